@@ -1,0 +1,68 @@
+"""The reference: `lax.scan` over segments with `jax.scipy.linalg.expm`, differentiated by JAX.
+
+It works on complex, column-stacked states and shares no arithmetic with the other engines.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Complex
+
+from .._lanes import any_lane, fill_where
+from .._lindbladian import Lindbladian
+from ..controls._base import Pulse
+
+MAX_SQUARINGS = 64
+_SAFE_NORM = 2.0
+
+Superoperator = Complex[Array, "D D"]
+
+
+def superoperators(lindbladian: Lindbladian) -> Complex[Array, "C D D"]:
+    """L_c on column-stacked states, for the weights (1, u, n)."""
+    size, jumps = lindbladian.dimension, lindbladian.jumps
+    eye = jnp.eye(size, dtype=jumps.dtype)
+    table = jax.vmap(lambda g: jnp.kron(eye, g) + jnp.kron(g.conj(), eye))(lindbladian.one_sided())
+    for jump, owner in zip(jumps, lindbladian.owners, strict=True):
+        table = table.at[owner].add(jnp.kron(jump.conj(), jump))
+    if (rates := lindbladian.rate_matrices()) is not None:
+        table = table.at[:, :: size + 1, :: size + 1].add(rates.astype(table.dtype))
+    return table
+
+
+def guarded_expm(generator: Superoperator) -> Superoperator:
+    """JAX's `expm` squares once too few and gives NaN above a norm of 7e5, so the scaling is done here."""
+    norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SAFE_NORM, 1)))
+    scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
+    scale = jnp.where(squarings > MAX_SQUARINGS, jnp.nan, scale)
+    root = expm(generator * scale.astype(generator.dtype), max_squarings=1)
+    size = round(len(generator) ** 0.5)
+    trace = jnp.eye(size, dtype=generator.dtype).reshape(1, -1)
+
+    def square(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
+        def squared() -> Superoperator:
+            product = matrix @ matrix
+            return product + trace.T * (trace - trace @ product) / size  # or rounding in the trace doubles
+
+        return fill_where(count < squarings, squared, matrix), None
+
+    counts = jnp.arange(MAX_SQUARINGS, dtype=norm.dtype)
+    return jax.lax.cond(any_lane(squarings > 0), lambda: jax.lax.scan(square, root, counts)[0], lambda: root)
+
+
+def propagate(
+    lindbladian: Lindbladian, pulse: Pulse, states: Complex[Array, "S N N"], keep_edges: bool, exponential: Callable[[Superoperator], Superoperator] = guarded_expm
+) -> Complex[Array, "*edges S N N"]:
+    table = superoperators(lindbladian)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def segment(vectors: Complex[Array, "S D"], weights: Array) -> tuple[Array, Array | None]:
+        propagator = exponential(jnp.tensordot(weights.astype(table.dtype), table, 1))
+        return vectors @ propagator.T, vectors if keep_edges else None
+
+    final, starts = jax.lax.scan(segment, states.mT.reshape(len(states), -1), pulse._weights())
+    vectors = final if starts is None else jnp.concatenate([starts, final[None]])
+    return vectors.reshape(*vectors.shape[:-1], *states.shape[1:]).mT

@@ -1,0 +1,95 @@
+"""Stiff segments of systems too large to square: proofs that a segment forgets its initial state.
+
+Such a segment sends every state to the one steady state, as do all generators near it. So a shortcut
+to that state has the same value and the same derivatives.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Bool, Float
+
+from . import series
+from .forms import Segment, States
+
+# Below this ‖LΔt‖, substeps are cheaper than the tests here.
+WORTH_TESTING = 300.0
+
+
+def _mixed_state(like: States) -> Float[Array, "1 D"]:
+    size = round(like.shape[-1] ** 0.5)
+    return jnp.asarray(np.eye(size).reshape(1, -1) / size, like.dtype)
+
+
+def _trace(states: States) -> Float[Array, "S 1"]:
+    return states[:, :: round(states.shape[-1] ** 0.5) + 1].sum(-1, keepdims=True)
+
+
+def _traceless(states: States) -> States:
+    return states - _trace(states) * _mixed_state(states)
+
+
+def _probe(like: States) -> Float[Array, "1 D"]:
+    """A fixed random matrix, which overlaps every mode."""
+    return _traceless(jnp.asarray(np.random.default_rng(0).normal(size=(1, like.shape[-1])), like.dtype))
+
+
+def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
+    """Whether (L + Lᵀ)/2 < ln(rounding) on traceless matrices, which bounds ‖e^L‖ there by one rounding.
+
+    Conjugate gradients converge without meeting negative curvature only on a definite matrix.
+    """
+    eps = float(np.finfo(like.dtype).eps)
+
+    def shifted(x: States) -> States:
+        return -_traceless(segment(x) + adjoint(x)) / 2 + float(np.log(eps)) * x
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, residual, direction = carry
+        image = shifted(direction)
+        curvature, size = jnp.vdot(direction, image), jnp.vdot(residual, residual)
+        residual = _traceless(residual - size / curvature * image)
+        return count + 1, curvature > 0, residual, _traceless(residual + jnp.vdot(residual, residual) / size * direction)
+
+    def undecided(carry: tuple[Array, ...]) -> Array:
+        count, definite, residual, _ = carry
+        return definite & (count < like.shape[-1]) & (jnp.linalg.norm(residual) > eps**0.5)
+
+    probe = _probe(like)
+    _, definite, residual, _ = jax.lax.while_loop(undecided, iterate, (jnp.zeros((), int), jnp.array(True), probe, probe))
+    return definite & (jnp.linalg.norm(residual) <= eps**0.5)
+
+
+def settle(segment: Segment, states: States, norm: Float[Array, ""]) -> States:
+    """The steady state, scaled by each state's trace. Restarted GMRES converges because L `contracts`."""
+    mixed = _mixed_state(states)
+
+    def operator(x: States) -> States:
+        return segment(_traceless(x)) / norm - _trace(x) * mixed
+
+    eps = float(np.finfo(states.dtype).eps)
+    source = -segment(mixed) / norm
+    shift, _ = gmres(operator, source, tol=256 * eps, restart=40, maxiter=200, solve_method="incremental")
+    return _trace(states) * (mixed + _traceless(shift))
+
+
+def needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> Float[Array, ""]:
+    """A part of the segment after which nothing is left to decay, or 1 if there is none.
+
+    This covers strong one-way decay, which relaxes without contracting. `substep` has norm `REACH`.
+    """
+    terms = jnp.int32(series.most_terms(like.dtype))
+    # Four times the time that takes the probe to this size takes it below one rounding.
+    small = float(np.finfo(like.dtype).eps) ** 0.25 / 10
+    stride = 4 * series.REACH / norm
+
+    def decaying(carry: tuple[Array, States]) -> Array:
+        count, probe = carry
+        return (count * stride < 1) & (4 * count < series.MAX_SUBSTEPS) & (jnp.linalg.norm(probe) > small)
+
+    def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
+        return carry[0] + 1, series.advance(substep, carry[1], terms)
+
+    count, probe = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), _probe(like)))
+    return jnp.where(jnp.linalg.norm(probe) > small, 1, jnp.minimum(count * stride, 1))

@@ -1,0 +1,68 @@
+"""One segment by scaling and squaring its N² × N² matrix, at a cost logarithmic in ‖LΔt‖."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .forms import Generator, Segment, States
+from .series import count_terms
+
+_SCALED_NORM = 0.25
+
+Matrix = Float[Array, "D D"]
+
+
+def count_squarings(norm: Float[Array, "*M"]) -> Int[Array, "*M"]:
+    return jnp.ceil(jnp.log2(jnp.maximum(norm / _SCALED_NORM, 1))).astype(jnp.int32)
+
+
+def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""]) -> tuple[Matrix, Any]:
+    """e^T − 1, and ∫₀¹ e^{αT} direction e^{(1−α)T} dα. Leaving out the 1 keeps slow modes' digits."""
+    squarings = count_squarings(norm)
+    scale = jnp.ldexp(jnp.ones((), matrix.dtype), -squarings)
+    terms = count_terms(norm * scale)
+    size = round(len(matrix) ** 0.5)
+    identity = jnp.asarray(np.eye(size).reshape(1, -1), matrix.dtype)
+
+    def horner(k: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
+        change, integral = carry
+        factor = scale / (terms - k).astype(matrix.dtype)
+        if direction is not None:
+            integral = (direction + direction @ change + matrix @ integral) * factor
+        return (matrix + matrix @ change) * factor, integral
+
+    def square(_: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
+        change, integral = carry
+        if direction is not None:
+            integral = 2 * integral + change @ integral + integral @ change
+        change = 2 * change + change @ change
+        # Each squaring would double the rounding in the trace, which no decay removes.
+        return change - (change @ identity.T) * identity / size, integral
+
+    start = jax.tree.map(jnp.zeros_like, (matrix, direction))
+    return jax.lax.fori_loop(0, squarings, square, jax.lax.fori_loop(0, terms, horner, start))
+
+
+def _lane_by_lane(function: Callable[..., Any], states: States) -> Callable[..., Any]:
+    """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
+    return jax.custom_batching.sequential_vmap(function) if states.shape[-1] > 100 else function
+
+
+def advance(segment: Segment, states: States, norm: Float[Array, ""]) -> States:
+    def run(segment: Segment, states: States, norm: Array) -> States:
+        return states + states @ _exponential(segment.form.matrix(segment.generator, states), None, norm)[0]
+
+    return _lane_by_lane(run, states)(segment, states, norm)
+
+
+def pull_back(segment: Segment, states: States, costates: States, norm: Float[Array, ""]) -> tuple[States, Generator]:
+    def run(segment: Segment, states: States, costates: States, norm: Array) -> tuple[States, Generator]:
+        matrix, to_generator = jax.vjp(lambda generator: segment.form.matrix(generator, states), segment.generator)
+        change, integral = _exponential(matrix, costates.T @ states, norm)
+        return costates + costates @ change.T, to_generator(integral.T)[0]
+
+    return _lane_by_lane(run, states)(segment, states, costates, norm)

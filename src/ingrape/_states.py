@@ -1,0 +1,127 @@
+"""Density matrices, Bloch vectors and real coordinates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ._inputs import (
+    ArrayInput,
+    Unchecked,
+    as_array,
+    as_complex,
+    as_real,
+    dagger,
+    hermitian_part,
+    is_traced,
+    module_of,
+    reject,
+)
+
+
+def typing_tolerance(dimension: int) -> float:
+    """How far a state or gate typed to four digits can be from an exact one."""
+    return 2e-4 * max(dimension, 2)
+
+
+def as_states(value: ArrayInput, name: str, dimension: int | None = None) -> Complex[Array, "*S N N"]:
+    """A ket, a density matrix or a stack of either, as density matrices with their rounding removed."""
+    array = as_array(value, name)
+    shape = array.shape
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim not in (2, 3) or array.shape[-1] not in (1, array.shape[-2]) or array.size == 0:
+        raise ValueError(
+            f"`{name}` must be a ket (N,) or (N, 1), a density matrix (N, N) or a stack (S, N, N), "
+            f"but has shape {shape}."
+        )
+    size = array.shape[-2]
+    if dimension is not None and size != dimension:
+        hint = " Use `from_bloch` for a Bloch vector." if shape == (3,) and dimension == 2 else ""
+        raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
+    return as_complex(_from_kets(array, name) if array.shape[-1] == 1 else _from_matrices(array, name))
+
+
+def _from_kets(kets: Unchecked, name: str) -> Unchecked:
+    norm = (kets * kets.conj()).real.sum((-2, -1))
+    reject(abs(norm - 1) > typing_tolerance(kets.shape[-2]), f"the ket `{name}` must have norm 1", norm**0.5)
+    return kets * dagger(kets) / norm[..., None, None].astype(kets.dtype)
+
+
+def _from_matrices(matrices: Unchecked, name: str) -> Unchecked:
+    xp, tolerance = module_of(matrices), typing_tolerance(matrices.shape[-1])
+    expected = f"`{name}` must be a density matrix"
+    excess = abs(matrices - dagger(matrices))
+    reject(excess > tolerance, f"{expected}, which is Hermitian: |ρ − ρ†| should be 0", excess)
+    matrices = hermitian_part(matrices)
+    trace = xp.trace(matrices, axis1=-2, axis2=-1).real
+    reject(abs(trace - 1) > tolerance, f"{expected} with trace 1", trace)
+    if is_traced(matrices):
+        # The trace is held constant so that derivatives remain those of the linear map.
+        trace = jax.lax.stop_gradient(jnp.where(abs(trace - 1) > tolerance, 1, trace))
+        return matrices / trace[..., None, None].astype(matrices.dtype)
+    weights, vectors = np.linalg.eigh(matrices)
+    reject(weights[..., 0] < -tolerance, f"{expected} with no negative eigenvalue", weights[..., 0])
+    if weights.min() < -64 * np.finfo(weights.dtype).eps:
+        weights = np.maximum(weights, 0)
+        matrices, trace = (vectors * weights[..., None, :]) @ dagger(vectors), weights.sum(-1)
+    return matrices / trace[..., None, None]
+
+
+def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
+    xp = module_of(r)
+    r = r.astype(np.promote_types(r.dtype, np.complex64))
+    x, y, z = r[..., 0], r[..., 1], r[..., 2]
+    return xp.stack([xp.stack([trace + z, x - 1j * y], -1), xp.stack([x + 1j * y, trace - z], -1)], -2) / 2
+
+
+def matrix_to_bloch(rho: Unchecked) -> Float[Array, "*batch 3"]:
+    lower, upper = rho[..., 1, 0], rho[..., 0, 1]
+    return jnp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)
+
+
+def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
+    """ρ = (1 + r·σ)/2 for Bloch vectors of shape (..., 3). Level 0 is (0, 0, +1)."""
+    r = as_real(r, "r")
+    if r.shape[-1:] != (3,):
+        raise ValueError(f"the Bloch vector `r` must have shape (..., 3), but has shape {r.shape}.")
+    length = (r * r).sum(-1) ** 0.5
+    limit = 1 + typing_tolerance(2)
+    reject(length > limit, "the Bloch vector `r` must lie in the ball, with length at most 1", length)
+    excess = module_of(r).where((length > 1) & (length <= limit), length, 1)
+    if is_traced(r):
+        excess = jax.lax.stop_gradient(excess)
+    return jnp.asarray(bloch_to_matrix(r / excess[..., None]))
+
+
+def to_bloch(rho: ArrayInput) -> Float[Array, "*batch 3"]:
+    """r = Tr ρσ for qubit density matrices of shape (..., 2, 2), or for a ket."""
+    array = as_array(rho, "rho")
+    if array.shape == (2,) or array.shape[-2:] == (2, 1):
+        array = as_states(array, "rho")
+    if array.shape[-2:] != (2, 2):
+        raise ValueError(f"`rho` must have shape (..., 2, 2), but has shape {array.shape}.")
+    return matrix_to_bloch(array)
+
+
+def to_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N"]:
+    """Re ρ + Im ρ, flattened: the coordinates of a Hermitian matrix in an orthonormal Hermitian basis."""
+    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+
+
+def from_coordinates(coordinates: Float[Array, "*batch N*N"]) -> Complex[Array, "*batch N N"]:
+    size = round(coordinates.shape[-1] ** 0.5)
+    square = coordinates.reshape(*coordinates.shape[:-1], size, size)
+    return jax.lax.complex(square + square.mT, square - square.mT) / 2
+
+
+def traceless_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N-1"]:
+    """Orthonormal coordinates of the traceless part, which is all that a control can change."""
+    size = matrices.shape[-1]
+    coordinates = to_coordinates(matrices)
+    # A Householder reflection turns the identity's direction into the first coordinate, which is dropped.
+    normal = np.eye(size).ravel() / np.sqrt(size)
+    normal[0] += 1
+    normal = jnp.asarray(normal * np.sqrt(2 / (normal @ normal)), coordinates.dtype)
+    normal = jnp.broadcast_to(normal, coordinates.shape)
+    return (coordinates - jnp.sum(coordinates * normal, -1, keepdims=True) * normal)[..., 1:]

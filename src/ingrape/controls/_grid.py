@@ -1,0 +1,95 @@
+"""The time grid and the bounds that the built-in controls share."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._fixed import Fixed
+from .._inputs import ArrayInput, Unchecked, as_count, as_positive, as_real, is_traced, module_of, reject
+from ._base import common_length
+
+BoundsInput = tuple[ArrayInput, ArrayInput] | list[ArrayInput] | None
+
+
+class Grid(eqx.Module):
+    """M segments from time 0. A uniform grid stores one length, so its size does not grow with M."""
+
+    lengths: Fixed[Unchecked]
+    segments: int = eqx.field(static=True)
+
+    def __init__(self, duration: ArrayInput | None, times: ArrayInput | None, **counts: int | None) -> None:
+        if (duration is None) == (times is None):
+            raise ValueError("give exactly one of `duration` (a uniform grid) and `times` (the M + 1 edges).")
+        counts = {name: None if count is None else as_count(count, name) for name, count in counts.items()}
+        if times is None:
+            self.segments = common_length(**counts)
+            self.lengths = Fixed(as_positive(duration, "duration", ndim=0) / self.segments)
+            return
+        times = as_real(times, "times", ndim=1)
+        if len(times) < 2:
+            raise ValueError(f"`times` must hold the M + 1 edges, at least two, but has shape {times.shape}.")
+        lengths = times[1:] - times[:-1]
+        reject(lengths <= 0, "`times` must increase: each step should be positive", lengths)
+        self.segments = common_length(**counts, times=len(lengths))
+        self.lengths = Fixed(lengths)
+
+    def dt(self, dtype: np.dtype) -> Float[Array, " M"]:
+        return jnp.broadcast_to(jnp.asarray(self.lengths.value, dtype), (self.segments,))
+
+    def fractions(self, dtype: np.dtype) -> Float[Array, " M"]:
+        """The segments' midpoints, as fractions of the duration."""
+        dt = self.dt(dtype)
+        return midpoints(dt) / dt.sum()
+
+
+def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
+    return jnp.cumsum(dt) - dt / 2
+
+
+def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> Fixed[tuple[Unchecked, Unchecked]]:
+    """(low, high), each of shape (1, controls). `None` and infinities leave a side open."""
+    if bounds is not None and controls == 0:
+        raise ValueError(f"`{name}` is given, but there is no such control to bound.")
+    if bounds is None:
+        bounds = (None, None)
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"`{name}` must be (low, high), but got {bounds!r}.")
+
+    def side(value: Any, default: float) -> Unchecked:
+        xp = module_of(value)
+        try:
+            array = xp.asarray(default if value is None else value, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
+        if array.shape not in ((), (controls,)):
+            raise ValueError(f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}.")
+        if not is_traced(array):
+            reject(np.isnan(array), f"`{name}` must hold numbers", array)
+        return xp.broadcast_to(array, (1, controls))
+
+    low, high = side(bounds[0], floor), side(bounds[1], np.inf)
+    reject(low[0] < floor, f"`{name}` must not go below {floor:g}", low[0])
+    reject((low > high)[0], f"`{name}` must have low ≤ high: high − low should not be negative", (high - low)[0])
+    return Fixed((low, high))
+
+
+def rounded_inwards(bounds: Fixed[tuple[Unchecked, Unchecked]], dtype: np.dtype) -> tuple[Unchecked, Unchecked]:
+    """The bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
+    low, high = bounds.value
+    xp = module_of((low, high))
+    near_low, near_high = low.astype(dtype), high.astype(dtype)
+    if low.dtype == dtype:
+        return near_low, near_high
+    return (
+        xp.where(near_low.astype(low.dtype) < low, xp.nextafter(near_low, near_high), near_low),
+        xp.where(near_high.astype(high.dtype) > high, xp.nextafter(near_high, near_low), near_high),
+    )
+
+
+def clip(values: Array, bounds: Fixed[tuple[Unchecked, Unchecked]]) -> Array:
+    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
+    low, high = rounded_inwards(bounds, values.dtype)
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))

@@ -1,0 +1,127 @@
+"""A chain of qubit segments, with Wilcox's integral in closed form as its gradient."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._cubic import BlochMatrix, Entry, Vector
+from ._exponential import Interpolant, interpolate, time_scale
+
+
+class Segments(NamedTuple):
+    """AΔt, and the one non-zero entry of bΔt, for each of M segments."""
+
+    matrix: BlochMatrix
+    pump: Entry
+
+
+def dimensionless(omega: Entry, mu: Entry, gamma: Entry, u: Entry, n: Entry, dt: Entry) -> Segments:
+    pump = gamma * dt
+    return Segments(BlochMatrix(omega * dt, 2 * mu * dt * u, pump * (n + 0.5)), pump)
+
+
+def _dot(left: Vector, right: Vector) -> Entry:
+    return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
+
+
+def _add(left: Vector, right: Vector) -> Vector:
+    return left[0] + right[0], left[1] + right[1], left[2] + right[2]
+
+
+def _apply(quadratic: Vector, matrix: BlochMatrix, vector: Vector) -> Vector:
+    once = matrix.times(vector)
+    x, y, z = (_dot(quadratic, powers) for powers in zip(vector, once, matrix.times(once), strict=True))
+    return x, y, z
+
+
+def _velocity(segment: Segments, state: Vector) -> Vector:
+    x, y, z = segment.matrix.times(state)
+    return x, y, z + segment.pump
+
+
+def _outer(left: Vector, right: Vector) -> BlochMatrix:
+    """The derivatives of leftᵀ A right in a, c and g."""
+    return BlochMatrix(
+        left[0] * right[1] - left[1] * right[0],
+        left[2] * right[1] - left[1] * right[2],
+        -_dot(left, right) - left[2] * right[2],
+    )
+
+
+def _wilcox(segment: Segments, psi: Interpolant, state: Vector, costate: Vector) -> Segments:
+    """The derivatives of costateᵀ(r + ψ(A)(Ar + b)) in the entries of A and b.
+
+    For a direction E, Wilcox's integral for ψ(A) = value(A) + χ(A)·slope(A) comes to
+
+        value₁E + value₂(AE + EA) − (dχ₀ + dχ₁A + dχ₂A²)·slope(A),
+
+    where dχ is the change that E makes in the characteristic polynomial.
+    """
+    matrix = a, c, g = segment.matrix
+    velocity = _velocity(segment, state)
+    turned_costate = matrix.transposed().times(costate)
+    weighted = _apply(psi.value, matrix.transposed(), costate)
+    sloped = _apply(psi.slope, matrix, velocity)
+    m0, m1, m2 = _dot(costate, sloped), _dot(turned_costate, sloped), _dot(turned_costate, matrix.times(sloped))
+    through_roots = BlochMatrix(
+        2 * a * (2 * g * m0 + m1),
+        2 * c * (g * m0 + m1),
+        (6 * g * g + 2 * a * a + c * c) * m0 + 10 * g * m1 + 4 * m2,
+    )
+    cotangent = jax.tree.map(
+        lambda direct, first, left, right, roots: direct + psi.value[1] * first + psi.value[2] * (left + right) - roots,
+        _outer(weighted, state),
+        _outer(costate, velocity),
+        _outer(turned_costate, velocity),
+        _outer(costate, matrix.times(velocity)),
+        through_roots,
+    )
+    return Segments(cotangent, weighted[2])
+
+
+class _Saved(NamedTuple):
+    scale: Entry
+    segments: Segments
+    psi: Interpolant
+    states: Float[Array, "M 3"]
+
+
+def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> tuple[Array, _Saved]:
+    scale = time_scale(segments.matrix)
+    segments = jax.tree.map(lambda entry: entry / scale, segments)
+    psi = interpolate(segments.matrix, scale)
+
+    def step(state: Vector, inputs: tuple[Segments, Vector]) -> tuple[Vector, Vector]:
+        segment, value = inputs
+        return _add(state, _apply(value, segment.matrix, _velocity(segment, state))), state
+
+    final, states = jax.lax.scan(step, tuple(initial), (segments, psi.value))
+    final = jnp.stack(final)
+    output = jnp.concatenate([jnp.stack(states, -1), final[None]]) if keep_edges else final
+    return output, _Saved(scale, segments, psi, states)
+
+
+def _backward(keep_edges: bool, saved: _Saved, cotangent: Array) -> tuple[Segments, Float[Array, "3"]]:
+    final, sources = (cotangent[-1], tuple(cotangent[:-1].T)) if keep_edges else (cotangent, None)
+
+    def step(costate: Vector, inputs: tuple[BlochMatrix, Vector, Vector | None]) -> tuple[Vector, Vector]:
+        matrix, value, source = inputs
+        earlier = _add(costate, _apply(value, matrix.transposed(), matrix.transposed().times(costate)))
+        return earlier if source is None else _add(earlier, source), costate
+
+    inputs = (saved.segments.matrix, saved.psi.value, sources)
+    initial, costates = jax.lax.scan(step, tuple(final), inputs, reverse=True)
+    scaled = _wilcox(saved.segments, saved.psi, saved.states, costates)
+    return jax.tree.map(lambda entry: entry / saved.scale, scaled), jnp.stack(initial)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def propagate(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> Float[Array, "*edges 3"]:
+    """The Bloch vector after the last segment, or at all M + 1 edges."""
+    return _forward(segments, initial, keep_edges)[0]
+
+
+propagate.defvjp(_forward, _backward)
