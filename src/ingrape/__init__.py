@@ -1,0 +1,42 @@
+"""Optimal control of open quantum systems with coherent and incoherent controls."""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from ._version import __version__ as __version__
+
+# Names load on first use, so that `ingrape --help` never imports JAX. `__init__.pyi` lists the same
+# names for editors and type checkers.
+_HOMES = {
+    "._systems": ("NLevel", "Qubit", "System"),
+    "._states": ("from_bloch", "to_bloch"),
+    "._evolution": ("channel", "evolve", "trajectory"),
+    "._export": ("to_qutip",),
+    "._objectives": ("Distance", "Expectation", "Infidelity"),
+    "._problems": ("Ensemble", "Problem"),
+    "._gates": ("GateProblem",),
+    ".controls": ("Control", "PiecewiseConstant", "Pulse"),
+    "._solvers.optax_protocol": ("adaptive_descent", "gauss_newton", "quasi_newton"),
+    "._solvers.result": ("Interrupted", "Result", "Status"),
+    "._solvers.single": ("optimize",),
+    "._solvers.lanes": ("sweep",),
+    "._files.results": ("load", "save"),
+    "._files.pulses": ("load_pulse", "save_pulse"),
+    ".gradients": ("check_gradients",),
+}
+_SUBPACKAGES = ("controls", "environment", "gradients", "penalties", "plot", "qubit")
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _SUBPACKAGES:
+        return _import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_import_module(home, __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module 'ingrape' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES, "__version__"]

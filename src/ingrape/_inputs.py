@@ -118,6 +118,16 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
+def as_key(seed: Any) -> Array:
+    """A JAX key from an integer or from either kind of key."""
+    dtype, shape = getattr(seed, "dtype", None), np.shape(seed)
+    if dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or (dtype, shape) == (np.uint32, (2,))):
+        return seed
+    if dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer):
+        return jax.random.key(seed)
+    return jax.random.key(as_count(seed, "seed", least=0))
+
+
 def as_levels(value: Any, name: str, dimension: int | None = None) -> tuple[int, ...]:
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise TypeError(f"`{name}` must list level numbers, such as [0, 1], but got {value!r}.")

@@ -23,6 +23,8 @@ class Bands(NamedTuple):
 
     hamiltonians: Diagonals
     jumps: tuple[Diagonals, ...]
+    certain: bool = False
+    """Whether the operators are known not to have been replaced or differentiated since."""
 
 
 def _diagonals(operators: list[Unchecked]) -> Diagonals:

@@ -115,13 +115,15 @@ def from_coordinates(coordinates: Float[Array, "*batch N*N"]) -> Complex[Array, 
     return jax.lax.complex(square + square.mT, square - square.mT) / 2
 
 
-def traceless_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N-1"]:
-    """Orthonormal coordinates of the traceless part, which is all that a control can change."""
-    size = matrices.shape[-1]
-    coordinates = to_coordinates(matrices)
-    # A Householder reflection turns the identity's direction into the first coordinate, which is dropped.
+def identity_reflection(size: int) -> np.ndarray:
+    """v such that the reflection 1 − vvᵀ sends the coordinates of 1/√N to minus the first axis."""
     normal = np.eye(size).ravel() / np.sqrt(size)
     normal[0] += 1
-    normal = jnp.asarray(normal * np.sqrt(2 / (normal @ normal)), coordinates.dtype)
-    normal = jnp.broadcast_to(normal, coordinates.shape)
+    return normal * np.sqrt(2 / (normal @ normal))
+
+
+def traceless_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N-1"]:
+    """Orthonormal coordinates of the traceless part, which is all that a control can change."""
+    coordinates = to_coordinates(matrices)
+    normal = jnp.broadcast_to(jnp.asarray(identity_reflection(matrices.shape[-1]), coordinates.dtype), coordinates.shape)
     return (coordinates - jnp.sum(coordinates * normal, -1, keepdims=True) * normal)[..., 1:]

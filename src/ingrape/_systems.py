@@ -1,8 +1,9 @@
 """Open quantum systems: the general one, the paper's qubit and the paper's N levels."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,6 +47,14 @@ class AbstractSystem(eqx.Module):
     def _bands(self) -> Bands | None:
         """The operators' structure, read from their present values; None if they are traced."""
         return None
+
+    def _certified(self) -> Self:
+        """A copy whose structure stays known under `jit`, so that no general fallback is compiled."""
+        if (bands := self._bands()) is None:
+            return self
+        certified = copy.copy(self)
+        object.__setattr__(certified, "_built_bands", bands._replace(certain=True))
+        return certified
 
     def _strengths(self, dtype: np.dtype) -> Float[Array, " 1+K+B"]:
         """The rate at which the drift, and one unit of each control, can change a state."""
@@ -193,6 +202,13 @@ class LevelSystem(AbstractSystem):
         transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
         num_weights = 1 + self.num_drives + self.num_baths
         return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights, self._built_bands)
+
+
+def frequencies_of(system: Any) -> Float[Array, " B"]:
+    """|ω_ij| for each incoherent control."""
+    if not isinstance(system, LevelSystem):
+        raise TypeError(f"`system` must be a Qubit or NLevel, which have transition frequencies, but got {system!r:.60}.")
+    return jnp.abs(system.transition_frequencies)
 
 
 class Qubit(LevelSystem):

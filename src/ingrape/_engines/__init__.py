@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._inputs import as_choice
-from .._lindbladian import Bands
 from .._memory import require_memory
 from .._systems import AbstractSystem, Qubit, System
 from .._text import counted
@@ -50,13 +49,17 @@ def estimate(system: AbstractSystem, segments: int, num_states: int, engine: str
     return Cost(width * (numbers + 12 * min(entries, 100) ** 2), 60 * segments * plan.apply_time)
 
 
-def check_fit(system: AbstractSystem, pulse: Pulse, num_states: int, engine: str) -> None:
+def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
     for name, values, count, noun in (("u", pulse.u, system.num_drives, "drive"), ("n", pulse.n, system.num_baths, "controlled bath")):
         if values.shape[1] != count:
             raise ValueError(
                 f"`control` has the wrong number of controls: its `{name}` has shape {values.shape}, "
                 f"but the system has {counted(count, noun)}."
             )
+
+
+def check_fit(system: AbstractSystem, pulse: Pulse, num_states: int, engine: str) -> None:
+    check_controls(system, pulse)
     require_memory(
         estimate(system, len(pulse.dt), num_states, engine, pulse.dt.dtype).bytes,
         f"Evolving {counted(num_states, 'state')} of {system.dimension} levels through "
@@ -71,11 +74,11 @@ def propagate(
     """The states after the pulse, or at all of its edges, in the pulse's precision."""
     engine = resolve(engine, system)
     check_fit(system, pulse, len(states), engine)
-    return _propagate(system, pulse, states, engine, keep_edges, system._bands() if engine == "wilcox" else None)
+    return _propagate(system._certified() if engine == "wilcox" else system, pulse, states, engine, keep_edges)
 
 
 @eqx.filter_jit
-def _propagate(system: AbstractSystem, pulse: Pulse, states: Array, engine: str, keep_edges: bool, bands: Bands | None) -> Array:
+def _propagate(system: AbstractSystem, pulse: Pulse, states: Array, engine: str, keep_edges: bool) -> Array:
     dtype = pulse.dt.dtype
     states = states.astype(np.promote_types(dtype, np.complex64))
     with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
@@ -83,4 +86,4 @@ def _propagate(system: AbstractSystem, pulse: Pulse, states: Array, engine: str,
             return analytic.propagate(system, pulse, states, keep_edges)
         if engine == "expm":
             return reference.propagate(system._lindbladian(dtype), pulse, states, keep_edges)
-        return wilcox.propagate(system._lindbladian(dtype), pulse, states, keep_edges, bands)
+        return wilcox.propagate(system._lindbladian(dtype), pulse, states, keep_edges)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._lanes import any_lane, most_of_any_lane
-from .._lindbladian import Bands, Lindbladian
+from .._lindbladian import Lindbladian
 from .._states import from_coordinates, to_coordinates
 from ..controls._base import Pulse
 from . import costs, relaxation, series, squaring
@@ -166,25 +166,24 @@ def _run(form: Form, plan: costs.Plan, weights: Array, norms: Array, initial: St
     return _propagate((form, weights, initial), _Schedule(norms, substeps, terms, shortcut), keep_edges)
 
 
-def _form(plan: costs.Plan, lindbladian: Lindbladian, bands: Bands | None) -> Form:
-    if plan.form == "banded" and bands is not None:
-        return Banded.of(lindbladian, bands)
+def _form(plan: costs.Plan, lindbladian: Lindbladian) -> Form:
+    if plan.form == "banded" and lindbladian.bands is not None:
+        return Banded.of(lindbladian, lindbladian.bands)
     return Dense(lindbladian) if plan.form == "dense" else Operators(lindbladian)
 
 
 def propagate(
-    lindbladian: Lindbladian, pulse: Pulse, states: Complex[Array, "S N N"], keep_edges: bool, bands: Bands | None
+    lindbladian: Lindbladian, pulse: Pulse, states: Complex[Array, "S N N"], keep_edges: bool
 ) -> Complex[Array, "*edges S N N"]:
-    """`bands` is the operators' structure if it is certain; otherwise the system's own record is tried."""
-    weights = pulse._weights()
+    weights, bands = pulse._weights(), lindbladian.bands
     norms = jnp.abs(jax.lax.stop_gradient(weights)) @ lindbladian.norms()
     norms = jnp.where(jnp.isfinite(norms), norms, 0)  # a NaN lane must not set the work for the others
-    likely = bands or lindbladian.bands
 
     def run(plan: costs.Plan) -> Array:
-        return _run(_form(plan, lindbladian, likely), plan, weights, norms, to_coordinates(states), keep_edges)
+        return _run(_form(plan, lindbladian), plan, weights, norms, to_coordinates(states), keep_edges)
 
-    best, *others = costs.plans(lindbladian.dimension, len(lindbladian.owners), len(states), likely)
-    if best.form == "banded" and bands is None and likely is not None:
-        return from_coordinates(jax.lax.cond(outside_bands(lindbladian, likely), partial(run, others[0]), partial(run, best)))
+    best, *others = costs.plans(lindbladian.dimension, len(lindbladian.owners), len(states), bands)
+    if best.form == "banded" and bands is not None and not bands.certain:
+        general = partial(run, others[0])
+        return from_coordinates(jax.lax.cond(outside_bands(lindbladian, bands), general, partial(run, best)))
     return from_coordinates(run(best))

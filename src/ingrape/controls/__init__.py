@@ -1,0 +1,15 @@
+"""Controls: equinox modules that return a `Pulse`, and guesses to start them from."""
+
+from ._base import Control, Pulse
+from ._filtered import Filtered
+from ._guesses import from_function, paper_guess, random_guess
+from ._neural import Neural
+from ._piecewise import PiecewiseConstant
+from ._smooth import Fourier, Spline
+from ._spectral import Spectral, Thermal
+from ._wrappers import FreeDuration, Frozen
+
+__all__ = [
+    "Control", "Filtered", "Fourier", "FreeDuration", "Frozen", "Neural", "PiecewiseConstant", "Pulse", "Spectral",
+    "Spline", "Thermal", "from_function", "paper_guess", "random_guess",
+]

@@ -109,6 +109,18 @@ class Control(eqx.Module):
         """A copy that holds each parameter's natural size, or None to have that measured."""
         return None
 
+    def _clip(self, pulse: Pulse) -> Pulse:
+        """Hold a pulse derived from this control's to this control's bounds."""
+        return pulse
+
+    def _direct(self) -> Self:
+        """The same pulse, in the parameters that are easiest to optimise."""
+        return self
+
+    def _like(self, original: Self) -> Self:
+        """The inverse of `original._direct`."""
+        return self
+
 
 def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
     """`tree` with its parameters at their lower (0) or upper (1) limit, as the controls in it set them."""

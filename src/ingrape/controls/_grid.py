@@ -1,6 +1,6 @@
 """The time grid and the bounds that the built-in controls share."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from .._fixed import Fixed
 from .._inputs import ArrayInput, Unchecked, as_count, as_positive, as_real, is_traced, module_of, reject
-from ._base import common_length
+from ._base import Control, Pulse, common_length, working_type
 
 BoundsInput = tuple[ArrayInput, ArrayInput] | list[ArrayInput] | None
+Bounds = Fixed[tuple[Unchecked, Unchecked]]
+C = TypeVar("C", bound=Control)
 
 
 class Grid(eqx.Module):
@@ -39,6 +41,11 @@ class Grid(eqx.Module):
     def dt(self, dtype: np.dtype) -> Float[Array, " M"]:
         return jnp.broadcast_to(jnp.asarray(self.lengths.value, dtype), (self.segments,))
 
+    def shares(self, dtype: np.dtype) -> Float[Array, "M 1"]:
+        """√(T/Δt): the size of one segment's value that counts as much as 1 throughout."""
+        dt = self.dt(dtype)
+        return jnp.sqrt(dt.sum() / dt)[:, None]
+
     def fractions(self, dtype: np.dtype) -> Float[Array, " M"]:
         """The segments' midpoints, as fractions of the duration."""
         dt = self.dt(dtype)
@@ -49,7 +56,7 @@ def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
     return jnp.cumsum(dt) - dt / 2
 
 
-def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> Fixed[tuple[Unchecked, Unchecked]]:
+def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> Bounds:
     """(low, high), each of shape (1, controls). `None` and infinities leave a side open."""
     if bounds is not None and controls == 0:
         raise ValueError(f"`{name}` is given, but there is no such control to bound.")
@@ -76,7 +83,7 @@ def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> 
     return Fixed((low, high))
 
 
-def rounded_inwards(bounds: Fixed[tuple[Unchecked, Unchecked]], dtype: np.dtype) -> tuple[Unchecked, Unchecked]:
+def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> tuple[Unchecked, Unchecked]:
     """The bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
     low, high = bounds.value
     xp = module_of((low, high))
@@ -89,7 +96,40 @@ def rounded_inwards(bounds: Fixed[tuple[Unchecked, Unchecked]], dtype: np.dtype)
     )
 
 
-def clip(values: Array, bounds: Fixed[tuple[Unchecked, Unchecked]]) -> Array:
+def clip(values: Array, bounds: Bounds) -> Array:
     """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
     low, high = rounded_inwards(bounds, values.dtype)
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def width(columns: Unchecked | None) -> int:
+    return 0 if columns is None else columns.shape[-1]
+
+
+def filled(control: C, **values: Unchecked) -> C:
+    """A copy in which each named parameter that exists holds a new value, broadcast to its shape."""
+    names = [name for name in values if getattr(control, name) is not None]
+    new = [jnp.broadcast_to(values[name], getattr(control, name).shape) for name in names]
+    return eqx.tree_at(lambda control: [getattr(control, name) for name in names], control, new)
+
+
+class GridControl(Control):
+    """A control that is sampled on a fixed grid and clipped to fixed bounds."""
+
+    _grid: Grid
+    _u_bounds: Bounds
+    _n_bounds: Bounds
+
+    def _bound(self, u_bounds: BoundsInput, drives: int, n_bounds: BoundsInput, baths: int) -> None:
+        self._u_bounds = as_bounds(u_bounds, "u_bounds", drives)
+        self._n_bounds = as_bounds(n_bounds, "n_bounds", baths, floor=0)
+
+    def _pulse(self, u: Array | None, n: Array | None, dt: Array | None = None) -> Pulse:
+        return Pulse(
+            None if u is None else clip(u, self._u_bounds),
+            None if n is None else clip(n, self._n_bounds),
+            self._grid.dt(working_type(u, n)) if dt is None else dt,
+        )
+
+    def _clip(self, pulse: Pulse) -> Pulse:
+        return self._pulse(pulse.u, pulse.n, pulse.dt)

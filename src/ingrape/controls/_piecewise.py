@@ -3,17 +3,17 @@
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fixed import Fixed
-from .._inputs import ArrayInput, Unchecked, reject
-from ._base import Control, Pulse, Scales, as_columns, working_type
-from ._grid import BoundsInput, Grid, as_bounds, clip, rounded_inwards
+from .._inputs import ArrayInput, reject
+from ._base import Pulse, Scales, as_columns, working_type
+from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
 
 
-class PiecewiseConstant(Control):
+class PiecewiseConstant(GridControl):
     """One value of each control on each of M segments.
 
     Args:
@@ -32,9 +32,6 @@ class PiecewiseConstant(Control):
     u: Float[Array, "M K"] | None
     n: Float[Array, "M B"] | None
     w: Float[Array, "M B"] | None
-    _grid: Grid
-    _u_bounds: Fixed[tuple[Unchecked, Unchecked]]
-    _n_bounds: Fixed[tuple[Unchecked, Unchecked]]
 
     def __init__(
         self,
@@ -56,23 +53,10 @@ class PiecewiseConstant(Control):
         self._grid = Grid(duration, times, **{name: len(columns[name]) if name in columns else None for name in given})
         dtype = working_type(*columns.values())
         self.u, self.n, self.w = (jnp.asarray(columns[name], dtype) if name in columns else None for name in given)
-        widths = {name: values.shape[1] for name, values in columns.items()}
-        self._u_bounds = as_bounds(u_bounds, "u_bounds", widths.get("u", 0))
-        self._n_bounds = as_bounds(n_bounds, "n_bounds", widths.get("n", widths.get("w", 0)), floor=0)
+        self._bound(u_bounds, width(self.u), n_bounds, width(self.n) + width(self.w))
 
     def __call__(self) -> Pulse:
-        n = self.n if self.w is None else self.w**2
-        return Pulse(
-            None if self.u is None else clip(self.u, self._u_bounds),
-            None if n is None else clip(n, self._n_bounds),
-            self._grid.dt(working_type(self.u, n)),
-        )
-
-    def _with(self, u: Unchecked, n: Unchecked, w: Unchecked) -> Self:
-        """A copy in which each parameter that exists has been filled with a new value."""
-        pairs = zip((self.u, self.n, self.w), (u, n, w), strict=True)
-        filled = tuple(None if old is None else jnp.broadcast_to(new, old.shape) for old, new in pairs)
-        return eqx.tree_at(lambda c: (c.u, c.n, c.w), self, filled, is_leaf=lambda node: node is None)
+        return self._pulse(self.u, self.n if self.w is None else self.w**2)
 
     def _limits(self) -> tuple[Self, Self]:
         dtype = working_type(self.u, self.n, self.w)
@@ -85,9 +69,25 @@ class PiecewiseConstant(Control):
             far = jnp.sqrt(n_high) * (1 - eps)
             near = jnp.where(n_low > 0, jnp.minimum(jnp.sqrt(n_low) * (1 + eps), far), -far)
             w_low, w_high = jnp.where(self.w < 0, -far, near), jnp.where(self.w < 0, -near, far)
-        return self._with(u_low, n_low, w_low), self._with(u_high, n_high, w_high)
+        low, high = super()._limits()
+        return filled(low, u=u_low, n=n_low, w=w_low), filled(high, u=u_high, n=n_high, w=w_high)
 
-    def _step_sizes(self, scales: Scales) -> Self:
-        dt = self._grid.dt(scales.dt.dtype)
-        share = jnp.sqrt(dt.sum() / dt)[:, None]
-        return self._with(scales.u[None] * share, scales.n[None] * share, jnp.sqrt(scales.n)[None] * share / 2)
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        if type(self) is not PiecewiseConstant:
+            return None
+        share = self._grid.shares(scales.dt.dtype)
+        return filled(self, u=scales.u[None] * share, n=scales.n[None] * share, w=jnp.sqrt(scales.n)[None] * share / 2)
+
+    def _with_incoherent(self, n: Array | None, w: Array | None) -> Self:
+        return eqx.tree_at(lambda control: (control.n, control.w), self, (n, w), is_leaf=lambda node: node is None)
+
+    def _direct(self) -> Self:
+        """n = w² has no gradient at 0, where a bound on n itself does."""
+        if type(self) is not PiecewiseConstant or self.w is None or not eqx.is_array(self.w):
+            return self
+        return self._with_incoherent(self.w**2, None)
+
+    def _like(self, original: Self) -> Self:
+        if self.n is None or original.w is None:
+            return self
+        return self._with_incoherent(None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * jnp.sqrt(self.n))

@@ -29,6 +29,11 @@ class BlochMatrix(NamedTuple):
         x, y, z = vector
         return a * y - g * x, -a * x - g * y - c * z, c * y - 2 * g * z
 
+    def dense(self) -> Float[Array, "... 3 3"]:
+        a, c, g = self
+        rows = (-g, a, jnp.zeros_like(a)), (-a, -g, -c), (jnp.zeros_like(a), c, -2 * g)
+        return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+
     def transposed(self) -> "BlochMatrix":
         return BlochMatrix(-self.a, -self.c, self.g)
 

@@ -1,0 +1,62 @@
+"""States and channels after a pulse."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from . import _engines
+from ._inputs import ArrayInput, is_traced
+from ._states import as_states, from_coordinates
+from ._systems import AbstractSystem, check_system
+from .controls._base import Control, Pulse, as_pulse
+
+
+def require_finite(values: Array, what: str) -> Array:
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError(
+            f"{what} is not finite. Look for a NaN in the system, the control or the objective, and for a "
+            "segment whose ‖LΔt‖ is absurdly large, as when units are mixed."
+        )
+    return values
+
+
+def _evolve(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool) -> Array:
+    states = as_states(initial, "initial", check_system(system).dimension)
+    stack = states if states.ndim == 3 else states[None]
+    evolved = _engines.propagate(system, as_pulse(control), stack, engine, keep_edges=keep_edges)
+    return require_finite(evolved if states.ndim == 3 else evolved.squeeze(-3), "the evolved state")
+
+
+def evolve(
+    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
+) -> Complex[Array, "*S N N"]:
+    """The density matrix at the end of the pulse.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`.
+        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`.
+
+    `jax.grad`, `jax.jacrev` and `jax.hessian` work with every engine. `jax.jvp` and `jax.jacfwd` need
+    `engine="expm"`, because the others define a `custom_vjp`.
+    """
+    return _evolve(system, control, initial, engine, keep_edges=False)
+
+
+def trajectory(
+    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
+) -> Complex[Array, "M+1 *S N N"]:
+    """The density matrices at all M + 1 edges, time first. The arguments are those of `evolve`."""
+    return _evolve(system, control, initial, engine, keep_edges=True)
+
+
+def channel(system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto") -> Complex[Array, "N*N N*N"]:
+    """The superoperator of the whole pulse. It acts on column-stacked states, as QuTiP's do."""
+    size, pulse = check_system(system).dimension, as_pulse(control)
+    _engines.check_fit(system, pulse, size**2, engine)
+    basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))
+    images = _engines.propagate(system, pulse, basis, engine).reshape((size,) * 4)
+    # |k⟩⟨l| = ((1 − i)E_kl + (1 + i)E_lk)/2 in that Hermitian basis E.
+    images = ((1 - 1j) * images + (1 + 1j) * images.swapaxes(0, 1)) / 2
+    return require_finite(images.transpose(3, 2, 1, 0).reshape(size**2, size**2), "the channel")

@@ -1,0 +1,45 @@
+"""A system and a pulse in QuTiP's terms."""
+
+from typing import Any
+
+import numpy as np
+
+from ._engines import check_controls
+from ._systems import AbstractSystem, check_system
+from .controls._base import Control, Pulse, as_pulse
+
+
+def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: list[int] | None = None) -> dict[str, Any]:
+    """The arguments with which `qutip.mesolve(rho0=..., **to_qutip(system, control))` replays a pulse.
+
+    The coefficients are steps, not interpolations, and the solver's step is capped so that it cannot jump
+    a segment. `dims` lists the subsystems' sizes, such as `[2, 2]`, if `rho0` is a tensor product.
+    """
+    try:
+        import qutip
+    except ImportError as error:
+        raise ImportError("`to_qutip` needs QuTiP: pip install qutip") from error
+    pulse = as_pulse(control)
+    check_controls(check_system(system), pulse)
+    dims = [system.dimension] if dims is None else list(dims)
+    if np.prod(dims) != system.dimension:
+        raise ValueError(f"the product of `dims` must be {system.dimension}, but got {dims}.")
+    lasting = np.asarray(pulse.dt) > 0
+    if not lasting.any():
+        raise ValueError("`control` must last for some time, but every segment has length 0.")
+    u, n, dt = (np.asarray(values, float)[lasting] for values in (pulse.u, pulse.n, pulse.dt))
+    times = np.append(0, np.cumsum(dt))
+
+    def operator(matrix: Any) -> Any:
+        return qutip.Qobj(np.asarray(matrix, complex), dims=[dims, dims])
+
+    def stepped(matrix: Any, values: np.ndarray) -> Any:
+        return qutip.QobjEvo([operator(matrix), np.append(values, values[-1])], tlist=times, order=0)
+
+    hamiltonian = qutip.QobjEvo(operator(system.hamiltonian))
+    for drive, values in zip(system.drives, u.T, strict=True):
+        hamiltonian += stepped(drive, values)
+    controlled = [stepped(jump, np.sqrt(values)) for bath, values in zip(system.baths, n.T, strict=True) for jump in bath]
+    steps = int(min(1e9, 1e6 + 100 * dt.max() / dt.min()))
+    options = {"method": "vern7", "max_step": dt.min() / 2, "atol": 1e-12, "rtol": 1e-11, "nsteps": steps}
+    return {"H": hamiltonian, "tlist": times, "c_ops": [*map(operator, system.jumps), *controlled], "options": options}

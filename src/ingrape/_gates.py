@@ -1,0 +1,140 @@
+"""Gates: problems whose target is a whole map."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from . import _engines
+from ._fidelity import fidelity, overlap
+from ._inputs import ArrayInput, Unchecked, as_array, as_choice, as_complex, as_levels, dagger, is_traced, module_of, reject
+from ._objectives import Stack
+from ._problems import EvolutionProblem
+from ._states import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates, typing_tolerance
+from ._systems import AbstractSystem, check_system
+from .penalties import _as_penalties, _Penalty
+
+
+def _as_unitary(matrix: Unchecked) -> Unchecked:
+    excess = abs(dagger(matrix) @ matrix - np.eye(len(matrix), dtype=matrix.dtype))
+    reject(excess > typing_tolerance(len(matrix)), "the gate `target` must be unitary: |U†U − 1| should be 0", excess)
+    if is_traced(matrix):
+        return matrix
+    left, _, right = np.linalg.svd(matrix)  # the nearest unitary, for entries typed as 0.7071
+    return left @ right
+
+
+def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
+    xp, tolerance = module_of(superoperator), typing_tolerance(size**2)
+    choi = superoperator.reshape((size,) * 4).transpose(3, 1, 2, 0).reshape(size**2, size**2)
+    expected = "the channel `target` must be a column-stacked superoperator that"
+    excess = abs(superoperator[:: size + 1].sum(0) - np.eye(size, dtype=superoperator.dtype).ravel())
+    reject(excess > tolerance, f"{expected} preserves the trace: its change should be 0", excess)
+    excess = abs(choi - dagger(choi))
+    reject(excess > tolerance, f"{expected} preserves Hermiticity: the defect should be 0", excess)
+    lowest = xp.linalg.eigvalsh(choi)[0]
+    reject(lowest < -tolerance, f"{expected} is completely positive: its Choi matrix has no negative eigenvalue", lowest)
+    return superoperator
+
+
+class GateProblem(EvolutionProblem):
+    """Realise a unitary or a channel on d of the system's levels.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        target: A unitary (d, d), or a superoperator (d², d²) on column-stacked states.
+        subspace: The d levels that the gate acts on, in the target's order. The default is all of them.
+        measure: `"infidelity"` is 1 − (d·F + s)/(d + 1), where F is the process fidelity and s the mean
+            population that stays in the subspace: one minus the average gate fidelity. `"distance"` is
+            ‖S − S_target‖²_F/(2d²), for the superoperator S restricted to the subspace.
+        penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
+        engine: As for `evolve`.
+    """
+
+    system: AbstractSystem
+    target: Complex[Array, "rows rows"]
+    penalties: tuple[_Penalty, ...]
+    subspace: tuple[int, ...] = eqx.field(static=True)
+    measure: str = eqx.field(static=True)
+    engine: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        target: ArrayInput,
+        *,
+        subspace: Sequence[int] | None = None,
+        measure: str = "infidelity",
+        penalties: Sequence[Any] = (),
+        engine: str = "auto",
+    ) -> None:
+        _engines.resolve(engine, check_system(system))
+        levels = system.dimension
+        self.system, self.engine = system, engine
+        self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
+        self.subspace = as_levels(range(levels) if subspace is None else subspace, "subspace", levels)
+        self.penalties = _as_penalties(penalties, (1, levels, levels))
+        size, matrix = len(self.subspace), as_array(target, "target", superoperator=True)
+        if matrix.shape == (size, size) and not getattr(target, "issuper", False):
+            self.target = as_complex(_as_unitary(matrix))
+        elif matrix.shape == (size**2, size**2):
+            self.target = as_complex(_as_channel(matrix, size))
+        else:
+            raise ValueError(
+                f"`target` must be a unitary {(size, size)} or a superoperator {(size**2, size**2)} on the "
+                f"{size} levels of the {'system' if subspace is None else 'subspace'}, but has shape {matrix.shape}."
+            )
+
+    @property
+    def _is_unitary(self) -> bool:
+        return len(self.target) == len(self.subspace)
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.subspace) == self.system.dimension
+
+    def _num_states(self) -> int:
+        """On the whole space, the identity adds only its trace to a unitary's fidelity."""
+        known = self._is_whole and self._is_unitary and self.measure == "infidelity" and not self._follows_states()
+        return max(1, len(self.subspace) ** 2 - known)
+
+    def _basis(self) -> Complex[Array, "S d d"]:
+        """Orthonormal Hermitian matrices, of which the first of all d² is 1/√d."""
+        normal = identity_reflection(len(self.subspace))
+        rows = np.outer(normal, normal) - np.eye(len(normal))
+        return from_coordinates(jnp.asarray(rows[-self._num_states() :]))
+
+    def _block(self) -> tuple[Any, ...]:
+        return (slice(None), *np.ix_(self.subspace, self.subspace))
+
+    def _initial_states(self) -> Stack:
+        basis, levels = self._basis(), self.system.dimension
+        return jnp.zeros((len(basis), levels, levels), basis.dtype).at[self._block()].set(basis)
+
+    def _density_matrices(self, edges: Complex[Array, "M+1 S N N"]) -> Complex[Array, "M+1 1 N N"]:
+        return edges[:, :1] / len(self.subspace) ** 0.5
+
+    def _score(self, finals: Stack) -> tuple[Float[Array, ""], Float[Array, " R"] | None]:
+        size, images = len(self.subspace), finals[self._block()]
+        basis, target = self._basis().astype(finals.dtype), self.target.astype(finals.dtype)
+        if self._is_unitary:
+            wanted = jnp.einsum("ij,sjk,lk->sil", target, basis, target.conj(), precision="highest")
+        else:
+            wanted = jnp.einsum("jilk,skl->sij", target.reshape((size,) * 4), basis, precision="highest")
+        if self.measure == "distance":
+            coordinates = traceless_coordinates if self._is_whole else to_coordinates
+            difference = (images - wanted) / (2 * size**2) ** 0.5
+            return overlap(difference, difference).sum(), coordinates(difference).ravel()
+
+        def choi(images: Stack) -> Array:
+            return jnp.einsum("slk,sij->kilj", basis, images, precision="highest").reshape(size**2, -1) / size
+
+        if self._is_unitary:
+            process = (overlap(images, wanted).sum() + size**2 - len(images)) / size**2
+        else:
+            process = fidelity(choi(images), choi(wanted))
+        survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
+        return 1 - (size * process + survival) / (size + 1), None

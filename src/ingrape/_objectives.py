@@ -1,0 +1,149 @@
+"""Objectives turn final states into a loss."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ._fidelity import fidelity, overlap
+from ._inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
+from ._states import as_states, traceless_coordinates
+
+Stack = Complex[Array, "S N N"]
+
+
+class Objective(eqx.Module):
+    """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
+
+    @abstractmethod
+    def _losses(self, states: Stack) -> Float[Array, " S"]: ...
+
+    @abstractmethod
+    def _check(self, shape: tuple[int, ...]) -> None:
+        """Refuse a stack of states of this shape, if it does not fit."""
+
+    def _residuals(self, states: Stack) -> Float[Array, " R"] | None:
+        """A vector whose squared length is the mean loss, if there is one."""
+        return None
+
+    def _floor(self) -> Any:
+        """The least value over all states, or NaN if that is unknown."""
+        return 0.0
+
+    def __call__(self, rho: ArrayInput) -> Float[Array, ""]:
+        states = as_states(rho, "rho")
+        states = states.reshape(-1, *states.shape[-2:])
+        self._check(states.shape)
+        return self._losses(states).mean()
+
+
+class _TargetObjective(Objective):
+    target: Complex[Array, "*S N N"]
+
+    def __init__(self, target: ArrayInput) -> None:
+        self.target = as_states(target, "target")
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if self.target.shape not in (shape, shape[1:]):
+            raise ValueError(
+                f"`target` has shape {self.target.shape}, but must have shape {shape[1:]}, or {shape} to pair "
+                "each initial state with a target."
+            )
+
+    def _targets(self, states: Stack) -> Stack:
+        return jnp.broadcast_to(self.target.astype(states.dtype), states.shape)
+
+
+class Distance(_TargetObjective):
+    """‖ρ − target‖², in the Hilbert–Schmidt norm. A stack of targets pairs with a stack of initial states."""
+
+    def _losses(self, states: Stack) -> Float[Array, " S"]:
+        difference = states - self._targets(states)
+        return overlap(difference, difference)
+
+    def _residuals(self, states: Stack) -> Float[Array, " R"]:
+        return traceless_coordinates(states - self._targets(states)).ravel() / len(states) ** 0.5
+
+
+class Infidelity(_TargetObjective):
+    """1 − (Tr √(√ρσ√ρ))², for the target σ. Either state may be pure or rank-deficient."""
+
+    def _losses(self, states: Stack) -> Float[Array, " S"]:
+        return 1 - jax.vmap(fidelity)(states, self._targets(states))
+
+
+class Expectation(Objective):
+    """−Tr ρO, so that minimising it maximises the observable O; or +Tr ρO with `maximize=False`."""
+
+    observable: Complex[Array, "N N"]
+    maximize: bool = eqx.field(static=True)
+
+    def __init__(self, observable: ArrayInput, *, maximize: bool = True) -> None:
+        if not isinstance(maximize, bool | np.bool_):
+            raise TypeError(f"`maximize` must be True or False, but got {maximize!r}.")
+        self.observable, self.maximize = as_complex(as_hermitian(observable, "observable")), bool(maximize)
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if self.observable.shape != shape[1:]:
+            raise ValueError(f"`observable` has shape {self.observable.shape}, but the states have shape {shape[1:]}.")
+
+    def _losses(self, states: Stack) -> Float[Array, " S"]:
+        mean = overlap(states, self.observable.astype(states.dtype)[None])
+        return -mean if self.maximize else mean
+
+    def _floor(self) -> Any:
+        xp = module_of(self.observable)
+        spectrum = xp.linalg.eigvalsh(xp.asarray(self.observable)) * (-1 if self.maximize else 1)
+        rounding = 64 * np.finfo(spectrum.dtype).eps * abs(spectrum).max()
+        return xp.where(abs(spectrum.min()) <= rounding, 0, spectrum.min())
+
+
+class StateFunction(Objective):
+    """A user's function of one density matrix."""
+
+    function: Callable[[Array], Any]
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        pass  # `as_state_function` has tried it
+
+    def _losses(self, states: Stack) -> Float[Array, " S"]:
+        return jax.vmap(self.function)(states).astype(states.real.dtype)
+
+    def _floor(self) -> float:
+        return np.nan
+
+
+class _Closure(eqx.Module):
+    """A function that captured traced values, which are leaves here so that they can leave their trace."""
+
+    converted: Callable[[Array], Any]
+    dtype: np.dtype = eqx.field(static=True)
+
+    def __call__(self, rho: Array) -> Any:
+        return self.converted(rho.astype(self.dtype))
+
+
+def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective:
+    """`objective`, ready for stacks of states of this shape."""
+    if isinstance(objective, Objective):
+        objective._check(shape)
+        return objective
+    if not callable(objective) or isinstance(objective, type) or hasattr(objective, "dims"):
+        raise TypeError(
+            f"`{name}` must be Distance(...), Infidelity(...), Expectation(...) or a function of ρ, "
+            f"but got {type(objective).__name__}."
+        )
+    example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
+    traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
+    if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise ValueError(f"`{name}` must return one real number (take `.real` of a trace), but returns {output}.")
+    if is_traced(traced.consts) and not is_traced(objective):
+        objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
+    elif jax.tree_util.all_leaves([objective]):
+        objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`
+    return StateFunction(objective)

@@ -1,0 +1,66 @@
+"""The state of an unfinished `optimize` or `sweep`, in a file."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._archive import read_archive, require_writable, write_archive
+
+FORMAT = 1
+_KIND = "checkpoint"
+
+
+def _named(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+class Checkpoint:
+    """Belongs to the task with this `signature`, run with these `settings`."""
+
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], signature: np.ndarray) -> None:
+        self._path, self._settings, self._signature = Path(path), settings, signature
+        self._due = 0.0
+        require_writable(self._path)
+
+    def read(self) -> dict[str, np.ndarray] | None:
+        if not self._path.exists():
+            return None
+        header, arrays = read_archive(self._path, _KIND, FORMAT)
+        advice = "Delete it, or choose another path."
+        stored, tolerance = arrays["signature"], np.finfo(self._signature.dtype).eps ** 0.65
+        for name, value in self._settings.items():
+            if (before := header["settings"].get(name)) != value:
+                raise ValueError(f"the checkpoint {self._path} is of another problem: its {name} is {before}, not {value}. {advice}")
+        if stored.shape != self._signature.shape or not np.allclose(stored, self._signature, tolerance, 0, equal_nan=True):
+            raise ValueError(f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}")
+        return arrays
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def write(self, state: dict[str, Any]) -> None:
+        start = time.monotonic()
+        write_archive(self._path, _KIND, FORMAT, {"settings": self._settings}, {"signature": self._signature, **_named(state)})
+        self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
+
+
+def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
+    """What was written under `name`, in the structure of `template`."""
+    return jax.tree.unflatten(jax.tree.structure(template), [arrays[key] for key in _named({name: template})])
+
+
+def settings_of(names: tuple[str, ...], run: Any, searches: Any, tol: Any, gtol: Any) -> dict[str, Any]:
+    """What a checkpoint must share with the run that resumes it, apart from the signature."""
+    return {
+        "optimiser": " then ".join(names),
+        "number of parameters": len(run.x),
+        "precision": run.x.dtype.name,
+        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(searches)),
+        "tol": "default" if np.isnan(tol) else float(tol),
+        "gtol": "default" if np.isnan(gtol) else float(gtol),
+    }

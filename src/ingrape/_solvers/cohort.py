@@ -1,0 +1,89 @@
+"""A group of lanes whose problems have been built, as one task with some arrays stacked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._fixed import expose
+from .._inputs import deferred_checks, is_traced
+from .program import Structure, unpack
+from .task import Task
+
+Builder = Callable[[Any], Task]
+
+
+def _on_host(array: Any) -> Any:
+    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
+
+
+class Cohort(NamedTuple):
+    structure: Structure
+    arrays: list[Any]
+    varying: tuple[bool, ...]
+    control: Any
+    """The guesses, with a leading axis of lanes on every array that is a leaf."""
+
+    def rows(self, lanes: np.ndarray) -> list[Any]:
+        return [array[lanes] if varies else array for array, varies in zip(self.arrays, self.varying, strict=True)]
+
+
+def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+    rows = jax.tree.map(lambda leaf: leaf[lanes], values)
+    if all(leaf.dtype.kind not in "OUS" for leaf in jax.tree.leaves(rows) if isinstance(leaf, np.ndarray)):
+        try:
+            return _build_together(build, rows, lanes)
+        except jax.errors.JAXTypeError:
+            pass  # `build` needs concrete numbers, as NumPy and `if` do
+    return _build_one_by_one(build, rows, lanes)
+
+
+def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+    """`vmap` outside `jit`: what does not depend on the lane stays concrete, and is not copied."""
+    found = []
+
+    def lane(value: Any) -> Any:
+        with deferred_checks() as checks:
+            task = build(value)
+        structure, arrays = unpack(task)
+        shared = [None if is_traced(array) else array for array in arrays]
+        found.extend([structure, shared, [message for message, _ in checks]])
+        return [array for array in arrays if is_traced(array)], [failed for _, failed in checks], task.control
+
+    stacked, failures, control = eqx.filter_vmap(lane)(rows)
+    structure, shared, messages = found
+    for message, failed in zip(messages, failures, strict=True):
+        if np.any(failed):
+            raise ValueError(f"in lane {lanes[np.argmax(failed)]}: {message}.")
+    supply = iter(stacked)
+    arrays = [_on_host(next(supply)) if array is None else array for array in shared]
+    return Cohort(structure, arrays, tuple(array is None for array in shared), control)
+
+
+def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+    tasks = []
+    for row, lane in enumerate(lanes):
+        try:
+            tasks.append(build(jax.tree.map(lambda leaf, row=row: leaf[row], rows)))
+        except ValueError as error:
+            raise ValueError(f"in lane {lane}: {error}") from error
+    structures, columns = zip(*map(unpack, tasks), strict=True)
+    for lane, structure in zip(lanes, structures, strict=True):
+        if structure != structures[0]:
+            raise ValueError(
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, a function, or which "
+                "diagonals of an operator are zero. Write `build` with jax.numpy, or sweep them separately."
+            )
+
+    def stack(*leaves: Any) -> Any:
+        if not eqx.is_array(leaves[0]):
+            return leaves[0]
+        hosted = [_on_host(leaf) for leaf in leaves]
+        return np.stack(hosted) if isinstance(hosted[0], np.ndarray) else jnp.stack(hosted)
+
+    arrays = [stack(*column) for column in zip(*columns, strict=True)]
+    control = jax.tree.map(stack, *(expose(task.control) for task in tasks))
+    return Cohort(structures[0], arrays, (True,) * len(arrays), control)

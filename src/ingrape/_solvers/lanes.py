@@ -1,0 +1,192 @@
+"""`sweep`: many independent problems, over every device and host."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.experimental.multihost_utils import process_allgather
+
+from .._fixed import is_fixed
+from .._inputs import as_count, as_positive, is_traced
+from .checkpoints import Checkpoint, settings_of
+from .cohort import Builder, Cohort, build_cohort
+from .loop import RUNNING
+from .optax_protocol import as_method
+from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
+from .program import Program, facts_of, program_of
+from .result import Interrupted, Result
+from .schedule import Ledger, Plan, blocks, plan
+from .space import with_parameters
+from .supervision import Supervisor
+from .task import Task
+
+
+def sweep(
+    build: Callable[[Any], tuple[Any, Any]],
+    values: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    tol: float | None = None,
+    gtol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    time_limit: float | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory_budget: float = 1e9,
+    chunk_size: int | None = None,
+) -> Result:
+    """Solve `build(value)` for each entry along the leading axis of `values`.
+
+    Every lane has its own steps, stop and status. Lanes are sharded over the local devices, and under
+    `jax.distributed` over the processes, each of which must make the same call and gets the whole result.
+
+    Args:
+        build: Maps one entry to `(problem, control)`. It runs under `jax.vmap`, or lane by lane, more
+            slowly, if it needs concrete numbers.
+        values: An array or a list, or a tuple or dict of them with the same leading length.
+        memory_budget: Bytes for the work in hand, apart from the result.
+        chunk_size: The most lanes to hold at once.
+
+    The other arguments are those of `optimize`. The result has a leading axis of lanes: see `Result.best`.
+    """
+    method, stopping = None if optimizer is None else as_method(optimizer), as_stopping(tol, gtol, max_steps)
+    values, count = _as_values(values)
+    budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+
+    def build_task(value: Any) -> Task:
+        built = build(value)
+        if not isinstance(built, tuple | list) or len(built) != 2:
+            raise TypeError(f"`build` must return (problem, control), but returned {type(built).__name__}.")
+        return Task.of(*built, method, stopping)  # pyright: ignore[reportCallIssue]
+
+    share = -(-count // jax.process_count())
+    lanes = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
+    supervisor = Supervisor(share, "lane", progress, time_limit)
+    first = build_cohort(build_task, values, lanes[:1])
+    facts = facts_of(first.structure)
+    warn_of_idle_tol(first.structure.fill(first.rows(np.array(0))), facts)
+    work = _Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
+    ledger, file = Ledger(facts, share, work.plan.cohort), None
+    if checkpoint is not None:
+        settings = settings_of(*facts[:3], *stopping[:2]) | {"max_steps": int(stopping.max_steps), "number of lanes": count}
+        file = Checkpoint(_own_path(Path(checkpoint)), settings, work.signatures())
+        if (stored := file.read()) is not None:
+            ledger.resume(stored)
+    with supervisor:
+        control, outcome = work.solve(ledger, supervisor, file)
+
+    status = np.where(ledger.run.status == RUNNING, supervisor.reason_to_stop() or 0, ledger.run.status).astype(np.int32)
+    steps = _from_all_processes(ledger.run.steps, count)
+    history = ledger.history(int(steps.max()) + 1, outcome.value)
+    del ledger
+    control, pulse, value, terms, status, history = jax.tree.map(
+        lambda leaf: _from_all_processes(leaf, count) if eqx.is_array(leaf) else leaf,
+        (with_parameters(control, outcome.parameters), *outcome[1:], status, history),
+    )
+    result = Result(control, pulse, value, steps, status, history, terms)
+    if supervisor.interrupted:
+        raise Interrupted(result)
+    return result
+
+
+def _as_values(values: Any) -> tuple[Any, int]:
+    if is_traced(values):
+        raise TypeError("`sweep` schedules its lanes from the host, so `values` cannot be traced. Use `jax.vmap` of `optimize`.")
+
+    def is_column(node: Any) -> bool:
+        return isinstance(node, range) or (isinstance(node, list) and not any(getattr(entry, "ndim", 0) for entry in node))
+
+    def convert(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.asarray(leaf)
+
+    values = jax.tree.map(convert, values, is_leaf=is_column)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(f"every array in `values` must have the same leading length, at least 1, but the shapes are {shapes}.")
+    return values, shapes[0][0]
+
+
+def _own_path(path: Path) -> Path:
+    processes = jax.process_count()
+    return path if processes == 1 else path.with_name(f"{path.name}.{jax.process_index()}-of-{processes}")
+
+
+def _from_all_processes(rows: Any, count: int) -> jax.Array:
+    if jax.process_count() == 1:
+        return jax.device_put(rows)
+    if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(_from_all_processes(jax.random.key_data(rows), count), impl=jax.random.key_impl(rows))
+    if not rows.size:
+        return jnp.zeros((count, *rows.shape[1:]), rows.dtype)
+    return jax.device_put(process_allgather(np.asarray(rows), tiled=True)[:count])
+
+
+def _joined(parts: list[Any]) -> Any:
+    def join(*leaves: Any) -> Any:
+        if not eqx.is_array(leaves[0]) or len(leaves) == 1:
+            return leaves[0]
+        return np.concatenate(leaves) if isinstance(leaves[0], np.ndarray) else jnp.concatenate(leaves)
+
+    return jax.tree.map(join, *parts)
+
+
+class _Work:
+    """This process's lanes, cohort by cohort."""
+
+    def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
+        self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
+        self._program = program_of(first.structure, plan.layout)
+
+    def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
+        for start in range(0, len(self._lanes), self.plan.cohort):
+            lanes = self._lanes[start : start + self.plan.cohort]
+            cohort = build_cohort(self._build, self._values, lanes)
+            # A function defined inside `build` is new each time, but does what the first one did.
+            if (cohort.structure.types, cohort.varying) != (self._first.structure.types, self._first.varying):
+                raise ValueError(f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first.")
+            same = cohort.structure == self._first.structure or not all(cohort.varying)
+            yield start, len(lanes), cohort, self._program if same else program_of(cohort.structure, self.plan.layout)
+
+    def _for_all(self, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
+        layout = self.plan.layout
+        calls = [(call(rows), count) for rows, count in blocks(np.arange(size), layout.width * len(layout.devices))]
+        return [jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output) for output, count in calls]
+
+    def signatures(self) -> np.ndarray:
+        parts = []
+        for _, size, cohort, program in self._cohorts():
+            parts += self._for_all(size, lambda rows, c=cohort, p=program: p.signature(c.rows(rows)))
+        return np.concatenate(parts)
+
+    def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
+        """The guesses with their parameters left out, and the outcomes."""
+        controls, outcomes = [], []
+
+        def show(last: bool) -> None:
+            best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
+            supervisor.show(np.count_nonzero(ledger.run.status), best, last=last)
+
+        for start, size, cohort, program in self._cohorts():
+            while supervisor.reason_to_stop() is None and ledger.advance(program, self.plan.layout, cohort, start):
+                show(last=False)
+                if file is not None and file.is_due():
+                    file.write(ledger.state())
+
+            def finish(rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program) -> Any:
+                return program.finish(cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run))
+
+            outcomes += self._for_all(size, finish)
+            emptied = jax.tree.map(lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf, cohort.control, is_leaf=is_fixed)
+            controls.append(jax.tree.leaves(emptied))
+        show(last=True)
+        if file is not None:
+            file.write(ledger.state())
+        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(outcomes)

@@ -1,0 +1,71 @@
+"""What an optimisation method is: it proposes a point, and judges the one evaluation made there.
+
+A rejected trial is just another turn of the loop, so no lane of a batch waits for another's line search.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .space import Box, Space, Vector
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Float[Array, ""]
+    grad: Vector
+    residuals: Float[Array, " R"] | None = None
+    jacobian: Float[Array, "R P"] | None = None
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.grad))
+
+
+class Landscape(NamedTuple):
+    space: Space
+    box: Box
+    loss: Callable[[Vector], Float[Array, ""]]
+
+
+class Verdict(NamedTuple):
+    accepted: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+    """The method has no more to offer."""
+    memory: Any
+
+
+class Method(eqx.Module):
+    name: ClassVar[str]
+    least_squares: ClassVar[bool] = False
+    scale_free: ClassVar[bool] = False
+    """Whether it measures steps in natural units, and may choose the parameters that it works on."""
+
+    @abstractmethod
+    def start(self, x: Vector, landscape: Landscape) -> Any:
+        """The method's first memory."""
+
+    @abstractmethod
+    def propose(self, point: Point, memory: Any, landscape: Landscape) -> tuple[Vector, Any]: ...
+
+    @abstractmethod
+    def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict: ...
+
+
+def rounding(like: Array) -> float:
+    return float(np.finfo(like.dtype).eps)
+
+
+def lowers(point: Point, trial: Point) -> Bool[Array, ""]:
+    return trial.finite & (trial.value < point.value)
+
+
+def too_short(point: Point, length: Float[Array, ""], promised: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a shorter step than this one, in natural units, could not show any decrease."""
+    eps = rounding(point.value)
+    return ~(length > eps) | ((length < eps**0.25) & (jnp.abs(promised) <= eps * jnp.abs(point.value)))

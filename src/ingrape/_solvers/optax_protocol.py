@@ -1,0 +1,130 @@
+"""The library's methods as optax transformations, for `optimize` and for a user's own loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool
+
+from .._inputs import ArrayInput, as_count, as_positive, as_real, reject
+from .._lanes import select
+from .descent import AdaptiveDescent
+from .evaluation import with_gradient, with_jacobian
+from .foreign import Foreign
+from .least_squares import GaussNewton
+from .limited_memory import PAIRS, QuasiNewton
+from .method import Landscape, Method, Point, Verdict
+from .space import Space, Vector
+
+_MOST_TRIALS = 2200  # enough halvings to cross the whole range of float64
+
+
+class SearchState(NamedTuple):
+    memory: Any
+    scale: Vector
+    stalled: Bool[Array, ""]
+    """Whether the last update found no lower point, and so was zero."""
+
+
+class _Init(eqx.Module):
+    method: Method
+
+    def __call__(self, params: Any) -> SearchState:
+        space = Space(params)
+        box = space.box()
+        return SearchState(self.method.start(space.ravel(params), Landscape(space, box, jnp.sum)), box.scale, jnp.array(False))
+
+
+class _Update(eqx.Module):
+    method: Method
+
+    def __call__(
+        self,
+        updates: Any,
+        state: SearchState,
+        params: Any = None,
+        *,
+        value: Array | None = None,
+        value_fn: Callable[[Any], Array] | None = None,
+        residual_fn: Callable[[Any], Any] | None = None,
+        **_others: Any,
+    ) -> tuple[Any, SearchState]:
+        """One accepted step, after as many trials as it takes."""
+        method = self.method
+        function, needed = (residual_fn, "residual_fn") if method.least_squares else (value_fn, "value_fn")
+        if params is None or function is None:
+            raise TypeError(f"{method.name} tries its steps out, so `update` needs `params` and `{needed}=`.")
+        space = Space(params)
+
+        def residuals_and_loss(x: Vector) -> tuple[Array, Array]:
+            residuals = function(space.unravel(x))
+            residuals = Space(residuals).ravel(residuals)
+            return residuals, residuals @ residuals
+
+        def loss(x: Vector) -> Array:
+            return residuals_and_loss(x)[1] if method.least_squares else function(space.unravel(x))
+
+        def evaluate(x: Vector) -> Point:
+            return with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(loss, x)
+
+        x, landscape = space.ravel(params), Landscape(space, space.box()._replace(scale=state.scale), loss)
+        if method.least_squares:
+            point = evaluate(x)
+        else:
+            point = Point(x, jnp.asarray(loss(x) if value is None else value, x.dtype), space.ravel(updates))
+
+        def attempt(carry: tuple[Array, Vector, Verdict]) -> tuple[Array, Vector, Verdict]:
+            proposal, memory = method.propose(point, carry[2].memory, landscape)
+            return carry[0] + 1, proposal, method.judge(point, evaluate(proposal), memory, landscape)
+
+        def undecided(carry: tuple[Array, Vector, Verdict]) -> Array:
+            return ~carry[2].accepted & ~carry[2].stuck & (carry[0] < _MOST_TRIALS)
+
+        _, proposal, verdict = jax.lax.while_loop(undecided, attempt, (jnp.int32(0), x, Verdict(jnp.array(False), ~point.finite, state.memory)))
+        step = Space(updates).unravel(jnp.where(verdict.accepted, proposal - x, 0))
+        return step, SearchState(select(verdict.accepted, verdict.memory, state.memory), state.scale, ~verdict.accepted)
+
+
+def _transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+    return optax.GradientTransformationExtraArgs(_Init(method), _Update(method))  # pyright: ignore[reportArgumentType]
+
+
+def as_method(optimizer: Any) -> Method:
+    if isinstance(update := getattr(optimizer, "update", None), _Update):
+        return update.method
+    if not (callable(update) and callable(getattr(optimizer, "init", None))):
+        raise TypeError(f"`optimizer` must be an optax transformation, such as optax.adam(0.1), but got {optimizer!r:.60}.")
+    return Foreign(optimizer)
+
+
+def adaptive_descent(h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5) -> optax.GradientTransformationExtraArgs:
+    """The paper's descent x ← x − h·∇F. A step that lowers F is taken and h grows; otherwise h shrinks.
+
+    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+    """
+    h0, grow, shrink = as_positive(h0, "h0", ndim=0), as_real(grow, "grow", ndim=0), as_positive(shrink, "shrink", ndim=0)
+    reject(grow < 1, "`grow` must be at least 1", grow)
+    reject(shrink >= 1, "`shrink` must be below 1", shrink)
+    # NumPy scalars are hashable, so the transformation can be a static argument of the user's `jit`.
+    return _transformation(AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink))))
+
+
+def gauss_newton() -> optax.GradientTransformationExtraArgs:
+    """Gauss–Newton steps in a trust region, for a `Distance` or a gate's `"distance"` without penalties.
+
+    In a loop of your own, call `update(grads, state, params, residual_fn=residuals)`. It minimises the sum
+    of the squares of `residuals(params)`; `problem.residuals` is such a function.
+    """
+    return _transformation(GaussNewton())
+
+
+def quasi_newton(memory: int = PAIRS) -> optax.GradientTransformationExtraArgs:
+    """Projected L-BFGS over the last `memory` steps, with a limit on each step's length.
+
+    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+    """
+    return _transformation(QuasiNewton(as_count(memory, "memory")))

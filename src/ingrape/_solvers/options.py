@@ -1,0 +1,38 @@
+"""The options that `optimize` and `sweep` share."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._inputs import as_count, as_nonnegative, is_traced
+from .program import Facts
+from .task import Stopping, Task
+
+MAX_STEPS = 1000
+
+
+def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
+    def threshold(value: Any, name: str) -> Any:
+        if value is None or (isinstance(value, float) and 0 <= value < np.inf):
+            return np.float64(np.nan if value is None else value)
+        return as_nonnegative(value, name, ndim=0)
+
+    steps = min(as_count(max_steps, "max_steps", least=0), np.iinfo(np.int32).max)
+    return Stopping(threshold(tol, "tol"), threshold(gtol, "gtol"), np.int32(steps))  # pyright: ignore[reportArgumentType]
+
+
+def warn_of_idle_tol(task: Task, facts: Facts) -> None:
+    """Say so when `tol` cannot stop the run. The warning points at the caller of the public function."""
+    tol = task.stopping.tol
+    if is_traced(tol) or not tol > 0:
+        return
+    floor = task.floor()
+    if not is_traced(floor) and floor > 0:
+        warnings.warn("`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.", stacklevel=3)
+    elif facts.precision == np.float32 and tol < (resolution := 1e-9 if facts.least_squares else 1e-6):
+        warnings.warn(
+            f"float32 cannot resolve tol={float(tol):g}; its limit for this loss is about {resolution:g}. Call "
+            "jax.config.update('jax_enable_x64', True) before building the problem, and use float64 controls.",
+            stacklevel=3,
+        )

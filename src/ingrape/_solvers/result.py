@@ -1,0 +1,119 @@
+"""What a solver returns."""
+
+from collections import Counter
+from enum import IntEnum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._inputs import is_traced
+from .._text import counted, number
+from ..controls._base import Pulse
+
+
+class Status(IntEnum):
+    """Why a run stopped. In a batch or under `jit` it is an integer array that compares with these."""
+
+    reached_tol = 1
+    stationary = 2
+    stalled = 3
+    max_steps = 4
+    nonfinite = 5
+    time_limit = 6
+    interrupted = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+
+_MESSAGES = {
+    Status.reached_tol: "The loss fell below `tol`. For a closer result, try a smaller `tol`.",
+    Status.stationary: (
+        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. If the loss "
+        "is too high, try a non-zero or random guess, a longer duration or wider bounds."
+    ),
+    Status.stalled: (
+        "The line search found no step that lowers the loss, although the gradient is not zero. Try the default "
+        "optimiser, float64, or another guess; `check_gradients` tests a custom gradient."
+    ),
+    Status.max_steps: "The step limit ended the run before it converged. Try a larger `max_steps`, or go on from `result.control`.",
+    Status.nonfinite: (
+        "The loss or its gradient became NaN or infinite; the result is the best point before that. Try a smaller "
+        "learning rate or bounds, and check any custom control or objective."
+    ),
+    Status.time_limit: "The time ran out before the run converged. Try a larger `time_limit`, or go on from `result.control`.",
+    Status.interrupted: "The run was interrupted; the result is the best point so far. Try again from its checkpoint or `result.control`.",
+}
+
+
+class Result(eqx.Module):
+    """The best point that a solver saw. From `sweep`, every array has a leading axis of lanes.
+
+    Attributes:
+        control: The optimised control.
+        pulse: `control()`.
+        value: The loss that replaying `pulse` gives.
+        steps: The number of accepted steps.
+        status: Why it stopped.
+        history: `history[k]` is the loss after k accepted steps. In a batch or under `jit`, rows are
+            padded with their last value.
+        terms: `value` in parts: `"objective"`, and each weighted penalty by its name.
+    """
+
+    control: Any
+    pulse: Pulse
+    value: Float[Array, "*lanes"]
+    steps: int | Int[Array, "*lanes"]
+    status: Status | Int[Array, "*lanes"]
+    history: Float[Array, "*lanes steps"]
+    terms: dict[str, Float[Array, "*lanes"]]
+
+    def lane(self, index: int) -> "Result":
+        """One lane of a batch, as a result of its own."""
+        lanes = self._count_lanes()
+        if not -lanes <= index < lanes:
+            raise IndexError(f"there is no lane {index} in a result of {counted(lanes, 'lane')}.")
+        one = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
+        steps = int(one.steps)
+        history = jax.device_put(np.asarray(one.history)[: steps + 1])
+        return Result(one.control, one.pulse, one.value, steps, Status(int(one.status)), history, one.terms)
+
+    def best(self) -> "Result":
+        """The lane with the lowest loss. A NaN never wins over a number."""
+        self._count_lanes()
+        values = np.asarray(self.value)
+        return self.lane(int(np.argmin(np.where(np.isnan(values), np.inf, values))))
+
+    def _count_lanes(self) -> int:
+        if np.ndim(self.value) != 1:
+            raise ValueError(f"this needs a result with one axis of lanes, but `value` has shape {np.shape(self.value)}.")
+        return len(self.value)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value):
+            return f"Result(value={self.value!r}, steps={self.steps!r}, status={self.status!r})"
+        values = np.asarray(self.value)
+        if not values.ndim:
+            return f"Result(value={number(values)}, steps={self.steps}, status={Status(int(self.status))})"
+        counts = Counter(np.ravel(self.status).tolist()).most_common()
+        statuses = ", ".join(f"{count:,} {Status(code)}" for code, count in counts)
+        return f"Result({counted(values.size, 'lane')}, best value={number(np.fmin.reduce(values, None))}, {statuses})"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended `optimize` or `sweep`. `result` holds the best point so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result

@@ -1,0 +1,115 @@
+"""`optimize`: one problem, run in compiled slices between which the host can act."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._inputs import is_traced
+from ..controls._base import Control
+from .checkpoints import Checkpoint, restore, settings_of
+from .loop import RUNNING, Run
+from .optax_protocol import as_method
+from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
+from .program import WINDOW, Program, facts_of, program_of, solve_traced, unpack
+from .result import Interrupted, Result, Status
+from .space import with_parameters
+from .supervision import Supervisor
+from .task import Outcome, Task
+
+_SECONDS_A_SLICE = 0.2
+
+
+def optimize(
+    problem: Callable[[Any], Array],
+    control: Control,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    tol: float | None = None,
+    gtol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    time_limit: float | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Minimise `problem(control)` over the control's parameters, within its bounds.
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
+        control: The guess.
+        optimizer: Any optax transformation. The default takes Gauss–Newton steps on a small least-squares
+            loss while they pay, and quasi-Newton steps otherwise.
+        tol: Stop at a loss below this, where 0 is the loss's floor. The default is 1e-10, or 1e-6 in float32.
+        gtol: Stop at a gradient norm below this. The default stops where the gradient is lost in rounding,
+            whatever the units.
+        max_steps: The most accepted steps.
+        time_limit: The most seconds, not counting compilation.
+        progress: Show a bar on a terminal, and plain lines elsewhere.
+        checkpoint: A file that is kept up to date, and from which the same call resumes.
+
+    It works under `jit` and `vmap`, except for the last three options.
+
+    Raises:
+        Interrupted: After Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best point so far.
+    """
+    task = Task.of(problem, control, None if optimizer is None else as_method(optimizer), as_stopping(tol, gtol, max_steps))
+    structure, arrays = unpack(task)
+    warn_of_idle_tol(task, facts_of(structure))
+    if is_traced(arrays) or _is_tracing():
+        if time_limit is not None or progress or checkpoint is not None:
+            raise ValueError("`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. Use `sweep` for a batch.")
+        run, history, outcome = solve_traced(structure, arrays, int(task.stopping.max_steps))
+        return _result(control, outcome, run.steps, run.status, history)
+
+    supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
+    program = program_of(structure)
+    file = None
+    if checkpoint is not None:
+        names, run, searches = program.facts[:3]
+        file = Checkpoint(checkpoint, settings_of(names, run, searches, *task.stopping[:2]), np.asarray(program.signature(arrays)))
+    with supervisor:
+        run, history = _run_in_slices(program, arrays, int(task.stopping.max_steps), supervisor, file)
+    status = Status(int(run.status) or supervisor.reason_to_stop())
+    result = _result(control, program.finish(arrays, run), int(run.steps), status, jax.device_put(history))
+    if supervisor.interrupted:
+        raise Interrupted(result)
+    return result
+
+
+_PROBE = np.zeros(())
+
+
+def _is_tracing() -> bool:
+    """Under `jit` even constant input is traced, and no compiled program can be run on the spot."""
+    return is_traced(jax.lax.optimization_barrier(_PROBE))
+
+
+def _result(control: Control, outcome: Outcome, steps: Any, status: Any, history: Array) -> Result:
+    return Result(with_parameters(control, outcome.parameters), outcome.pulse, outcome.value, steps, status, history, outcome.terms)
+
+
+def _run_in_slices(program: Program, arrays: list[Any], max_steps: int, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Run, np.ndarray]:
+    """Where slices begin and end has no effect on the result."""
+    run, searches, history = program.facts.run, list(program.facts.searches), [np.zeros(0, program.facts.run.x.dtype)]
+    if file is not None and (stored := file.read()) is not None:
+        run, searches, history = restore(stored, "run", run), restore(stored, "searches", searches), [stored["history"]]
+        if run.status == Status.max_steps and run.steps < max_steps:
+            run = run._replace(status=np.int32(RUNNING))  # pyright: ignore[reportArgumentType]
+    seconds_a_turn = program.facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
+    going = int(run.status) == RUNNING
+    while going:
+        start, stage = time.monotonic(), int(run.stage)
+        turns = max(1, min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn)))
+        run, searches[stage], log = program.advance[stage](arrays, run, searches[stage], np.int32(turns))
+        history.append(np.asarray(log.values)[: int(log.filled)])
+        seconds_a_turn = max((time.monotonic() - start) / turns, seconds_a_turn / 4, 1e-9)
+        going = int(run.status) == RUNNING and supervisor.reason_to_stop() is None
+        supervisor.show(int(run.steps), float(run.value), last=not going)
+        if file is not None and (file.is_due() or not going):
+            file.write({"run": run, "searches": searches, "history": np.concatenate(history)})
+    return run, np.concatenate(history)

@@ -1,0 +1,100 @@
+"""A control's parameters as one real vector, with their bounds and natural sizes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._fixed import is_fixed
+from ..controls._base import parameter_limits
+
+Vector = Float[Array, " P"]
+
+
+def length(vector: Vector) -> Float[Array, ""]:
+    """The Euclidean norm, safe where the squares would underflow."""
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.sqrt(jnp.sum((vector / jnp.where(largest > 0, largest, 1)) ** 2))
+
+
+def unit(vector: Vector) -> Vector:
+    size = length(vector)
+    return vector / jnp.where(size > 0, size, 1)
+
+
+def parameters_of(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_fixed) if eqx.is_inexact_array(leaf)]
+
+
+def with_parameters(tree: Any, parameters: list[Any]) -> Any:
+    supply = iter(parameters)
+    return jax.tree.map(lambda leaf: next(supply) if eqx.is_inexact_array(leaf) else leaf, tree, is_leaf=is_fixed)
+
+
+class Box(NamedTuple):
+    low: Vector
+    high: Vector
+    scale: Vector
+    """A step of length 1 in x/scale changes the loss by order 1."""
+
+    def clip(self, x: Vector) -> Vector:
+        return jnp.clip(x, self.low, self.high)
+
+    def room(self, x: Vector) -> tuple[Vector, Vector]:
+        """The longest steps down and up, in natural units."""
+        return (self.low - x) / self.scale, (self.high - x) / self.scale
+
+    def move(self, x: Vector, step: Vector) -> Vector:
+        """Take a step given in natural units. One that reaches a bound lands exactly on it."""
+        down, up = self.room(x)
+        return jnp.where(step <= down, self.low, jnp.where(step >= up, self.high, self.clip(x + step * self.scale)))
+
+    def blocked(self, x: Vector, grad: Vector) -> Bool[Array, " P"]:
+        return ((x <= self.low) & (grad > 0)) | ((x >= self.high) & (grad < 0))
+
+    def project(self, x: Vector, grad: Vector) -> Vector:
+        return jnp.where(self.blocked(x, grad), 0, grad)
+
+
+class Space:
+    """Converts between a pytree's floating-point arrays and one vector. Complex entries count twice."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree, self._parameters = tree, parameters_of(tree)
+        self.sizes = [leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in self._parameters]
+        if not sum(self.sizes):
+            raise ValueError("`control` has nothing to train: it holds no floating-point array that is not frozen.")
+        types = (np.finfo(leaf.dtype).dtype for leaf in self._parameters)
+        self.dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types))
+
+    def ravel(self, tree: Any) -> Vector:
+        parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in parameters_of(tree)]
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for pair in parts for part in pair])
+
+    def _split(self, x: Vector) -> list[Vector]:
+        return jnp.split(x, np.cumsum(self.sizes)[:-1])
+
+    def unravel(self, x: Vector) -> Any:
+        def restore(part: Vector, leaf: Array) -> Array:
+            part = jax.lax.complex(*part.reshape(2, -1)) if jnp.iscomplexobj(leaf) else part
+            return part.reshape(leaf.shape).astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+        return with_parameters(self.tree, list(map(restore, self._split(x), self._parameters)))
+
+    def trainable(self, x: Vector) -> Any:
+        """The pytree that an optax transformation sees."""
+        return eqx.filter(self.unravel(x), eqx.is_inexact_array, is_leaf=is_fixed)
+
+    def each_array(self, function: Callable[[Vector], Float[Array, ""]], x: Vector) -> Vector:
+        """One number for each of the pytree's arrays, spread over that array's entries."""
+        return jnp.concatenate([jnp.broadcast_to(function(part), part.shape) for part in self._split(x) if part.size])
+
+    def box(self) -> Box:
+        """With nothing else known, each array's own norm is its natural size."""
+        norms = self.each_array(length, self.ravel(self.tree))
+        low, high = (self.ravel(parameter_limits(self.tree, side)) for side in (0, 1))
+        return Box(low, high, jnp.where(norms > 0, norms, 1))

@@ -1,0 +1,62 @@
+"""What the host does between compiled calls: watch the clock and Ctrl-C, and show progress."""
+
+import signal
+import sys
+import threading
+import time
+from typing import Any, Self
+
+from tqdm.auto import tqdm
+
+from .._inputs import as_positive
+from .result import Status
+
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+class Supervisor:
+    """A first Ctrl-C is held until the state is consistent. A second one acts at once."""
+
+    def __init__(self, total: int, unit: str, progress: bool, time_limit: float | None) -> None:
+        if not isinstance(progress, bool):
+            raise TypeError(f"`progress` must be True or False, but got {progress!r}.")
+        self._limit = float("inf") if time_limit is None else float(as_positive(time_limit, "time_limit", ndim=0))
+        self._total, self._unit, self._progress = total, unit, progress
+        self._bar: Any = None
+        self._holds_signal = self.interrupted = False
+
+    def __enter__(self) -> Self:
+        self._start, self._last_line = time.monotonic(), -float("inf")
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._interrupt)
+            self._holds_signal = True
+        if self._progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            self._bar = tqdm(total=self._total, unit=self._unit)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._holds_signal:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._bar is not None:
+            self._bar.close()
+
+    def _interrupt(self, *_: object) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self.interrupted = True
+
+    def seconds_left(self) -> float:
+        return self._limit - (time.monotonic() - self._start)
+
+    def reason_to_stop(self) -> Status | None:
+        if self.interrupted:
+            return Status.interrupted
+        return Status.time_limit if self.seconds_left() <= 0 else None
+
+    def show(self, done: int, loss: float, *, last: bool = False) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"best loss {loss:.4g}", refresh=False)
+            self._bar.update(done - self._bar.n)
+        elif self._progress and (last or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES):
+            self._last_line = time.monotonic()
+            print(f"{self._unit} {done}/{self._total}: best loss {loss:.4g}", file=sys.stderr, flush=True)

@@ -1,0 +1,108 @@
+"""One optimisation, as the compiled code sees it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._problems import AbstractProblem, Evaluation
+from ..controls._base import Control, Pulse, as_pulse, check_control
+from .evaluation import with_gradient, with_jacobian
+from .least_squares import GaussNewton
+from .limited_memory import QuasiNewton
+from .method import Landscape, Method, Point
+from .space import Space, Vector, parameters_of
+from .units import natural_sizes
+
+# Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
+_MOST_RESIDUALS = 24
+
+
+class Stopping(NamedTuple):
+    """NaN stands for a default."""
+
+    tol: Float[Array, ""]
+    gtol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+
+
+class Outcome(NamedTuple):
+    parameters: list[Array]
+    pulse: Pulse
+    value: Float[Array, ""]
+    terms: dict[str, Float[Array, ""]]
+
+
+class Task(NamedTuple):
+    problem: AbstractProblem | Callable[[Any], Array]
+    control: Control
+    method: Method | None
+    stopping: Stopping
+
+    @staticmethod
+    def of(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> "Task":
+        if isinstance(problem, Control) or not callable(problem):
+            raise TypeError(f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}.")
+        problem = problem._certified() if isinstance(problem, AbstractProblem) else problem
+        return Task(problem, check_control(control), method, stopping)
+
+    def evaluation(self, control: Control) -> Evaluation:
+        if isinstance(self.problem, AbstractProblem):
+            return self.problem._evaluate(as_pulse(control))
+        return Evaluation({"objective": jnp.asarray(self.problem(control))}, None)
+
+    def stages(self) -> tuple[Method, ...]:
+        """The methods to use, each taking over when the one before is stuck."""
+        residuals = jax.eval_shape(lambda: self.evaluation(self.control)).residuals
+        if self.method is None:
+            small = residuals is not None and 0 < residuals.size <= _MOST_RESIDUALS
+            return (GaussNewton(gives_way=True), QuasiNewton()) if small else (QuasiNewton(),)
+        if self.method.least_squares and residuals is None:
+            raise ValueError(
+                "`optimizer` gauss_newton needs a sum of squares: a Distance, or a gate's 'distance', without "
+                "penalties. Use quasi_newton or the default."
+            )
+        return (self.method,)
+
+    @property
+    def _scale_free(self) -> bool:
+        return self.method is None or self.method.scale_free
+
+    def _space(self) -> Space:
+        return Space(self.control._direct() if self._scale_free and isinstance(self.problem, AbstractProblem) else self.control)
+
+    def guess(self) -> Vector:
+        space = self._space()
+        return space.box().clip(space.ravel(space.tree))
+
+    def landscape(self) -> Landscape:
+        space = self._space()
+        box = space.box()
+        if isinstance(self.problem, AbstractProblem):
+            box = box._replace(scale=natural_sizes(space, box, self.problem._scales(as_pulse(space.tree))))
+        return Landscape(space, box, lambda x: self.evaluation(space.unravel(x)).total.astype(x.dtype))
+
+    def point(self, x: Vector, method: Method, landscape: Landscape) -> Point:
+        def residuals_and_loss(x: Vector) -> tuple[Any, Array]:
+            evaluation = self.evaluation(landscape.space.unravel(x))
+            return evaluation.residuals, evaluation.total
+
+        return with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(landscape.loss, x)
+
+    def floor(self) -> Any:
+        return self.problem._floor() if isinstance(self.problem, AbstractProblem) else np.nan
+
+    def tolerance_test(self, dtype: np.dtype) -> Callable[[Array], Bool[Array, ""]]:
+        """An explicit `tol` is taken to say that a user's own loss has its floor at 0, until it goes below."""
+        floor, given = jnp.asarray(self.floor()), jnp.asarray(self.stopping.tol, dtype)
+        tol = jnp.where(jnp.isnan(given), 1e-10 if dtype == np.float64 else 1e-6, given)
+        return lambda value: jnp.where(floor == 0, jnp.maximum(value, 0) < tol, jnp.isnan(floor) & (jnp.abs(value) < given))
+
+    def outcome(self, x: Vector) -> Outcome:
+        control = self._space().unravel(x)._like(self.control)
+        evaluation = self.evaluation(control)
+        return Outcome(parameters_of(control), as_pulse(control), evaluation.total, evaluation.terms)

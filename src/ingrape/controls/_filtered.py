@@ -1,0 +1,103 @@
+"""A control as it arrives after a line of limited bandwidth."""
+
+from collections.abc import Callable
+from math import log, sqrt
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Complex, Float
+
+from .._fixed import Fixed
+from .._inputs import ArrayInput, Unchecked, as_choice, as_count, as_positive, reject
+from ._base import Control, Pulse, as_pulse, check_control
+from ._wrappers import Wrapper
+
+Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
+_PADDING = 4  # keeps a slow response from wrapping around to the start
+
+
+def _cell_means(values: Float[Array, "M controls"], dt: Float[Array, " M"], cells: int) -> Float[Array, "cells controls"]:
+    """The means of a step function over equal cells."""
+    shares = dt / dt.sum()
+    edges = jnp.cumulative_sum(shares, include_initial=True)
+    areas = jnp.cumulative_sum(values * shares[:, None], axis=0, include_initial=True)
+    points = jnp.arange(cells + 1, dtype=dt.dtype) / cells
+    index = jnp.clip(jnp.searchsorted(edges, points, side="right") - 1, 0, len(dt) - 1)
+    return jnp.diff(areas[index] + values[index] * (points - edges[index])[:, None], axis=0) * cells
+
+
+class Filtered(Wrapper):
+    """Any control, convolved with a filter on a finer uniform grid. Outside the pulse its input is 0.
+
+    Args:
+        control: The control before the filter. Its bounds hold after the filter too.
+        bandwidth: The angular frequency at which a Gaussian filter passes 1/√2 of the amplitude.
+        transfer: Instead of `bandwidth`, the response H(ω) to e^{iωt} for angular frequencies ω ≥ 0, such as
+            `lambda w: 1 / (1 + 1j * w * tau)`.
+        oversample: Fine segments for each of the control's own.
+        on: What is filtered: `"both"`, `"u"` or `"n"`.
+    """
+
+    _bandwidth: Fixed[Unchecked] | None
+    _transfer: Transfer | None = eqx.field(static=True)
+    _oversample: int = eqx.field(static=True)
+    _on: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        control: Control,
+        bandwidth: ArrayInput | None = None,
+        *,
+        transfer: Transfer | None = None,
+        oversample: int = 4,
+        on: str = "both",
+    ) -> None:
+        if (bandwidth is None) == (transfer is None):
+            raise ValueError("give exactly one of `bandwidth` and `transfer`.")
+        if transfer is not None and not callable(transfer):
+            raise TypeError(f"`transfer` must be a function of the angular frequency, but got {transfer!r}.")
+        self.control, self._transfer = check_control(control), transfer
+        self._bandwidth = None if bandwidth is None else Fixed(as_positive(bandwidth, "bandwidth", ndim=0))
+        self._oversample, self._on = as_count(oversample, "oversample"), as_choice(on, "on", ("both", "u", "n"))
+        pulse = as_pulse(control)
+        cells = len(pulse.dt) * self._oversample
+        power = jnp.fft.irfft(self._response(pulse.duration / cells, cells)) ** 2
+        lags = np.arange(len(power))
+        outside = jnp.where(np.minimum(lags, len(power) - lags) > cells / 2, power, 0).sum() / power.sum()
+        reject(
+            ~(outside <= 0.1),
+            f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than the pulse: "
+            "at most 0.1 of its response's energy may lie more than half the duration away",
+            outside,
+        )
+
+    def _response(self, step: Float[Array, ""], cells: int) -> Complex[Array, " F"]:
+        size = _PADDING * cells
+        if self._bandwidth is not None:
+            # Integrated over each cell, the kernel is positive however narrow it is.
+            sigma = sqrt(log(2)) / jnp.asarray(self._bandwidth.value, step.dtype) / step
+            lags = jnp.asarray(np.minimum(np.arange(size), size - np.arange(size)), step.dtype)
+            return jnp.fft.rfft(ndtr((0.5 - lags) / sigma) - ndtr((-0.5 - lags) / sigma))
+        assert self._transfer is not None
+        omega = jnp.asarray(2 * np.pi * np.fft.rfftfreq(size), step.dtype) / step
+        response = jnp.asarray(self._transfer(omega), np.promote_types(step.dtype, np.complex64))
+        if response.shape != omega.shape:
+            raise ValueError(f"`transfer` must work elementwise, but maps shape {omega.shape} to {response.shape}.")
+        return response
+
+    def __call__(self) -> Pulse:
+        pulse = as_pulse(self.control)
+        cells = len(pulse.dt) * self._oversample
+        step = pulse.duration / cells
+        response = self._response(step, cells)[:, None]
+
+        def passed(values: Float[Array, "M controls"], name: str) -> Float[Array, "cells controls"]:
+            values = _cell_means(values, pulse.dt, cells)
+            if self._on not in ("both", name) or not values.size:
+                return values
+            return jnp.fft.irfft(jnp.fft.rfft(values, _PADDING * cells, axis=0) * response, axis=0)[:cells]
+
+        n = passed(pulse.n, "n")
+        return self._clip(Pulse(passed(pulse.u, "u"), jnp.where(n < 0, 0, n), step))

@@ -1,0 +1,68 @@
+"""A neural network from time to the controls."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._fixed import Fixed
+from .._inputs import ArrayInput, Unchecked, as_count, as_key, as_positive
+from .._systems import AbstractSystem, check_system
+from ._base import Pulse
+from ._grid import BoundsInput, Grid, GridControl
+
+
+class Neural(GridControl):
+    """A multilayer perceptron t → (u, n), sampled at midpoints. n is the softplus of its outputs.
+
+    Args:
+        system: Gives the numbers of controls.
+        duration: The total time, split into `segments`.
+        segments: The number of segments.
+        times: Instead of those two, the M + 1 edges.
+        seed: An integer or a JAX key for the first weights.
+        width: Units in each hidden layer.
+        depth: The number of hidden layers.
+        u_scale: The u that an output of 1 stands for.
+        n_scale: The same for n.
+        u_bounds: `(low, high)`, to which the sampled u is clipped.
+        n_bounds: The same for n.
+    """
+
+    layers: tuple[eqx.nn.Linear, ...]
+    _units: Fixed[tuple[Unchecked, Unchecked]]
+    _drives: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        *,
+        duration: ArrayInput | None = None,
+        segments: int | None = None,
+        times: ArrayInput | None = None,
+        seed: int | PRNGKeyArray = 0,
+        width: int = 32,
+        depth: int = 2,
+        u_scale: ArrayInput = 1.0,
+        n_scale: ArrayInput = 1.0,
+        u_bounds: BoundsInput = None,
+        n_bounds: BoundsInput = None,
+    ) -> None:
+        self._drives, baths = check_system(system).num_drives, system.num_baths
+        sizes = [1, *[as_count(width, "width")] * as_count(depth, "depth", least=0), self._drives + baths]
+        keys = jax.random.split(as_key(seed), len(sizes) - 1)
+        self.layers = tuple(eqx.nn.Linear(*sizes[index : index + 2], key=key) for index, key in enumerate(keys))
+        self._units = Fixed((as_positive(u_scale, "u_scale", ndim=0), as_positive(n_scale, "n_scale", ndim=0)))
+        self._grid = Grid(duration, times, segments=segments)
+        self._bound(u_bounds, self._drives, n_bounds, baths)
+
+    def _outputs(self, fraction: Float[Array, ""]) -> Float[Array, " K+B"]:
+        values = 8 * fraction[None] - 4  # wide enough that the first layer's tanh bends within the pulse
+        for layer in self.layers[:-1]:
+            values = jnp.tanh(layer(values))
+        return self.layers[-1](values)
+
+    def __call__(self) -> Pulse:
+        outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
+        u_scale, n_scale = (jnp.asarray(unit, outputs.dtype) for unit in self._units.value)
+        return self._pulse(u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :]))

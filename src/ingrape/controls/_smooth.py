@@ -1,0 +1,124 @@
+"""Controls that are sums of smooth functions under an envelope."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import ArrayInput, reject
+from ._base import Pulse, Scales, as_columns, working_type
+from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
+
+Envelope = Callable[[Float[Array, " M"]], Float[Array, " M"]]
+
+
+def _half_sine(fraction: Float[Array, " M"]) -> Float[Array, " M"]:
+    return jnp.sin(np.pi * fraction)
+
+
+class _Expansion(GridControl):
+    u: Float[Array, "terms K"] | None
+    n: Float[Array, "terms B"] | None
+    _envelope: Envelope | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        u: ArrayInput | None = None,
+        n: ArrayInput | None = None,
+        *,
+        duration: ArrayInput | None = None,
+        segments: int | None = None,
+        times: ArrayInput | None = None,
+        envelope: Envelope | None = _half_sine,
+        u_bounds: BoundsInput = None,
+        n_bounds: BoundsInput = None,
+    ) -> None:
+        if u is None and n is None:
+            raise ValueError("give the coefficients of `u`, of `n`, or of both.")
+        if envelope is not None and not callable(envelope):
+            raise TypeError(f"`envelope` must be a function of t/T or None, but got {envelope!r}.")
+        columns = [None if values is None else as_columns(values, name) for name, values in (("u", u), ("n", n))]
+        self._check_incoherent(columns[1])
+        self.u, self.n = (None if values is None else jnp.asarray(values, working_type(*columns)) for values in columns)
+        self._grid, self._envelope = Grid(duration, times, segments=segments), envelope
+        self._bound(u_bounds, width(self.u), n_bounds, width(self.n))
+
+    def _check_incoherent(self, coefficients: ArrayInput | None) -> None:
+        pass
+
+    @abstractmethod
+    def _basis(self, fractions: Float[Array, " M"], terms: int) -> Float[Array, "M terms"]: ...
+
+    def _sum(self, coefficients: Float[Array, "terms controls"] | None) -> Float[Array, "M controls"] | None:
+        if coefficients is None:
+            return None
+        fractions = self._grid.fractions(coefficients.dtype)
+        values = jnp.matmul(self._basis(fractions, len(coefficients)), coefficients, precision="highest")
+        if self._envelope is None:
+            return values
+        envelope = jnp.asarray(self._envelope(fractions), values.dtype)
+        if envelope.shape != fractions.shape:
+            raise ValueError(f"`envelope` must work elementwise, but maps shape {fractions.shape} to {envelope.shape}.")
+        return envelope[:, None] * values
+
+    def __call__(self) -> Pulse:
+        return self._pulse(self._sum(self.u), self._sum(self.n))
+
+
+class Fourier(_Expansion):
+    """envelope(t/T)·(c₀ + c₁ sin 2πt/T + c₂ cos 2πt/T + c₃ sin 4πt/T + …), sampled at midpoints.
+
+    Args:
+        u: The coefficients c of the coherent controls, (terms, K) or (terms,).
+        n: The same for the incoherent controls. Their sum is clipped at 0.
+        duration: The total time, split into `segments`.
+        segments: The number of segments.
+        times: Instead of those two, the M + 1 edges.
+        envelope: A function of t/T, or None. The default, sin(πt/T), is zero at both ends.
+        u_bounds: `(low, high)`, to which the sampled u is clipped.
+        n_bounds: The same for n.
+    """
+
+    def _basis(self, fractions: Float[Array, " M"], terms: int) -> Float[Array, "M terms"]:
+        order = np.arange(terms)[None]
+        angles = fractions[:, None] * jnp.asarray(2 * np.pi * ((order + 1) // 2), fractions.dtype)
+        return jnp.where(order % 2 == 1, jnp.sin(angles), jnp.cos(angles))
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        return filled(self, u=2 * scales.u, n=2 * scales.n) if type(self) is Fourier else None
+
+
+class Spline(_Expansion):
+    """envelope(t/T) times a cubic B-spline on equally spaced knots, sampled at midpoints.
+
+    The arguments are those of `Fourier`. A spline stays between its coefficients, so the bounds are put on
+    those and the pulse meets them smoothly. With fewer than four coefficients the degree is lower.
+    """
+
+    def _check_incoherent(self, coefficients: ArrayInput | None) -> None:
+        if coefficients is not None:
+            reject(coefficients < 0, "`n` must not be negative", coefficients)
+
+    def _basis(self, fractions: Float[Array, " M"], terms: int) -> Float[Array, "M terms"]:
+        degree = min(3, terms - 1)
+        knots = np.pad(np.linspace(0, 1, terms - degree + 1), degree, "edge").astype(fractions.dtype)[None]
+        t = fractions[:, None]
+        basis = ((knots[:, :-1] <= t) & (t < knots[:, 1:])).astype(t.dtype)
+        for order in range(1, degree + 1):  # Cox and de Boor's recursion
+            spans = knots[:, order:] - knots[:, :-order]
+            rising = (t - knots[:, :-order]) / np.where(spans > 0, spans, 1)
+            basis = rising[:, :-1] * basis[:, :-1] + (1 - rising[:, 1:]) * basis[:, 1:]
+        return basis
+
+    def _limits(self) -> tuple[Self, Self]:
+        u, n = (rounded_inwards(bounds, working_type(self.u, self.n)) for bounds in (self._u_bounds, self._n_bounds))
+        low, high = super()._limits()
+        return filled(low, u=u[0], n=n[0]), filled(high, u=u[1], n=n[1])
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        u_terms, n_terms = (0 if values is None else len(values) for values in (self.u, self.n))
+        return filled(self, u=scales.u * u_terms**0.5, n=scales.n * n_terms**0.5) if type(self) is Spline else None
