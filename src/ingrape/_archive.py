@@ -46,8 +46,20 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         scratch.unlink(missing_ok=True)
 
 
-def write_archive(path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    entries: dict[str, Any] = {"kind": f"ingrape {kind}", "format_version": version, "header": json.dumps(header), **arrays}
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def write_archive(
+    path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    entries: dict[str, Any] = {
+        "kind": f"ingrape {kind}",
+        "format_version": version,
+        "header": json.dumps(header),
+        **arrays,
+    }
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **entries)
 
@@ -74,8 +86,18 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
                 arrays = _Entries(path, {name: np.asarray(entry) for name, entry in archive.items()})
         except MemoryError:
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError, RuntimeError) as error:
-            raise ValueError(f"{path} is truncated, damaged or not an ingrape {kind} file: {error}.") from error
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            NotImplementedError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not an ingrape {kind} file: {error}."
+            ) from error
     if (found := str(arrays.get("kind", "other data"))) != f"ingrape {kind}":
         raise ValueError(f"{path} is not an ingrape {kind} file: it holds {found}.")
     try:
@@ -84,5 +106,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
     except (TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: {error}.") from error
     if version > newest:
-        raise ValueError(f"{path} has format version {version}, which is newer than this ingrape reads ({newest}). Upgrade ingrape.")
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this ingrape reads ({newest}). Upgrade ingrape."
+        )
     return header, arrays

@@ -20,7 +20,9 @@ def require_finite(values: Array, what: str) -> Array:
     return values
 
 
-def _evolve(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool) -> Array:
+def _evolve(
+    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool
+) -> Array:
     states = as_states(initial, "initial", check_system(system).dimension)
     stack = states if states.ndim == 3 else states[None]
     evolved = _engines.propagate(system, as_pulse(control), stack, engine, keep_edges=keep_edges)
@@ -51,7 +53,9 @@ def trajectory(
     return _evolve(system, control, initial, engine, keep_edges=True)
 
 
-def channel(system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto") -> Complex[Array, "N*N N*N"]:
+def channel(
+    system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto"
+) -> Complex[Array, "N*N N*N"]:
     """The superoperator of the whole pulse. It acts on column-stacked states, as QuTiP's do."""
     size, pulse = check_system(system).dimension, as_pulse(control)
     _engines.check_fit(system, pulse, size**2, engine)

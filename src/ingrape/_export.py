@@ -9,7 +9,9 @@ from ._systems import AbstractSystem, check_system
 from .controls._base import Control, Pulse, as_pulse
 
 
-def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: list[int] | None = None) -> dict[str, Any]:
+def to_qutip(
+    system: AbstractSystem, control: Control | Pulse, *, dims: list[int] | None = None
+) -> dict[str, Any]:
     """The arguments with which `qutip.mesolve(rho0=..., **to_qutip(system, control))` replays a pulse.
 
     The coefficients are steps, not interpolations, and the solver's step is capped so that it cannot jump
@@ -39,7 +41,16 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: list[int
     hamiltonian = qutip.QobjEvo(operator(system.hamiltonian))
     for drive, values in zip(system.drives, u.T, strict=True):
         hamiltonian += stepped(drive, values)
-    controlled = [stepped(jump, np.sqrt(values)) for bath, values in zip(system.baths, n.T, strict=True) for jump in bath]
+    controlled = [
+        stepped(jump, np.sqrt(values))
+        for bath, values in zip(system.baths, n.T, strict=True)
+        for jump in bath
+    ]
     steps = int(min(1e9, 1e6 + 100 * dt.max() / dt.min()))
     options = {"method": "vern7", "max_step": dt.min() / 2, "atol": 1e-12, "rtol": 1e-11, "nsteps": steps}
-    return {"H": hamiltonian, "tlist": times, "c_ops": [*map(operator, system.jumps), *controlled], "options": options}
+    return {
+        "H": hamiltonian,
+        "tlist": times,
+        "c_ops": [*map(operator, system.jumps), *controlled],
+        "options": options,
+    }

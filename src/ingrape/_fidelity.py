@@ -23,7 +23,9 @@ def _noise(like: Array) -> float:
     return float(np.finfo(like.dtype).eps) ** 0.85
 
 
-def overlap(left: Complex[Array, "*batch N N"], right: Complex[Array, "*batch N N"]) -> Float[Array, "*batch"]:
+def overlap(
+    left: Complex[Array, "*batch N N"], right: Complex[Array, "*batch N N"]
+) -> Float[Array, "*batch"]:
     """Tr AB for Hermitian matrices."""
     return jnp.sum(left.real * right.real + left.imag * right.imag, (-2, -1))
 
@@ -39,7 +41,9 @@ def _root(inverse: bool, matrix: Matrix, roots: Float[Array, " N"], vectors: Mat
 
 
 @_root.defjvp
-def _daleckii_krein(inverse: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
+def _daleckii_krein(
+    inverse: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Matrix, Matrix]:
     _, roots, vectors = primals
     left, right = roots[:, None], roots[None]
     differences = _inverse(left + right)
@@ -68,7 +72,9 @@ def _root_fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
 
 
 @partial(_root_fidelity.defjvp, symbolic_zeros=True)
-def _root_fidelity_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple[Array, Array]:
+def _root_fidelity_jvp(
+    primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
+) -> tuple[Array, Array]:
     value = _root_fidelity(*primals)
     pairs = zip(primals, primals[::-1], tangents, strict=True)
     changes = [overlap(_gradient(x, y), dx) for x, y, dx in pairs if not isinstance(dx, SymbolicZero)]
@@ -85,6 +91,8 @@ def fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
     impurities = _impurity(rho), _impurity(sigma)
     mixed = (impurities[0] > _noise(rho)) & (impurities[1] > _noise(rho))
     if len(rho) == 2:
-        return overlap(rho, sigma) + jnp.where(mixed, 2 * jnp.sqrt(jnp.where(mixed, impurities[0] * impurities[1], 1)), 0)
+        return overlap(rho, sigma) + jnp.where(
+            mixed, 2 * jnp.sqrt(jnp.where(mixed, impurities[0] * impurities[1], 1)), 0
+        )
     with jax.default_matmul_precision("highest"):
         return fill_where(mixed, lambda: _root_fidelity(rho, sigma) ** 2, overlap(rho, sigma))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._inputs import is_traced
+from ._inputs import is_key, is_traced
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class _Hidden:
 
 
 def _is_plain_array(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return eqx.is_array(leaf) and not is_key(leaf)
 
 
 def _identity(leaf: Any) -> Any:
@@ -91,4 +91,6 @@ def expose(tree: T) -> T:
 
 def hide(tree: T) -> T:
     """The inverse of `expose`."""
-    return jax.tree.map(lambda node: Fixed(hide(node.raw)) if is_fixed(node) else node, tree, is_leaf=is_fixed)
+    return jax.tree.map(
+        lambda node: Fixed(hide(node.raw)) if is_fixed(node) else node, tree, is_leaf=is_fixed
+    )

@@ -10,17 +10,38 @@ from jaxtyping import Array, Complex, Float
 
 from . import _engines
 from ._fidelity import fidelity, overlap
-from ._inputs import ArrayInput, Unchecked, as_array, as_choice, as_complex, as_levels, dagger, is_traced, module_of, reject
+from ._inputs import (
+    ArrayInput,
+    Unchecked,
+    as_array,
+    as_choice,
+    as_complex,
+    as_levels,
+    dagger,
+    is_traced,
+    module_of,
+    reject,
+)
 from ._objectives import Stack
 from ._problems import EvolutionProblem
-from ._states import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates, typing_tolerance
+from ._states import (
+    from_coordinates,
+    identity_reflection,
+    to_coordinates,
+    traceless_coordinates,
+    typing_tolerance,
+)
 from ._systems import AbstractSystem, check_system
 from .penalties import _as_penalties, _Penalty
 
 
 def _as_unitary(matrix: Unchecked) -> Unchecked:
     excess = abs(dagger(matrix) @ matrix - np.eye(len(matrix), dtype=matrix.dtype))
-    reject(excess > typing_tolerance(len(matrix)), "the gate `target` must be unitary: |U†U − 1| should be 0", excess)
+    reject(
+        excess > typing_tolerance(len(matrix)),
+        "the gate `target` must be unitary: |U†U − 1| should be 0",
+        excess,
+    )
     if is_traced(matrix):
         return matrix
     left, _, right = np.linalg.svd(matrix)  # the nearest unitary, for entries typed as 0.7071
@@ -36,7 +57,11 @@ def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
     excess = abs(choi - dagger(choi))
     reject(excess > tolerance, f"{expected} preserves Hermiticity: the defect should be 0", excess)
     lowest = xp.linalg.eigvalsh(choi)[0]
-    reject(lowest < -tolerance, f"{expected} is completely positive: its Choi matrix has no negative eigenvalue", lowest)
+    reject(
+        lowest < -tolerance,
+        f"{expected} is completely positive: its Choi matrix has no negative eigenvalue",
+        lowest,
+    )
     return superoperator
 
 
@@ -98,7 +123,12 @@ class GateProblem(EvolutionProblem):
 
     def _num_states(self) -> int:
         """On the whole space, the identity adds only its trace to a unitary's fidelity."""
-        known = self._is_whole and self._is_unitary and self.measure == "infidelity" and not self._follows_states()
+        known = (
+            self._is_whole
+            and self._is_unitary
+            and self.measure == "infidelity"
+            and not self._follows_states()
+        )
         return max(1, len(self.subspace) ** 2 - known)
 
     def _basis(self) -> Complex[Array, "S d d"]:

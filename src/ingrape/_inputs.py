@@ -60,7 +60,9 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
         if value.issuper and not superoperator:
             raise ValueError(f"`{name}` must be an operator or a state, but got a superoperator.")
         if value.issuper and value.superrep != "super":
-            raise ValueError(f"`{name}` is in the {value.superrep} representation; pass qutip.to_super of it.")
+            raise ValueError(
+                f"`{name}` is in the {value.superrep} representation; pass qutip.to_super of it."
+            )
         return value.full()
     if hasattr(value, "to_jax"):
         if getattr(value, "vectorized", False) and not superoperator:
@@ -118,10 +120,14 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def as_key(seed: Any) -> Array:
     """A JAX key from an integer or from either kind of key."""
     dtype, shape = getattr(seed, "dtype", None), np.shape(seed)
-    if dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or (dtype, shape) == (np.uint32, (2,))):
+    if is_key(seed) or (dtype, shape) == (np.uint32, (2,)):
         return seed
     if dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer):
         return jax.random.key(seed)
@@ -163,7 +169,9 @@ def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> U
         raise ValueError(f"`{name}` must be a square matrix, but has shape {operator.shape}.")
     if dimension is not None and len(operator) != dimension:
         hint = ", that of a superoperator" if len(operator) == dimension**2 else ""
-        raise ValueError(f"`{name}` must have shape {(dimension, dimension)}, but has shape {operator.shape}{hint}.")
+        raise ValueError(
+            f"`{name}` must have shape {(dimension, dimension)}, but has shape {operator.shape}{hint}."
+        )
     return operator
 
 

@@ -87,8 +87,12 @@ class Lindbladian(eqx.Module):
 
     def norms(self) -> Float[Array, " C"]:
         """An upper bound on each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
-        hamiltonians, jumps, rates = jax.lax.stop_gradient((self.hamiltonians, self.jumps, self.rate_matrices()))
-        matrices = [hamiltonians, self._decay(jumps), self._decay(dagger(jumps))] if self.owners else [hamiltonians]
+        hamiltonians, jumps, rates = jax.lax.stop_gradient(
+            (self.hamiltonians, self.jumps, self.rate_matrices())
+        )
+        matrices = (
+            [hamiltonians, self._decay(jumps), self._decay(dagger(jumps))] if self.owners else [hamiltonians]
+        )
         spectra = jnp.linalg.eigvalsh(jnp.concatenate(matrices))
         count = len(hamiltonians)
         norms = jnp.pad(spectra[:count, -1] - spectra[:count, 0], (0, self.num_weights - count))

@@ -90,7 +90,9 @@ class Expectation(Objective):
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.observable.shape != shape[1:]:
-            raise ValueError(f"`observable` has shape {self.observable.shape}, but the states have shape {shape[1:]}.")
+            raise ValueError(
+                f"`observable` has shape {self.observable.shape}, but the states have shape {shape[1:]}."
+            )
 
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         mean = overlap(states, self.observable.astype(states.dtype)[None])
@@ -141,7 +143,9 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
     example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
     traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
     if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
-        raise ValueError(f"`{name}` must return one real number (take `.real` of a trace), but returns {output}.")
+        raise ValueError(
+            f"`{name}` must return one real number (take `.real` of a trace), but returns {output}."
+        )
     if is_traced(traced.consts) and not is_traced(objective):
         objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
     elif jax.tree_util.all_leaves([objective]):

@@ -78,11 +78,19 @@ class AbstractProblem(eqx.Module):
         system = self._members()[0].system
         angles = system._strengths(pulse.dt.dtype) * pulse.duration
         sizes = 1 / jnp.where(angles > 0, angles, 1)
-        return Scales(sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5))
+        return Scales(
+            sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5)
+        )
 
-    def _cost(self, pulse: Pulse) -> _engines.Cost:
+    def _cost(self, pulse: Pulse, engine: str | None = None) -> _engines.Cost:
         costs = [
-            _engines.estimate(member.system, pulse.dt.shape[-1], member._num_states(), member.engine, pulse.dt.dtype)
+            _engines.estimate(
+                member.system,
+                pulse.dt.shape[-1],
+                member._num_states(),
+                engine or member.engine,
+                pulse.dt.dtype,
+            )
             for member in self._members()
         ]
         return _engines.Cost(*map(sum, zip(*costs, strict=True)))
@@ -165,7 +173,10 @@ class Problem(EvolutionProblem):
         self.system, self.engine = system, engine
         self.initial = as_states(initial, "initial", system.dimension)
         shape = (self._num_states(), system.dimension, system.dimension)
-        self.objective, self.penalties = as_objective(objective, "objective", shape), _as_penalties(penalties, shape)
+        self.objective, self.penalties = (
+            as_objective(objective, "objective", shape),
+            _as_penalties(penalties, shape),
+        )
 
     def _num_states(self) -> int:
         return len(self.initial) if self.initial.ndim == 3 else 1
@@ -192,9 +203,13 @@ class Ensemble(AbstractProblem):
     weights: Float[Array, " E"]
 
     def __init__(self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None) -> None:
-        if not isinstance(problems, list | tuple) or not all(isinstance(p, AbstractProblem) for p in problems):
+        if not isinstance(problems, list | tuple) or not all(
+            isinstance(p, AbstractProblem) for p in problems
+        ):
             raise TypeError(f"`problems` must be a list of Problem or GateProblem, but got {problems!r:.60}.")
-        counts = {(m.system.num_drives, m.system.num_baths) for problem in problems for m in problem._members()}
+        counts = {
+            (m.system.num_drives, m.system.num_baths) for problem in problems for m in problem._members()
+        }
         if len(counts) != 1:
             raise ValueError(
                 "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
@@ -220,8 +235,12 @@ class Ensemble(AbstractProblem):
             weights = self.weights[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
                 terms[name] += jnp.sum(weights * values)
-            residuals.append(None if batch.residuals is None else (jnp.sqrt(weights)[:, None] * batch.residuals).ravel())
-        return Evaluation(dict(terms), None if any(part is None for part in residuals) else jnp.concatenate(residuals))  # pyright: ignore[reportArgumentType]
+            residuals.append(
+                None if batch.residuals is None else (jnp.sqrt(weights)[:, None] * batch.residuals).ravel()
+            )
+        return Evaluation(
+            dict(terms), None if any(part is None for part in residuals) else jnp.concatenate(residuals)
+        )  # pyright: ignore[reportArgumentType]
 
 
 def _stack_alike(problems: Sequence[AbstractProblem]) -> list[tuple[list[int], AbstractProblem]]:
@@ -229,9 +248,13 @@ def _stack_alike(problems: Sequence[AbstractProblem]) -> list[tuple[list[int], A
     groups = defaultdict(list)
     for index, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(problem)
-        groups[structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)].append(index)
+        groups[
+            structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        ].append(index)
 
     def stack(*leaves: Any) -> Any:
         return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
-    return [(indices, jax.tree.map(stack, *(problems[index] for index in indices))) for indices in groups.values()]
+    return [
+        (indices, jax.tree.map(stack, *(problems[index] for index in indices))) for indices in groups.values()
+    ]

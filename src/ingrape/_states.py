@@ -125,5 +125,7 @@ def identity_reflection(size: int) -> np.ndarray:
 def traceless_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N-1"]:
     """Orthonormal coordinates of the traceless part, which is all that a control can change."""
     coordinates = to_coordinates(matrices)
-    normal = jnp.broadcast_to(jnp.asarray(identity_reflection(matrices.shape[-1]), coordinates.dtype), coordinates.shape)
+    normal = jnp.broadcast_to(
+        jnp.asarray(identity_reflection(matrices.shape[-1]), coordinates.dtype), coordinates.shape
+    )
     return (coordinates - jnp.sum(coordinates * normal, -1, keepdims=True) * normal)[..., 1:]

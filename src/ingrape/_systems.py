@@ -71,10 +71,14 @@ def check_system(system: Any) -> AbstractSystem:
     return system
 
 
-def _operator_list(values: Any, name: str, dimension: int, convert: Callable[..., Unchecked]) -> list[Unchecked]:
+def _operator_list(
+    values: Any, name: str, dimension: int, convert: Callable[..., Unchecked]
+) -> list[Unchecked]:
     stacked = getattr(values, "ndim", None) == 3
     if not stacked and not isinstance(values, list | tuple):
-        raise TypeError(f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ].")
+        raise TypeError(
+            f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ]."
+        )
     return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]
 
 
@@ -119,11 +123,15 @@ class System(AbstractSystem):
         jumps = _operator_list(jumps, "jumps", size, as_operator)
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:
             raise TypeError(f"`baths` must be a list of lists of operators, but got {type(baths).__name__}.")
-        baths = [_operator_list(bath, f"baths[{index}]", size, as_operator) for index, bath in enumerate(baths)]
+        baths = [
+            _operator_list(bath, f"baths[{index}]", size, as_operator) for index, bath in enumerate(baths)
+        ]
         self.hamiltonian = as_complex(hamiltonian)
         self.drives, self.jumps = _stack(drives, size), _stack(jumps, size)
         self.baths = tuple(_stack(bath, size) for bath in baths)
-        self._built_bands = find_bands([hamiltonian, *drives], [*jumps, *(jump for bath in baths for jump in bath)])
+        self._built_bands = find_bands(
+            [hamiltonian, *drives], [*jumps, *(jump for bath in baths for jump in bath)]
+        )
 
     @property
     def dimension(self) -> int:
@@ -145,7 +153,9 @@ class System(AbstractSystem):
 
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         first_bath = 1 + self.num_drives
-        owners = [0] * len(self.jumps) + [first_bath + b for b, bath in enumerate(self.baths) for _ in range(len(bath))]
+        owners = [0] * len(self.jumps) + [
+            first_bath + b for b, bath in enumerate(self.baths) for _ in range(len(bath))
+        ]
         complex_type = _complex_type(dtype)
         return Lindbladian(
             jnp.concatenate([stack.astype(complex_type) for stack in (self.hamiltonian[None], self.drives)]),
@@ -207,7 +217,9 @@ class LevelSystem(AbstractSystem):
 def frequencies_of(system: Any) -> Float[Array, " B"]:
     """|ω_ij| for each incoherent control."""
     if not isinstance(system, LevelSystem):
-        raise TypeError(f"`system` must be a Qubit or NLevel, which have transition frequencies, but got {system!r:.60}.")
+        raise TypeError(
+            f"`system` must be a Qubit or NLevel, which have transition frequencies, but got {system!r:.60}."
+        )
     return jnp.abs(system.transition_frequencies)
 
 

@@ -1,5 +1,7 @@
 """Small pieces of the text that users read."""
 
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 
@@ -13,6 +15,18 @@ def number(value: Any) -> str:
         return f"{float(value):.6g}"
     except TypeError:
         return f"array{tuple(value.shape)}" if hasattr(value, "shape") else repr(value)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of the choices, or else all of them."""
+    choices = list(choices)
+    nearest = get_close_matches(word.lower(), choices, 1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"The choices are {', '.join(choices)}."
+
+
+def aligned(table: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
 def byte_size(count: float) -> str:

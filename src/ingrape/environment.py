@@ -45,7 +45,9 @@ def sample_spectrum(
     omega, t = jnp.meshgrid(frequencies_of(system), jnp.asarray(as_real(times, "times", ndim=1)))
     n = as_real(spectrum(omega, t), "spectrum(omega, t)")
     if n.shape not in ((), omega.shape):
-        raise ValueError(f"`spectrum` must work elementwise and return shape {omega.shape}, but returns {n.shape}.")
+        raise ValueError(
+            f"`spectrum` must work elementwise and return shape {omega.shape}, but returns {n.shape}."
+        )
     reject(n < 0, "`spectrum` must not be negative", n)
     return jnp.broadcast_to(n, omega.shape)
 
@@ -60,7 +62,9 @@ def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float
     dtype = pulse.dt.dtype
     lindbladian = system._lindbladian(dtype)
     with jax.default_matmul_precision("highest"):
-        table = jnp.tensordot(lindbladian.ownership(dtype), lindbladian.jumps.real**2 + lindbladian.jumps.imag**2, 1)
+        table = jnp.tensordot(
+            lindbladian.ownership(dtype), lindbladian.jumps.real**2 + lindbladian.jumps.imag**2, 1
+        )
         if (transitions := lindbladian.rate_matrices()) is not None:
             table += transitions
         rates = table[:1] + jnp.tensordot(pulse.n, table[1 + system.num_drives :], 1)

@@ -109,7 +109,9 @@ class RunningCost(_Penalty):
         return type(self)(self.weight, as_objective(self.cost, "cost", shape))
 
     def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
-        return self.weight.astype(pulse.dt.dtype) * _time_integral(jax.vmap(self.cost._losses)(edges).mean(1), pulse)
+        return self.weight.astype(pulse.dt.dtype) * _time_integral(
+            jax.vmap(self.cost._losses)(edges).mean(1), pulse
+        )
 
     def _floor(self) -> Any:
         return self.cost._floor()
@@ -143,7 +145,9 @@ class _PulseFunction(_Penalty):
     def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
         cost = jnp.asarray(self.function(pulse))
         if cost.shape != () or jnp.iscomplexobj(cost):
-            raise ValueError(f"a function in `penalties` must return one real number, but returns {jax.typeof(cost)}.")
+            raise ValueError(
+                f"a function in `penalties` must return one real number, but returns {jax.typeof(cost)}."
+            )
         return cost.astype(pulse.dt.dtype)
 
     def _floor(self) -> float:
@@ -158,7 +162,11 @@ def _as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[_Penalty, ...
         if isinstance(penalty, _Penalty):
             return penalty._bound_to(shape)
         if not callable(penalty) or isinstance(penalty, type | Objective):
-            raise TypeError(f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}.")
-        return _PulseFunction(jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty)
+            raise TypeError(
+                f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}."
+            )
+        return _PulseFunction(
+            jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty
+        )
 
     return tuple(map(convert, penalties))

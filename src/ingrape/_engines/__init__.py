@@ -23,7 +23,9 @@ def resolve(engine: Any, system: AbstractSystem) -> str:
     if engine == "auto":
         return "analytic" if isinstance(system, Qubit) else "wilcox"
     if engine == "analytic" and not isinstance(system, Qubit):
-        raise ValueError(f"`engine` 'analytic' needs a Qubit, but the system is {system!r}. Use 'auto' or 'wilcox'.")
+        raise ValueError(
+            f"`engine` 'analytic' needs a Qubit, but the system is {system!r}. Use 'auto' or 'wilcox'."
+        )
     return engine
 
 
@@ -43,14 +45,19 @@ def estimate(system: AbstractSystem, segments: int, num_states: int, engine: str
     if engine == "expm":
         numbers = 2 * ((2 * reference.MAX_SQUARINGS + 40 + weights) * entries**2 + 2 * segments * states)
         return Cost(width * numbers, segments * (50 + 150 * costs.product_time(entries, entries, entries)))
-    jumps = sum(stack.shape[-3] for stack in (system.jumps, *system.baths)) if isinstance(system, System) else 0
+    jumps = (
+        sum(stack.shape[-3] for stack in (system.jumps, *system.baths)) if isinstance(system, System) else 0
+    )
     plan = costs.plans(size, jumps, num_states, getattr(system, "_built_bands", None))[0]
     numbers = (2 * segments + 200) * states + 6 * weights * plan.stored + 8 * segments * weights
     return Cost(width * (numbers + 12 * min(entries, 100) ** 2), 60 * segments * plan.apply_time)
 
 
 def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
-    for name, values, count, noun in (("u", pulse.u, system.num_drives, "drive"), ("n", pulse.n, system.num_baths, "controlled bath")):
+    for name, values, count, noun in (
+        ("u", pulse.u, system.num_drives, "drive"),
+        ("n", pulse.n, system.num_baths, "controlled bath"),
+    ):
         if values.shape[1] != count:
             raise ValueError(
                 f"`control` has the wrong number of controls: its `{name}` has shape {values.shape}, "
@@ -58,23 +65,36 @@ def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
             )
 
 
-def check_fit(system: AbstractSystem, pulse: Pulse, num_states: int, engine: str) -> None:
-    check_controls(system, pulse)
+def check_memory(
+    system: AbstractSystem, segments: int, num_states: int, engine: str, dtype: np.dtype
+) -> None:
     require_memory(
-        estimate(system, len(pulse.dt), num_states, engine, pulse.dt.dtype).bytes,
+        estimate(system, segments, num_states, engine, dtype).bytes,
         f"Evolving {counted(num_states, 'state')} of {system.dimension} levels through "
-        f"{counted(len(pulse.dt), 'segment')} with engine '{engine}'",
+        f"{counted(segments, 'segment')} with engine '{engine}'",
         "Use engine='auto'." if engine == "expm" else "Use fewer levels, segments or states.",
     )
 
 
+def check_fit(system: AbstractSystem, pulse: Pulse, num_states: int, engine: str) -> None:
+    check_controls(system, pulse)
+    check_memory(system, len(pulse.dt), num_states, engine, pulse.dt.dtype)
+
+
 def propagate(
-    system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N N"], engine: str, *, keep_edges: bool = False
+    system: AbstractSystem,
+    pulse: Pulse,
+    states: Complex[Array, "S N N"],
+    engine: str,
+    *,
+    keep_edges: bool = False,
 ) -> Complex[Array, "*edges S N N"]:
     """The states after the pulse, or at all of its edges, in the pulse's precision."""
     engine = resolve(engine, system)
     check_fit(system, pulse, len(states), engine)
-    return _propagate(system._certified() if engine == "wilcox" else system, pulse, states, engine, keep_edges)
+    return _propagate(
+        system._certified() if engine == "wilcox" else system, pulse, states, engine, keep_edges
+    )
 
 
 @eqx.filter_jit

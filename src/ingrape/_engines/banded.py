@@ -82,7 +82,9 @@ class Banded(Form):
 
     def apply(self, generator: Generator, states: States) -> States:
         diagonals, rates = generator
-        terms = [diagonals[d : d + 1] * _shifted(states, shift) for d, shift in enumerate(self.real + self.imag)]
+        terms = [
+            diagonals[d : d + 1] * _shifted(states, shift) for d, shift in enumerate(self.real + self.imag)
+        ]
         real, imag = terms[: len(self.real)], terms[len(self.real) :]
         result = sum(real[1:], real[0])
         if imag:
@@ -91,7 +93,10 @@ class Banded(Form):
 
     def adjoint(self) -> "Banded":
         real, imag = (tuple((-i, -j) for i, j in shifts) for shifts in (self.real, self.imag))
-        conjugated = [_shifted(self.table[:, d], shift) * (1 if d < len(real) else -1) for d, shift in enumerate(real + imag)]
+        conjugated = [
+            _shifted(self.table[:, d], shift) * (1 if d < len(real) else -1)
+            for d, shift in enumerate(real + imag)
+        ]
         return Banded(jnp.stack(conjugated, 1), None if self.rates is None else self.rates.mT, real, imag)
 
     def integral(self, generator: Generator, left: Rows, right: Rows, used: Int[Array, ""]) -> Generator:
@@ -112,7 +117,9 @@ class Banded(Form):
                 for total, source, offset in zip(totals, sources, offsets, strict=True)
             ]
 
-        totals = jax.lax.fori_loop(0, (used + BLOCK - 1) // BLOCK, add_block, [jnp.zeros(width, left.dtype)] * len(offsets))
+        totals = jax.lax.fori_loop(
+            0, (used + BLOCK - 1) // BLOCK, add_block, [jnp.zeros(width, left.dtype)] * len(offsets)
+        )
         diagonals = jnp.stack(totals).reshape(len(offsets), *left.shape[1:]).sum(1)
         populations = (rows[..., :: size + 1] for rows in (left, right))
         return diagonals, None if self.rates is None else jnp.tensordot(*populations, ((0, 1), (0, 1)))

@@ -28,7 +28,13 @@ def product_time(rows: int, inner: int, columns: int) -> float:
 def plans(size: int, num_jumps: int, num_states: int, bands: Bands | None) -> list[Plan]:
     """Every form that applies, the fastest first."""
     entries = size**2
-    options = [Plan("operators", 2.5 + num_states * (4 + 6 * num_jumps) * size**3 * 7e-5, (4 + 6 * num_jumps) * entries)]
+    options = [
+        Plan(
+            "operators",
+            2.5 + num_states * (4 + 6 * num_jumps) * size**3 * 7e-5,
+            (4 + 6 * num_jumps) * entries,
+        )
+    ]
     if size <= LARGEST_SQUARED:
         out_of_cache = 3 if size > 17 else 1
         options.append(Plan("dense", out_of_cache * product_time(num_states, entries, entries), entries**2))

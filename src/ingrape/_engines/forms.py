@@ -71,7 +71,9 @@ def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "...
 def population_gain(rates: Float[Array, "N N"], states: States) -> States:
     """Σ_j rates_ij ρ_jj on the diagonal."""
     size = len(rates)
-    return jax.lax.pad(states[:, :: size + 1] @ rates.T, np.zeros((), states.dtype), [(0, 0, 0), (0, 0, size)])
+    return jax.lax.pad(
+        states[:, :: size + 1] @ rates.T, np.zeros((), states.dtype), [(0, 0, 0), (0, 0, size)]
+    )
 
 
 class Dense(Form):
@@ -119,13 +121,21 @@ class Operators(Form):
     def __init__(self, lindbladian: Lindbladian) -> None:
         one_sided = lindbladian.one_sided()
         self.one_sided = jnp.concatenate([one_sided.real, one_sided.imag], -1)
-        self.jumps, self.rates, self.owners = lindbladian.jumps, lindbladian.rate_matrices(), lindbladian.owners
+        self.jumps, self.rates, self.owners = (
+            lindbladian.jumps,
+            lindbladian.rate_matrices(),
+            lindbladian.owners,
+        )
 
     def at(self, weights: Weights) -> Generator:
         one_sided = combine(weights, self.one_sided)
         size, real, imag = len(one_sided), self.jumps.real, self.jumps.imag
         scale = weights[np.array(self.owners, int), None, None]
-        left = [one_sided[None], scale * jnp.concatenate([real, imag], -1), scale * jnp.concatenate([imag, -real], -1)]
+        left = [
+            one_sided[None],
+            scale * jnp.concatenate([real, imag], -1),
+            scale * jnp.concatenate([imag, -real], -1),
+        ]
         right = [one_sided[None, :, :size], -one_sided[None, :, size:], real, imag]
         rates = None if self.rates is None else combine(weights, self.rates)
         # Laid out so that each of the two products in `apply` is one plain matrix multiplication.
@@ -133,8 +143,14 @@ class Operators(Form):
 
     def adjoint(self) -> Self:
         real, imag = jnp.split(self.one_sided, 2, -1)
-        adjoint = jnp.concatenate([real.mT, -imag.mT], -1), dagger(self.jumps), None if self.rates is None else self.rates.mT
-        return eqx.tree_at(lambda form: (form.one_sided, form.jumps, form.rates), self, adjoint, is_leaf=lambda x: x is None)
+        adjoint = (
+            jnp.concatenate([real.mT, -imag.mT], -1),
+            dagger(self.jumps),
+            None if self.rates is None else self.rates.mT,
+        )
+        return eqx.tree_at(
+            lambda form: (form.one_sided, form.jumps, form.rates), self, adjoint, is_leaf=lambda x: x is None
+        )
 
     def apply(self, generator: Generator, states: States) -> States:
         left, right, rates = generator

@@ -32,29 +32,36 @@ def superoperators(lindbladian: Lindbladian) -> Complex[Array, "C D D"]:
     return table
 
 
-def guarded_expm(generator: Superoperator) -> Superoperator:
+def scaled_expm(
+    generator: Superoperator, mend: Callable[[Superoperator], Superoperator] = lambda product: product
+) -> Superoperator:
     """JAX's `expm` squares once too few and gives NaN above a norm of 7e5, so the scaling is done here."""
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SAFE_NORM, 1)))
     scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
     scale = jnp.where(squarings > MAX_SQUARINGS, jnp.nan, scale)
     root = expm(generator * scale.astype(generator.dtype), max_squarings=1)
-    size = round(len(generator) ** 0.5)
-    trace = jnp.eye(size, dtype=generator.dtype).reshape(1, -1)
 
     def square(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
-        def squared() -> Superoperator:
-            product = matrix @ matrix
-            return product + trace.T * (trace - trace @ product) / size  # or rounding in the trace doubles
-
-        return fill_where(count < squarings, squared, matrix), None
+        return fill_where(count < squarings, lambda: mend(matrix @ matrix), matrix), None
 
     counts = jnp.arange(MAX_SQUARINGS, dtype=norm.dtype)
     return jax.lax.cond(any_lane(squarings > 0), lambda: jax.lax.scan(square, root, counts)[0], lambda: root)
 
 
+def guarded_expm(generator: Superoperator) -> Superoperator:
+    """The trace is restored after each squaring, which would otherwise double its rounding."""
+    size = round(len(generator) ** 0.5)
+    trace = jnp.eye(size, dtype=generator.dtype).reshape(1, -1)
+    return scaled_expm(generator, lambda product: product + trace.T * (trace - trace @ product) / size)
+
+
 def propagate(
-    lindbladian: Lindbladian, pulse: Pulse, states: Complex[Array, "S N N"], keep_edges: bool, exponential: Callable[[Superoperator], Superoperator] = guarded_expm
+    lindbladian: Lindbladian,
+    pulse: Pulse,
+    states: Complex[Array, "S N N"],
+    keep_edges: bool,
+    exponential: Callable[[Superoperator], Superoperator] = guarded_expm,
 ) -> Complex[Array, "*edges S N N"]:
     table = superoperators(lindbladian)
 

@@ -50,14 +50,21 @@ def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, "
         image = shifted(direction)
         curvature, size = jnp.vdot(direction, image), jnp.vdot(residual, residual)
         residual = _traceless(residual - size / curvature * image)
-        return count + 1, curvature > 0, residual, _traceless(residual + jnp.vdot(residual, residual) / size * direction)
+        return (
+            count + 1,
+            curvature > 0,
+            residual,
+            _traceless(residual + jnp.vdot(residual, residual) / size * direction),
+        )
 
     def undecided(carry: tuple[Array, ...]) -> Array:
         count, definite, residual, _ = carry
         return definite & (count < like.shape[-1]) & (jnp.linalg.norm(residual) > eps**0.5)
 
     probe = _probe(like)
-    _, definite, residual, _ = jax.lax.while_loop(undecided, iterate, (jnp.zeros((), int), jnp.array(True), probe, probe))
+    _, definite, residual, _ = jax.lax.while_loop(
+        undecided, iterate, (jnp.zeros((), int), jnp.array(True), probe, probe)
+    )
     return definite & (jnp.linalg.norm(residual) <= eps**0.5)
 
 

@@ -26,7 +26,9 @@ def _reaches(dtype: np.dtype) -> np.ndarray:
 
 
 def count_terms(norms: Float[Array, "*M"]) -> Int[Array, "*M"]:
-    return _FEWEST_TERMS + jnp.searchsorted(_reaches(norms.dtype), norms, method="compare_all").astype(jnp.int32)
+    return _FEWEST_TERMS + jnp.searchsorted(_reaches(norms.dtype), norms, method="compare_all").astype(
+        jnp.int32
+    )
 
 
 def most_terms(dtype: np.dtype) -> int:
@@ -46,7 +48,9 @@ def advance(segment: Segment, states: States, terms: Count) -> States:
     return jax.lax.fori_loop(0, terms, lambda k, y: _horner(segment, states, terms - k, y), states)
 
 
-def pull_back(segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count) -> tuple[States, Generator]:
+def pull_back(
+    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count
+) -> tuple[States, Generator]:
     """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
     Term by term the integral is Σ_k (Lᵀ)^k λ (φ_{k+1}(L)ρ)ᵀ, and k!φ_k(L)ρ is Horner's k-th partial sum.
@@ -102,4 +106,6 @@ def pull_back_in_substeps(
         return saved, costates, jax.tree.map(jnp.add, total, integral)
 
     saved = jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape))
-    return jax.lax.fori_loop(0, substeps, substep, (saved, costates, jax.tree.map(jnp.zeros_like, segment.generator)))[1:]
+    return jax.lax.fori_loop(
+        0, substeps, substep, (saved, costates, jax.tree.map(jnp.zeros_like, segment.generator))
+    )[1:]

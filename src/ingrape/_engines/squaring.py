@@ -59,9 +59,13 @@ def advance(segment: Segment, states: States, norm: Float[Array, ""]) -> States:
     return _lane_by_lane(run, states)(segment, states, norm)
 
 
-def pull_back(segment: Segment, states: States, costates: States, norm: Float[Array, ""]) -> tuple[States, Generator]:
+def pull_back(
+    segment: Segment, states: States, costates: States, norm: Float[Array, ""]
+) -> tuple[States, Generator]:
     def run(segment: Segment, states: States, costates: States, norm: Array) -> tuple[States, Generator]:
-        matrix, to_generator = jax.vjp(lambda generator: segment.form.matrix(generator, states), segment.generator)
+        matrix, to_generator = jax.vjp(
+            lambda generator: segment.form.matrix(generator, states), segment.generator
+        )
         change, integral = _exponential(matrix, costates.T @ states, norm)
         return costates + costates @ change.T, to_generator(integral.T)[0]
 

@@ -51,7 +51,11 @@ def _any_step(segment: Segment, states: States, plan: _Schedule) -> States:
 
     if _always_squares(states):
         return shortcut()
-    return jax.lax.cond(plan.shortcut, shortcut, lambda: series.advance_in_substeps(segment, states, plan.terms, plan.substeps))
+    return jax.lax.cond(
+        plan.shortcut,
+        shortcut,
+        lambda: series.advance_in_substeps(segment, states, plan.terms, plan.substeps),
+    )
 
 
 def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule) -> Any:
@@ -69,14 +73,18 @@ def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: Stat
     return shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)
 
 
-def _by_length(schedule: _Schedule, sweep: Callable[..., Any], short: Callable[..., Any], general: Callable[..., Any]) -> Any:
+def _by_length(
+    schedule: _Schedule, sweep: Callable[..., Any], short: Callable[..., Any], general: Callable[..., Any]
+) -> Any:
     """Most pulses have only short segments, and their scan is faster with no branch inside it."""
     with jax.default_matmul_precision("highest"):
         long = jnp.any(schedule.shortcut | (schedule.substeps > 1))
         return jax.lax.cond(long, lambda: sweep(general), lambda: sweep(short))
 
 
-def _edges(form: Form, weights: Float[Array, "M C"], initial: States, schedule: _Schedule) -> tuple[States, Array]:
+def _edges(
+    form: Form, weights: Float[Array, "M C"], initial: States, schedule: _Schedule
+) -> tuple[States, Array]:
     """The final states, and the states at the start of each segment."""
 
     def sweep(step: Callable[..., States]) -> tuple[States, Array]:
@@ -93,13 +101,20 @@ def _propagate(inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edg
     return _forward(None, inputs, schedule, keep_edges)[0]
 
 
-def _forward(_perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edges: bool) -> tuple[Array, Array]:
+def _forward(
+    _perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edges: bool
+) -> tuple[Array, Array]:
     final, starts = _edges(*inputs, schedule)
     return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
 
 def _backward(
-    starts: Array, cotangent: Array, perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edges: bool
+    starts: Array,
+    cotangent: Array,
+    perturbed: Any,
+    inputs: tuple[Form, Array, States],
+    schedule: _Schedule,
+    keep_edges: bool,
 ) -> tuple[Form, Array, States]:
     form, weights, _ = inputs
     adjoint = form.adjoint()
@@ -109,13 +124,22 @@ def _backward(
     def sweep(pull: Callable[..., tuple[States, Generator]]) -> tuple[Form, Array, States]:
         def segment(carry: tuple[States, Form], inputs: Any) -> tuple[tuple[States, Form], Weights]:
             (costates, total), (weights, plan, states, source) = carry, inputs
-            generator, contract = jax.vjp(lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights)
-            costates, integral = pull(Segment(form, generator), adjoint.segment(weights), states, costates, plan)
+            generator, contract = jax.vjp(
+                lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights
+            )
+            costates, integral = pull(
+                Segment(form, generator), adjoint.segment(weights), states, costates, plan
+            )
             form_part, weights_part = contract(integral)
-            return (costates if source is None else costates + source, jax.tree.map(jnp.add, total, form_part)), weights_part
+            return (
+                costates if source is None else costates + source,
+                jax.tree.map(jnp.add, total, form_part),
+            ), weights_part
 
         start = final, jax.tree.map(jnp.zeros_like, varied)
-        (costates, total), weights_part = jax.lax.scan(segment, start, (weights, schedule, starts, sources), reverse=True)
+        (costates, total), weights_part = jax.lax.scan(
+            segment, start, (weights, schedule, starts, sources), reverse=True
+        )
         return total, weights_part, costates
 
     return _by_length(schedule, sweep, _short_pull, _any_pull)
@@ -125,7 +149,9 @@ _propagate.def_fwd(_forward)
 _propagate.def_bwd(_backward)
 
 
-def _relax(form: Form, weights: Float[Array, "M C"], norms: Float[Array, " M"], like: States) -> tuple[Array, Array]:
+def _relax(
+    form: Form, weights: Float[Array, "M C"], norms: Float[Array, " M"], like: States
+) -> tuple[Array, Array]:
     """For each segment, whether it settles, and otherwise the fraction of it that has to be computed."""
     form, weights = jax.lax.stop_gradient((form, weights))
     one = jnp.ones((), like.dtype)
@@ -134,15 +160,23 @@ def _relax(form: Form, weights: Float[Array, "M C"], norms: Float[Array, " M"], 
         def stiff() -> tuple[Array, Array]:
             weights, norm = inputs[0], jnp.maximum(inputs[1], 1)
             substep = form.segment(weights * (series.REACH / norm))
-            unsettled = any_lane(~relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like))
-            return ~unsettled, jax.lax.cond(unsettled, lambda: relaxation.needed_fraction(substep, like, norm), lambda: one)
+            unsettled = any_lane(
+                ~relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like)
+            )
+            return ~unsettled, jax.lax.cond(
+                unsettled, lambda: relaxation.needed_fraction(substep, like, norm), lambda: one
+            )
 
-        return jax.lax.cond(any_lane(inputs[1] > relaxation.WORTH_TESTING), stiff, lambda: (jnp.array(False), one))
+        return jax.lax.cond(
+            any_lane(inputs[1] > relaxation.WORTH_TESTING), stiff, lambda: (jnp.array(False), one)
+        )
 
     return jax.lax.map(examine, (weights, norms))
 
 
-def _run(form: Form, plan: costs.Plan, weights: Array, norms: Array, initial: States, keep_edges: bool) -> Array:
+def _run(
+    form: Form, plan: costs.Plan, weights: Array, norms: Array, initial: States, keep_edges: bool
+) -> Array:
     settles = None
     if not _squares(initial):
         settles, fraction = _relax(form, weights, norms, initial)

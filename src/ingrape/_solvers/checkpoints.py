@@ -9,6 +9,10 @@ import jax
 import numpy as np
 
 from .._archive import read_archive, require_writable, write_archive
+from .loop import RUNNING, Run
+from .program import Facts
+from .result import Status
+from .task import Stopping
 
 FORMAT = 1
 _KIND = "checkpoint"
@@ -22,8 +26,14 @@ def _named(state: Any) -> dict[str, Any]:
 class Checkpoint:
     """Belongs to the task with this `signature`, run with these `settings`."""
 
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], signature: np.ndarray) -> None:
-        self._path, self._settings, self._signature = Path(path), settings, signature
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        settings: dict[str, Any],
+        signature: np.ndarray,
+        stopping: Stopping,
+    ) -> None:
+        self._path, self._settings, self._signature, self.stopping = Path(path), settings, signature, stopping
         self._due = 0.0
         require_writable(self._path)
 
@@ -35,9 +45,15 @@ class Checkpoint:
         stored, tolerance = arrays["signature"], np.finfo(self._signature.dtype).eps ** 0.65
         for name, value in self._settings.items():
             if (before := header["settings"].get(name)) != value:
-                raise ValueError(f"the checkpoint {self._path} is of another problem: its {name} is {before}, not {value}. {advice}")
-        if stored.shape != self._signature.shape or not np.allclose(stored, self._signature, tolerance, 0, equal_nan=True):
-            raise ValueError(f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}")
+                raise ValueError(
+                    f"the checkpoint {self._path} is of another problem: its {name} is {before}, not {value}. {advice}"
+                )
+        if stored.shape != self._signature.shape or not np.allclose(
+            stored, self._signature, tolerance, 0, equal_nan=True
+        ):
+            raise ValueError(
+                f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}"
+            )
         return arrays
 
     def is_due(self) -> bool:
@@ -45,7 +61,13 @@ class Checkpoint:
 
     def write(self, state: dict[str, Any]) -> None:
         start = time.monotonic()
-        write_archive(self._path, _KIND, FORMAT, {"settings": self._settings}, {"signature": self._signature, **_named(state)})
+        write_archive(
+            self._path,
+            _KIND,
+            FORMAT,
+            {"settings": self._settings},
+            _named({"signature": self._signature, "stopping": self.stopping, **state}),
+        )
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
 
 
@@ -54,13 +76,23 @@ def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(template), [arrays[key] for key in _named({name: template})])
 
 
-def settings_of(names: tuple[str, ...], run: Any, searches: Any, tol: Any, gtol: Any) -> dict[str, Any]:
+def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping) -> Run:
+    """The stored run. If the rules for stopping have changed, what they had stopped goes on."""
+    run = restore(arrays, "run", template)
+    if np.array_equal(restore(arrays, "stopping", stopping), stopping, equal_nan=True):
+        return run
+    open_ended = (
+        np.isin(run.status, (RUNNING, Status.reached_tol, Status.stationary, Status.max_steps)) & run.begun
+    )
+    status = np.where(run.steps < stopping.max_steps, RUNNING, Status.max_steps)
+    return run._replace(status=np.where(open_ended, status, run.status).astype(np.int32))
+
+
+def settings_of(facts: Facts) -> dict[str, Any]:
     """What a checkpoint must share with the run that resumes it, apart from the signature."""
     return {
-        "optimiser": " then ".join(names),
-        "number of parameters": len(run.x),
-        "precision": run.x.dtype.name,
-        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(searches)),
-        "tol": "default" if np.isnan(tol) else float(tol),
-        "gtol": "default" if np.isnan(gtol) else float(gtol),
+        "optimiser": " then ".join(facts.names),
+        "number of parameters": len(facts.run.x),
+        "precision": facts.run.x.dtype.name,
+        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(facts.searches)),
     }

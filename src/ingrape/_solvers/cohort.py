@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fixed import expose
-from .._inputs import deferred_checks, is_traced
+from .._inputs import deferred_checks, is_key, is_traced
 from .program import Structure, unpack
 from .task import Task
 
 Builder = Callable[[Any], Task]
 
 
-def _on_host(array: Any) -> Any:
-    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
+def on_host(array: Any) -> Any:
+    return array if is_key(array) else np.asarray(array)
 
 
 class Cohort(NamedTuple):
@@ -28,7 +28,9 @@ class Cohort(NamedTuple):
     """The guesses, with a leading axis of lanes on every array that is a leaf."""
 
     def rows(self, lanes: np.ndarray) -> list[Any]:
-        return [array[lanes] if varies else array for array, varies in zip(self.arrays, self.varying, strict=True)]
+        return [
+            array[lanes] if varies else array for array, varies in zip(self.arrays, self.varying, strict=True)
+        ]
 
 
 def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
@@ -59,7 +61,7 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         if np.any(failed):
             raise ValueError(f"in lane {lanes[np.argmax(failed)]}: {message}.")
     supply = iter(stacked)
-    arrays = [_on_host(next(supply)) if array is None else array for array in shared]
+    arrays = [on_host(next(supply)) if array is None else array for array in shared]
     return Cohort(structure, arrays, tuple(array is None for array in shared), control)
 
 
@@ -81,7 +83,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     def stack(*leaves: Any) -> Any:
         if not eqx.is_array(leaves[0]):
             return leaves[0]
-        hosted = [_on_host(leaf) for leaf in leaves]
+        hosted = [on_host(leaf) for leaf in leaves]
         return np.stack(hosted) if isinstance(hosted[0], np.ndarray) else jnp.stack(hosted)
 
     arrays = [stack(*column) for column in zip(*columns, strict=True)]

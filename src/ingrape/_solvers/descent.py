@@ -26,5 +26,7 @@ class AdaptiveDescent(Method):
         accepted = lowers(point, trial)
         promised = jnp.sum(point.grad * (point.x - trial.x))
         stuck = ~accepted & (promised <= rounding(promised) * jnp.abs(point.value))
-        step = memory * jnp.where(accepted, jnp.asarray(self.grow, memory.dtype), jnp.asarray(self.shrink, memory.dtype))
+        step = memory * jnp.where(
+            accepted, jnp.asarray(self.grow, memory.dtype), jnp.asarray(self.shrink, memory.dtype)
+        )
         return Verdict(accepted, stuck, jnp.minimum(step, jnp.finfo(step.dtype).max))

@@ -15,7 +15,9 @@ def with_gradient(loss: Callable[[Vector], Float[Array, ""]], x: Vector) -> Poin
     return Point(x, value.astype(x.dtype), grad)
 
 
-def with_jacobian(residuals_and_loss: Callable[[Vector], tuple[Float[Array, " R"], Float[Array, ""]]], x: Vector) -> Point:
+def with_jacobian(
+    residuals_and_loss: Callable[[Vector], tuple[Float[Array, " R"], Float[Array, ""]]], x: Vector
+) -> Point:
     """One forward pass, and one backward pass that carries all R costates."""
     residuals, pull_back, value = jax.vjp(residuals_and_loss, x, has_aux=True)
     (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))

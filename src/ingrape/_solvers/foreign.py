@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
+from .._inputs import is_key
 from .method import Landscape, Method, Point, Verdict
 from .space import Vector
 
@@ -21,12 +22,10 @@ class _Memory(NamedTuple):
     failures: Int[Array, ""]
 
 
-def _is_key(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain_leaves(state: Any) -> list[Array]:
-    return [jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
+    return [
+        jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf) for leaf in jax.tree.leaves(state)
+    ]
 
 
 class Foreign(Method):
@@ -50,17 +49,28 @@ class Foreign(Method):
 
         templates, structure = jax.tree.flatten(self._first_state(point.x, landscape))
         leaves = [
-            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(template)) if _is_key(template) else leaf
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(template)) if is_key(template) else leaf
             for leaf, template in zip(memory.leaves, templates, strict=True)
         ]
         grad = space.trainable(box.project(point.x, point.grad))
         updates, state = optax.with_extra_args_support(self.transformation).update(
-            grad, jax.tree.unflatten(structure, leaves), space.trainable(point.x), value=point.value, grad=grad, value_fn=value_fn
+            grad,
+            jax.tree.unflatten(structure, leaves),
+            space.trainable(point.x),
+            value=point.value,
+            grad=grad,
+            value_fn=value_fn,
         )
         leaves = [new.astype(old.dtype) for new, old in zip(_plain_leaves(state), memory.leaves, strict=True)]
         return box.clip(point.x + space.ravel(updates)), memory._replace(leaves=leaves)
 
     def judge(self, point: Point, trial: Point, memory: _Memory, landscape: Landscape) -> Verdict:
-        searches = bool(optax.tree_utils.tree_get_all_with_path(self._first_state(point.x, landscape), "decrease_error"))
+        searches = bool(
+            optax.tree_utils.tree_get_all_with_path(self._first_state(point.x, landscape), "decrease_error")
+        )
         failures = jnp.where(trial.value < point.value, 0, memory.failures + 1)
-        return Verdict(trial.finite, ~trial.finite | (searches & (failures >= _FAILURES)), memory._replace(failures=failures))
+        return Verdict(
+            trial.finite,
+            ~trial.finite | (searches & (failures >= _FAILURES)),
+            memory._replace(failures=failures),
+        )

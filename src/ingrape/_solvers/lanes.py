@@ -13,9 +13,9 @@ import optax
 from jax.experimental.multihost_utils import process_allgather
 
 from .._fixed import is_fixed
-from .._inputs import as_count, as_positive, is_traced
+from .._inputs import as_count, as_positive, is_key, is_traced
 from .checkpoints import Checkpoint, settings_of
-from .cohort import Builder, Cohort, build_cohort
+from .cohort import Builder, Cohort, build_cohort, on_host
 from .loop import RUNNING
 from .optax_protocol import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
@@ -75,14 +75,16 @@ def sweep(
     work = _Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
     ledger, file = Ledger(facts, share, work.plan.cohort), None
     if checkpoint is not None:
-        settings = settings_of(*facts[:3], *stopping[:2]) | {"max_steps": int(stopping.max_steps), "number of lanes": count}
-        file = Checkpoint(_own_path(Path(checkpoint)), settings, work.signatures())
+        settings = settings_of(facts) | {"number of lanes": count}
+        file = Checkpoint(_own_path(Path(checkpoint)), settings, work.signatures(), stopping)
         if (stored := file.read()) is not None:
-            ledger.resume(stored)
+            ledger.resume(stored, stopping)
     with supervisor:
         control, outcome = work.solve(ledger, supervisor, file)
 
-    status = np.where(ledger.run.status == RUNNING, supervisor.reason_to_stop() or 0, ledger.run.status).astype(np.int32)
+    status = np.where(
+        ledger.run.status == RUNNING, supervisor.reason_to_stop() or 0, ledger.run.status
+    ).astype(np.int32)
     steps = _from_all_processes(ledger.run.steps, count)
     history = ledger.history(int(steps.max()) + 1, outcome.value)
     del ledger
@@ -98,19 +100,21 @@ def sweep(
 
 def _as_values(values: Any) -> tuple[Any, int]:
     if is_traced(values):
-        raise TypeError("`sweep` schedules its lanes from the host, so `values` cannot be traced. Use `jax.vmap` of `optimize`.")
+        raise TypeError(
+            "`sweep` schedules its lanes from the host, so `values` cannot be traced. Use `jax.vmap` of `optimize`."
+        )
 
     def is_column(node: Any) -> bool:
-        return isinstance(node, range) or (isinstance(node, list) and not any(getattr(entry, "ndim", 0) for entry in node))
+        return isinstance(node, range) or (
+            isinstance(node, list) and not any(getattr(entry, "ndim", 0) for entry in node)
+        )
 
-    def convert(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else np.asarray(leaf)
-
-    values = jax.tree.map(convert, values, is_leaf=is_column)
+    values = jax.tree.map(on_host, values, is_leaf=is_column)
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(f"every array in `values` must have the same leading length, at least 1, but the shapes are {shapes}.")
+        raise ValueError(
+            f"every array in `values` must have the same leading length, at least 1, but the shapes are {shapes}."
+        )
     return values, shapes[0][0]
 
 
@@ -122,8 +126,10 @@ def _own_path(path: Path) -> Path:
 def _from_all_processes(rows: Any, count: int) -> jax.Array:
     if jax.process_count() == 1:
         return jax.device_put(rows)
-    if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(_from_all_processes(jax.random.key_data(rows), count), impl=jax.random.key_impl(rows))
+    if is_key(rows):
+        return jax.random.wrap_key_data(
+            _from_all_processes(jax.random.key_data(rows), count), impl=jax.random.key_impl(rows)
+        )
     if not rows.size:
         return jnp.zeros((count, *rows.shape[1:]), rows.dtype)
     return jax.device_put(process_allgather(np.asarray(rows), tiled=True)[:count])
@@ -151,14 +157,26 @@ class _Work:
             cohort = build_cohort(self._build, self._values, lanes)
             # A function defined inside `build` is new each time, but does what the first one did.
             if (cohort.structure.types, cohort.varying) != (self._first.structure.types, self._first.varying):
-                raise ValueError(f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first.")
+                raise ValueError(
+                    f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
+                )
             same = cohort.structure == self._first.structure or not all(cohort.varying)
-            yield start, len(lanes), cohort, self._program if same else program_of(cohort.structure, self.plan.layout)
+            yield (
+                start,
+                len(lanes),
+                cohort,
+                self._program if same else program_of(cohort.structure, self.plan.layout),
+            )
 
     def _for_all(self, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
         layout = self.plan.layout
-        calls = [(call(rows), count) for rows, count in blocks(np.arange(size), layout.width * len(layout.devices))]
-        return [jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output) for output, count in calls]
+        calls = [
+            (call(rows), count) for rows, count in blocks(np.arange(size), layout.width * len(layout.devices))
+        ]
+        return [
+            jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output)
+            for output, count in calls
+        ]
 
     def signatures(self) -> np.ndarray:
         parts = []
@@ -175,18 +193,30 @@ class _Work:
             supervisor.show(np.count_nonzero(ledger.run.status), best, last=last)
 
         for start, size, cohort, program in self._cohorts():
-            while supervisor.reason_to_stop() is None and ledger.advance(program, self.plan.layout, cohort, start):
+            while supervisor.reason_to_stop() is None and ledger.advance(
+                program, self.plan.layout, cohort, start
+            ):
                 show(last=False)
                 if file is not None and file.is_due():
                     file.write(ledger.state())
 
-            def finish(rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program) -> Any:
-                return program.finish(cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run))
+            def finish(
+                rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program
+            ) -> Any:
+                return program.finish(
+                    cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run)
+                )
 
             outcomes += self._for_all(size, finish)
-            emptied = jax.tree.map(lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf, cohort.control, is_leaf=is_fixed)
+            emptied = jax.tree.map(
+                lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
+                cohort.control,
+                is_leaf=is_fixed,
+            )
             controls.append(jax.tree.leaves(emptied))
         show(last=True)
         if file is not None:
             file.write(ledger.state())
-        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(outcomes)
+        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(
+            outcomes
+        )

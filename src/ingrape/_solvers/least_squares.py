@@ -21,7 +21,9 @@ class _Region(NamedTuple):
     waited: Int[Array, ""]
 
 
-def _shortest_solution(jacobian: Float[Array, "R P"], residuals: Float[Array, " R"], radius: Float[Array, ""]) -> Vector:
+def _shortest_solution(
+    jacobian: Float[Array, "R P"], residuals: Float[Array, " R"], radius: Float[Array, ""]
+) -> Vector:
     """The shortest step within `radius` that minimises ‖r + J·step‖, through the R × R matrix JJᵀ."""
     largest = jnp.max(jnp.abs(jacobian))
     norm = jnp.where(largest > 0, largest, 1)
@@ -60,7 +62,9 @@ class GaussNewton(Method):
         def without_those_that_leave() -> Vector:
             kept = free & inside
             held = jnp.where(kept, 0, jnp.clip(step, down, up))
-            return held + _shortest_solution(jnp.where(kept[None], jacobian, 0), residuals + jacobian @ held, memory.radius)
+            return held + _shortest_solution(
+                jnp.where(kept[None], jacobian, 0), residuals + jacobian @ held, memory.radius
+            )
 
         return box.move(point.x, fill_where(~jnp.all(inside), without_those_that_leave, step)), memory
 
@@ -74,6 +78,8 @@ class GaussNewton(Method):
         radius = jnp.where(gained < 0.2 * promised, 0.5 * distance, radius)
         radius = jnp.where(accepted, radius, 0.4 * jnp.minimum(distance, memory.radius))
         halved = accepted & (trial.value < memory.milestone / 2)
-        region = _Region(radius, jnp.where(halved, trial.value, memory.milestone), jnp.where(halved, 0, memory.waited + 1))
+        region = _Region(
+            radius, jnp.where(halved, trial.value, memory.milestone), jnp.where(halved, 0, memory.waited + 1)
+        )
         crawling = self.gives_way & (region.waited >= _PATIENCE)
         return Verdict(accepted, crawling | (~accepted & too_short(point, distance, promised)), region)

@@ -35,7 +35,9 @@ def _newton_direction(memory: _Curvature, grad: Vector, free: Bool[Array, " P"])
     steps, changes = (jnp.where(free[None], rows, 0) for rows in (memory.steps, memory.changes))
     products = steps @ changes.T
     curvature = jnp.diagonal(products)
-    usable = curvature > rounding(grad) ** 0.5 * jnp.linalg.norm(steps, axis=1) * jnp.linalg.norm(changes, axis=1)
+    usable = curvature > rounding(grad) ** 0.5 * jnp.linalg.norm(steps, axis=1) * jnp.linalg.norm(
+        changes, axis=1
+    )
     triangle = jnp.where(usable[:, None] & usable[None], products, jnp.eye(len(steps), dtype=grad.dtype))
     first = solve_triangular(triangle, jnp.where(usable, steps @ grad, 0))
     rest = memory.inverse * (grad - first @ changes)
@@ -58,7 +60,11 @@ class QuasiNewton(Method):
         grad, (down, up) = box.project(point.x, point.grad) * box.scale, box.room(point.x)
         steepest = -memory.inverse * grad
         # A variable about to hit its bound is left out of the model, or clipping would spoil the rest.
-        free = ~box.blocked(point.x, point.grad) & ((down < steepest) | (grad <= 0)) & ((steepest < up) | (grad >= 0))
+        free = (
+            ~box.blocked(point.x, point.grad)
+            & ((down < steepest) | (grad <= 0))
+            & ((steepest < up) | (grad >= 0))
+        )
         step = memory.stretch * jnp.where(free, _newton_direction(memory, grad, free), steepest)
         descends = jnp.sum(step * grad) < 0
         size = jnp.where(descends, jnp.minimum(length(step), memory.radius), memory.radius)
@@ -71,9 +77,15 @@ class QuasiNewton(Method):
         accepted, distance, curvature = lowers(point, trial), length(step), jnp.sum(step * change)
 
         parabola = jnp.clip(jnp.nan_to_num(slope / (2 * (slope + gained))), 0.1, 0.5)
-        radius = jnp.where(accepted, jnp.maximum(memory.radius, 3 * distance), parabola * jnp.minimum(distance, memory.radius))
+        radius = jnp.where(
+            accepted,
+            jnp.maximum(memory.radius, 3 * distance),
+            parabola * jnp.minimum(distance, memory.radius),
+        )
         convex = accepted & (curvature > 0)
-        stretch = jnp.where(accepted, jnp.where(convex, 1, jnp.minimum(3 * memory.stretch, 1e12)), memory.stretch)
+        stretch = jnp.where(
+            accepted, jnp.where(convex, 1, jnp.minimum(3 * memory.stretch, 1e12)), memory.stretch
+        )
         moved = jnp.where(step == 0, 0, change)
         inverse = jnp.where(convex, curvature / length(moved) / length(moved), memory.inverse)
 

@@ -76,7 +76,9 @@ def _kick(point: Point, landscape: Landscape) -> tuple[Bool[Array, ""], Vector]:
     return jnp.any(tiny), box.move(point.x, jnp.where(tiny, -grad / jnp.where(tiny, slope, 1), 0))
 
 
-def advance(task: Task, stages: tuple[Method, ...], stage: int, run: Run, search: Search, log: Log, turns: Any) -> tuple[Run, Search, Log]:
+def advance(
+    task: Task, stages: tuple[Method, ...], stage: int, run: Run, search: Search, log: Log, turns: Any
+) -> tuple[Run, Search, Log]:
     """Up to `turns` turns of one stage, for a run that is in that stage."""
     method, landscape = stages[stage], task.landscape()
     box, eps, last = landscape.box, rounding(run.x), stage == len(stages) - 1
@@ -99,7 +101,9 @@ def advance(task: Task, stages: tuple[Method, ...], stage: int, run: Run, search
         judged = active & ~first
         stepped, stuck = judged & verdict.accepted, judged & verdict.stuck
         point = select(stepped | (active & first), trial, point)
-        search = Search(point, select(judged, verdict.memory, search.memory), search.turns + active.astype(jnp.int32))
+        search = Search(
+            point, select(judged, verdict.memory, search.memory), search.turns + active.astype(jnp.int32)
+        )
 
         recorded = stepped | (active & ~run.begun)
         log = Log(log.values.at[log.filled].set(point.value), log.filled + recorded.astype(jnp.int32))
@@ -110,7 +114,11 @@ def advance(task: Task, stages: tuple[Method, ...], stage: int, run: Run, search
 
         # By default a gradient is small only beside those seen before, so a tiny guess is not converged.
         flat = slope <= eps**0.6 * jnp.minimum(steepest, size)
-        flat |= stuck & last & (slope <= eps ** (1 / 3) * (jnp.maximum(steepest, size) if method.scale_free else steepest))
+        flat |= (
+            stuck
+            & last
+            & (slope <= eps ** (1 / 3) * (jnp.maximum(steepest, size) if method.scale_free else steepest))
+        )
         endings = {
             Status.nonfinite: ~point.finite | (stuck & last & ~trial.finite),
             Status.reached_tol: reached(point.value),
@@ -123,7 +131,9 @@ def advance(task: Task, stages: tuple[Method, ...], stage: int, run: Run, search
             status = jnp.where(holds, int(ending), status)
         best_x, best_value = select(better, (point.x, point.value), (run.x, run.value))
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
-        run = select(active, Run(best_x, best_value, steepest, steps, status, next_stage, jnp.array(True)), run)
+        run = select(
+            active, Run(best_x, best_value, steepest, steps, status, next_stage, jnp.array(True)), run
+        )
         return run, search, log, count + 1
 
     def unfinished(carry: tuple[Run, Search, Log, Array]) -> Array:
@@ -142,5 +152,11 @@ def solve_whole(task: Task, max_steps: int) -> tuple[Run, Float[Array, " max_ste
     stages, run = task.stages(), blank_run(task)
     log = blank_log(run, max_steps + 1)
     for stage, method in enumerate(stages):
-        run, _, log = advance(task, stages, stage, run, blank_search(task, method), log, jnp.iinfo(jnp.int32).max)
-    return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], finish(task, run)
+        run, _, log = advance(
+            task, stages, stage, run, blank_search(task, method), log, jnp.iinfo(jnp.int32).max
+        )
+    return (
+        run,
+        log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)],
+        finish(task, run),
+    )

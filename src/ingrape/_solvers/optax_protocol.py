@@ -36,7 +36,11 @@ class _Init(eqx.Module):
     def __call__(self, params: Any) -> SearchState:
         space = Space(params)
         box = space.box()
-        return SearchState(self.method.start(space.ravel(params), Landscape(space, box, jnp.sum)), box.scale, jnp.array(False))
+        return SearchState(
+            self.method.start(space.ravel(params), Landscape(space, box, jnp.sum)),
+            box.scale,
+            jnp.array(False),
+        )
 
 
 class _Update(eqx.Module):
@@ -84,9 +88,13 @@ class _Update(eqx.Module):
         def undecided(carry: tuple[Array, Vector, Verdict]) -> Array:
             return ~carry[2].accepted & ~carry[2].stuck & (carry[0] < _MOST_TRIALS)
 
-        _, proposal, verdict = jax.lax.while_loop(undecided, attempt, (jnp.int32(0), x, Verdict(jnp.array(False), ~point.finite, state.memory)))
+        _, proposal, verdict = jax.lax.while_loop(
+            undecided, attempt, (jnp.int32(0), x, Verdict(jnp.array(False), ~point.finite, state.memory))
+        )
         step = Space(updates).unravel(jnp.where(verdict.accepted, proposal - x, 0))
-        return step, SearchState(select(verdict.accepted, verdict.memory, state.memory), state.scale, ~verdict.accepted)
+        return step, SearchState(
+            select(verdict.accepted, verdict.memory, state.memory), state.scale, ~verdict.accepted
+        )
 
 
 def _transformation(method: Method) -> optax.GradientTransformationExtraArgs:
@@ -97,20 +105,30 @@ def as_method(optimizer: Any) -> Method:
     if isinstance(update := getattr(optimizer, "update", None), _Update):
         return update.method
     if not (callable(update) and callable(getattr(optimizer, "init", None))):
-        raise TypeError(f"`optimizer` must be an optax transformation, such as optax.adam(0.1), but got {optimizer!r:.60}.")
+        raise TypeError(
+            f"`optimizer` must be an optax transformation, such as optax.adam(0.1), but got {optimizer!r:.60}."
+        )
     return Foreign(optimizer)
 
 
-def adaptive_descent(h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5) -> optax.GradientTransformationExtraArgs:
+def adaptive_descent(
+    h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5
+) -> optax.GradientTransformationExtraArgs:
     """The paper's descent x ← x − h·∇F. A step that lowers F is taken and h grows; otherwise h shrinks.
 
     In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
     """
-    h0, grow, shrink = as_positive(h0, "h0", ndim=0), as_real(grow, "grow", ndim=0), as_positive(shrink, "shrink", ndim=0)
+    h0, grow, shrink = (
+        as_positive(h0, "h0", ndim=0),
+        as_real(grow, "grow", ndim=0),
+        as_positive(shrink, "shrink", ndim=0),
+    )
     reject(grow < 1, "`grow` must be at least 1", grow)
     reject(shrink >= 1, "`shrink` must be below 1", shrink)
     # NumPy scalars are hashable, so the transformation can be a static argument of the user's `jit`.
-    return _transformation(AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink))))
+    return _transformation(
+        AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink)))
+    )
 
 
 def gauss_newton() -> optax.GradientTransformationExtraArgs:

@@ -29,7 +29,10 @@ def warn_of_idle_tol(task: Task, facts: Facts) -> None:
         return
     floor = task.floor()
     if not is_traced(floor) and floor > 0:
-        warnings.warn("`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.", stacklevel=3)
+        warnings.warn(
+            "`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.",
+            stacklevel=3,
+        )
     elif facts.precision == np.float32 and tol < (resolution := 1e-9 if facts.least_squares else 1e-6):
         warnings.warn(
             f"float32 cannot resolve tol={float(tol):g}; its limit for this loss is about {resolution:g}. Call "

@@ -54,7 +54,9 @@ class Structure(NamedTuple):
     def fill(self, arrays: list[Any]) -> Task:
         supply = iter(arrays)
         leaves = [next(supply) if other is None else other[1] for other in self.others]
-        return jax.tree.unflatten(self.tree, [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves])
+        return jax.tree.unflatten(
+            self.tree, [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
+        )
 
 
 def unpack(task: Task) -> tuple[Structure, list[Any]]:
@@ -91,7 +93,10 @@ class Facts(NamedTuple):
 
 
 def _shapes(structure: Structure) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in structure.types]
+    return [
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True))
+        for shape, dtype in structure.types
+    ]
 
 
 def facts_of(structure: Structure) -> Facts:
@@ -108,10 +113,19 @@ def _facts(structure: Structure, _x64: bool) -> Facts:
         residuals = jax.eval_shape(lambda: task.evaluation(task.control)).residuals
         cost = task.problem._cost(pulse) if isinstance(task.problem, AbstractProblem) else Cost(1e6, 1e3)
         passes = 1 + residuals.size / 2 if stages[0].least_squares else 1
-        found.extend([tuple(stage.name for stage in stages), Cost(*(passes * part for part in cost)), residuals is not None, pulse.dt.dtype])
+        found.extend(
+            [
+                tuple(stage.name for stage in stages),
+                Cost(*(passes * part for part in cost)),
+                residuals is not None,
+                pulse.dt.dtype,
+            ]
+        )
         return loop.blank_run(task), tuple(loop.blank_search(task, stage) for stage in stages)
 
-    blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(inspect, _shapes(structure)))
+    blanks = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(inspect, _shapes(structure))
+    )
     return Facts(found[0], *blanks, *found[1:])
 
 
@@ -124,8 +138,14 @@ def _signature(task: Task) -> Array:
     landscape, x = task.landscape(), task.guess()
     box, wave = landscape.box, jnp.asarray(1.5 + np.sin(np.arange(len(x)) ** 2), x.dtype)
     size = jnp.abs(x) + jnp.mean(jnp.abs(x))
-    losses = jax.lax.map(landscape.loss, jnp.stack([x, box.clip(x + 0.1 * wave * jnp.where(size > 0, size, 1))]))
-    vectors = [x, *(jnp.where(jnp.isfinite(bound), bound, 0) for bound in (box.low, box.high)), jnp.isfinite(box.high).astype(x.dtype)]
+    losses = jax.lax.map(
+        landscape.loss, jnp.stack([x, box.clip(x + 0.1 * wave * jnp.where(size > 0, size, 1))])
+    )
+    vectors = [
+        x,
+        *(jnp.where(jnp.isfinite(bound), bound, 0) for bound in (box.low, box.high)),
+        jnp.isfinite(box.high).astype(x.dtype),
+    ]
     if task.method is not None and not task.method.scale_free:  # its first steps show its settings
         memory = task.method.start(x, landscape)
         for sign in (1, -0.5):
@@ -133,7 +153,11 @@ def _signature(task: Task) -> Array:
             moved, memory = task.method.propose(point, memory, landscape)
             vectors.append(moved - x)
         vectors += [jnp.asarray(leaf, x.dtype) * jnp.ones_like(x) for leaf in jax.tree.leaves(task.method)]
-    sums = [jnp.sum(wave * part) for vector in vectors for part in (jnp.maximum(vector, 0), jnp.minimum(vector, 0))]
+    sums = [
+        jnp.sum(wave * part)
+        for vector in vectors
+        for part in (jnp.maximum(vector, 0), jnp.minimum(vector, 0))
+    ]
     return jnp.concatenate([losses, jnp.stack(sums)])
 
 
@@ -180,13 +204,17 @@ class Program:
 
         block = jax.vmap(call, axes, axis_size=width)
         # Each device runs its own loop, and waits for no other.
-        sharded = jax.shard_map(block, mesh=mesh, in_specs=for_each_axis(spec), out_specs=spec(0), check_vma=False)
+        sharded = jax.shard_map(
+            block, mesh=mesh, in_specs=for_each_axis(spec), out_specs=spec(0), check_vma=False
+        )
         placed = jax.jit(sharded, in_shardings=for_each_axis(lambda axis: NamedSharding(mesh, spec(axis))))
         return placed.lower(*for_each_axis(widen, arguments))
 
 
 def program_of(structure: Structure, layout: Layout | None = None) -> Program:
-    return _program(structure, layout, jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"])
+    return _program(
+        structure, layout, jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+    )
 
 
 @lru_cache(maxsize=64)

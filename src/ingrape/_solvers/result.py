@@ -91,13 +91,18 @@ class Result(eqx.Module):
 
     def best(self) -> "Result":
         """The lane with the lowest loss. A NaN never wins over a number."""
+        return self.lane(self._best_index())
+
+    def _best_index(self) -> int:
         self._count_lanes()
         values = np.asarray(self.value)
-        return self.lane(int(np.argmin(np.where(np.isnan(values), np.inf, values))))
+        return int(np.argmin(np.where(np.isnan(values), np.inf, values)))
 
     def _count_lanes(self) -> int:
         if np.ndim(self.value) != 1:
-            raise ValueError(f"this needs a result with one axis of lanes, but `value` has shape {np.shape(self.value)}.")
+            raise ValueError(
+                f"this needs a result with one axis of lanes, but `value` has shape {np.shape(self.value)}."
+            )
         return len(self.value)
 
     def __repr__(self) -> str:

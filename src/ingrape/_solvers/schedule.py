@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from .._memory import require_memory
-from .checkpoints import restore
+from .checkpoints import restore, resumed_run
 from .cohort import Cohort
 from .loop import RUNNING, Log
 from .program import WINDOW, Facts, Layout, Program
+from .task import Stopping
 
 _FIRST_TURNS = 12
 _LARGEST_COHORT = 8192
@@ -30,7 +31,9 @@ class Plan(NamedTuple):
 def plan(first: Cohort, facts: Facts, lanes: int, memory_budget: float, chunk_size: int | None) -> Plan:
     devices = tuple(jax.local_devices())
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves((facts.run, facts.searches)))
-    kept += 8 * sum(array[0].nbytes for array, varies in zip(first.arrays, first.varying, strict=True) if varies)
+    kept += 8 * sum(
+        array[0].nbytes for array, varies in zip(first.arrays, first.varying, strict=True) if varies
+    )
     working = facts.cost.bytes + 4 * kept
     require_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
     cohort = max(1, min(lanes, chunk_size or _LARGEST_COHORT, int(memory_budget / 2 / kept)))
@@ -71,12 +74,16 @@ class Ledger:
 
     def state(self) -> dict[str, Any]:
         return {
-            "run": self.run, "searches": self._searches, "first": np.int64(self._first), "visits": self._visits,
-            "logged_lanes": np.concatenate(self._logged_lanes), "logged": np.concatenate(self._logged),
+            "run": self.run,
+            "searches": self._searches,
+            "first": np.int64(self._first),
+            "visits": self._visits,
+            "logged_lanes": np.concatenate(self._logged_lanes),
+            "logged": np.concatenate(self._logged),
         }
 
-    def resume(self, stored: dict[str, np.ndarray]) -> None:
-        self.run, self._visits = restore(stored, "run", self.run), stored["visits"]
+    def resume(self, stored: dict[str, np.ndarray], stopping: Stopping) -> None:
+        self.run, self._visits = resumed_run(stored, self.run, stopping), stored["visits"]
         self._logged_lanes, self._logged = [stored["logged_lanes"]], [stored["logged"]]
         searches = restore(stored, "searches", self._searches)
         if len(searches[0].turns) == self._cohort:  # otherwise unfinished lanes go on from their best point
@@ -100,7 +107,15 @@ class Ledger:
         chosen = chosen[: size * int(np.clip(affordable // turns, 1, 64))]
 
         calls = [
-            (rows[:count], program.advance[stage](cohort.rows(rows), _take(self.run, first + rows), _take(self._searches[stage], rows), np.int32(turns)))
+            (
+                rows[:count],
+                program.advance[stage](
+                    cohort.rows(rows),
+                    _take(self.run, first + rows),
+                    _take(self._searches[stage], rows),
+                    np.int32(turns),
+                ),
+            )
             for rows, count in blocks(chosen, size)
         ]
         for rows, (run, search, log) in calls:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._inputs import is_traced
 from ..controls._base import Control
-from .checkpoints import Checkpoint, restore, settings_of
+from .checkpoints import Checkpoint, restore, resumed_run, settings_of
 from .loop import RUNNING, Run
 from .optax_protocol import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
@@ -57,12 +57,19 @@ def optimize(
     Raises:
         Interrupted: After Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best point so far.
     """
-    task = Task.of(problem, control, None if optimizer is None else as_method(optimizer), as_stopping(tol, gtol, max_steps))
+    task = Task.of(
+        problem,
+        control,
+        None if optimizer is None else as_method(optimizer),
+        as_stopping(tol, gtol, max_steps),
+    )
     structure, arrays = unpack(task)
     warn_of_idle_tol(task, facts_of(structure))
     if is_traced(arrays) or _is_tracing():
         if time_limit is not None or progress or checkpoint is not None:
-            raise ValueError("`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. Use `sweep` for a batch.")
+            raise ValueError(
+                "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. Use `sweep` for a batch."
+            )
         run, history, outcome = solve_traced(structure, arrays, int(task.stopping.max_steps))
         return _result(control, outcome, run.steps, run.status, history)
 
@@ -70,10 +77,11 @@ def optimize(
     program = program_of(structure)
     file = None
     if checkpoint is not None:
-        names, run, searches = program.facts[:3]
-        file = Checkpoint(checkpoint, settings_of(names, run, searches, *task.stopping[:2]), np.asarray(program.signature(arrays)))
+        file = Checkpoint(
+            checkpoint, settings_of(program.facts), np.asarray(program.signature(arrays)), task.stopping
+        )
     with supervisor:
-        run, history = _run_in_slices(program, arrays, int(task.stopping.max_steps), supervisor, file)
+        run, history = _run_in_slices(program, arrays, supervisor, file)
     status = Status(int(run.status) or supervisor.reason_to_stop())
     result = _result(control, program.finish(arrays, run), int(run.steps), status, jax.device_put(history))
     if supervisor.interrupted:
@@ -90,16 +98,32 @@ def _is_tracing() -> bool:
 
 
 def _result(control: Control, outcome: Outcome, steps: Any, status: Any, history: Array) -> Result:
-    return Result(with_parameters(control, outcome.parameters), outcome.pulse, outcome.value, steps, status, history, outcome.terms)
+    return Result(
+        with_parameters(control, outcome.parameters),
+        outcome.pulse,
+        outcome.value,
+        steps,
+        status,
+        history,
+        outcome.terms,
+    )
 
 
-def _run_in_slices(program: Program, arrays: list[Any], max_steps: int, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Run, np.ndarray]:
+def _run_in_slices(
+    program: Program, arrays: list[Any], supervisor: Supervisor, file: Checkpoint | None
+) -> tuple[Run, np.ndarray]:
     """Where slices begin and end has no effect on the result."""
-    run, searches, history = program.facts.run, list(program.facts.searches), [np.zeros(0, program.facts.run.x.dtype)]
+    run, searches, history = (
+        program.facts.run,
+        list(program.facts.searches),
+        [np.zeros(0, program.facts.run.x.dtype)],
+    )
     if file is not None and (stored := file.read()) is not None:
-        run, searches, history = restore(stored, "run", run), restore(stored, "searches", searches), [stored["history"]]
-        if run.status == Status.max_steps and run.steps < max_steps:
-            run = run._replace(status=np.int32(RUNNING))  # pyright: ignore[reportArgumentType]
+        run, searches, history = (
+            resumed_run(stored, run, file.stopping),
+            restore(stored, "searches", searches),
+            [stored["history"]],
+        )
     seconds_a_turn = program.facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
     going = int(run.status) == RUNNING
     while going:

@@ -32,7 +32,9 @@ def parameters_of(tree: Any) -> list[Array]:
 
 def with_parameters(tree: Any, parameters: list[Any]) -> Any:
     supply = iter(parameters)
-    return jax.tree.map(lambda leaf: next(supply) if eqx.is_inexact_array(leaf) else leaf, tree, is_leaf=is_fixed)
+    return jax.tree.map(
+        lambda leaf: next(supply) if eqx.is_inexact_array(leaf) else leaf, tree, is_leaf=is_fixed
+    )
 
 
 class Box(NamedTuple):
@@ -51,7 +53,9 @@ class Box(NamedTuple):
     def move(self, x: Vector, step: Vector) -> Vector:
         """Take a step given in natural units. One that reaches a bound lands exactly on it."""
         down, up = self.room(x)
-        return jnp.where(step <= down, self.low, jnp.where(step >= up, self.high, self.clip(x + step * self.scale)))
+        return jnp.where(
+            step <= down, self.low, jnp.where(step >= up, self.high, self.clip(x + step * self.scale))
+        )
 
     def blocked(self, x: Vector, grad: Vector) -> Bool[Array, " P"]:
         return ((x <= self.low) & (grad > 0)) | ((x >= self.high) & (grad < 0))
@@ -67,12 +71,16 @@ class Space:
         self.tree, self._parameters = tree, parameters_of(tree)
         self.sizes = [leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in self._parameters]
         if not sum(self.sizes):
-            raise ValueError("`control` has nothing to train: it holds no floating-point array that is not frozen.")
+            raise ValueError(
+                "`control` has nothing to train: it holds no floating-point array that is not frozen."
+            )
         types = (np.finfo(leaf.dtype).dtype for leaf in self._parameters)
         self.dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types))
 
     def ravel(self, tree: Any) -> Vector:
-        parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in parameters_of(tree)]
+        parts = [
+            (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in parameters_of(tree)
+        ]
         return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for pair in parts for part in pair])
 
     def _split(self, x: Vector) -> list[Vector]:
@@ -91,7 +99,9 @@ class Space:
 
     def each_array(self, function: Callable[[Vector], Float[Array, ""]], x: Vector) -> Vector:
         """One number for each of the pytree's arrays, spread over that array's entries."""
-        return jnp.concatenate([jnp.broadcast_to(function(part), part.shape) for part in self._split(x) if part.size])
+        return jnp.concatenate(
+            [jnp.broadcast_to(function(part), part.shape) for part in self._split(x) if part.size]
+        )
 
     def box(self) -> Box:
         """With nothing else known, each array's own norm is its natural size."""

@@ -20,14 +20,19 @@ class Supervisor:
     def __init__(self, total: int, unit: str, progress: bool, time_limit: float | None) -> None:
         if not isinstance(progress, bool):
             raise TypeError(f"`progress` must be True or False, but got {progress!r}.")
-        self._limit = float("inf") if time_limit is None else float(as_positive(time_limit, "time_limit", ndim=0))
+        self._limit = (
+            float("inf") if time_limit is None else float(as_positive(time_limit, "time_limit", ndim=0))
+        )
         self._total, self._unit, self._progress = total, unit, progress
         self._bar: Any = None
         self._holds_signal = self.interrupted = False
 
     def __enter__(self) -> Self:
         self._start, self._last_line = time.monotonic(), -float("inf")
-        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        if (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        ):
             signal.signal(signal.SIGINT, self._interrupt)
             self._holds_signal = True
         if self._progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):

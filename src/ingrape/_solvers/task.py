@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +45,9 @@ class Task(NamedTuple):
     @staticmethod
     def of(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> "Task":
         if isinstance(problem, Control) or not callable(problem):
-            raise TypeError(f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}.")
+            raise TypeError(
+                f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
+            )
         problem = problem._certified() if isinstance(problem, AbstractProblem) else problem
         return Task(problem, check_control(control), method, stopping)
 
@@ -73,7 +74,11 @@ class Task(NamedTuple):
         return self.method is None or self.method.scale_free
 
     def _space(self) -> Space:
-        return Space(self.control._direct() if self._scale_free and isinstance(self.problem, AbstractProblem) else self.control)
+        return Space(
+            self.control._direct()
+            if self._scale_free and isinstance(self.problem, AbstractProblem)
+            else self.control
+        )
 
     def guess(self) -> Vector:
         space = self._space()
@@ -91,7 +96,9 @@ class Task(NamedTuple):
             evaluation = self.evaluation(landscape.space.unravel(x))
             return evaluation.residuals, evaluation.total
 
-        return with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(landscape.loss, x)
+        return (
+            with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(landscape.loss, x)
+        )
 
     def floor(self) -> Any:
         return self.problem._floor() if isinstance(self.problem, AbstractProblem) else np.nan
@@ -100,7 +107,9 @@ class Task(NamedTuple):
         """An explicit `tol` is taken to say that a user's own loss has its floor at 0, until it goes below."""
         floor, given = jnp.asarray(self.floor()), jnp.asarray(self.stopping.tol, dtype)
         tol = jnp.where(jnp.isnan(given), 1e-10 if dtype == np.float64 else 1e-6, given)
-        return lambda value: jnp.where(floor == 0, jnp.maximum(value, 0) < tol, jnp.isnan(floor) & (jnp.abs(value) < given))
+        return lambda value: jnp.where(
+            floor == 0, jnp.maximum(value, 0) < tol, jnp.isnan(floor) & (jnp.abs(value) < given)
+        )
 
     def outcome(self, x: Vector) -> Outcome:
         control = self._space().unravel(x)._like(self.control)

@@ -10,6 +10,18 @@ from ._spectral import Spectral, Thermal
 from ._wrappers import FreeDuration, Frozen
 
 __all__ = [
-    "Control", "Filtered", "Fourier", "FreeDuration", "Frozen", "Neural", "PiecewiseConstant", "Pulse", "Spectral",
-    "Spline", "Thermal", "from_function", "paper_guess", "random_guess",
+    "Control",
+    "Filtered",
+    "Fourier",
+    "FreeDuration",
+    "Frozen",
+    "Neural",
+    "PiecewiseConstant",
+    "Pulse",
+    "Spectral",
+    "Spline",
+    "Thermal",
+    "from_function",
+    "paper_guess",
+    "random_guess",
 ]

@@ -18,7 +18,9 @@ def as_columns(values: ArrayInput, name: str) -> Unchecked:
     """(M,) means one control. The result has shape (M, number of controls)."""
     array = as_real(values, name)
     if array.ndim not in (1, 2) or len(array) == 0:
-        raise ValueError(f"`{name}` must have shape (M,) or (M, controls) with M ≥ 1, but has shape {array.shape}.")
+        raise ValueError(
+            f"`{name}` must have shape (M,) or (M, controls) with M ≥ 1, but has shape {array.shape}."
+        )
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -28,7 +30,9 @@ def common_length(**lengths: int | None) -> int:
         sizes = ", ".join(f"`{name}` gives {length}" for name, length in given.items())
         raise ValueError(f"the number of segments must agree, but {sizes}.")
     if not given:
-        raise ValueError(f"the number of segments is unknown: give one of {', '.join(f'`{n}`' for n in lengths)}.")
+        raise ValueError(
+            f"the number of segments is unknown: give one of {', '.join(f'`{n}`' for n in lengths)}."
+        )
     return next(iter(given.values()))
 
 
@@ -157,8 +161,12 @@ def as_pulse(control: Any) -> Pulse:
     else:
         raise TypeError(f"`control` must be a Control or a Pulse, but got {type(control).__name__}.")
     if not isinstance(pulse, Pulse):
-        raise TypeError(f"`control` ({type(control).__name__}) must return a Pulse, but returned {type(pulse).__name__}.")
-    if pulse.dt.ndim != 1 or any(values.ndim != 2 or len(values) != len(pulse.dt) for values in (pulse.u, pulse.n)):
+        raise TypeError(
+            f"`control` ({type(control).__name__}) must return a Pulse, but returned {type(pulse).__name__}."
+        )
+    if pulse.dt.ndim != 1 or any(
+        values.ndim != 2 or len(values) != len(pulse.dt) for values in (pulse.u, pulse.n)
+    ):
         raise ValueError(
             f"`control` must give u (M, K), n (M, B) and dt (M,), but gives {pulse.u.shape}, {pulse.n.shape} "
             f"and {pulse.dt.shape}. For a batch, use `jax.vmap`."

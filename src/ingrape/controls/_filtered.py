@@ -18,7 +18,9 @@ Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
 _PADDING = 4  # keeps a slow response from wrapping around to the start
 
 
-def _cell_means(values: Float[Array, "M controls"], dt: Float[Array, " M"], cells: int) -> Float[Array, "cells controls"]:
+def _cell_means(
+    values: Float[Array, "M controls"], dt: Float[Array, " M"], cells: int
+) -> Float[Array, "cells controls"]:
     """The means of a step function over equal cells."""
     shares = dt / dt.sum()
     edges = jnp.cumulative_sum(shares, include_initial=True)
@@ -60,7 +62,10 @@ class Filtered(Wrapper):
             raise TypeError(f"`transfer` must be a function of the angular frequency, but got {transfer!r}.")
         self.control, self._transfer = check_control(control), transfer
         self._bandwidth = None if bandwidth is None else Fixed(as_positive(bandwidth, "bandwidth", ndim=0))
-        self._oversample, self._on = as_count(oversample, "oversample"), as_choice(on, "on", ("both", "u", "n"))
+        self._oversample, self._on = (
+            as_count(oversample, "oversample"),
+            as_choice(on, "on", ("both", "u", "n")),
+        )
         pulse = as_pulse(control)
         cells = len(pulse.dt) * self._oversample
         power = jnp.fft.irfft(self._response(pulse.duration / cells, cells)) ** 2
@@ -84,7 +89,9 @@ class Filtered(Wrapper):
         omega = jnp.asarray(2 * np.pi * np.fft.rfftfreq(size), step.dtype) / step
         response = jnp.asarray(self._transfer(omega), np.promote_types(step.dtype, np.complex64))
         if response.shape != omega.shape:
-            raise ValueError(f"`transfer` must work elementwise, but maps shape {omega.shape} to {response.shape}.")
+            raise ValueError(
+                f"`transfer` must work elementwise, but maps shape {omega.shape} to {response.shape}."
+            )
         return response
 
     def __call__(self) -> Pulse:

@@ -72,14 +72,18 @@ def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> 
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
         if array.shape not in ((), (controls,)):
-            raise ValueError(f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}.")
+            raise ValueError(
+                f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}."
+            )
         if not is_traced(array):
             reject(np.isnan(array), f"`{name}` must hold numbers", array)
         return xp.broadcast_to(array, (1, controls))
 
     low, high = side(bounds[0], floor), side(bounds[1], np.inf)
     reject(low[0] < floor, f"`{name}` must not go below {floor:g}", low[0])
-    reject((low > high)[0], f"`{name}` must have low ≤ high: high − low should not be negative", (high - low)[0])
+    reject(
+        (low > high)[0], f"`{name}` must have low ≤ high: high − low should not be negative", (high - low)[0]
+    )
     return Fixed((low, high))
 
 

@@ -51,8 +51,12 @@ class Neural(GridControl):
         self._drives, baths = check_system(system).num_drives, system.num_baths
         sizes = [1, *[as_count(width, "width")] * as_count(depth, "depth", least=0), self._drives + baths]
         keys = jax.random.split(as_key(seed), len(sizes) - 1)
-        self.layers = tuple(eqx.nn.Linear(*sizes[index : index + 2], key=key) for index, key in enumerate(keys))
-        self._units = Fixed((as_positive(u_scale, "u_scale", ndim=0), as_positive(n_scale, "n_scale", ndim=0)))
+        self.layers = tuple(
+            eqx.nn.Linear(*sizes[index : index + 2], key=key) for index, key in enumerate(keys)
+        )
+        self._units = Fixed(
+            (as_positive(u_scale, "u_scale", ndim=0), as_positive(n_scale, "n_scale", ndim=0))
+        )
         self._grid = Grid(duration, times, segments=segments)
         self._bound(u_bounds, self._drives, n_bounds, baths)
 
@@ -65,4 +69,6 @@ class Neural(GridControl):
     def __call__(self) -> Pulse:
         outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
         u_scale, n_scale = (jnp.asarray(unit, outputs.dtype) for unit in self._units.value)
-        return self._pulse(u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :]))
+        return self._pulse(
+            u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :])
+        )

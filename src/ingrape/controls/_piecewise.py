@@ -3,7 +3,6 @@
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,9 +49,13 @@ class PiecewiseConstant(GridControl):
         columns = {name: as_columns(values, name) for name, values in given.items() if values is not None}
         if n is not None:
             reject(columns["n"] < 0, "`n` must not be negative", columns["n"])
-        self._grid = Grid(duration, times, **{name: len(columns[name]) if name in columns else None for name in given})
+        self._grid = Grid(
+            duration, times, **{name: len(columns[name]) if name in columns else None for name in given}
+        )
         dtype = working_type(*columns.values())
-        self.u, self.n, self.w = (jnp.asarray(columns[name], dtype) if name in columns else None for name in given)
+        self.u, self.n, self.w = (
+            jnp.asarray(columns[name], dtype) if name in columns else None for name in given
+        )
         self._bound(u_bounds, width(self.u), n_bounds, width(self.n) + width(self.w))
 
     def __call__(self) -> Pulse:
@@ -76,10 +79,14 @@ class PiecewiseConstant(GridControl):
         if type(self) is not PiecewiseConstant:
             return None
         share = self._grid.shares(scales.dt.dtype)
-        return filled(self, u=scales.u[None] * share, n=scales.n[None] * share, w=jnp.sqrt(scales.n)[None] * share / 2)
+        return filled(
+            self, u=scales.u[None] * share, n=scales.n[None] * share, w=jnp.sqrt(scales.n)[None] * share / 2
+        )
 
     def _with_incoherent(self, n: Array | None, w: Array | None) -> Self:
-        return eqx.tree_at(lambda control: (control.n, control.w), self, (n, w), is_leaf=lambda node: node is None)
+        return eqx.tree_at(
+            lambda control: (control.n, control.w), self, (n, w), is_leaf=lambda node: node is None
+        )
 
     def _direct(self) -> Self:
         """n = w² has no gradient at 0, where a bound on n itself does."""
@@ -90,4 +97,6 @@ class PiecewiseConstant(GridControl):
     def _like(self, original: Self) -> Self:
         if self.n is None or original.w is None:
             return self
-        return self._with_incoherent(None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * jnp.sqrt(self.n))
+        return self._with_incoherent(
+            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * jnp.sqrt(self.n)
+        )

@@ -41,9 +41,13 @@ class _Expansion(GridControl):
             raise ValueError("give the coefficients of `u`, of `n`, or of both.")
         if envelope is not None and not callable(envelope):
             raise TypeError(f"`envelope` must be a function of t/T or None, but got {envelope!r}.")
-        columns = [None if values is None else as_columns(values, name) for name, values in (("u", u), ("n", n))]
+        columns = [
+            None if values is None else as_columns(values, name) for name, values in (("u", u), ("n", n))
+        ]
         self._check_incoherent(columns[1])
-        self.u, self.n = (None if values is None else jnp.asarray(values, working_type(*columns)) for values in columns)
+        self.u, self.n = (
+            None if values is None else jnp.asarray(values, working_type(*columns)) for values in columns
+        )
         self._grid, self._envelope = Grid(duration, times, segments=segments), envelope
         self._bound(u_bounds, width(self.u), n_bounds, width(self.n))
 
@@ -62,7 +66,9 @@ class _Expansion(GridControl):
             return values
         envelope = jnp.asarray(self._envelope(fractions), values.dtype)
         if envelope.shape != fractions.shape:
-            raise ValueError(f"`envelope` must work elementwise, but maps shape {fractions.shape} to {envelope.shape}.")
+            raise ValueError(
+                f"`envelope` must work elementwise, but maps shape {fractions.shape} to {envelope.shape}."
+            )
         return envelope[:, None] * values
 
     def __call__(self) -> Pulse:
@@ -115,10 +121,17 @@ class Spline(_Expansion):
         return basis
 
     def _limits(self) -> tuple[Self, Self]:
-        u, n = (rounded_inwards(bounds, working_type(self.u, self.n)) for bounds in (self._u_bounds, self._n_bounds))
+        u, n = (
+            rounded_inwards(bounds, working_type(self.u, self.n))
+            for bounds in (self._u_bounds, self._n_bounds)
+        )
         low, high = super()._limits()
         return filled(low, u=u[0], n=n[0]), filled(high, u=u[1], n=n[1])
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         u_terms, n_terms = (0 if values is None else len(values) for values in (self.u, self.n))
-        return filled(self, u=scales.u * u_terms**0.5, n=scales.n * n_terms**0.5) if type(self) is Spline else None
+        return (
+            filled(self, u=scales.u * u_terms**0.5, n=scales.n * n_terms**0.5)
+            if type(self) is Spline
+            else None
+        )

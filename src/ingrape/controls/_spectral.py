@@ -19,8 +19,14 @@ class _Environment(GridControl):
     _frequencies: Fixed[Unchecked]
 
     def _set_up(
-        self, system: LevelSystem, u: ArrayInput | None, duration: ArrayInput, times: ArrayInput, u_bounds: BoundsInput,
-        n_bounds: BoundsInput, **rows: Unchecked,
+        self,
+        system: LevelSystem,
+        u: ArrayInput | None,
+        duration: ArrayInput,
+        times: ArrayInput,
+        u_bounds: BoundsInput,
+        n_bounds: BoundsInput,
+        **rows: Unchecked,
     ) -> np.dtype:
         """Returns the working precision."""
         u = None if u is None else as_columns(u, "u")
@@ -86,7 +92,9 @@ class Thermal(_Environment):
         temperature = clip(self.temperature[:, None], self._temperature_bounds)
         omega = jnp.asarray(self._frequencies.value, temperature.dtype)[None]
         warm = 1000 * temperature > omega  # colder than this, n is 0 in any precision
-        return self._pulse(self.u, jnp.where(warm, occupation(omega / jnp.where(warm, temperature, omega)), 0))
+        return self._pulse(
+            self.u, jnp.where(warm, occupation(omega / jnp.where(warm, temperature, omega)), 0)
+        )
 
     def _limits(self) -> tuple[Self, Self]:
         coldest, hottest = rounded_inwards(self._temperature_bounds, self.temperature.dtype)

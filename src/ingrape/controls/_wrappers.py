@@ -6,7 +6,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._fixed import Fixed, is_fixed
@@ -21,7 +20,9 @@ class Wrapper(Control):
     control: Control
 
     def _around(self, control: Control) -> Self:
-        return self if control is self.control else eqx.tree_at(lambda wrapper: wrapper.control, self, control)
+        return (
+            self if control is self.control else eqx.tree_at(lambda wrapper: wrapper.control, self, control)
+        )
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         sizes = self.control._step_sizes(scales) if type(self).__module__.startswith("ingrape.") else None
@@ -108,9 +109,13 @@ class Frozen(Control):
 
         check_control(control)
         try:
-            self._remainder = eqx.tree_at(where, control, replace_fn=freeze, is_leaf=lambda node: node is None)
+            self._remainder = eqx.tree_at(
+                where, control, replace_fn=freeze, is_leaf=lambda node: node is None
+            )
         except (AttributeError, TypeError, ValueError) as error:
-            raise ValueError(f"`where` must pick parts of the control, as `lambda c: c.u` does: {error}") from error
+            raise ValueError(
+                f"`where` must pick parts of the control, as `lambda c: c.u` does: {error}"
+            ) from error
         if not held:
             raise ValueError("`where` picks no floating-point array, so nothing would be frozen.")
 
@@ -118,14 +123,20 @@ class Frozen(Control):
     def control(self) -> Control:
         """The control with its frozen parts back in place."""
         return jax.tree.map(
-            lambda node: jnp.asarray(node.fixed.value) if _is_held(node) else node, self._remainder, is_leaf=_stands_alone
+            lambda node: jnp.asarray(node.fixed.value) if _is_held(node) else node,
+            self._remainder,
+            is_leaf=_stands_alone,
         )
 
     def __call__(self) -> Pulse:
         return as_pulse(self.control)
 
     def _around(self, remainder: Control) -> Self:
-        return self if remainder is self._remainder else eqx.tree_at(lambda frozen: frozen._remainder, self, remainder)
+        return (
+            self
+            if remainder is self._remainder
+            else eqx.tree_at(lambda frozen: frozen._remainder, self, remainder)
+        )
 
     def _trained_part(self, whole: Control) -> Self:
         def pick(own: Any, other: Any) -> Any:

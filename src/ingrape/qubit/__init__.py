@@ -7,4 +7,13 @@ n̂ = γ(n + ½)/ω, and describe Ā = A/ω. They work elementwise on arrays, un
 from ._bloch import bloch_equation, scaled_controls, segment_map
 from ._spectrum import Case, case, cubic, eigenvalues, jordan_form
 
-__all__ = ["Case", "bloch_equation", "case", "cubic", "eigenvalues", "jordan_form", "scaled_controls", "segment_map"]
+__all__ = [
+    "Case",
+    "bloch_equation",
+    "case",
+    "cubic",
+    "eigenvalues",
+    "jordan_form",
+    "scaled_controls",
+    "segment_map",
+]

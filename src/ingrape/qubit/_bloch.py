@@ -19,7 +19,9 @@ def _segment(qubit: Any, u: ArrayInput, n: ArrayInput, dt: ArrayInput | None = N
     return dimensionless(*jnp.broadcast_arrays(*(jnp.asarray(value, u.dtype) for value in values)))
 
 
-def scaled_controls(qubit: Qubit, u: ArrayInput, n: ArrayInput) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+def scaled_controls(
+    qubit: Qubit, u: ArrayInput, n: ArrayInput
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The paper's û = 2μu/ω and n̂ = γ(n + ½)/ω."""
     a, c, g = _segment(qubit, u, n).matrix
     omega = as_real(qubit.omega, "omega")
@@ -27,7 +29,9 @@ def scaled_controls(qubit: Qubit, u: ArrayInput, n: ArrayInput) -> tuple[Float[A
     return c / a, g / a
 
 
-def bloch_equation(qubit: Qubit, u: ArrayInput, n: ArrayInput) -> tuple[Float[Array, "... 3 3"], Float[Array, "... 3"]]:
+def bloch_equation(
+    qubit: Qubit, u: ArrayInput, n: ArrayInput
+) -> tuple[Float[Array, "... 3 3"], Float[Array, "... 3"]]:
     """A and b in dr/dt = Ar + b."""
     matrix, pump = _segment(qubit, u, n)
     zero = jnp.zeros_like(pump)
@@ -43,7 +47,9 @@ def segment_map(
         segment = jax.tree.map(lambda entry: entry[None], segment)
         unpumped = segment._replace(pump=jnp.zeros_like(segment.pump))
         axes = jnp.eye(3, dtype=segment.pump.dtype)
-        return jax.vmap(lambda r: propagate(unpumped, r, False), out_axes=1)(axes), propagate(segment, 0 * axes[0], False)
+        return jax.vmap(lambda r: propagate(unpumped, r, False), out_axes=1)(axes), propagate(
+            segment, 0 * axes[0], False
+        )
 
     segments = _segment(qubit, u, n, dt)
     exponential, shift = jax.vmap(one)(jax.tree.map(jnp.ravel, segments))

@@ -49,7 +49,9 @@ class BlochMatrix(NamedTuple):
     def depressed(self) -> tuple[Entry, Entry]:
         """The paper's p and q: x = z − centre solves x³ + 3px + 2q = 0."""
         a, c, g = self
-        return (a * a + c * c) * (1 / 3) - g * g * (1 / 9), g * (a * a * (1 / 3) - c * c * (1 / 6) + g * g * (1 / 27))
+        return (a * a + c * c) * (1 / 3) - g * g * (1 / 9), g * (
+            a * a * (1 / 3) - c * c * (1 / 6) + g * g * (1 / 27)
+        )
 
 
 def isolated_root(p: Entry, q: Entry) -> Entry:

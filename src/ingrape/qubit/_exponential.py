@@ -55,7 +55,9 @@ def _any_roots(matrix: BlochMatrix, t: Entry) -> Interpolant:
     one = jnp.ones_like(t)
     stand_in = BlochMatrix(one, one, one)
     result = _separate_roots(select(apart, matrix, stand_in), t)
-    result = fill_where(together, lambda: _close_roots(select(together, matrix, stand_in), t, together & ~decayed), result)
+    result = fill_where(
+        together, lambda: _close_roots(select(together, matrix, stand_in), t, together & ~decayed), result
+    )
     return fill_where(small, lambda: _small_roots(matrix), result)
 
 
@@ -145,7 +147,9 @@ def _separate_roots(matrix: BlochMatrix, t: Entry) -> Interpolant:
 
     cosine, sinc, d_sinc = _cosine_and_sinc(delta * t * t)
     decay = jnp.exp(middle * t)
-    exp_pair = _OnPair(decay * cosine, decay * t * sinc, decay * t * t * sinc / 2, decay * t * (t * t * d_sinc))
+    exp_pair = _OnPair(
+        decay * cosine, decay * t * sinc, decay * t * t * sinc / 2, decay * t * (t * t * d_sinc)
+    )
     exp_root, phi, d_phi = _exp_and_phi(root * t)
 
     # Differences are taken of the exponential and only then divided by z, so rounding decays with it.

@@ -65,14 +65,20 @@ def _wilcox(segment: Segments, psi: Interpolant, state: Vector, costate: Vector)
     turned_costate = matrix.transposed().times(costate)
     weighted = _apply(psi.value, matrix.transposed(), costate)
     sloped = _apply(psi.slope, matrix, velocity)
-    m0, m1, m2 = _dot(costate, sloped), _dot(turned_costate, sloped), _dot(turned_costate, matrix.times(sloped))
+    m0, m1, m2 = (
+        _dot(costate, sloped),
+        _dot(turned_costate, sloped),
+        _dot(turned_costate, matrix.times(sloped)),
+    )
     through_roots = BlochMatrix(
         2 * a * (2 * g * m0 + m1),
         2 * c * (g * m0 + m1),
         (6 * g * g + 2 * a * a + c * c) * m0 + 10 * g * m1 + 4 * m2,
     )
     cotangent = jax.tree.map(
-        lambda direct, first, left, right, roots: direct + psi.value[1] * first + psi.value[2] * (left + right) - roots,
+        lambda direct, first, left, right, roots: (
+            direct + psi.value[1] * first + psi.value[2] * (left + right) - roots
+        ),
         _outer(weighted, state),
         _outer(costate, velocity),
         _outer(turned_costate, velocity),

@@ -48,7 +48,9 @@ def _case(matrix: BlochMatrix) -> Int[Array, "..."]:
     p_error, q_error = eps * (1 + u * u + n * n), eps * jnp.abs(n) * (1 + u * u + n * n)
     triple = (jnp.abs(p) <= p_error) & (jnp.abs(q) <= q_error)
     double = jnp.abs(p**3 + q**2) <= 3 * p * p * p_error + 2 * jnp.abs(q) * q_error
-    cases = [jnp.int32(kind) for kind in (Case.undriven, Case.closed, Case.triple, Case.double, Case.distinct)]
+    cases = [
+        jnp.int32(kind) for kind in (Case.undriven, Case.closed, Case.triple, Case.double, Case.distinct)
+    ]
     return jnp.select([u == 0, n == 0, triple, double], cases[:-1], cases[-1])
 
 
@@ -88,7 +90,9 @@ def _chain(u: Array, n: Array, value: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def jordan_form(u_hat: ArrayInput, n_hat: ArrayInput) -> tuple[Complex[Array, "... 3 3"], Complex[Array, "... 3 3"]]:
+def jordan_form(
+    u_hat: ArrayInput, n_hat: ArrayInput
+) -> tuple[Complex[Array, "... 3 3"], Complex[Array, "... 3 3"]]:
     """S and Λ with Ā = SΛS⁻¹, so that A = S(ωΛ)S⁻¹. Λ has a Jordan block at a double or triple root.
 
     S is ill-conditioned near those roots, which is why no engine computes with it.
@@ -96,7 +100,9 @@ def jordan_form(u_hat: ArrayInput, n_hat: ArrayInput) -> tuple[Complex[Array, ".
     matrix = _matrix(u_hat, n_hat)
     kind = _case(matrix)
     values = _eigenvalues(matrix, kind)
-    lone, upper, lower = (_chain(matrix.c.astype(values.dtype), matrix.g.astype(values.dtype), values[..., k]) for k in range(3))
+    lone, upper, lower = (
+        _chain(matrix.c.astype(values.dtype), matrix.g.astype(values.dtype), values[..., k]) for k in range(3)
+    )
 
     def constant(rows: list[list[complex]]) -> Array:
         return jnp.broadcast_to(jnp.asarray(rows, values.dtype), (*kind.shape, 3, 3))
@@ -107,7 +113,11 @@ def jordan_form(u_hat: ArrayInput, n_hat: ArrayInput) -> tuple[Complex[Array, ".
     )
     vectors = jnp.select(
         [double, triple, undriven],
-        [jnp.stack([lone[0], *upper[:2]], -1), jnp.stack(lone, -1), constant([[0, 1, 1], [0, 1j, -1j], [1, 0, 0]])],
+        [
+            jnp.stack([lone[0], *upper[:2]], -1),
+            jnp.stack(lone, -1),
+            constant([[0, 1, 1], [0, 1j, -1j], [1, 0, 0]]),
+        ],
         jnp.stack([lone[0], upper[0], lower[0]], -1),
     )
     ones = jnp.where(double | triple, constant([[0, 0, 0], [0, 0, 1], [0, 0, 0]]), 0)

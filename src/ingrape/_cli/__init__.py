@@ -1,0 +1,88 @@
+"""The command line. Commands import their work only when they run, so that `--help` is instant."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._version import __version__
+
+_PATH = click.Path(path_type=Path)
+_json = click.option("--json", "as_json", is_flag=True, help="Print only JSON on standard output.")
+_force = click.option("--force", is_flag=True, help="Overwrite earlier files.")
+_problem = click.argument("problem", type=_PATH, metavar="PROBLEM.toml")
+
+
+def _out(what: str) -> Callable[[Any], Any]:
+    return click.option("--out", required=True, type=_PATH, metavar="DIR", help=f"The folder for {what}.")
+
+
+def _perform(name: str, **arguments: Any) -> None:
+    from .session import perform
+
+    sys.exit(perform(lambda: getattr(import_module(f".{name}_command", __name__), name)(**arguments)))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ingrape")
+def main() -> None:
+    """Optimal control of open quantum systems, with coherent and incoherent controls.
+
+    Start with `ingrape init problem.toml`. Exit codes: 0 done, 1 the run failed, 2 bad input.
+    """
+
+
+@main.command()
+@click.argument("path", type=_PATH, default="problem.toml")
+@click.option(
+    "--kind",
+    type=click.Choice(["qubit", "nlevel", "general"], case_sensitive=False),
+    default="qubit",
+    show_default=True,
+    help="The kind of system.",
+)
+@_force
+def init(**arguments: Any) -> None:
+    """Write a commented problem file to start from."""
+    _perform("init", **arguments)
+
+
+@main.command()
+@_problem
+@_out("result.npz, pulse.csv, summary.json and figure.png")
+@click.option("--resume", is_flag=True, help="Go on from where an earlier run in DIR stopped.")
+@_force
+@_json
+def run(**arguments: Any) -> None:
+    """Optimise a problem, or every lane of its sweep."""
+    _perform("run", **arguments)
+
+
+@main.command()
+@_problem
+@click.argument("pulse", type=_PATH, metavar="PULSE.csv")
+@_json
+def simulate(**arguments: Any) -> None:
+    """Replay a pulse on its own time grid."""
+    _perform("simulate", **arguments)
+
+
+@main.command()
+@_problem
+@click.option("--mpmath", is_flag=True, help="Compare with a 30-digit reference, which is slow.")
+@_json
+def gradcheck(**arguments: Any) -> None:
+    """Compare every engine's gradient at the guess."""
+    _perform("gradcheck", **arguments)
+
+
+@main.command()
+@_out("the three figures and paper.json")
+@_force
+@_json
+def paper(**arguments: Any) -> None:
+    """Reproduce the paper's examples and figures."""
+    _perform("paper", **arguments)

@@ -1,0 +1,63 @@
+"""What every command shares: JAX's settings, output files, and errors as one message and an exit code."""
+
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+def perform(command: Callable[[], int]) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")  # messages hold ρ and ≤, which a code page may lack
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+        try:
+            return command()
+        except (ValueError, OSError, MemoryError) as error:
+            click.echo(f"error: {error}", err=True)
+            return BAD_INPUT if isinstance(error, ValueError) else FAILED
+
+
+def configure_jax() -> None:
+    """float64, and a cache of compiled code unless the user has set up their own."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ingrape"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except (OSError, RuntimeError):
+            return  # the cache only saves time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def refuse_to_overwrite(paths: Iterable[Path], advice: str = "Use --force to overwrite it.") -> None:
+    for path in paths:
+        if os.path.lexists(path):
+            raise ValueError(f"{path} already exists. {advice}")
+
+
+def as_json_text(content: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        if hasattr(value, "tolist"):
+            return plain(value.tolist())
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(content), indent=2, allow_nan=False)

@@ -1,0 +1,1 @@
+"""Pulse, result and problem files."""

@@ -1,0 +1,170 @@
+"""The control that a problem file's [control] table describes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import controls
+from .._engines import check_controls
+from .._systems import AbstractSystem
+from .._text import suggestion
+from ..controls._base import Control, Pulse
+from ..controls._grid import Grid
+from .pulses import load_pulse
+from .reading import MOST_SEGMENTS
+from .schema import ControlTable, as_word
+from .values import Source
+
+_WORDS = ("paper", "random", "zero")
+
+
+class Guesses:
+    """Reads the table once, and then builds controls from it, under `vmap` too."""
+
+    def __init__(
+        self, source: Source, table: ControlTable, system: AbstractSystem, random_starts: bool
+    ) -> None:
+        self._table, given = table, table.model_fields_set
+        self._kind = "random" if random_starts or table.kind == "neural" else as_word(table.guess or "paper")
+        self._pulse: Pulse | None = None
+        with source.at("control.guess"):
+            if random_starts and as_word(table.guess or "random") != "random":
+                raise ValueError("cannot be used with sweep.starts, whose guesses are random.")
+            if self._kind not in _WORDS:
+                self._pulse = self._read_pulse(source, system)
+        idle = {
+            "seed": (
+                random_starts or self._kind != "random",
+                'only guess = "random" uses it; random starts use sweep.seed',
+            ),
+            "u_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
+            "n_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
+            "oversample": (table.bandwidth is None, "it needs 'bandwidth'"),
+        }
+        for key, (unused, reason) in idle.items():
+            with source.at(f"control.{key}"):
+                if unused and key in given:
+                    raise ValueError(f"would have no effect: {reason}.")
+        with source.at("control"):
+            self.edges = self._read_edges()
+            if table.bandwidth is not None and (len(self.edges) - 1) * table.oversample > MOST_SEGMENTS:
+                raise ValueError(f"segments × oversample is past the limit of {MOST_SEGMENTS:,}.")
+
+    def _read_pulse(self, source: Source, system: AbstractSystem) -> Pulse:
+        name = self._table.guess or ""
+        if "." not in name and not (source.path.parent / name).exists():
+            raise ValueError(
+                f"'{name}' is neither a known guess nor a pulse file. {suggestion(name, _WORDS)}"
+            )
+        if self._table.kind != "piecewise":
+            raise ValueError('a pulse file can only start kind = "piecewise".')
+        pulse = load_pulse(source.locate(name))
+        check_controls(system, pulse)
+        return pulse
+
+    def _read_edges(self) -> np.ndarray:
+        table = self._table
+        if self._pulse is None or table.times is not None:
+            if table.times is None and (table.duration is None or table.segments is None):
+                raise ValueError("give 'duration' and 'segments', or 'times'.")
+            Grid(table.duration, table.times, segments=table.segments)
+        own = (
+            np.linspace(0, table.duration or 0, (table.segments or 0) + 1)
+            if table.times is None
+            else np.array(table.times)
+        )
+        if self._pulse is None:
+            return own
+        edges = np.asarray(self._pulse.times)
+        stated = {
+            "duration": (table.duration, edges[-1]),
+            "segments": (table.segments, len(edges) - 1),
+            "times": (table.times, edges),
+        }
+        for key, (value, found) in stated.items():
+            if value is not None and (
+                np.shape(value) != np.shape(found) or not np.allclose(value, found, 1e-6, 0)
+            ):
+                raise ValueError(
+                    f"'{key}' differs from that of the guess, which is {found}. Leave it out to use the guess's grid."
+                )
+        return edges
+
+    def _samples(self, fractions: np.ndarray, drives: int, baths: int, key: Array) -> tuple[Any, Any]:
+        """u and n of order 1 at these fractions of the duration."""
+        if self._kind == "random":
+            draws = jax.random.uniform(key, (len(fractions), drives + baths))
+            return 2 * draws[:, :drives] - 1, draws[:, drives:]
+        # Each drive gets its own harmonic, or a symmetry between them would never break.
+        u = np.sin(2 * np.pi * np.outer(fractions, 1 + np.arange(drives)))
+        n = np.outer(np.exp(-8 * (fractions - 0.5) ** 2), np.ones(baths))
+        return (u, n) if self._kind == "paper" else (0 * u, 0 * n)
+
+    def _bare(self, system: Any, duration: Any, key: Array) -> Control:
+        table, edges = self._table, self.edges - self.edges[0]
+        options: dict[str, Any] = {"u_bounds": table.u_bounds, "n_bounds": table.n_bounds}
+        if table.times is None and self._pulse is None:
+            options["duration"] = edges[-1] if duration is None else duration
+        else:
+            options["times"] = edges if duration is None else edges * (duration / edges[-1])
+        if self._pulse is not None:
+            return controls.PiecewiseConstant(
+                *(x if x.size else None for x in (self._pulse.u, self._pulse.n)), **options
+            )
+        segments = len(edges) - 1
+        if table.kind == "neural":
+            sizes = {"width": table.width, "depth": table.depth, "segments": segments}
+            return controls.Neural(
+                system, seed=key, u_scale=table.u_scale, n_scale=table.n_scale, **sizes, **options
+            )
+
+        smooth = table.kind in ("fourier", "spline")
+        fractions = (np.arange(table.terms) + 0.25) / table.terms if smooth else edges[:-1] / edges[-1]
+        columns = {"thermal": 1, "spectral": len(table.centres)}.get(table.kind, system.num_baths)
+        u, n = self._samples(fractions, system.num_drives, columns, key)
+        u = table.u_scale * u if system.num_drives else None
+        if table.kind == "thermal":
+            temperature = table.temperature * (2 * n[:, 0] if self._kind == "random" else np.ones(segments))
+            return controls.Thermal(
+                system, u, temperature=temperature, temperature_bounds=table.temperature_bounds, **options
+            )
+        n = table.n_scale * n if columns else None
+        if table.kind == "spectral":
+            return controls.Spectral(
+                system, u, heights=n, centres=table.centres, widths=table.widths, beta=table.beta, **options
+            )
+        if table.kind == "spline":
+            return controls.Spline(u, n, segments=segments, **options)
+        if table.kind == "fourier":
+            falling = 1 / (1 + np.arange(table.terms))[:, None]
+            n = None if n is None else n.mean(0, keepdims=True) * falling**3
+            return controls.Fourier(None if u is None else u * falling, n, segments=segments, **options)
+        if self._kind == "paper" and n is not None:
+            return controls.PiecewiseConstant(u, w=jnp.sqrt(n), **options)
+        return controls.PiecewiseConstant(u, n, **options)
+
+    def build(self, system: AbstractSystem, duration: Any = None, key: Array | None = None) -> Control:
+        table = self._table
+        control = self._bare(system, duration, jax.random.key(table.seed) if key is None else key)
+        if table.freeze:
+            arrays = {
+                "n" if name == "w" else name: name
+                for name, value in vars(control).items()
+                if isinstance(value, jax.Array)
+            }
+            for name in table.freeze:
+                if name not in arrays:
+                    raise ValueError(
+                        f"'freeze' lists '{name}', which this control does not have. {suggestion(name, arrays)}"
+                    )
+            control = controls.Frozen(
+                control, lambda control: [getattr(control, arrays[name]) for name in set(table.freeze)]
+            )
+        if table.duration_bounds is not None:
+            control = controls.FreeDuration(control, bounds=table.duration_bounds)
+        if table.bandwidth is not None:
+            control = controls.Filtered(control, table.bandwidth, oversample=table.oversample)
+        return control

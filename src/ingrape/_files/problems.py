@@ -1,0 +1,197 @@
+"""A problem file, read into the library's own objects."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from .. import _engines, penalties
+from .._gates import GateProblem
+from .._objectives import Distance, Expectation, Infidelity
+from .._problems import EvolutionProblem, Problem
+from .._solvers.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
+from .._systems import AbstractSystem, NLevel, Qubit, System
+from ..controls._base import Control
+from .guesses import Guesses
+from .reading import LARGEST_PROBLEM_FILE, read_text
+from .schema import PenaltyTable, parse
+from .sweeps import Axes
+from .values import Source, check_levels, numbers
+
+
+def _einstein(entries: Any) -> dict[tuple[int, int], float]:
+    """From { "0,1" = A } or from [[0, 1, A]]."""
+    if isinstance(entries, dict):
+        entries = [
+            [*(int(x) if x.isdecimal() else x for x in re.split(r"[,\s-]+", key.strip("() "))), rate]
+            for key, rate in entries.items()
+        ]
+    pairs = {}
+    for entry in entries if isinstance(entries, list) else [entries]:
+        if (
+            not (isinstance(entry, list) and len(entry) == 3 and all(type(x) in (int, float) for x in entry))
+            or entry[0] % 1
+            or entry[1] % 1
+        ):
+            raise ValueError(
+                f'each pair of levels is written as [0, 1, A] or as "0,1" = A, but got {entry!r:.60}.'
+            )
+        if (pair := (int(entry[0]), int(entry[1]))) in pairs:
+            raise ValueError(f"the pair {pair} is given twice.")
+        pairs[pair] = entry[2]
+    return pairs
+
+
+class ProblemFile:
+    """Everything is read and checked on construction. `build` then makes a problem, or one lane of a sweep."""
+
+    def __init__(self, path: Path) -> None:
+        self.source, self.text = Source(path), read_text(path, LARGEST_PROBLEM_FILE)
+        self.document = document = parse(path, self.text)
+        self._arguments = self._read_system()
+        with self.source.at("system"):
+            system = self._system({})
+        self._levels = system.dimension
+        self.axes = Axes(self.source, document, self._read_state, self._read_target)
+        self._states = self._read_states()
+        self._penalties = [self._read_penalty(index, table) for index, table in enumerate(document.penalties)]
+        self._guesses = Guesses(self.source, document.control, system, "start" in self.axes.values)
+        with self.source.at("optimizer"):
+            self.optimizer = self._read_optimizer()
+        problem, control = self.build()
+        with self.source.at("problem"):
+            jax.eval_shape(lambda: problem(control))
+            self.axes.check_memory(control())
+
+    def _operators(self, key: str, values: list[Any], size: int) -> list[np.ndarray]:
+        operators = []
+        for index, value in enumerate(values):
+            with self.source.at(f"system.{key}[{index}]"):
+                operators.append(self.source.operator(value, size))
+        return operators
+
+    def _read_system(self) -> dict[str, Any]:
+        table = self.document.system
+        if table.kind == "qubit":
+            return {"omega": table.omega, "mu": table.mu, "gamma": table.gamma}
+        if table.kind == "nlevel":
+            with self.source.at("system.energies"):
+                size = check_levels(len(table.energies))
+            with self.source.at("system.einstein"):
+                einstein = _einstein([] if table.einstein is None else table.einstein)
+            return {
+                "energies": np.array(table.energies),
+                "drives": self._operators("drives", table.drives, size),
+                "einstein": einstein,
+            }
+        with self.source.at("system.hamiltonian"):
+            hamiltonian = self.source.operator(table.hamiltonian, None)
+            size = check_levels(len(hamiltonian))
+        lists = {key: self._operators(key, getattr(table, key), size) for key in ("drives", "jumps")}
+        baths = [self._operators(f"baths[{index}]", bath, size) for index, bath in enumerate(table.baths)]
+        return {"hamiltonian": hamiltonian, "baths": baths, **lists}
+
+    def _system(self, lane: dict[str, Any]) -> AbstractSystem:
+        arguments = {name: lane.get(name, value) for name, value in self._arguments.items()}
+        rate = lane.get("rate_scale", 1.0)
+        factors = {"einstein": rate, "gamma": rate, "jumps": rate**0.5, "baths": rate**0.5}
+        factors |= dict.fromkeys(("omega", "energies", "hamiltonian"), lane.get("hamiltonian_scale", 1.0))
+        factors |= dict.fromkeys(("mu", "drives"), lane.get("drive_scale", 1.0))
+        scaled = {
+            name: jax.tree.map(lambda x, name=name: x * factors[name], value)
+            for name, value in arguments.items()
+        }
+        return {"qubit": Qubit, "nlevel": NLevel, "general": System}[self.document.system.kind](**scaled)
+
+    def _read_state(self, value: Any) -> np.ndarray:
+        return self.source.state(value, "initial", self._levels)
+
+    def _read_target(self, value: Any) -> np.ndarray:
+        table = self.document.problem
+        if table.objective != "gate":
+            return self.source.state(value, "target", self._levels)
+        gate = self.source.operator(value, len(table.subspace) if table.subspace else self._levels)
+        return np.asarray(GateProblem(self._system({}), gate, subspace=table.subspace).target)
+
+    def _read_states(self) -> dict[str, Any]:
+        table, states = self.document.problem, {}
+        readers: dict[str, Callable[[Any], Any]] = {
+            "initial": self._read_state,
+            "target": self._read_target,
+            "observable": lambda value: self.source.operator(value, self._levels),
+        }
+        for key in {"gate": ["target"], "expectation": ["initial", "observable"]}.get(
+            table.objective, ["initial", "target"]
+        ):
+            with self.source.at(f"problem.{key}"):
+                if getattr(table, key) is None and key not in self.axes.values:
+                    raise ValueError("is missing.")
+                states[key] = (
+                    self.axes.values[key][0]
+                    if getattr(table, key) is None
+                    else readers[key](getattr(table, key))
+                )
+        return states
+
+    def _read_penalty(self, index: int, table: PenaltyTable) -> Any:
+        with self.source.at(f"penalties[{index}]"):
+            weight = numbers(table.weight, int(isinstance(table.weight, list)))
+            if table.kind in ("energy", "roughness"):
+                return (penalties.Energy if table.kind == "energy" else penalties.Roughness)(
+                    weight, on=table.on
+                )
+            if table.kind == "running_cost":
+                return penalties.RunningCost(
+                    weight, Expectation(self.source.operator(table.observable, self._levels), maximize=False)
+                )
+            if table.kind == "forbidden_levels":
+                return penalties.ForbiddenLevels(weight, table.levels)
+            if self.document.control.duration_bounds is None and "duration" not in self.axes.values:
+                raise ValueError(
+                    "a penalty on the duration needs control.duration_bounds, or the duration cannot change."
+                )
+            return penalties.Duration(weight)
+
+    def _read_optimizer(self) -> optax.GradientTransformation | None:
+        table = self.document.optimizer
+        makers = {
+            "default": lambda: None,
+            "gauss_newton": gauss_newton,
+            "quasi_newton": lambda: quasi_newton(table.memory),
+            "adaptive_descent": lambda: adaptive_descent(table.h0, table.grow, table.shrink),
+            "adam": lambda: optax.adam(table.learning_rate),
+            "sgd": lambda: optax.sgd(table.learning_rate),
+            "lbfgs": lambda: optax.lbfgs(memory_size=table.memory),
+        }
+        return makers[table.method]()
+
+    def build(self, lane: dict[str, Any] | None = None) -> tuple[EvolutionProblem, Control]:
+        """`lane` holds one value from each of the sweep's axes."""
+        lane, table = lane or {}, self.document.problem
+        states = {key: lane.get(key, value) for key, value in self._states.items()}
+        options: dict[str, Any] = {"penalties": self._penalties, "engine": table.engine}
+        system = self._system(lane)
+        with self.source.at("problem"):
+            if table.objective == "gate":
+                problem = GateProblem(
+                    system, states["target"], subspace=table.subspace, measure=table.measure, **options
+                )
+            elif table.objective == "expectation":
+                problem = Problem(
+                    system,
+                    states["initial"],
+                    Expectation(states["observable"], maximize=table.maximize),
+                    **options,
+                )
+            else:
+                objective = (Distance if table.objective == "distance" else Infidelity)(states["target"])
+                problem = Problem(system, states["initial"], objective, **options)
+            _engines.check_memory(
+                system, len(self._guesses.edges) - 1, problem._num_states(), table.engine, np.dtype(float)
+            )
+        with self.source.at("control"):
+            return problem, self._guesses.build(system, lane.get("duration"), self.axes.key(lane))

@@ -1,0 +1,95 @@
+"""Result files: one `.npz` that NumPy alone can read."""
+
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._archive import read_archive, write_archive
+from .._inputs import is_traced
+from .._solvers.result import Result, Status
+from .._version import __version__
+from ..controls._base import Control, Pulse, as_pulse, check_control
+from .stored_controls import Stored, on_device, rebuild, store
+
+FORMAT = 1
+KIND = "result"
+
+
+def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def _within(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name.removeprefix(f"{prefix}/"): array
+        for name, array in arrays.items()
+        if name.startswith(f"{prefix}/")
+    }
+
+
+def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be a Result, but got {type(result).__name__}.")
+    if is_traced(result):
+        raise TypeError("`result` is being traced; save it outside `jit` and `vmap`.")
+    control, pulse = store(result.control), result.pulse
+    versions = {"ingrape": __version__} | {
+        name: version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")
+    }
+    header = {
+        "versions": versions,
+        "statuses": {int(status): status.name for status in Status},
+        "control": control.header,
+    }
+    arrays = {"u": pulse.u, "n": pulse.n, "dt": pulse.dt, "value": result.value, "history": result.history}
+    arrays |= {"steps": np.asarray(result.steps, np.int32), "status": np.asarray(result.status, np.int32)}
+    write_archive(
+        path,
+        KIND,
+        FORMAT,
+        header,
+        arrays | _under("terms", result.terms) | _under("control", control.arrays) | extras,
+    )
+
+
+def save(path: str | os.PathLike[str], result: Result) -> None:
+    """Write a result, single or batched, to exactly `path`. An earlier file there survives a failed write."""
+    write_result(Path(path), result, {})
+
+
+def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result:
+    """Read a result that `save` or `ingrape run` wrote.
+
+    Built-in controls are rebuilt from the file alone. For a class or function of your own, pass `like`, a
+    control built the same way. Without it, `result.control` only replays the pulse and holds the arrays
+    in its dict `parameters`.
+    """
+    header, arrays = read_archive(Path(path), KIND, FORMAT)
+    structure = jax.tree.structure(Pulse([0.0], [0.0], 1.0))
+    pulse = jax.tree.unflatten(structure, [on_device(arrays[name]) for name in ("u", "n", "dt")])
+    stored = Stored(_within("control", arrays), header["control"])
+    try:
+        control = rebuild(stored, pulse, None if like is None else check_control(like))
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: its control lacks {error}.") from error
+    steps, status = arrays["steps"], arrays["status"]
+    if like is not None and not steps.ndim and not _same_pulse(as_pulse(control), pulse):
+        raise ValueError(
+            f"`like` does not give the pulse in {path} from the stored parameters: its other fields differ."
+        )
+    steps, status = (on_device(steps), on_device(status)) if steps.ndim else (int(steps), Status(int(status)))
+    terms = {name: on_device(term) for name, term in _within("terms", arrays).items()}
+    return Result(
+        control, pulse, on_device(arrays["value"]), steps, status, on_device(arrays["history"]), terms
+    )
+
+
+def _same_pulse(left: Pulse, right: Pulse) -> bool:
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(
+        x.shape == y.shape and np.allclose(x, y, 0, 1e-4 * np.abs(y).max(initial=0), True) for x, y in pairs
+    )

@@ -1,0 +1,194 @@
+"""Operators and states as a problem file spells them. Nothing here is evaluated as code."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from .._states import as_states, from_bloch
+from .._text import suggestion
+from .reading import LARGEST_DATA_FILE, MOST_LEVELS, FileError, read_bytes
+from .schema import as_word, explain
+
+_FIXED = {
+    "sigma_x": [[0, 1], [1, 0]],
+    "sigma_y": [[0, -1j], [1j, 0]],
+    "sigma_z": [[1, 0], [0, -1]],
+    "sigma_plus": [[0, 1], [0, 0]],
+    "sigma_minus": [[0, 0], [1, 0]],
+    "hadamard": np.array([[1, 1], [1, -1]]) / 2**0.5,
+    "cnot": np.eye(4)[[0, 1, 3, 2]],
+    "cz": np.diag([1, 1, 1, -1]),
+    "swap": np.eye(4)[[0, 2, 1, 3]],
+}
+_OF_ANY_SIZE = {
+    "identity": np.eye,
+    "zero": lambda size: np.zeros((size, size)),
+    "number": lambda size: np.diag(np.arange(size)),
+    "destroy": lambda size: np.diag(np.arange(1, size) ** 0.5, 1),
+    "create": lambda size: np.diag(np.arange(1, size) ** 0.5, -1),
+}
+
+
+def _entry(value: Any) -> complex:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        text = value.replace(" ", "").lower()
+        try:
+            return complex(text[:-1] + "j" if text.endswith("i") else text)
+        except ValueError:
+            pass
+    raise ValueError(f'{value!r:.40} is not a number. Write a complex one as text, such as "0.5-2j".')
+
+
+def numbers(value: Any, ndim: int) -> np.ndarray:
+    def convert(value: Any, depth: int) -> Any:
+        if depth and not isinstance(value, list):
+            raise ValueError(
+                f"expected a list of {'rows' if depth == 2 else 'numbers'}, but got {value!r:.40}."
+            )
+        return [convert(entry, depth - 1) for entry in value] if depth else _entry(value)
+
+    rows = convert(value, ndim)
+    if ndim == 2 and len({len(row) for row in rows}) > 1:
+        raise ValueError(f"the rows must be equally long, but have {[len(row) for row in rows]} entries.")
+    return np.array(rows, complex)
+
+
+def check_levels(size: Any) -> int:
+    if isinstance(size, bool) or not isinstance(size, int | float) or size not in range(1, MOST_LEVELS + 1):
+        raise ValueError(
+            f"the number of levels must be a whole number within the limit of {MOST_LEVELS}, but is {size!r}."
+        )
+    return int(size)
+
+
+def _one_of(table: Any, forms: tuple[str, ...], others: tuple[str, ...] = ()) -> str:
+    if not isinstance(table, dict):
+        raise ValueError(f"expected a table with one of the keys {', '.join(forms)}, but got {table!r:.40}.")
+    for key in table:
+        if key not in forms + others:
+            raise ValueError(f"unknown key '{key}'. {suggestion(key, forms + others)}")
+    given = [key for key in table if key in forms]
+    if len(given) != 1:
+        raise ValueError(f"give exactly one of the keys {', '.join(forms)}.")
+    return given[0]
+
+
+class Source:
+    """A problem file, and the other files that it names."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.files: dict[str, bytes] = {}
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Blame `key` for whatever the library refuses."""
+        try:
+            yield
+        except ValidationError as error:
+            inner, cause = explain(error)
+            raise FileError(f"{self.path}: {key}{'.' if inner else ''}{inner}: {cause}") from error
+        except (ValueError, TypeError, OverflowError) as error:
+            if str(error).startswith(f"{self.path}: "):
+                raise
+            raise FileError(f"{self.path}: {key}: {error}") from error
+
+    def locate(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise ValueError(f"a file's name must be text, but is {name!r:.40}.")
+        path = self.path.parent / name
+        if not path.exists():
+            path = self.path.parent / name.replace("\\", "/")
+        self.files[name] = read_bytes(path, LARGEST_DATA_FILE)
+        return path
+
+    def _array(self, name: Any) -> np.ndarray:
+        path = self.locate(name)
+        try:
+            array = np.lib.format.read_array(io.BytesIO(self.files[name]), allow_pickle=False)
+        except (ValueError, EOFError, MemoryError, SyntaxError, TokenError) as error:
+            raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"{path} must hold numbers, but holds {array.dtype}.")
+        return array.astype(complex)
+
+    def operator(self, value: Any, size: int | None) -> np.ndarray:
+        """`size` is the number of levels for names such as "destroy", if the context gives it."""
+        if isinstance(value, str):
+            value = {"file" if value.lower().endswith(".npy") else "name": value}
+        value = {"matrix": value} if isinstance(value, list) else value
+        form = _one_of(value, ("name", "matrix", "diagonal", "file", "sum", "tensor"), ("scale", "levels"))
+        content, size = value[form], check_levels(value["levels"]) if "levels" in value else size
+        if form in ("sum", "tensor"):
+            matrix = self._combination(form, content, size)
+        elif form == "diagonal":
+            diagonal = numbers(content, 1)
+            check_levels(len(diagonal))
+            matrix = np.diag(diagonal)
+        else:
+            matrix = (
+                _named(content, size)
+                if form == "name"
+                else self._array(content)
+                if form == "file"
+                else numbers(content, 2)
+            )
+        if matrix.ndim != 2 or ("levels" in value and len(matrix) != size):
+            raise ValueError(
+                f"expected a matrix{f' of {size} levels' if size else ''}, but its shape is {matrix.shape}."
+            )
+        return _entry(value.get("scale", 1)) * matrix
+
+    def _combination(self, form: str, parts: Any, size: int | None) -> np.ndarray:
+        if not isinstance(parts, list) or not parts:
+            raise ValueError(f"'{form}' must list at least one operator.")
+        if form == "tensor":
+            factors = [self.operator(part, 2) for part in parts]
+            check_levels(np.prod([len(factor) for factor in factors], dtype=float).item())
+            return reduce(np.kron, factors)
+        total = self.operator(parts[0], size)
+        for part in parts[1:]:
+            if (term := self.operator(part, len(total))).shape != total.shape:
+                raise ValueError(
+                    f"the terms of a sum must have one shape, but have {total.shape} and {term.shape}."
+                )
+            total = total + term
+        return total
+
+    def state(self, value: Any, name: str, size: int) -> np.ndarray:
+        """A density matrix, or a stack of them for a list of states."""
+        if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
+            return np.concatenate([self.state(entry, name, size).reshape(-1, size, size) for entry in value])
+        form = _one_of(value, ("bloch", "ket", "matrix", "populations", "level", "file"))
+        content = value[form]
+        if form == "level" and (isinstance(content, bool) or content not in range(size)):
+            raise ValueError(f"'level' must be a whole number from 0 to {size - 1}, but is {content!r}.")
+        readers = {
+            "bloch": lambda: from_bloch(numbers(content, 1)),
+            "ket": lambda: numbers(content, 1),
+            "matrix": lambda: numbers(content, 2),
+            "populations": lambda: self.operator({"diagonal": content}, size),
+            "level": lambda: np.eye(size)[int(content)],
+            "file": lambda: self._array(content),
+        }
+        return np.asarray(as_states(readers[form](), name, size))
+
+
+def _named(name: Any, size: int | None) -> np.ndarray:
+    word = as_word(str(name))
+    if word in _FIXED:
+        return np.array(_FIXED[word], complex)
+    if word not in _OF_ANY_SIZE:
+        raise ValueError(f"unknown operator {name!r:.60}. {suggestion(word, [*_FIXED, *_OF_ANY_SIZE])}")
+    if size is None:
+        raise ValueError(f'the size of "{word}" is not known here; write {{ name = "{word}", levels = 3 }}.')
+    return _OF_ANY_SIZE[word](size).astype(complex)

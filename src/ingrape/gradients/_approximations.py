@@ -1,0 +1,103 @@
+"""Gradients by other methods. Each is shaped like the control, as `equinox.filter_grad` gives it."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array
+
+from .._engines import check_fit, reference
+from .._engines.reference import Superoperator, guarded_expm
+from .._inputs import as_count
+from .._problems import AbstractProblem, Propagator
+from .._systems import AbstractSystem
+from ..controls._base import Control, Pulse, as_pulse
+from ..qubit import scaled_controls
+from ._paper import propagate_diagonalized
+
+Exponential = Callable[[Superoperator], Superoperator]
+
+
+def check_problem(problem: Any) -> AbstractProblem:
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            f"`problem` must be a Problem, GateProblem or Ensemble, but got {type(problem).__name__}."
+        )
+    return problem
+
+
+@cache
+def propagator(exponential: Exponential) -> Propagator:
+    """The reference scan around another exponential."""
+
+    def propagate(
+        system: AbstractSystem, pulse: Pulse, states: Array, engine: str, *, keep_edges: bool = False
+    ) -> Array:
+        check_fit(system, pulse, len(states), "expm")
+        states = states.astype(np.promote_types(pulse.dt.dtype, np.complex64))
+        return reference.propagate(
+            system._lindbladian(pulse.dt.dtype), pulse, states, keep_edges, exponential
+        )
+
+    return propagate
+
+
+@eqx.filter_jit
+def _gradient(problem: AbstractProblem, control: Any, propagate: Propagator) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return eqx.filter_grad(lambda control: problem._evaluate(as_pulse(control), propagate).total)(control)
+
+
+def gradient_through(problem: Any, control: Control | Pulse, propagate: Propagator) -> Any:
+    as_pulse(control)
+    return _gradient(check_problem(problem)._certified(), control, propagate)
+
+
+def _with_derivative(derivative: Callable[[Superoperator, Superoperator], Superoperator]) -> Exponential:
+    exponential = jax.custom_jvp(guarded_expm)
+    exponential.defjvp(lambda primals, tangents: (guarded_expm(*primals), derivative(*primals, *tangents)))
+    return exponential
+
+
+def _trapezoid(nodes: int, generator: Superoperator, direction: Superoperator) -> Superoperator:
+    fractions = jnp.asarray(np.linspace(0, 1, nodes), generator.dtype)
+    weights = jnp.asarray(np.r_[0.5, np.ones(nodes - 2), 0.5] / (nodes - 1), generator.dtype)
+    powers = jax.lax.map(lambda fraction: guarded_expm(fraction * generator), fractions)
+    return jnp.einsum("k,kab,bc,kcd->ad", weights, powers, direction, powers[::-1])
+
+
+@cache
+def _trapezoid_exponential(nodes: int) -> Exponential:
+    return _with_derivative(partial(_trapezoid, nodes))
+
+
+_first_order_exponential = _with_derivative(lambda generator, direction: direction @ guarded_expm(generator))
+
+
+def trapezoid_gradient(problem: AbstractProblem, control: Control | Pulse, nodes: int) -> Any:
+    """Wilcox's integral by the trapezoidal rule, as in the paper. Its error falls as (Δt/(nodes − 1))²."""
+    return gradient_through(
+        problem, control, propagator(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
+    )
+
+
+def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
+    """The original GRAPE approximation ∂e^{LΔt} ≈ Δt·∂L·e^{LΔt}. Its relative error falls as Δt."""
+    return gradient_through(problem, control, propagator(_first_order_exponential))
+
+
+def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
+    """Autodiff through a bare `jax.scipy.linalg.expm`, with its lost digits, and its NaN on stiff segments."""
+    return gradient_through(problem, control, propagator(expm))
+
+
+def diagonalized_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
+    """Through `diagonalized_map`, the literal S e^Λ S⁻¹. For a `Qubit` with ω ≠ 0."""
+    for member in check_problem(problem)._members():
+        scaled_controls(member.system, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+    return gradient_through(problem, control, propagate_diagonalized)

@@ -1,0 +1,69 @@
+"""Where in the (û, n̂) plane each method loses digits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from .._inputs import ArrayInput, as_positive, as_real
+from .._problems import Propagator
+from .._states import from_bloch, matrix_to_bloch
+from .._systems import Qubit
+from ..controls._base import Pulse
+from ._approximations import propagator
+from ._check import on_engine
+from ._oracle import exact_expm
+from ._paper import propagate_diagonalized
+
+_START = np.array([0.48, 0.6, -0.64])  # a pure state along no eigenvector
+_COMPLEX_STEP = 2.0**-40
+
+
+class ErrorMap(NamedTuple):
+    """Errors against mpmath for each method by name, in rows of n̂ and columns of û. See `plot.error_map`."""
+
+    u_hat: Float[np.ndarray, " columns"]
+    n_hat: Float[np.ndarray, " rows"]
+    state: dict[str, Float[np.ndarray, "rows columns"]]
+    """The largest error in the Bloch vector after one segment."""
+    gradient: dict[str, Float[np.ndarray, "rows columns"]]
+    """The same in its derivative in û."""
+
+
+def _exact(u: float, n: float, angle: float) -> np.ndarray:
+    """The Bloch vector, with its derivative in û in the imaginary part."""
+    drive = u * angle + 1j * angle * _COMPLEX_STEP
+    g = n * angle
+    matrix = np.array([[-g, angle, 0, 0], [-angle, -g, -drive, 0], [0, drive, -2 * g, 2 * g], [0, 0, 0, 0]])
+    return (exact_expm(matrix) @ np.append(_START, 1))[:3]
+
+
+def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> ErrorMap:
+    """One segment with ωΔt = `angle` and n = 0, at every pair of the given û and n̂.
+
+    It covers the three engines, `"diagonalized"` and `"unguarded"`, and takes about 20 ms a point.
+    """
+    us, ns = as_real(u_hat, "u_hat", ndim=1), as_positive(n_hat, "n_hat", ndim=1)
+    angle, start = float(as_positive(angle, "angle", ndim=0)), from_bloch(_START)[None]
+    grid = [jnp.asarray(values.ravel()) for values in np.meshgrid(us, ns)]
+    exact = np.array(
+        [_exact(u, n, angle) for u, n in zip(*(values.tolist() for values in grid), strict=True)]
+    )
+
+    def errors(propagate: Propagator) -> list[np.ndarray]:
+        def final(u: Array, n: Array) -> tuple[Array, Array]:
+            pulse = Pulse(u[None], jnp.zeros_like(u)[None], angle)
+            r = matrix_to_bloch(propagate(Qubit(1.0, 0.5, 2 * n), pulse, start, "auto")[0])
+            return r, r
+
+        slope, r = jax.jit(jax.vmap(jax.jacrev(final, has_aux=True)))(*grid)
+        differences = np.asarray(r) - exact.real, np.asarray(slope) - exact.imag / _COMPLEX_STEP
+        return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
+
+    methods = {name: on_engine(name) for name in ("analytic", "wilcox", "expm")}
+    methods |= {"diagonalized": propagate_diagonalized, "unguarded": propagator(expm)}
+    found = {name: errors(propagate) for name, propagate in methods.items()}
+    return ErrorMap(us, ns, *({name: pair[part] for name, pair in found.items()} for part in (0, 1)))

@@ -1,0 +1,117 @@
+"""The paper's formulas taken literally: S e^Λ S⁻¹, and the Jacobian by the recursion for R_j."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._engines import check_controls
+from .._engines.reference import scaled_expm
+from .._inputs import ArrayInput, as_nonnegative, as_real
+from .._states import as_states, bloch_to_matrix, matrix_to_bloch
+from .._systems import Qubit
+from ..controls._base import Control, Pulse, as_pulse
+from ..controls._piecewise import PiecewiseConstant
+from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
+
+Matrix = Float[Array, "3 3"]
+Affine = tuple[Float[Array, "... 3 3"], Float[Array, "... 3"]]
+
+
+def _require_qubit(system: Any) -> Qubit:
+    if not isinstance(system, Qubit):
+        raise TypeError(f"the paper's closed forms need a Qubit, but the system is {system!r:.60}.")
+    return system
+
+
+@jax.custom_jvp
+def _through_eigenbasis(
+    generator: Matrix, vectors: Complex[Array, "3 3"], jordan: Complex[Array, "3 3"]
+) -> Matrix:
+    """e^generator, given generator = S·jordan·S⁻¹."""
+    nilpotent = jnp.triu(jordan, 1)
+    blocks = jnp.exp(jnp.diagonal(jordan))[:, None] * (
+        jnp.eye(3, dtype=jordan.dtype) + nilpotent + nilpotent @ nilpotent / 2
+    )
+    return (vectors @ blocks @ jnp.linalg.inv(vectors)).real
+
+
+@_through_eigenbasis.defjvp
+def _wilcox_in_eigenbasis(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
+    """The integral itself is exact, so that every lost digit is due to S."""
+    _, vectors, jordan = primals
+    inverse = jnp.linalg.inv(vectors)
+    direction = inverse @ tangents[0].astype(vectors.dtype) @ vectors
+    _, integral = jax.jvp(scaled_expm, (jordan,), (direction,))
+    return _through_eigenbasis(*primals), (vectors @ integral @ inverse).real
+
+
+def diagonalized_map(qubit: Qubit, u: ArrayInput, n: ArrayInput, dt: ArrayInput) -> Affine:
+    """`qubit.segment_map` as printed: e^{AΔt} = S e^{ΛωΔt} S⁻¹ and g = (e^{AΔt} − 1)A⁻¹b.
+
+    It is here to be compared with, and loses digits near double and triple roots.
+    """
+
+    def one(u: Array, n: Array, dt: Array) -> Affine:
+        matrix, pump = bloch_equation(qubit, u, n)
+        vectors, jordan = jordan_form(*jax.lax.stop_gradient(scaled_controls(qubit, u, n)))
+        exponential = _through_eigenbasis(
+            matrix * dt, vectors, jordan * (qubit.omega * dt).astype(jordan.dtype)
+        )
+        identity = jnp.eye(3, dtype=matrix.dtype)
+        return exponential, (exponential - identity) @ jnp.linalg.solve(
+            jnp.where(qubit.gamma == 0, identity, matrix), pump
+        )
+
+    scaled_controls(_require_qubit(qubit), u, n)  # refuses ω = 0 while it is still concrete
+    return jnp.vectorize(one, signature="(),(),()->(3,3),(3)")(
+        as_real(u, "u"), as_real(n, "n"), as_nonnegative(dt, "dt")
+    )
+
+
+def _edges(maps: Affine, initial: Float[Array, "3"], trace: Any = 1) -> Float[Array, "M+1 3"]:
+    def step(r: Array, affine: Affine) -> tuple[Array, Array]:
+        return affine[0] @ r + trace * affine[1], r
+
+    final, starts = jax.lax.scan(step, initial.astype(maps[1].dtype), maps)
+    return jnp.concatenate([starts, final[None]])
+
+
+def propagate_diagonalized(
+    system: Any, pulse: Pulse, states: Array, engine: str, *, keep_edges: bool = False
+) -> Array:
+    maps = diagonalized_map(system, pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
+
+    def evolve(state: Array) -> Array:
+        trace = jnp.trace(state).real.astype(pulse.dt.dtype)
+        return bloch_to_matrix(_edges(maps, matrix_to_bloch(state), trace), trace)
+
+    edges = jax.vmap(evolve, out_axes=1)(states)
+    return edges if keep_edges else edges[-1]
+
+
+def paper_jacobian(
+    qubit: Qubit, control: Control | Pulse, initial: ArrayInput
+) -> tuple[Float[Array, "M 3"], Float[Array, "M 3"]]:
+    """∂r_T/∂u_j and ∂r_T/∂w_j = R_j(∂e^{A_jΔt_j}·r_{j−1} + ∂g_j), with R_{j−1} = R_j e^{A_jΔt_j}.
+
+    w is the control's own if it has one, and √n otherwise.
+    """
+    pulse, state = as_pulse(control), as_states(initial, "initial", 2)
+    check_controls(_require_qubit(qubit), pulse)
+    if state.ndim != 2:
+        raise ValueError(f"`initial` must be one state, but has shape {state.shape}.")
+    u, n, dt = pulse.u[:, 0], pulse.n[:, 0], pulse.dt
+    w = control.w[:, 0] if isinstance(control, PiecewiseConstant) and control.w is not None else jnp.sqrt(n)
+    maps = segment_map(qubit, u, n, dt)
+
+    def image(u: Array, n: Array, dt: Array, r: Array) -> Array:
+        exponential, shift = segment_map(qubit, u, n, dt)
+        return exponential @ r + shift
+
+    by_u, by_n = jax.vmap(jax.jacrev(image, (0, 1)))(u, n, dt, _edges(maps, matrix_to_bloch(state))[:-1])
+    _, later = jax.lax.scan(
+        lambda product, factor: (product @ factor, product), jnp.eye(3, dtype=u.dtype), maps[0], reverse=True
+    )
+    return jnp.einsum("jab,jb->ja", later, by_u), jnp.einsum("jab,jb->ja", later, 2 * w[:, None] * by_n)

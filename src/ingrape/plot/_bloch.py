@@ -1,0 +1,77 @@
+"""Trajectories in the Bloch ball."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._evolution import trajectory
+from .._inputs import ArrayInput
+from .._states import as_states, to_bloch
+from .._systems import AbstractSystem, check_system
+from ..controls._base import Control, Pulse, as_pulse
+from ._style import axes_or_new, next_style
+
+_POINTS = 400
+
+
+def _draw_ball(ax: Any) -> None:
+    angle = np.linspace(0, 2 * np.pi, 121)
+    circle = np.stack([np.cos(angle), np.sin(angle), 0 * angle])
+    for shift in range(3):
+        ax.plot(*np.roll(circle, shift, 0), color="0.75", linewidth=0.7, gid="ball")
+        ax.plot(*np.outer(np.eye(3)[shift], [-1, 1]), color="0.75", linewidth=0.7)
+    polar = angle[:61:2, None]
+    sphere = np.sin(polar) * circle[0, ::2], np.sin(polar) * circle[1, ::2], np.cos(polar) + circle[2, ::2]
+    ax.plot_surface(*sphere, color="0.6", alpha=0.07, linewidth=0, shade=False)
+    names = {
+        "$x$": (1.3, 0, 0),
+        "$y$": (0, 1.15, 0),
+        r"$z$, $|0\rangle$": (0, 0, 1.15),
+        r"$|1\rangle$": (0, 0, -1.2),
+    }
+    for name, place in names.items():
+        ax.text(*place, name, ha="center", va="center")
+    ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), xlabel="$x$", ylabel="$y$", zlabel="$z$")
+    ax.set_box_aspect((1, 1, 1), zoom=1.35)
+    ax.view_init(elev=18, azim=30)
+    ax.set_axis_off()
+
+
+def bloch(
+    system: AbstractSystem,
+    control: Control | Pulse,
+    initial: ArrayInput,
+    *,
+    target: ArrayInput | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A two-level system's path from a dot to a square, with a star at `target`. `ax` must be 3-D."""
+    if check_system(system).dimension != 2:
+        raise ValueError(
+            f"a Bloch ball needs two levels, but `system` has {system.dimension}. Use `populations`."
+        )
+    ball = axes_or_new(ax, projection="3d")
+    if ball.name != "3d":
+        raise ValueError("`ax` must be three-dimensional: make it with projection='3d'.")
+    if not any(line.get_gid() == "ball" for line in ball.lines):
+        _draw_ball(ball)
+    pulse = as_pulse(control)
+    pieces = -(-_POINTS // len(pulse.dt))  # the path curves within a segment
+    fine = Pulse(*(np.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, pulse.dt / pieces)))
+    paths = np.asarray(to_bloch(trajectory(system, fine, initial)))
+    for path in paths.reshape(len(paths), -1, 3).transpose(1, 2, 0):
+        style = next_style(ball)
+        ball.plot(*path, label=label, **style)
+        for end, marker in ((0, "o"), (-1, "s")):
+            ball.plot(*path[:, end], marker=marker, markersize=5, color=style["color"])
+        label = None
+    if target is not None:
+        stars = np.asarray(to_bloch(as_states(target, "target", 2))).reshape(-1, 3).T
+        ball.plot(
+            *stars, marker="*", markersize=13, linestyle="", color="black", fillstyle="none", label="target"
+        )
+    if ball.get_legend_handles_labels()[1]:
+        ball.legend(loc="upper left", fontsize="small", frameon=False)
+    return ball
