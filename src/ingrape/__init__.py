@@ -25,7 +25,7 @@ _HOMES = {
     ".gradients": ("check_gradients",),
 }
 _SUBPACKAGES = ("controls", "environment", "gradients", "penalties", "plot", "qubit")
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+__all__ = sorted(name for names in _HOMES.values() for name in names)  # pyright: ignore[reportUnsupportedDunderAll]
 
 
 def __getattr__(name: str) -> _Any:

@@ -107,6 +107,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
         raise ValueError(f"{path} is damaged: {error}.") from error
     if version > newest:
         raise ValueError(
-            f"{path} has format version {version}, which is newer than this ingrape reads ({newest}). Upgrade ingrape."
+            f"{path} has format version {version}, which is newer than this ingrape reads ({newest}). "
+            "Upgrade ingrape."
         )
     return header, arrays

@@ -110,7 +110,8 @@ class GateProblem(EvolutionProblem):
         else:
             raise ValueError(
                 f"`target` must be a unitary {(size, size)} or a superoperator {(size**2, size**2)} on the "
-                f"{size} levels of the {'system' if subspace is None else 'subspace'}, but has shape {matrix.shape}."
+                f"{size} levels of the {'system' if subspace is None else 'subspace'}, "
+                f"but has shape {matrix.shape}."
             )
 
     @property

@@ -121,7 +121,7 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
 
 
 def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def as_key(seed: Any) -> Array:

@@ -33,7 +33,7 @@ def _diagonals(operators: list[Unchecked]) -> Diagonals:
         return tuple(np.unique(columns - rows).tolist())
 
     stack = np.stack([np.asarray(operator) for operator in operators])
-    return Diagonals(offsets(stack.real), offsets(stack.imag))
+    return Diagonals(offsets(np.real(stack)), offsets(np.imag(stack)))
 
 
 def find_bands(hamiltonians: list[Unchecked], jumps: list[Unchecked]) -> Bands | None:

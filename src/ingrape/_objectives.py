@@ -51,7 +51,8 @@ class _TargetObjective(Objective):
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.target.shape not in (shape, shape[1:]):
             raise ValueError(
-                f"`target` has shape {self.target.shape}, but must have shape {shape[1:]}, or {shape} to pair "
+                f"`target` has shape {self.target.shape}, but must have shape {shape[1:]}, "
+                f"or {shape} to pair "
                 "each initial state with a target."
             )
 

@@ -215,12 +215,12 @@ class Ensemble(AbstractProblem):
                 "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
                 f"but has {sorted(counts)}."
             )
-        weights = as_nonnegative(np.ones(len(problems)) if weights is None else weights, "weights", ndim=1)
-        if len(weights) != len(problems):
-            raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {weights.shape}.")
-        total = weights.sum()
+        shares = as_nonnegative(np.ones(len(problems)) if weights is None else weights, "weights", ndim=1)
+        if len(shares) != len(problems):
+            raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
+        total = shares.sum()
         reject(total == 0, "`weights` must have a positive sum", total)
-        self.problems, self.weights = tuple(problems), jnp.asarray(weights / total)
+        self.problems, self.weights = tuple(problems), jnp.asarray(shares / total)
 
     def _members(self) -> tuple[EvolutionProblem, ...]:
         return tuple(member for problem in self.problems for member in problem._members())
@@ -229,17 +229,17 @@ class Ensemble(AbstractProblem):
         return sum(problem._floor() for problem in self.problems)
 
     def _evaluate(self, pulse: Pulse, propagate: Propagator = _engines.propagate) -> Evaluation:
-        terms, residuals = defaultdict(int), []
+        terms, residuals = {}, []
         for indices, stack in _stack_alike(self._certified().problems):
             batch = eqx.filter_vmap(lambda problem: problem._evaluate(pulse, propagate))(stack)
             weights = self.weights[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
-                terms[name] += jnp.sum(weights * values)
+                terms[name] = terms.get(name, 0) + jnp.sum(weights * values)
             residuals.append(
                 None if batch.residuals is None else (jnp.sqrt(weights)[:, None] * batch.residuals).ravel()
             )
         return Evaluation(
-            dict(terms), None if any(part is None for part in residuals) else jnp.concatenate(residuals)
+            terms, None if any(part is None for part in residuals) else jnp.concatenate(residuals)
         )  # pyright: ignore[reportArgumentType]
 
 

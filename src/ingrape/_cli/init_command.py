@@ -14,7 +14,8 @@ def init(path: Path, kind: str, force: bool) -> int:
     refuse_to_overwrite([] if force else [path])
     require_writable(path)
     parts = [
-        (files(__package__) / "templates" / f"{name}.toml").read_text("utf-8") for name in (kind, "options")
+        (files("ingrape._cli") / "templates" / f"{name}.toml").read_text("utf-8")
+        for name in (kind, "options")
     ]
     write_text(path, "\n".join(parts))
     click.echo(f"Wrote {path}. Edit it, then: ingrape run {path} --out results")

@@ -122,7 +122,8 @@ def paper(out: Path, force: bool, as_json: bool) -> int:
     }
     table += [tuple(format(row[key], spec) for key, spec in formats.items()) for row in rows]
     remarks = [
-        "The paper counts 33 steps as 34 iterations. Why its first two losses are 1.4 times lower is not known.",
+        "The paper counts 33 steps as 34 iterations. "
+        "Why its first two losses are 1.4 times lower is not known.",
         f"Files in {out}: {', '.join(_FILES)}.",
     ]
     click.echo(summary if as_json else "\n".join([aligned(table), "", *remarks]))

@@ -135,7 +135,8 @@ def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
         if "lanes" in summary:
             counts = ", ".join(f"{count:,} {name}" for name, count in statuses.items())
             click.echo(
-                f"{counted(len(summary['lanes']), 'lane')}: {counts}. The best is lane {summary['best_lane']}."
+                f"{counted(len(summary['lanes']), 'lane')}: {counts}. "
+                f"The best is lane {summary['best_lane']}."
             )
         loss = "not finite" if summary["value"] is None else f"{summary['value']:.6g}"
         click.echo(f"Loss {loss} after {counted(summary['steps'], 'step')}.")

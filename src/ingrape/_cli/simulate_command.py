@@ -41,14 +41,15 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
         "segments": len(samples.dt),
         "duration": samples.duration,
     }
-    summary[name] = {"real": final.real, "imag": final.imag}
+    summary[name] = {"real": np.real(final), "imag": np.imag(final)}
     if final.shape[-1] == 2:
         summary["bloch"] = to_bloch(final)
     if as_json:
         click.echo(as_json_text(summary))
     else:
         click.echo(
-            f"Loss {summary['value']:.10g} after {counted(len(samples.dt), 'segment')}, at time {samples.duration:.10g}."
+            f"Loss {summary['value']:.10g} after {counted(len(samples.dt), 'segment')}, "
+            f"at time {samples.duration:.10g}."
         )
         click.echo(
             f"The {name.replace('_', ' ')} is\n{np.array2string(final, precision=6, suppress_small=True)}"

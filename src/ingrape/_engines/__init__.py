@@ -18,7 +18,10 @@ ENGINES = ("auto", "expm", "analytic", "wilcox")
 
 
 def resolve(engine: Any, system: AbstractSystem) -> str:
-    """The engine that will run. `"expm"` is the slowest at every size measured, so `"auto"` never picks it."""
+    """The engine that will run.
+
+    `"expm"` is the slowest at every size measured, so `"auto"` never picks it.
+    """
     engine = as_choice(engine, "engine", ENGINES)
     if engine == "auto":
         return "analytic" if isinstance(system, Qubit) else "wilcox"

@@ -1,5 +1,6 @@
 """The generator stored by diagonals, for operators that are diagonal or banded."""
 
+from functools import reduce
 from itertools import product
 
 import equinox as eqx
@@ -10,10 +11,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._lanes import any_lane
 from .._lindbladian import Bands, Diagonals, Lindbladian
-from .forms import BLOCK, Form, Generator, Rows, States, Weights, combine, population_gain
+from .forms import Count, Form, Generator, States, Tape, Weights, combine, outer_sum, population_gain
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
 Shifts = tuple[tuple[int, int], ...]
+_BLOCK = 7  # rows summed in one pass
 
 
 def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
@@ -52,8 +54,12 @@ def _coefficients(lindbladian: Lindbladian, shifts: Shifts) -> Complex[Array, "C
     return table.reshape(len(table), len(shifts), lindbladian.dimension**2)
 
 
+def _offset(shift: tuple[int, int], entries: int) -> int:
+    return shift[0] * round(entries**0.5) + shift[1]
+
+
 def _shifted(states: States, shift: tuple[int, int]) -> States:
-    offset = shift[0] * round(states.shape[-1] ** 0.5) + shift[1]
+    offset = _offset(shift, states.shape[-1])
     return jax.lax.pad(states, np.zeros((), states.dtype), [(0, 0, 0), (-offset, offset, 0)])
 
 
@@ -63,66 +69,87 @@ def _transposed(matrices: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
 
 
 class Banded(Form):
-    """A few diagonals of the N² × N² matrix; the work is proportional to N²."""
+    """A few diagonals of the N² × N² matrix; the work is proportional to N².
+
+    Its tape holds R and Rᵀ flat, with margins, so that every shift is a plain slice and the sum of
+    diagonals vectorises. A shift may run into a neighbouring row, but only where the table is zero.
+
+    Attributes:
+        straight: The shifts of R, which come first in the table.
+        crossed: The shifts of Rᵀ.
+    """
 
     table: Float[Array, "C shifts D"]
     rates: Float[Array, "C N N"] | None
-    real: Shifts = eqx.field(static=True)
-    imag: Shifts = eqx.field(static=True)
+    straight: Shifts = eqx.field(static=True)
+    crossed: Shifts = eqx.field(static=True)
 
     @staticmethod
     def of(lindbladian: Lindbladian, bands: Bands) -> "Banded":
         real, imag = stencil(bands)
         table = _coefficients(lindbladian, real + imag)
-        table = jnp.concatenate([table[:, : len(real)].real, -table[:, len(real) :].imag], 1)
-        return Banded(table, lindbladian.rate_matrices(), real, imag)
+        table = jnp.concatenate([table[:, : len(real)].real, -_transposed(table[:, len(real) :].imag)], 1)
+        return Banded(table, lindbladian.rate_matrices(), real, tuple((j, i) for i, j in imag))
 
     def at(self, weights: Weights) -> Generator:
         return combine(weights, self.table), None if self.rates is None else combine(weights, self.rates)
 
-    def apply(self, generator: Generator, states: States) -> States:
-        diagonals, rates = generator
-        terms = [
-            diagonals[d : d + 1] * _shifted(states, shift) for d, shift in enumerate(self.real + self.imag)
-        ]
-        real, imag = terms[: len(self.real)], terms[len(self.real) :]
-        result = sum(real[1:], real[0])
-        if imag:
-            result += _transposed(sum(imag[1:], imag[0]))
-        return result if rates is None else result + population_gain(rates, states)
-
     def adjoint(self) -> "Banded":
-        real, imag = (tuple((-i, -j) for i, j in shifts) for shifts in (self.real, self.imag))
-        conjugated = [
-            _shifted(self.table[:, d], shift) * (1 if d < len(real) else -1)
-            for d, shift in enumerate(real + imag)
-        ]
-        return Banded(jnp.stack(conjugated, 1), None if self.rates is None else self.rates.mT, real, imag)
+        shifts = self.straight + self.crossed
+        moved = jnp.stack([_shifted(self.table[:, d], (-i, -j)) for d, (i, j) in enumerate(shifts)], 1)
+        return Banded(
+            jnp.concatenate([moved[:, : len(self.straight)], _transposed(moved[:, len(self.straight) :])], 1),
+            None if self.rates is None else self.rates.mT,
+            tuple((-i, -j) for i, j in self.straight),
+            tuple((-j, -i) for i, j in self.crossed),
+        )
 
-    def integral(self, generator: Generator, left: Rows, right: Rows, used: Int[Array, ""]) -> Generator:
-        size, width = round(left.shape[-1] ** 0.5), left[0].size
-        offsets = [i * size + j for i, j in self.real + self.imag]
-        margin = max(map(abs, offsets))
-        # A shift may run into the neighbouring row, but only where the table is zero.
-        shiftable = jnp.pad(right.ravel(), margin)
-        sources = [left.ravel()] * len(self.real) + [_transposed(left).ravel()] * len(self.imag)
+    def _sources(self) -> list[tuple[int, int]]:
+        """For each diagonal, which half of the tape it reads, and at what offset."""
+        halves = enumerate((self.straight, self.crossed))
+        return [(half, _offset(shift, self.table.shape[-1])) for half, shifts in halves for shift in shifts]
 
-        def row(flat: Array, start: Array) -> Array:
-            return jax.lax.dynamic_slice(flat, (start,), (width,), allow_negative_indices=False)
+    def _margin(self) -> int:
+        return -(-max(abs(offset) for _, offset in self._sources()) // 8) * 8  # keeps rows aligned
 
-        def add_block(block: Array, totals: list[Array]) -> list[Array]:
-            starts = [(block * BLOCK + k) * width for k in range(BLOCK)]
+    def _read(self, flat: Array, row: Count | int, offset: int, like: States) -> States:
+        start = self._margin() + row * like.size + offset
+        return jax.lax.dynamic_slice_in_dim(flat, start, like.size, allow_negative_indices=False).reshape(like.shape)
+
+    def tape(self, like: States, rows: int) -> Tape:
+        """One more row than asked for, which stays zero."""
+        return (jnp.zeros((rows + 1) * like.size + 2 * self._margin(), like.dtype),) * 2
+
+    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+        (diagonals, rates), start = generator, self._margin() + row * states.size
+        tape = tuple(
+            jax.lax.dynamic_update_slice_in_dim(flat, written.ravel(), start, 0, allow_negative_indices=False)
+            for flat, written in zip(tape, (states, _transposed(states)), strict=True)
+        )
+        terms = [diagonals[d : d + 1] * self._read(tape[half], row, offset, states) for d, (half, offset) in enumerate(self._sources())]
+        if rates is not None:
+            terms.append(population_gain(rates, states))
+        return reduce(jnp.add, terms), tape
+
+    def apply(self, generator: Generator, states: States) -> States:
+        return self.record(generator, states, self.tape(states, 1), 0)[0]
+
+    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
+        margin, sources = self._margin(), self._sources()
+        blank = (len(left[0]) - 2 * margin) // like.size - 1
+
+        def add_block(block: Array, totals: list[States]) -> list[States]:
+            rows = [jnp.where(row < used, row, blank) for row in (block * _BLOCK + k for k in range(_BLOCK))]
+            lefts = [self._read(left[0], row, 0, like) for row in rows]
             return [
-                sum((row(source, start) * row(shiftable, start + margin + offset) for start in starts), total)
-                for total, source, offset in zip(totals, sources, offsets, strict=True)
+                sum((x * self._read(right[half], row, offset, like) for x, row in zip(lefts, rows, strict=True)), total)
+                for total, (half, offset) in zip(totals, sources, strict=True)
             ]
 
-        totals = jax.lax.fori_loop(
-            0, (used + BLOCK - 1) // BLOCK, add_block, [jnp.zeros(width, left.dtype)] * len(offsets)
-        )
-        diagonals = jnp.stack(totals).reshape(len(offsets), *left.shape[1:]).sum(1)
-        populations = (rows[..., :: size + 1] for rows in (left, right))
-        return diagonals, None if self.rates is None else jnp.tensordot(*populations, ((0, 1), (0, 1)))
+        totals = jax.lax.fori_loop(0, (used + _BLOCK - 1) // _BLOCK, add_block, [jnp.zeros_like(like)] * len(sources))
+        diagonals, step = jnp.stack(totals).sum(1), round(like.shape[-1] ** 0.5) + 1
+        populations = (tape[0][margin:][: blank * like.size].reshape(blank, *like.shape)[..., ::step] for tape in (left, right))
+        return diagonals, None if self.rates is None else outer_sum(next(populations), next(populations), used)
 
 
 def _stray(operators: Complex[Array, "T N N"], allowed: list[Diagonals]) -> Float[Array, ""]:

@@ -20,9 +20,12 @@ States = Float[Array, "S D"]
 Weights = Float[Array, " C"]
 # A pytree of arrays that only its own form can read.
 Generator = Any
-# Terms of a series, one a row. Their number is a multiple of BLOCK.
-Rows = Float[Array, "rows S D"]
-BLOCK = 7
+# Terms of a series, one a row, in a layout that only the form can read.
+Tape = Any
+Count = Int[Array, ""]
+
+
+_FUSED = 256
 
 
 class Form(eqx.Module):
@@ -40,8 +43,16 @@ class Form(eqx.Module):
     def segment(self, weights: Weights) -> "Segment":
         return Segment(self, self.at(weights))
 
-    def integral(self, generator: Generator, left: Rows, right: Rows, used: Int[Array, ""]) -> Generator:
-        """Σ leftᵀ·right over the rows, reduced to the entries that this form stores. Unused rows are 0."""
+    def tape(self, like: States, rows: int) -> Tape:
+        return jnp.zeros((rows, *like.shape), like.dtype)
+
+    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+        """`apply`, which also writes its input into a row of the tape."""
+        tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
+        return self.apply(generator, states), tape
+
+    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
+        """Σ leftᵀ·right over the first `used` rows, reduced to the entries that this form stores."""
 
         def add_row(k: Array, total: Generator) -> Generator:
             (outer,) = jax.vjp(lambda generator: self.apply(generator, right[k]), generator)[1](left[k])
@@ -63,9 +74,19 @@ class Segment(NamedTuple):
     def __call__(self, states: States) -> States:
         return self.form.apply(self.generator, states)
 
+    def record(self, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+        return self.form.record(self.generator, states, tape, row)
+
 
 def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
     return (weights @ table.reshape(len(table), -1)).reshape(table.shape[1:])
+
+
+def outer_sum(left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count) -> Float[Array, "A B"]:
+    left = jnp.where(jnp.arange(len(left), dtype=used.dtype)[:, None, None] < used, left, 0)
+    if right[0].size * left.shape[-1] <= _FUSED:
+        return sum((x[:, None] * y[None] for x, y in zip(*(z.reshape(-1, z.shape[-1]) for z in (left, right)), strict=True)), jnp.zeros((), left.dtype))
+    return jnp.tensordot(left, right, ((0, 1), (0, 1)))
 
 
 def population_gain(rates: Float[Array, "N N"], states: States) -> States:
@@ -103,8 +124,8 @@ class Dense(Form):
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, self.table.mT)
 
-    def integral(self, generator: Generator, left: Rows, right: Rows, used: Int[Array, ""]) -> Generator:
-        return jnp.tensordot(right, left, ((0, 1), (0, 1)))
+    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
+        return outer_sum(right, left, used)
 
     def matrix(self, generator: Float[Array, "D D"], like: States) -> Float[Array, "D D"]:
         return generator

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import BLOCK, Generator, Segment, States, combine
+from .forms import Count, Form, Generator, Segment, States, Tape
 
 # The largest ‖LΔt‖ summed in one go. Cancellation then costs at most a few units in the last place.
 REACH = 2.75
@@ -15,7 +15,6 @@ _RADIX, _DIGITS = 16, 6
 MAX_SUBSTEPS = _RADIX**_DIGITS
 _FEWEST_TERMS = 3  # keeps second derivatives exact at L = 0
 
-Count = Int[Array, ""]
 
 
 def _reaches(dtype: np.dtype) -> np.ndarray:
@@ -35,41 +34,42 @@ def most_terms(dtype: np.dtype) -> int:
     return _FEWEST_TERMS + len(_reaches(dtype))
 
 
-def _store(rows: Array, row: States, index: Count) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+def blank_tapes(form: Form, like: States) -> tuple[Tape, Tape]:
+    """Room for `pull_back` to work in. It is passed from segment to segment, to be cleared only once."""
+    return (form.tape(like, most_terms(like.dtype)),) * 2
 
 
-def _horner(segment: Segment, states: States, order: Count, partial: States) -> States:
-    return states + segment(partial) * (1 / order.astype(states.dtype))
+def _horner(segment: Segment, states: States, terms: Count, tape: Tape, keep: bool) -> tuple[States, Tape]:
+    """e^L applied to the states. If `keep`, row k gets the partial sum (k + 1)!·φ_{k+1}(L) of them."""
+
+    def lower_order(done: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        order = terms - done
+        image, tape = segment.record(*carry, order - 1 if keep else 0)
+        return states + image * (1 / order.astype(states.dtype)), tape
+
+    return jax.lax.fori_loop(0, terms, lower_order, (states, tape))
 
 
 def advance(segment: Segment, states: States, terms: Count) -> States:
     """e^L applied to the states."""
-    return jax.lax.fori_loop(0, terms, lambda k, y: _horner(segment, states, terms - k, y), states)
+    return _horner(segment, states, terms, segment.form.tape(states, 1), keep=False)[0]
 
 
 def pull_back(
-    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count
-) -> tuple[States, Generator]:
+    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count, tapes: tuple[Tape, Tape]
+) -> tuple[States, Generator, tuple[Tape, Tape]]:
     """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
-    Term by term the integral is Σ_k (Lᵀ)^k λ (φ_{k+1}(L)ρ)ᵀ, and k!φ_k(L)ρ is Horner's k-th partial sum.
-    The derivative in any control is then ⟨W, L_c⟩.
+    Term by term the integral is Σ_k φ_{k+1}(Lᵀ)λ (L^k ρ)ᵀ. The derivative in any control is then ⟨W, L_c⟩.
     """
-    rows = jnp.zeros((-(-(most_terms(states.dtype) + 1) // BLOCK) * BLOCK, *states.shape), states.dtype)
 
-    def next_partial(k: Count, carry: tuple[States, Array]) -> tuple[States, Array]:
-        partial = _horner(segment, states, terms + 1 - k, carry[0])
-        return partial, _store(carry[1], partial, terms - 1 - k)
+    def next_power(k: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        image, tape = segment.record(*carry, k)  # row k is L^k ρ/(k + 1)!
+        return image * (1 / (k + 2).astype(states.dtype)), tape
 
-    def next_term(k: Count, carry: tuple[States, Array]) -> tuple[States, Array]:
-        term = adjoint(carry[0]) * (1 / (k + 1).astype(states.dtype))  # (Lᵀ)^k λ/(k + 1)!
-        return term, _store(carry[1], term, k)
-
-    _, partials = jax.lax.fori_loop(1, terms, next_partial, (states, _store(rows, states, terms - 1)))
-    _, series = jax.lax.fori_loop(1, terms + 1, next_term, (costates, rows.at[0].set(costates)))
-    earlier = combine(jnp.asarray(np.arange(1, len(rows) + 1), rows.dtype), series)
-    return earlier, segment.form.integral(segment.generator, series, partials, terms)
+    earlier, partials = _horner(adjoint, costates, terms, tapes[0], keep=True)
+    _, powers = jax.lax.fori_loop(0, terms, next_power, (states, tapes[1]))
+    return earlier, segment.form.integral(segment.generator, partials, powers, terms, states), (partials, powers)
 
 
 def count_substeps(norm: Float[Array, ""]) -> Count:
@@ -91,6 +91,8 @@ def pull_back_in_substeps(
     """
     places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
 
+    tapes = blank_tapes(segment.form, states)
+
     def slot(position: Count) -> Count:
         return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
 
@@ -102,7 +104,7 @@ def pull_back_in_substeps(
         position = substeps - 1 - done
         stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
         saved = jax.lax.fori_loop(jnp.where(done == 0, 0, position - stale), position, recompute, saved)
-        costates, integral = pull_back(segment, adjoint, saved[slot(position)], costates, terms)
+        costates, integral, _ = pull_back(segment, adjoint, saved[slot(position)], costates, terms, tapes)
         return saved, costates, jax.tree.map(jnp.add, total, integral)
 
     saved = jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape))

@@ -36,8 +36,8 @@ def _short_step(segment: Segment, states: States, plan: _Schedule) -> States:
     return series.advance(segment, states, plan.terms)
 
 
-def _short_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule) -> Any:
-    return series.pull_back(segment, adjoint, states, costates, plan.terms)
+def _short_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any) -> Any:
+    return series.pull_back(segment, adjoint, states, costates, plan.terms, tapes)
 
 
 def _always_squares(states: States) -> bool:
@@ -58,7 +58,7 @@ def _any_step(segment: Segment, states: States, plan: _Schedule) -> States:
     )
 
 
-def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule) -> Any:
+def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any) -> Any:
     def settle(states: States, generator: Generator) -> States:
         return relaxation.settle(Segment(segment.form, generator), states, plan.norm)
 
@@ -70,7 +70,7 @@ def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: Stat
     def substeps() -> tuple[States, Generator]:
         return series.pull_back_in_substeps(segment, adjoint, states, costates, plan.terms, plan.substeps)
 
-    return shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)
+    return *(shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)), tapes
 
 
 def _by_length(
@@ -121,23 +121,19 @@ def _backward(
     varied, constant = eqx.partition(form, perturbed[0])
     final, sources = (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
 
-    def sweep(pull: Callable[..., tuple[States, Generator]]) -> tuple[Form, Array, States]:
-        def segment(carry: tuple[States, Form], inputs: Any) -> tuple[tuple[States, Form], Weights]:
-            (costates, total), (weights, plan, states, source) = carry, inputs
+    def sweep(pull: Callable[..., Any]) -> tuple[Form, Array, States]:
+        def segment(carry: tuple[States, Form, Any], inputs: Any) -> tuple[tuple[States, Form, Any], Weights]:
+            (costates, total, tapes), (weights, plan, states, source) = carry, inputs
             generator, contract = jax.vjp(
                 lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights
             )
-            costates, integral = pull(
-                Segment(form, generator), adjoint.segment(weights), states, costates, plan
-            )
+            costates, integral, tapes = pull(Segment(form, generator), adjoint.segment(weights), states, costates, plan, tapes)
             form_part, weights_part = contract(integral)
-            return (
-                costates if source is None else costates + source,
-                jax.tree.map(jnp.add, total, form_part),
-            ), weights_part
+            costates = costates if source is None else costates + source
+            return (costates, jax.tree.map(jnp.add, total, form_part), tapes), weights_part
 
-        start = final, jax.tree.map(jnp.zeros_like, varied)
-        (costates, total), weights_part = jax.lax.scan(
+        start = final, jax.tree.map(jnp.zeros_like, varied), series.blank_tapes(form, final)
+        (costates, total, _), weights_part = jax.lax.scan(
             segment, start, (weights, schedule, starts, sources), reverse=True
         )
         return total, weights_part, costates

@@ -89,7 +89,8 @@ class Guesses:
                 np.shape(value) != np.shape(found) or not np.allclose(value, found, 1e-6, 0)
             ):
                 raise ValueError(
-                    f"'{key}' differs from that of the guess, which is {found}. Leave it out to use the guess's grid."
+                    f"'{key}' differs from that of the guess, which is {found}. "
+                    "Leave it out to use the guess's grid."
                 )
         return edges
 
@@ -123,7 +124,7 @@ class Guesses:
 
         smooth = table.kind in ("fourier", "spline")
         fractions = (np.arange(table.terms) + 0.25) / table.terms if smooth else edges[:-1] / edges[-1]
-        columns = {"thermal": 1, "spectral": len(table.centres)}.get(table.kind, system.num_baths)
+        columns = 1 if table.kind == "thermal" else len(table.centres) or system.num_baths
         u, n = self._samples(fractions, system.num_drives, columns, key)
         u = table.u_scale * u if system.num_drives else None
         if table.kind == "thermal":
@@ -136,12 +137,13 @@ class Guesses:
             return controls.Spectral(
                 system, u, heights=n, centres=table.centres, widths=table.widths, beta=table.beta, **options
             )
-        if table.kind == "spline":
-            return controls.Spline(u, n, segments=segments, **options)
         if table.kind == "fourier":
             falling = 1 / (1 + np.arange(table.terms))[:, None]
+            u = None if u is None else u * falling
             n = None if n is None else n.mean(0, keepdims=True) * falling**3
-            return controls.Fourier(None if u is None else u * falling, n, segments=segments, **options)
+        if smooth:
+            expansion: Any = controls.Spline if table.kind == "spline" else controls.Fourier
+            return expansion(u, n, segments=segments, **options)
         if self._kind == "paper" and n is not None:
             return controls.PiecewiseConstant(u, w=jnp.sqrt(n), **options)
         return controls.PiecewiseConstant(u, n, **options)
@@ -158,7 +160,8 @@ class Guesses:
             for name in table.freeze:
                 if name not in arrays:
                     raise ValueError(
-                        f"'freeze' lists '{name}', which this control does not have. {suggestion(name, arrays)}"
+                        f"'freeze' lists '{name}', which this control does not have. "
+                        f"{suggestion(name, arrays)}"
                     )
             control = controls.Frozen(
                 control, lambda control: [getattr(control, arrays[name]) for name in set(table.freeze)]

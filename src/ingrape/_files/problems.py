@@ -47,7 +47,10 @@ def _einstein(entries: Any) -> dict[tuple[int, int], float]:
 
 
 class ProblemFile:
-    """Everything is read and checked on construction. `build` then makes a problem, or one lane of a sweep."""
+    """Everything is read and checked on construction.
+
+    `build` then makes a problem, or one lane of a sweep.
+    """
 
     def __init__(self, path: Path) -> None:
         self.source, self.text = Source(path), read_text(path, LARGEST_PROBLEM_FILE)
@@ -139,7 +142,7 @@ class ProblemFile:
 
     def _read_penalty(self, index: int, table: PenaltyTable) -> Any:
         with self.source.at(f"penalties[{index}]"):
-            weight = numbers(table.weight, int(isinstance(table.weight, list)))
+            weight: Any = numbers(table.weight, int(isinstance(table.weight, list)))
             if table.kind in ("energy", "roughness"):
                 return (penalties.Energy if table.kind == "energy" else penalties.Roughness)(
                     weight, on=table.on

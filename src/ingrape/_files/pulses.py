@@ -47,8 +47,9 @@ def load_pulse(path: str | os.PathLike[str]) -> Pulse:
         "t_end ({end}) must be later than t_start ({start})": end <= start,
         "there is a gap in time: this row starts at {start}, but the pulse so far ends at {previous}": start
         > previous + slack,
-        "there is an overlap in time: this row starts at {start}, but the pulse so far ends at {previous}": start
-        < previous - slack,
+        (
+            "there is an overlap in time: this row starts at {start}, but the pulse so far ends at {previous}"
+        ): start < previous - slack,
         "n must not be negative, but is {lowest}": (n < 0).any(1),
     }
     for row, fault in np.argwhere(np.column_stack(list(faults.values())))[:1]:
@@ -70,6 +71,7 @@ def _in_order(path: Path, table: Table) -> tuple[int, np.ndarray]:
         if name not in expected:
             missing = [other for other in _column_names(drives + 1, baths + 1) if other not in names]
             raise FileError(
-                f"{place}: unknown column '{name}'; controls are numbered from 1 without gaps. {suggestion(name, missing)}"
+                f"{place}: unknown column '{name}'; controls are numbered from 1 without gaps. "
+                f"{suggestion(name, missing)}"
             )
     return drives, table.values[:, [names.index(name) for name in expected]]

@@ -55,7 +55,8 @@ class Unbuilt(Control):
 
     def _limits(self) -> Any:
         raise ValueError(
-            "this control was loaded without its class, so it cannot be trained. Use `load(path, like=control)`."
+            "this control was loaded without its class, so it cannot be trained. Use `load(path, "
+            "like=control)`."
         )
 
 

@@ -25,7 +25,8 @@ def _numbers(value: Any) -> np.ndarray:
         return np.array(_NUMBERS.validate_python(value))
     table = RangeTable.model_validate(value)
     if table.spacing == "log":
-        return np.geomspace(*as_positive([table.start, table.stop], "start and stop"), table.count)
+        start, stop = as_positive([table.start, table.stop], "start and stop")
+        return np.geomspace(start, stop, table.count)
     return np.linspace(table.start, table.stop, table.count)
 
 

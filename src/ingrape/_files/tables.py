@@ -110,6 +110,7 @@ def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]], delimite
     has_points = any("." in cell for _, cells in rows for cell in cells)
     if has_points or (delimiter != ";" and all(_COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in commas)):
         raise FileError(
-            f"{path}, line {commas[0][0]}: {commas[0][1]!r} is ambiguous, since its comma could mark decimals or "
+            f"{path}, line {commas[0][0]}: {commas[0][1]!r} is ambiguous, "
+            "since its comma could mark decimals or "
             "thousands. Use one decimal mark throughout, and no thousands separator."
         )

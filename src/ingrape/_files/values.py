@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -125,9 +125,9 @@ class Source:
         """`size` is the number of levels for names such as "destroy", if the context gives it."""
         if isinstance(value, str):
             value = {"file" if value.lower().endswith(".npy") else "name": value}
-        value = {"matrix": value} if isinstance(value, list) else value
-        form = _one_of(value, ("name", "matrix", "diagonal", "file", "sum", "tensor"), ("scale", "levels"))
-        content, size = value[form], check_levels(value["levels"]) if "levels" in value else size
+        table: Any = {"matrix": value} if isinstance(value, list) else value
+        form = _one_of(table, ("name", "matrix", "diagonal", "file", "sum", "tensor"), ("scale", "levels"))
+        content, size = table[form], check_levels(table["levels"]) if "levels" in table else size
         if form in ("sum", "tensor"):
             matrix = self._combination(form, content, size)
         elif form == "diagonal":
@@ -142,11 +142,11 @@ class Source:
                 if form == "file"
                 else numbers(content, 2)
             )
-        if matrix.ndim != 2 or ("levels" in value and len(matrix) != size):
+        if matrix.ndim != 2 or ("levels" in table and len(matrix) != size):
             raise ValueError(
                 f"expected a matrix{f' of {size} levels' if size else ''}, but its shape is {matrix.shape}."
             )
-        return _entry(value.get("scale", 1)) * matrix
+        return _entry(table.get("scale", 1)) * matrix
 
     def _combination(self, form: str, parts: Any, size: int | None) -> np.ndarray:
         if not isinstance(parts, list) or not parts:
@@ -169,7 +169,7 @@ class Source:
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
             return np.concatenate([self.state(entry, name, size).reshape(-1, size, size) for entry in value])
         form = _one_of(value, ("bloch", "ket", "matrix", "populations", "level", "file"))
-        content = value[form]
+        content = cast(dict[str, Any], value)[form]
         if form == "level" and (isinstance(content, bool) or content not in range(size)):
             raise ValueError(f"'level' must be a whole number from 0 to {size - 1}, but is {content!r}.")
         readers = {

@@ -46,7 +46,8 @@ class Checkpoint:
         for name, value in self._settings.items():
             if (before := header["settings"].get(name)) != value:
                 raise ValueError(
-                    f"the checkpoint {self._path} is of another problem: its {name} is {before}, not {value}. {advice}"
+                    f"the checkpoint {self._path} is of another problem: its {name} is {before}, "
+                    f"not {value}. {advice}"
                 )
         if stored.shape != self._signature.shape or not np.allclose(
             stored, self._signature, tolerance, 0, equal_nan=True

@@ -76,7 +76,8 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     for lane, structure in zip(lanes, structures, strict=True):
         if structure != structures[0]:
             raise ValueError(
-                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, a function, or which "
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, "
+                "a function, or which "
                 "diagonals of an operator are zero. Write `build` with jax.numpy, or sweep them separately."
             )
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._inputs import Unchecked
 from .method import Landscape, Method, Point, Verdict, lowers, rounding
 from .space import Vector
 
@@ -10,9 +11,9 @@ StepSize = Float[Array, ""]
 
 
 class AdaptiveDescent(Method):
-    h0: Float[Array, ""]
-    grow: Float[Array, ""]
-    shrink: Float[Array, ""]
+    h0: Unchecked
+    grow: Unchecked
+    shrink: Unchecked
 
     name = "adaptive_descent"
 

@@ -101,7 +101,8 @@ def sweep(
 def _as_values(values: Any) -> tuple[Any, int]:
     if is_traced(values):
         raise TypeError(
-            "`sweep` schedules its lanes from the host, so `values` cannot be traced. Use `jax.vmap` of `optimize`."
+            "`sweep` schedules its lanes from the host, so `values` cannot be traced. "
+            "Use `jax.vmap` of `optimize`."
         )
 
     def is_column(node: Any) -> bool:
@@ -113,7 +114,8 @@ def _as_values(values: Any) -> tuple[Any, int]:
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
-            f"every array in `values` must have the same leading length, at least 1, but the shapes are {shapes}."
+            "every array in `values` must have the same leading length, at least 1, "
+            f"but the shapes are {shapes}."
         )
     return values, shapes[0][0]
 
@@ -158,7 +160,8 @@ class _Work:
             # A function defined inside `build` is new each time, but does what the first one did.
             if (cohort.structure.types, cohort.varying) != (self._first.structure.types, self._first.varying):
                 raise ValueError(
-                    f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
+                    "`build` must give every lane the same shapes, "
+                    f"but lane {lanes[0]} differs from the first."
                 )
             same = cohort.structure == self._first.structure or not all(cohort.varying)
             yield (
@@ -190,7 +193,7 @@ class _Work:
 
         def show(last: bool) -> None:
             best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
-            supervisor.show(np.count_nonzero(ledger.run.status), best, last=last)
+            supervisor.show(int(np.count_nonzero(ledger.run.status)), best, last=last)
 
         for start, size, cohort, program in self._cohorts():
             while supervisor.reason_to_stop() is None and ledger.advance(

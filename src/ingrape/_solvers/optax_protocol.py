@@ -106,7 +106,8 @@ def as_method(optimizer: Any) -> Method:
         return update.method
     if not (callable(update) and callable(getattr(optimizer, "init", None))):
         raise TypeError(
-            f"`optimizer` must be an optax transformation, such as optax.adam(0.1), but got {optimizer!r:.60}."
+            "`optimizer` must be an optax transformation, such as optax.adam(0.1), "
+            f"but got {optimizer!r:.60}."
         )
     return Foreign(optimizer)
 

@@ -35,7 +35,9 @@ def warn_of_idle_tol(task: Task, facts: Facts) -> None:
         )
     elif facts.precision == np.float32 and tol < (resolution := 1e-9 if facts.least_squares else 1e-6):
         warnings.warn(
-            f"float32 cannot resolve tol={float(tol):g}; its limit for this loss is about {resolution:g}. Call "
-            "jax.config.update('jax_enable_x64', True) before building the problem, and use float64 controls.",
+            f"float32 cannot resolve tol={float(tol):g}; "
+            f"its limit for this loss is about {resolution:g}. Call "
+            "jax.config.update('jax_enable_x64', True) before building the problem, "
+            "and use float64 controls.",
             stacklevel=3,
         )

@@ -40,20 +40,32 @@ class Status(IntEnum):
 _MESSAGES = {
     Status.reached_tol: "The loss fell below `tol`. For a closer result, try a smaller `tol`.",
     Status.stationary: (
-        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. If the loss "
+        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. "
+        "If the loss "
         "is too high, try a non-zero or random guess, a longer duration or wider bounds."
     ),
     Status.stalled: (
-        "The line search found no step that lowers the loss, although the gradient is not zero. Try the default "
+        "The line search found no step that lowers the loss, although the gradient is not zero. "
+        "Try the default "
         "optimiser, float64, or another guess; `check_gradients` tests a custom gradient."
     ),
-    Status.max_steps: "The step limit ended the run before it converged. Try a larger `max_steps`, or go on from `result.control`.",
+    Status.max_steps: (
+        "The step limit ended the run before it converged. Try a larger `max_steps`, "
+        "or go on from `result.control`."
+    ),
     Status.nonfinite: (
-        "The loss or its gradient became NaN or infinite; the result is the best point before that. Try a smaller "
+        "The loss or its gradient became NaN or infinite; the result is the best point before that. "
+        "Try a smaller "
         "learning rate or bounds, and check any custom control or objective."
     ),
-    Status.time_limit: "The time ran out before the run converged. Try a larger `time_limit`, or go on from `result.control`.",
-    Status.interrupted: "The run was interrupted; the result is the best point so far. Try again from its checkpoint or `result.control`.",
+    Status.time_limit: (
+        "The time ran out before the run converged. Try a larger `time_limit`, "
+        "or go on from `result.control`."
+    ),
+    Status.interrupted: (
+        "The run was interrupted; the result is the best point so far. "
+        "Try again from its checkpoint or `result.control`."
+    ),
 }
 
 
@@ -113,7 +125,10 @@ class Result(eqx.Module):
             return f"Result(value={number(values)}, steps={self.steps}, status={Status(int(self.status))})"
         counts = Counter(np.ravel(self.status).tolist()).most_common()
         statuses = ", ".join(f"{count:,} {Status(code)}" for code, count in counts)
-        return f"Result({counted(values.size, 'lane')}, best value={number(np.fmin.reduce(values, None))}, {statuses})"
+        return (
+            f"Result({counted(values.size, 'lane')}, best value={number(np.fmin.reduce(values, None))}, "
+            f"{statuses})"
+        )
 
 
 class Interrupted(KeyboardInterrupt):

@@ -68,7 +68,8 @@ def optimize(
     if is_traced(arrays) or _is_tracing():
         if time_limit is not None or progress or checkpoint is not None:
             raise ValueError(
-                "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. Use `sweep` for a batch."
+                "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. "
+                "Use `sweep` for a batch."
             )
         run, history, outcome = solve_traced(structure, arrays, int(task.stopping.max_steps))
         return _result(control, outcome, run.steps, run.status, history)

@@ -64,7 +64,8 @@ class Task(NamedTuple):
             return (GaussNewton(gives_way=True), QuasiNewton()) if small else (QuasiNewton(),)
         if self.method.least_squares and residuals is None:
             raise ValueError(
-                "`optimizer` gauss_newton needs a sum of squares: a Distance, or a gate's 'distance', without "
+                "`optimizer` gauss_newton needs a sum of squares: a Distance, "
+                "or a gate's 'distance', without "
                 "penalties. Use quasi_newton or the default."
             )
         return (self.method,)
@@ -104,7 +105,7 @@ class Task(NamedTuple):
         return self.problem._floor() if isinstance(self.problem, AbstractProblem) else np.nan
 
     def tolerance_test(self, dtype: np.dtype) -> Callable[[Array], Bool[Array, ""]]:
-        """An explicit `tol` is taken to say that a user's own loss has its floor at 0, until it goes below."""
+        """An explicit `tol` says that a user's own loss has its floor at 0, until it goes below."""
         floor, given = jnp.asarray(self.floor()), jnp.asarray(self.stopping.tol, dtype)
         tol = jnp.where(jnp.isnan(given), 1e-10 if dtype == np.float64 else 1e-6, given)
         return lambda value: jnp.where(

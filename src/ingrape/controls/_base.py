@@ -121,7 +121,7 @@ class Control(eqx.Module):
         """The same pulse, in the parameters that are easiest to optimise."""
         return self
 
-    def _like(self, original: Self) -> Self:
+    def _like(self, original: Any) -> Self:
         """The inverse of `original._direct`."""
         return self
 

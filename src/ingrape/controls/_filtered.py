@@ -73,7 +73,8 @@ class Filtered(Wrapper):
         outside = jnp.where(np.minimum(lags, len(power) - lags) > cells / 2, power, 0).sum() / power.sum()
         reject(
             ~(outside <= 0.1),
-            f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than the pulse: "
+            f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than "
+            "the pulse: "
             "at most 0.1 of its response's energy may lie more than half the duration away",
             outside,
         )

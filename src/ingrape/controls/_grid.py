@@ -30,10 +30,10 @@ class Grid(eqx.Module):
             self.segments = common_length(**counts)
             self.lengths = Fixed(as_positive(duration, "duration", ndim=0) / self.segments)
             return
-        times = as_real(times, "times", ndim=1)
-        if len(times) < 2:
-            raise ValueError(f"`times` must hold the M + 1 edges, at least two, but has shape {times.shape}.")
-        lengths = times[1:] - times[:-1]
+        edges = as_real(times, "times", ndim=1)
+        if len(edges) < 2:
+            raise ValueError(f"`times` must hold the M + 1 edges, at least two, but has shape {edges.shape}.")
+        lengths = edges[1:] - edges[:-1]
         reject(lengths <= 0, "`times` must increase: each step should be positive", lengths)
         self.segments = common_length(**counts, times=len(lengths))
         self.lengths = Fixed(lengths)

@@ -52,7 +52,7 @@ class Neural(GridControl):
         sizes = [1, *[as_count(width, "width")] * as_count(depth, "depth", least=0), self._drives + baths]
         keys = jax.random.split(as_key(seed), len(sizes) - 1)
         self.layers = tuple(
-            eqx.nn.Linear(*sizes[index : index + 2], key=key) for index, key in enumerate(keys)
+            eqx.nn.Linear(sizes[index], sizes[index + 1], key=key) for index, key in enumerate(keys)
         )
         self._units = Fixed(
             (as_positive(u_scale, "u_scale", ndim=0), as_positive(n_scale, "n_scale", ndim=0))

@@ -1,6 +1,6 @@
 """The paper's control: one value a segment."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ class PiecewiseConstant(GridControl):
             return self
         return self._with_incoherent(self.w**2, None)
 
-    def _like(self, original: Self) -> Self:
+    def _like(self, original: Any) -> Self:
         if self.n is None or original.w is None:
             return self
         return self._with_incoherent(

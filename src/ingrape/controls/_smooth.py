@@ -113,7 +113,7 @@ class Spline(_Expansion):
         degree = min(3, terms - 1)
         knots = np.pad(np.linspace(0, 1, terms - degree + 1), degree, "edge").astype(fractions.dtype)[None]
         t = fractions[:, None]
-        basis = ((knots[:, :-1] <= t) & (t < knots[:, 1:])).astype(t.dtype)
+        basis = jnp.asarray((t >= knots[:, :-1]) & (t < knots[:, 1:]), t.dtype)
         for order in range(1, degree + 1):  # Cox and de Boor's recursion
             spans = knots[:, order:] - knots[:, :-order]
             rising = (t - knots[:, :-order]) / np.where(spans > 0, spans, 1)

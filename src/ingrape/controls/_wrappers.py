@@ -34,7 +34,7 @@ class Wrapper(Control):
     def _direct(self) -> Self:
         return self._around(self.control._direct())
 
-    def _like(self, original: Self) -> Self:
+    def _like(self, original: Any) -> Self:
         return self._around(self.control._like(original.control))
 
 
@@ -158,5 +158,5 @@ class Frozen(Control):
     def _direct(self) -> Self:
         return self._around(self._remainder._direct())
 
-    def _like(self, original: Self) -> Self:
+    def _like(self, original: Any) -> Self:
         return self._around(self._remainder._like(original._remainder))

@@ -92,7 +92,7 @@ def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> 
 
 
 def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
-    """Autodiff through a bare `jax.scipy.linalg.expm`, with its lost digits, and its NaN on stiff segments."""
+    """Autodiff through a bare `jax.scipy.linalg.expm`, which loses digits and is NaN on stiff segments."""
     return gradient_through(problem, control, propagator(expm))
 
 

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -67,7 +68,7 @@ def check_gradients(
     # Any method that is not scale-free leaves the control in the user's own parameters.
     task = Task.of(
         check_problem(problem), control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
-    )  # pyright: ignore[reportArgumentType]
+    )
     landscape, x = task.landscape(), np.asarray(task.guess())
     space, control = landscape.space, landscape.space.unravel(task.guess())
     single = pulse.dt.dtype == np.float32
@@ -99,7 +100,7 @@ def check_gradients(
     nearby = float(landscape.loss(landscape.box.clip(x + (scale / len(x) ** 0.5).astype(x.dtype))))
     floor = (3e-2 if single else 1e-3) * np.nanmax([abs(loss), abs(nearby - loss), *np.abs(expected * scale)])
     sizes = np.maximum(
-        space.each_array(lambda part: abs(part).max(), (expected * scale).astype(x.dtype)), floor
+        space.each_array(lambda part: abs(part).max(), jnp.asarray(expected * scale, x.dtype)), floor
     )
     rows = []
     for name, found in gradients.items():
@@ -129,7 +130,8 @@ def _applicable(
         propagators["expm"] = on_engine("expm")
     else:
         notes.append(
-            f"Engine expm is left out: it is too slow for {counted(levels, 'level')} and {counted(len(pulse.dt), 'segment')}."
+            f"Engine expm is left out: it is too slow for {counted(levels, 'level')} and "
+            f"{counted(len(pulse.dt), 'segment')}."
         )
     if all(isinstance(member.system, Qubit) for member in members):
         propagators["analytic"] = on_engine("analytic")

@@ -60,7 +60,7 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
             return r, r
 
         slope, r = jax.jit(jax.vmap(jax.jacrev(final, has_aux=True)))(*grid)
-        differences = np.asarray(r) - exact.real, np.asarray(slope) - exact.imag / _COMPLEX_STEP
+        differences = np.asarray(r) - np.real(exact), np.asarray(slope) - np.imag(exact) / _COMPLEX_STEP
         return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
 
     methods = {name: on_engine(name) for name in ("analytic", "wilcox", "expm")}

@@ -52,7 +52,7 @@ def bloch(
         raise ValueError(
             f"a Bloch ball needs two levels, but `system` has {system.dimension}. Use `populations`."
         )
-    ball = axes_or_new(ax, projection="3d")
+    ball: Any = axes_or_new(ax, projection="3d")
     if ball.name != "3d":
         raise ValueError("`ax` must be three-dimensional: make it with projection='3d'.")
     if not any(line.get_gid() == "ball" for line in ball.lines):

@@ -1,6 +1,7 @@
 """Quantities against time, steps or frequency."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +26,8 @@ def controls(
     control: Control | Pulse, *, which: str = "both", label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The controls as steps. `which` is `"u"`, `"n"` or `"both"`."""
-    pulse, ax = as_pulse(control), axes_or_new(ax)
+    pulse = as_pulse(control)
+    ax = axes_or_new(ax)
     names = ("u", "n") if as_choice(which, "which", ("u", "n", "both")) == "both" else (which,)
     columns = [
         (f"${name}_{{{k + 1}}}$", values) for name in names for k, values in enumerate(getattr(pulse, name).T)
@@ -41,7 +43,8 @@ def controls(
 
 def rates(system: AbstractSystem, control: Control | Pulse, *, ax: Axes | None = None) -> Axes:
     """Every decoherence rate γ_ij(t), from level j to level i, that is not zero throughout."""
-    table, pulse, ax = np.asarray(decoherence_rates(system, control)), as_pulse(control), axes_or_new(ax)
+    table, pulse = np.asarray(decoherence_rates(system, control)), as_pulse(control)
+    ax = axes_or_new(ax)
     for i, j in np.argwhere(table.any(0)):
         _steps(ax, pulse, table[:, i, j], rf"${j} \to {i}$")
     return finish(ax, _TIME, r"decoherence rate $\gamma$")
@@ -55,11 +58,11 @@ def populations(
     levels: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The populations of `levels` (by default all) at the segments' edges, averaged over a stack of states."""
+    """The populations of `levels` (by default all) at the edges, averaged over a stack of states."""
     states = np.asarray(trajectory(system, control, initial))
     chosen = as_levels(range(system.dimension) if levels is None else levels, "levels", system.dimension)
     diagonals = (
-        np.diagonal(states, axis1=-2, axis2=-1).real.reshape(len(states), -1, system.dimension).mean(1)
+        np.diagonal(np.real(states), axis1=-2, axis2=-1).reshape(len(states), -1, system.dimension).mean(1)
     )
     ax = axes_or_new(ax)
     for level in chosen:
@@ -69,16 +72,20 @@ def populations(
 
 
 def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The loss against accepted steps, on a logarithmic axis unless it is negative. Up to 200 lanes of a sweep."""
+    """The loss against accepted steps, on a logarithmic axis unless it is negative.
+
+    Up to 200 lanes of a sweep.
+    """
     histories = np.atleast_2d(result.history)
-    steps, ax = np.atleast_1d(result.steps), axes_or_new(ax)
-    style = next_style(ax)
+    steps = np.atleast_1d(result.steps)
+    ax = axes_or_new(ax)
+    style: dict[str, Any] = next_style(ax)
     lanes = np.unique(np.linspace(0, len(steps) - 1, 200).astype(int))
     for lane in lanes:
         history = histories[lane, : steps[lane] + 1]
         marker = "." if len(history) < 40 and len(lanes) == 1 else None
         ax.plot(history, label=label, marker=marker, alpha=max(0.15, len(lanes) ** -0.5), **style)
-        label, style = None, style | {"gid": None}
+        label, style = None, {**style, "gid": ""}
     if np.any(histories > 0) and not np.any(histories < -1e-12):
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
@@ -89,7 +96,8 @@ def spectrum(
     omega: ArrayInput, densities: ArrayInput | Mapping[str, ArrayInput], *, ax: Axes | None = None
 ) -> Axes:
     """One spectral density sampled at `omega`, or several by name."""
-    omega, ax = as_real(omega, "omega", ndim=1), axes_or_new(ax)
+    omega = as_real(omega, "omega", ndim=1)
+    ax = axes_or_new(ax)
     for name, density in densities.items() if isinstance(densities, Mapping) else [(None, densities)]:
         density, style = as_real(density, "densities", ndim=1), next_style(ax)
         if density.shape != omega.shape:

@@ -28,7 +28,8 @@ def _losses(result: Result) -> tuple[np.ndarray, bool]:
 
 def sweep_distribution(result: Result, *, ax: Axes | None = None) -> Axes:
     """A histogram of the lanes' final losses, stacked by status."""
-    (values, logarithmic), statuses, ax = _losses(result), np.asarray(result.status), axes_or_new(ax)
+    (values, logarithmic), statuses = _losses(result), np.asarray(result.status)
+    ax = axes_or_new(ax)
     finite = np.isfinite(values)
     positions = np.log10(values[finite]) if logarithmic else values[finite]
     spread = max(np.ptp(positions), 1e-3 * np.abs(positions).max(), 1e-12) if finite.any() else 1
@@ -37,7 +38,7 @@ def sweep_distribution(result: Result, *, ax: Axes | None = None) -> Axes:
     present = [Status(code) for code in np.unique(statuses)]
     ax.hist(
         [values[finite & (statuses == status)] for status in present],
-        10**edges if logarithmic else edges,
+        list(10**edges if logarithmic else edges),
         stacked=True,
         color=[COLOURS[status - 1] for status in present],
         label=[f"{status} ({np.sum(statuses == status):,})" for status in present],
@@ -57,8 +58,12 @@ def sweep_map(
     y_label: str = "y",
     ax: Axes | None = None,
 ) -> Axes:
-    """The final loss against each lane's `x`, or as colour over its (`x`, `y`). The lowest of equal places shows."""
-    (values, logarithmic), ax = _losses(result), axes_or_new(ax)
+    """The final loss against each lane's `x`, or as colour over its (`x`, `y`).
+
+    The lowest of equal places shows.
+    """
+    (values, logarithmic) = _losses(result)
+    ax = axes_or_new(ax)
     places = [as_real(place, name, ndim=1) for name, place in (("x", x), ("y", y)) if place is not None]
     if any(place.shape != values.shape for place in places):
         raise ValueError(

@@ -10,7 +10,7 @@ _DASHES = ("-", "--", ":", "-.")
 _MOST_IN_LEGEND = 12
 
 
-def axes_or_new(ax: Axes | None, **options: Any) -> Any:
+def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
     if ax is not None:
         if not isinstance(ax, Axes):
             raise TypeError(f"`ax` must be one matplotlib Axes, but got {type(ax).__name__}.")

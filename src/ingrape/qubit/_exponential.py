@@ -85,8 +85,8 @@ def _plus(f: Interpolant, constant: Entry | float) -> Interpolant:
 
 
 def _zero(like: Entry) -> Interpolant:
-    zeros = (jnp.zeros_like(like),) * 3
-    return Interpolant(zeros, zeros)
+    zero = jnp.zeros_like(like)
+    return Interpolant((zero, zero, zero), (zero, zero, zero))
 
 
 def _series_length(like: Entry) -> int:

@@ -92,7 +92,7 @@ class _Saved(NamedTuple):
     scale: Entry
     segments: Segments
     psi: Interpolant
-    states: Float[Array, "M 3"]
+    states: Vector
 
 
 def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> tuple[Array, _Saved]:

@@ -104,7 +104,7 @@ def jordan_form(
         _chain(matrix.c.astype(values.dtype), matrix.g.astype(values.dtype), values[..., k]) for k in range(3)
     )
 
-    def constant(rows: list[list[complex]]) -> Array:
+    def constant(rows: ArrayInput) -> Array:
         return jnp.broadcast_to(jnp.asarray(rows, values.dtype), (*kind.shape, 3, 3))
 
     double, triple, undriven = (
@@ -122,4 +122,4 @@ def jordan_form(
     )
     ones = jnp.where(double | triple, constant([[0, 0, 0], [0, 0, 1], [0, 0, 0]]), 0)
     ones += jnp.where(triple, constant([[0, 1, 0], [0, 0, 0], [0, 0, 0]]), 0)
-    return vectors, ones + values[..., None] * constant(np.eye(3).tolist())
+    return vectors, ones + values[..., None] * constant(np.eye(3))
