@@ -5,6 +5,7 @@ R ↦ Re Φ(R) − (Im Φ(R))ᵀ, and its adjoint is its transpose.
 """
 
 from abc import abstractmethod
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -25,6 +26,7 @@ Tape = Any
 Count = Int[Array, ""]
 
 
+_SHORT_SUM = 4
 _FUSED = 256
 
 
@@ -78,14 +80,23 @@ class Segment(NamedTuple):
         return self.form.record(self.generator, states, tape, row)
 
 
-def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
+def _product(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
     return (weights @ table.reshape(len(table), -1)).reshape(table.shape[1:])
+
+
+@jax.custom_jvp
+def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
+    """Σ_c weights_c·table_c. A short sum is fastest as one fused pass, and its transpose as a product."""
+    if len(table) > _SHORT_SUM:
+        return _product(weights, table)
+    return reduce(jnp.add, (weights[c] * table[c] for c in range(len(table))))
+
+
+combine.defjvps(lambda change, _, __, table: _product(change, table), lambda change, _, weights, __: _product(weights, change))
 
 
 def outer_sum(left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count) -> Float[Array, "A B"]:
     left = jnp.where(jnp.arange(len(left), dtype=used.dtype)[:, None, None] < used, left, 0)
-    if right[0].size * left.shape[-1] <= _FUSED:
-        return sum((x[:, None] * y[None] for x, y in zip(*(z.reshape(-1, z.shape[-1]) for z in (left, right)), strict=True)), jnp.zeros((), left.dtype))
     return jnp.tensordot(left, right, ((0, 1), (0, 1)))
 
 
@@ -120,6 +131,13 @@ class Dense(Form):
 
     def apply(self, generator: Float[Array, "D D"], states: States) -> States:
         return states @ generator
+
+    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+        if states.size * len(generator) > _FUSED:
+            return super().record(generator, states, tape, row)
+        tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
+        states = jax.lax.dynamic_index_in_dim(tape, row, keepdims=False, allow_negative_indices=False)
+        return reduce(jnp.add, (states[:, j : j + 1] * generator[j : j + 1] for j in range(len(generator)))), tape
 
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, self.table.mT)

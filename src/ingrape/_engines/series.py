@@ -34,6 +34,12 @@ def most_terms(dtype: np.dtype) -> int:
     return _FEWEST_TERMS + len(_reaches(dtype))
 
 
+def _reciprocal(order: Count, dtype: np.dtype) -> Float[Array, ""]:
+    """From a table, because a lookup fuses with its user and a division does not."""
+    table = jnp.asarray(1 / np.arange(most_terms(dtype) + 2).clip(1), dtype)
+    return jax.lax.dynamic_index_in_dim(table, order, keepdims=False, allow_negative_indices=False)
+
+
 def blank_tapes(form: Form, like: States) -> tuple[Tape, Tape]:
     """Room for `pull_back` to work in. It is passed from segment to segment, to be cleared only once."""
     return (form.tape(like, most_terms(like.dtype)),) * 2
@@ -45,7 +51,7 @@ def _horner(segment: Segment, states: States, terms: Count, tape: Tape, keep: bo
     def lower_order(done: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
         order = terms - done
         image, tape = segment.record(*carry, order - 1 if keep else 0)
-        return states + image * (1 / order.astype(states.dtype)), tape
+        return states + image * _reciprocal(order, states.dtype), tape
 
     return jax.lax.fori_loop(0, terms, lower_order, (states, tape))
 
@@ -65,7 +71,7 @@ def pull_back(
 
     def next_power(k: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
         image, tape = segment.record(*carry, k)  # row k is L^k ρ/(k + 1)!
-        return image * (1 / (k + 2).astype(states.dtype)), tape
+        return image * _reciprocal(k + 2, states.dtype), tape
 
     earlier, partials = _horner(adjoint, costates, terms, tapes[0], keep=True)
     _, powers = jax.lax.fori_loop(0, terms, next_power, (states, tapes[1]))

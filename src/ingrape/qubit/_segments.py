@@ -1,12 +1,13 @@
 """A chain of qubit segments, with Wilcox's integral in closed form as its gradient."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._kernels import lanes_last
 from ._cubic import BlochMatrix, Entry, Vector
 from ._exponential import Interpolant, interpolate, time_scale
 
@@ -95,16 +96,45 @@ class _Saved(NamedTuple):
     states: Vector
 
 
-def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> tuple[Array, _Saved]:
-    scale = time_scale(segments.matrix)
-    segments = jax.tree.map(lambda entry: entry / scale, segments)
-    psi = interpolate(segments.matrix, scale)
+def _spread(vector: Vector, inputs: Any) -> Vector:
+    """The vector over every lane that a scan's inputs have."""
+    x, y, z, *_ = jnp.broadcast_arrays(*vector, *(entry[0] for entry in jax.tree.leaves(inputs)))
+    return x, y, z
 
+
+@lanes_last
+def _exponentiate(matrix: BlochMatrix) -> tuple[Entry, BlochMatrix, Interpolant]:
+    scale = time_scale(matrix)
+    matrix = jax.tree.map(lambda entry: entry / scale, matrix)
+    return scale, matrix, interpolate(matrix, scale)
+
+
+@lanes_last
+def _carry_states(segments: Segments, values: Vector, initial: Vector) -> tuple[Vector, Vector]:
     def step(state: Vector, inputs: tuple[Segments, Vector]) -> tuple[Vector, Vector]:
         segment, value = inputs
         return _add(state, _apply(value, segment.matrix, _velocity(segment, state))), state
 
-    final, states = jax.lax.scan(step, tuple(initial), (segments, psi.value))
+    return jax.lax.scan(step, _spread(initial, segments), (segments, values))
+
+
+@lanes_last
+def _carry_costates(saved: _Saved, final: Vector, sources: Vector | None) -> tuple[Segments, Vector]:
+    def step(costate: Vector, inputs: tuple[BlochMatrix, Vector, Vector | None]) -> tuple[Vector, Vector]:
+        matrix, value, source = inputs
+        earlier = _add(costate, _apply(value, matrix.transposed(), matrix.transposed().times(costate)))
+        return earlier if source is None else _add(earlier, source), costate
+
+    inputs = (saved.segments.matrix, saved.psi.value, sources)
+    initial, costates = jax.lax.scan(step, _spread(final, inputs), inputs, reverse=True)
+    scaled = _wilcox(saved.segments, saved.psi, saved.states, costates)
+    return jax.tree.map(lambda entry: entry / saved.scale, scaled), initial
+
+
+def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> tuple[Array, _Saved]:
+    scale, matrix, psi = _exponentiate(segments.matrix)
+    segments = Segments(matrix, segments.pump / scale)
+    final, states = _carry_states(segments, psi.value, tuple(initial))
     final = jnp.stack(final)
     output = jnp.concatenate([jnp.stack(states, -1), final[None]]) if keep_edges else final
     return output, _Saved(scale, segments, psi, states)
@@ -112,16 +142,8 @@ def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -
 
 def _backward(keep_edges: bool, saved: _Saved, cotangent: Array) -> tuple[Segments, Float[Array, "3"]]:
     final, sources = (cotangent[-1], tuple(cotangent[:-1].T)) if keep_edges else (cotangent, None)
-
-    def step(costate: Vector, inputs: tuple[BlochMatrix, Vector, Vector | None]) -> tuple[Vector, Vector]:
-        matrix, value, source = inputs
-        earlier = _add(costate, _apply(value, matrix.transposed(), matrix.transposed().times(costate)))
-        return earlier if source is None else _add(earlier, source), costate
-
-    inputs = (saved.segments.matrix, saved.psi.value, sources)
-    initial, costates = jax.lax.scan(step, tuple(final), inputs, reverse=True)
-    scaled = _wilcox(saved.segments, saved.psi, saved.states, costates)
-    return jax.tree.map(lambda entry: entry / saved.scale, scaled), jnp.stack(initial)
+    segments, initial = _carry_costates(saved, tuple(final), sources)
+    return segments, jnp.stack(initial)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))

@@ -1,0 +1,40 @@
+"""Hints on how to compile a function. None of them changes what it computes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_FEWEST_LANES = 8  # fewer would not fill a vector register
+
+Function = Callable[..., Any]
+
+
+def _unfused(function: Function, *arguments: Any) -> Any:
+    """A branch that is always taken. XLA cannot see that, and so fuses no transpose into the function."""
+    certain = jax.lax.optimization_barrier(jnp.array(True))
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.lax.cond(certain, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments)
+
+
+def lanes_last(function: Function) -> Function:
+    """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side in memory."""
+    batchable = jax.custom_batching.custom_vmap(function)
+    arranged = jax.custom_jvp(lambda *arguments: batchable(*arguments))
+    arranged.defjvp(partial(jax.jvp, function))  # `custom_vmap` alone cannot be differentiated in reverse
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
+        def each(varying: Function, shared: Function) -> Any:
+            return jax.tree.map(lambda flag, leaf: (varying if flag else shared)(leaf), tuple(batched), arguments)
+
+        if size < _FEWEST_LANES:
+            outputs = jax.lax.map(lambda lane: arranged(*each(lambda x: x[lane], lambda x: x)), jnp.arange(size))
+        else:
+            outputs = _unfused(arranged, *each(lambda x: jnp.moveaxis(x, 0, -1), lambda x: x[..., None]))
+            outputs = jax.tree.map(lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return arranged
