@@ -1,0 +1,25 @@
+"""Problems that many tests share, so that their compiled code is shared too."""
+
+import numpy as np
+
+import ingrape as ig
+import oracles
+
+START, TARGET = oracles.density([0, 0, -1]), oracles.density([0, 0, 0.5])
+
+
+def first_example(target=TARGET, *, engine="auto", penalties=()):
+    return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, ig.Distance(target), engine=engine, penalties=penalties)
+
+
+def guess(segments=10, **bounds):
+    return ig.controls.paper_guess(duration=5.0, segments=segments, **bounds)
+
+
+def replayed(pulse, target=TARGET, model=None):
+    """The loss of the paper's first example, by SciPy."""
+    return oracles.distance((model or oracles.qubit()).replay(pulse, START), target)
+
+
+def assert_close(actual, expected, atol, rtol=0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)

@@ -1,0 +1,50 @@
+import equinox as eqx
+import numpy as np
+import pytest
+
+import ingrape as ig
+import oracles
+from cases import START, TARGET, first_example, guess
+
+
+def by_scipy(control):
+    model, pulse = oracles.qubit(), control()
+    by_u, by_n, _ = model.gradient(*oracles.arrays(pulse), START, 2 * (model.replay(pulse, START) - TARGET))
+    return by_u, 2 * np.asarray(control.w) * by_n
+
+
+def test_every_engine_and_a_right_gradient_agree_with_mpmath():
+    report = ig.check_gradients(first_example(), guess(), by_scipy, mpmath=True)
+    assert report.reference == "mpmath"
+    assert [row.method for row in report.rows] == ["expm", "analytic", "wilcox", "finite differences", "supplied"]
+    assert max(row.relative for row in report.rows if row.method != "finite differences") < 1e-12
+    assert "worst segment" in str(report)
+    assert report
+
+
+@pytest.mark.parametrize(
+    ("plant", "place"),
+    [
+        (lambda u, w, control: (-u, w), "u["),
+        (lambda u, w, control: (u, w / (2 * control.w)), "w["),
+        (lambda u, w, control: (u * (1 + 1e-6 * (np.arange(10) == 7))[:, None], w), "u[7, 0]"),
+        (lambda u, w, control: (u, np.where(np.arange(10)[:, None] == 2, np.nan, w)), "w[2, 0]"),
+    ],
+    ids=["wrong sign", "missing 2w", "one segment", "NaN"],
+)
+def test_planted_errors_are_caught(plant, place):
+    report = ig.check_gradients(first_example(), guess(), lambda control: plant(*by_scipy(control), control))
+    assert not report
+    assert [row.method for row in report.rows if not row.passed] == ["supplied"]
+    assert report["supplied"].parameter.startswith(place)
+    assert f"[{report['supplied'].segment}, 0]" in report["supplied"].parameter
+    assert "FAILED: supplied" in str(report)
+
+
+def test_a_gate_with_controls_on_their_bounds():
+    problem = ig.GateProblem(ig.System(*oracles.ladder(3)), oracles.SX, subspace=[0, 1])
+    control = ig.PiecewiseConstant([1, -2, 0.3], [0, 1, 0], duration=3.0, u_bounds=(-2, 1))
+    report = ig.check_gradients(problem, control, eqx.filter_grad(problem))
+    assert [(row.method, row.passed) for row in report.rows] == [
+        (method, True) for method in ("wilcox", "finite differences", "supplied")
+    ]

@@ -1,0 +1,158 @@
+"""Expected values from SciPy and mpmath. Nothing here calls ingrape."""
+
+from typing import NamedTuple
+
+import mpmath
+import numpy as np
+from scipy.linalg import expm, expm_frechet
+
+SX = np.array([[0, 1], [1, 0]], complex)
+SY = np.array([[0, -1j], [1j, 0]])
+SZ = np.diag([1, -1]).astype(complex)
+LOWER = np.array([[0, 1], [0, 0]], complex)
+
+
+class Model(NamedTuple):
+    """The arguments of `System`, with the master equation written out."""
+
+    hamiltonian: np.ndarray
+    drives: tuple = ()
+    jumps: tuple = ()
+    baths: tuple = ()
+
+    def table(self):
+        """The generators that multiply (1, u, n), on column-stacked states."""
+        eye = np.eye(len(self.hamiltonian))
+
+        def commutator(h):
+            return -1j * (np.kron(eye, h) - np.kron(h.T, eye))
+
+        def dissipator(jumps):
+            total = 0 * commutator(eye)
+            for jump in jumps:
+                loss = jump.conj().T @ jump
+                total += np.kron(jump.conj(), jump) - (np.kron(eye, loss) + np.kron(loss.T, eye)) / 2
+            return total
+
+        drift = commutator(self.hamiltonian) + dissipator(self.jumps)
+        return np.array([drift, *map(commutator, self.drives), *map(dissipator, self.baths)])
+
+    def generators(self, u, n):
+        return np.tensordot(np.column_stack([np.ones(len(u)), u, n]), self.table(), 1)
+
+    def channel(self, u, n, dt):
+        total = np.eye(len(self.hamiltonian) ** 2)
+        for generator, step in zip(self.generators(u, n), dt, strict=True):
+            total = expm(generator * step) @ total
+        return total
+
+    def trajectory(self, u, n, dt, rho):
+        states = [np.asarray(rho, complex)]
+        for generator, step in zip(self.generators(u, n), dt, strict=True):
+            states.append(apply(expm(generator * step), states[-1]))
+        return np.array(states)
+
+    def replay(self, pulse, rho):
+        return self.trajectory(*arrays(pulse), rho)[-1]
+
+    def gradient(self, u, n, dt, rho, observable):
+        """The derivatives of Tr ρ(T)O in u, n and dt."""
+        states, generators = self.trajectory(u, n, dt, rho), self.generators(u, n)
+        costate, rows = observable.ravel("F").conj(), []
+        for state, generator, step in zip(states[-2::-1], generators[::-1], dt[::-1], strict=True):
+            pairs = [expm_frechet(generator * step, e) for e in (*(step * self.table()[1:]), generator)]
+            rows.append([(costate @ change @ state.ravel("F")).real for _, change in pairs])
+            costate = costate @ pairs[0][0]
+        by_u, by_n, by_dt = np.split(np.array(rows[::-1]), [len(self.drives), -1], 1)
+        return by_u, by_n, by_dt[:, 0]
+
+
+def arrays(pulse):
+    return tuple(np.asarray(x, float) for x in (pulse.u, pulse.n, pulse.dt))
+
+
+def apply(superoperator, rho):
+    return (superoperator @ np.ravel(rho, "F")).reshape(np.shape(rho), order="F")
+
+
+def distance(rho, sigma):
+    return np.linalg.norm(rho - np.asarray(sigma)) ** 2
+
+
+def density(r):
+    return (np.eye(2) + r[0] * SX + r[1] * SY + r[2] * SZ) / 2
+
+
+def bloch(rho):
+    return np.array([np.trace(rho @ s).real for s in (SX, SY, SZ)])
+
+
+def qubit(omega=1.0, mu=0.1, gamma=0.01):
+    jump = gamma**0.5 * LOWER
+    return Model(np.diag([0, omega]), [mu * SX], [jump], [[jump, jump.T]])
+
+
+def levels(energies, drives, einstein):
+    eye = np.eye(len(energies))
+    jumps = [(2 * rate) ** 0.5 * np.outer(eye[i], eye[j]) for (i, j), rate in sorted(einstein.items())]
+    return Model(np.diag(energies), drives, jumps, [[jump, jump.T] for jump in jumps])
+
+
+def ladder(size):
+    k, a = np.arange(size), 0.1 * np.diag(np.arange(1, size) ** 0.5, 1)
+    return Model(np.diag(k - 0.025 * k * (k - 1) / max(1, size / 8)), [a + a.T], [a], [[a, a.T]])
+
+
+def random_matrix(rng, rows, columns=None):
+    return rng.normal(size=(rows, columns or rows, 2)) @ [1, 1j] / rows**0.5
+
+
+def random_hermitian(rng, size):
+    matrix = random_matrix(rng, size)
+    return (matrix + matrix.conj().T) / 2
+
+
+def random_state(rng, size, rank=None):
+    factor = random_matrix(rng, size, rank)
+    return factor @ factor.conj().T / np.linalg.norm(factor) ** 2
+
+
+def random_model(rng, size, drives=2, jumps=1, baths=(2, 1)):
+    return Model(
+        random_hermitian(rng, size),
+        [random_hermitian(rng, size) for _ in range(drives)],
+        [0.3 * random_matrix(rng, size) for _ in range(jumps)],
+        [[0.3 * random_matrix(rng, size) for _ in range(count)] for count in baths],
+    )
+
+
+def random_pulse(rng, model, segments, dt=0.1):
+    u, n = rng.normal(size=(segments, len(model.drives))), rng.uniform(size=(segments, len(model.baths)))
+    return u, n, dt * rng.uniform(0.5, 1.5, segments)
+
+
+def slope(function, step=1e-3):
+    """The derivative at 0, to sixth order."""
+    weights = {1: 45 / 60, 2: -9 / 60, 3: 1 / 60}
+    return sum(w * (function(k * step) - function(-k * step)) for k, w in weights.items()) / step
+
+
+def exact_segment(omega, mu, gamma, u, n, dt, r):
+    """The Bloch vector after one segment, and its derivatives in u and n, from 80-digit arithmetic."""
+    with mpmath.workdps(80):
+        omega, mu, gamma, u, n, dt = (mpmath.mpf(float(x)) for x in (omega, mu, gamma, u, n, dt))
+
+        def final(du, dn):
+            c, g = 2 * mu * u * dt + du, gamma * dt * (n + 0.5) + dn
+            a = omega * dt
+            rows = [[-g, a, 0, 0], [-a, -g, -c, 0], [0, c, -2 * g, gamma * dt], [0, 0, 0, 0]]
+            return mpmath.expm(mpmath.matrix(rows)) * mpmath.matrix([*map(float, r), 1])
+
+        step, state = mpmath.mpf(10) ** -30, final(0, 0)
+        by_u, by_n = (final(step, 0) - state) * 2 * mu * dt / step, (final(0, step) - state) * gamma * dt / step
+        return np.array([[float(vector[k]) for k in range(3)] for vector in (state, by_u, by_n)])
+
+
+def exact_fidelity(rho_factor, sigma_factor):
+    """F(AA†, BB†) is the squared sum of the singular values of A†B."""
+    return np.linalg.svd(rho_factor.conj().T @ sigma_factor, compute_uv=False).sum() ** 2

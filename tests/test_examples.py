@@ -1,0 +1,89 @@
+"""The scripts in `examples/`, with their pulses replayed by SciPy."""
+
+import runpy
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import ingrape as ig
+import oracles
+from cases import TARGET, assert_close, replayed
+from oracles import LOWER, SX, SZ
+
+
+@pytest.fixture
+def example(root):
+    return lambda name: SimpleNamespace(**runpy.run_path(root / "examples" / f"{name}.py"))
+
+
+def test_damped_hadamard(example):
+    result, gate = example("damped_hadamard").result, (SX + SZ) / 2**0.5
+    model = oracles.Model(SZ / 2 + 0.05 * SX, [SZ, SX], [0.1**0.5 * LOWER.T])
+    distance = oracles.distance(model.channel(*oracles.arrays(result.pulse)), np.kron(gate, gate)) / 8
+    assert_close(result.value, distance, 1e-13)
+    assert distance <= 0.005850
+    assert result.steps <= 1000
+
+
+def test_qubit_reset(example):
+    run, nu, decay = example("qubit_reset"), 1 / (np.e**3 - 1), np.kron(np.eye(2), LOWER)
+    hamiltonian = np.diag([-2.0, 1, -1, 2])
+    hamiltonian[1, 2] = hamiltonian[2, 1] = 0.1
+    jumps = [(0.04 * (nu + 1)) ** 0.5 * decay, (0.04 * nu) ** 0.5 * decay.T]
+    model, weights = oracles.Model(hamiltonian, [np.diag([-0.5, -0.5, 0.5, 0.5])], jumps), np.exp([0, -3, -1, -4])
+    before, after = (
+        np.trace(model.replay(pulse, np.diag(weights / weights.sum()))[2:, 2:]).real
+        for pulse in (run.guess(), run.result.pulse)
+    )
+    assert_close(before, 0.11091, 5e-6)
+    assert_close(run.result.value, after, 1e-12)
+    assert after <= 0.04745
+
+
+def test_spin_saturation_and_its_minimum_time(example):
+    run, (g, transverse) = example("spin_saturation"), 1 / (np.array([1.35, 0.05]) * 2 * np.pi * 32.3)
+    model = oracles.Model(0 * SX, [SX / 2], [g**0.5 * LOWER, ((transverse - g / 2) / 2) ** 0.5 * SZ])
+
+    def distance(result):
+        assert abs(result.pulse.u).max() <= 1
+        return oracles.distance(model.replay(result.pulse, np.diag([1, 0])), np.eye(2) / 2)
+
+    assert distance(run.long_enough) < 1e-10
+    assert run.long_enough.status == ig.Status.reached_tol
+    assert distance(run.too_short) > 1e-6
+    assert run.too_short.status != ig.Status.reached_tol
+    assert float(run.fastest.pulse.duration) == pytest.approx(42.7137, rel=0.01)
+    assert distance(run.fastest) < 1e-6
+
+
+def test_unreachable_targets(example):
+    results = example("unreachable_targets").results
+    for x in (1, -1):
+        assert replayed(results[x].pulse, oracles.density([x, 0, 0])) <= 4.2e-5
+        assert results[x].steps <= 2000
+        assert results[x].status != ig.Status.reached_tol
+
+
+def test_a_robust_pulse_tolerates_detuning(example):
+    run, models = example("robust_pulse"), [oracles.qubit(w, 0.1, 1e-6) for w in np.linspace(0.95, 1.05, 9)]
+    nominal, robust = (
+        max(model.replay(result.pulse, np.diag([1, 0]))[0, 0].real for model in models)
+        for result in (run.nominal, run.robust)
+    )
+    assert robust < nominal / 100
+
+
+def test_a_network_steers_unseen_states(example):
+    with jax.enable_x64(False):
+        run = example("train_network")
+        pairs = [(run.pulse_for(run.network, r), np.asarray(r)) for r in run.unseen[:40]]
+    losses = [oracles.distance(oracles.qubit().replay(pulse, oracles.density(r)), TARGET) for pulse, r in pairs]
+    assert np.mean(losses) < 0.01  # the best pulse that ignores the state gives 0.06
+
+
+def test_fitted_parameters_lie_within_their_error_bars(example):
+    run = example("fit_parameters")
+    assert np.all(abs(run.fitted - [1, 0.1, 0.01]) < 3 * run.errors)
+    assert np.all(run.errors < 0.02 * run.fitted)
