@@ -1,15 +1,17 @@
 """Problems that many tests share, so that their compiled code is shared too."""
 
 import numpy as np
+import oracles
 
 import ingrape as ig
-import oracles
 
 START, TARGET = oracles.density([0, 0, -1]), oracles.density([0, 0, 0.5])
 
 
 def first_example(target=TARGET, *, engine="auto", penalties=()):
-    return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, ig.Distance(target), engine=engine, penalties=penalties)
+    return ig.Problem(
+        ig.Qubit(1.0, 0.1, 0.01), START, ig.Distance(target), engine=engine, penalties=penalties
+    )
 
 
 def guess(segments=10, **bounds):

@@ -149,7 +149,10 @@ def exact_segment(omega, mu, gamma, u, n, dt, r):
             return mpmath.expm(mpmath.matrix(rows)) * mpmath.matrix([*map(float, r), 1])
 
         step, state = mpmath.mpf(10) ** -30, final(0, 0)
-        by_u, by_n = (final(step, 0) - state) * 2 * mu * dt / step, (final(0, step) - state) * gamma * dt / step
+        by_u, by_n = (
+            (final(step, 0) - state) * 2 * mu * dt / step,
+            (final(0, step) - state) * gamma * dt / step,
+        )
         return np.array([[float(vector[k]) for k in range(3)] for vector in (state, by_u, by_n)])
 
 

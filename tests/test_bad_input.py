@@ -5,11 +5,11 @@ import numpy as np
 import optax
 import pytest
 import qutip
+from cases import START, TARGET, first_example, guess
+from oracles import LOWER, SX, SZ
 
 import ingrape as ig
-from cases import START, TARGET, first_example, guess
 from ingrape import controls, environment, penalties
-from oracles import LOWER, SX, SZ
 
 QUBIT, ONES = ig.Qubit(1.0, 0.1, 0.01), np.ones(4)
 PROBLEM, GUESS = first_example(), guess()
@@ -84,7 +84,10 @@ WRONG_VALUES = [
     (lambda: environment.sample_spectrum(QUBIT, lambda w, t: -w, [0.0]), "`spectrum` must not be negative"),
     (lambda: ig.adaptive_descent(1.0, shrink=2), "`shrink` must be below 1"),
     (lambda: ig.optimize(PROBLEM, GUESS, tol=-1), "`tol` must not be negative"),
-    (lambda: ig.optimize(ig.Problem(QUBIT, START, ig.Infidelity(TARGET)), GUESS, ig.gauss_newton()), "squares"),
+    (
+        lambda: ig.optimize(ig.Problem(QUBIT, START, ig.Infidelity(TARGET)), GUESS, ig.gauss_newton()),
+        "squares",
+    ),
     (lambda: ig.optimize(PROBLEM, controls.Frozen(GUESS, lambda c: (c.u, c.w))), "nothing to train"),
     (lambda: ig.sweep(lambda value: None, (ONES, ONES[:2])), "`values` must have the same leading length"),
 ]

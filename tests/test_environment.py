@@ -1,10 +1,10 @@
 import numpy as np
+import oracles
 import pytest
+from cases import assert_close
 from scipy.integrate import quad
 
 import ingrape as ig
-import oracles
-from cases import assert_close
 from ingrape import environment
 
 ENERGIES = np.array([0.0, 1.0, 2.5])
@@ -37,7 +37,10 @@ def test_a_spectrum_is_sampled_at_the_sorted_transitions():
 
 
 def test_decoherence_rates_are_those_of_the_master_equation():
-    model, pulse = oracles.levels(ENERGIES, [], {(0, 1): 0.1, (0, 2): 0.2, (1, 2): 0.3}), ([[]], [[1.0, 2, 3]], [1])
+    model, pulse = (
+        oracles.levels(ENERGIES, [], {(0, 1): 0.1, (0, 2): 0.2, (1, 2): 0.3}),
+        ([[]], [[1.0, 2, 3]], [1]),
+    )
     exact = model.generators(*pulse[:2])[:, ::4, ::4].real * (1 - np.eye(3))
     for system in (SYSTEM, ig.System(*model)):
         assert_close(environment.decoherence_rates(system, ig.Pulse(*pulse)), exact, 1e-15)

@@ -1,11 +1,11 @@
 import dynamiqs
 import numpy as np
+import oracles
 import pytest
 import qutip
+from cases import START, assert_close, guess
 
 import ingrape as ig
-import oracles
-from cases import START, assert_close, guess
 
 RNG = np.random.default_rng(0)
 MODEL = oracles.random_model(RNG, 3)

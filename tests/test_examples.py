@@ -5,17 +5,17 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
-import pytest
-
-import ingrape as ig
 import oracles
+import pytest
 from cases import TARGET, assert_close, replayed
 from oracles import LOWER, SX, SZ
+
+import ingrape as ig
 
 
 @pytest.fixture
 def example(root):
-    return lambda name: SimpleNamespace(**runpy.run_path(root / "examples" / f"{name}.py"))
+    return lambda name: SimpleNamespace(**runpy.run_path(f"{root}/examples/{name}.py"))
 
 
 def test_damped_hadamard(example):
@@ -32,7 +32,10 @@ def test_qubit_reset(example):
     hamiltonian = np.diag([-2.0, 1, -1, 2])
     hamiltonian[1, 2] = hamiltonian[2, 1] = 0.1
     jumps = [(0.04 * (nu + 1)) ** 0.5 * decay, (0.04 * nu) ** 0.5 * decay.T]
-    model, weights = oracles.Model(hamiltonian, [np.diag([-0.5, -0.5, 0.5, 0.5])], jumps), np.exp([0, -3, -1, -4])
+    model, weights = (
+        oracles.Model(hamiltonian, [np.diag([-0.5, -0.5, 0.5, 0.5])], jumps),
+        np.exp([0, -3, -1, -4]),
+    )
     before, after = (
         np.trace(model.replay(pulse, np.diag(weights / weights.sum()))[2:, 2:]).real
         for pulse in (run.guess(), run.result.pulse)
@@ -79,7 +82,9 @@ def test_a_network_steers_unseen_states(example):
     with jax.enable_x64(False):
         run = example("train_network")
         pairs = [(run.pulse_for(run.network, r), np.asarray(r)) for r in run.unseen[:40]]
-    losses = [oracles.distance(oracles.qubit().replay(pulse, oracles.density(r)), TARGET) for pulse, r in pairs]
+    losses = [
+        oracles.distance(oracles.qubit().replay(pulse, oracles.density(r)), TARGET) for pulse, r in pairs
+    ]
     assert np.mean(losses) < 0.01  # the best pulse that ignores the state gives 0.06
 
 

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
+import oracles
 import pytest
 import qutip
+from cases import assert_close
 from scipy.linalg import expm
 
 import ingrape as ig
-import oracles
-from cases import assert_close
 
 RNG = np.random.default_rng(0)
 MODEL = oracles.random_model(RNG, 3)

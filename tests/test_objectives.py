@@ -1,12 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import START, assert_close, guess
 from scipy.linalg import expm, sqrtm
 
 import ingrape as ig
-import oracles
-from cases import START, assert_close, guess
 
 
 def normalised(factor):
@@ -74,7 +74,9 @@ def test_objectives_on_a_stack_are_averaged_and_targets_pair_with_states():
         (lambda rho: jnp.trace(rho @ rho).real, [np.linalg.norm(rho) ** 2 for rho in finals]),
     ]
     problems = [ig.Problem(ig.Qubit(1.0, 0.1, 0.01), starts, objective) for objective, _ in expected]
-    values, residuals = jax.jit(lambda pulse: ([p(pulse) for p in problems], problems[0].residuals(pulse)))(pulse)
+    values, residuals = jax.jit(lambda pulse: ([p(pulse) for p in problems], problems[0].residuals(pulse)))(
+        pulse
+    )
     assert_close(values, [np.mean(losses) for _, losses in expected], 1e-13)
     assert_close(residuals @ residuals, values[0], 1e-14)
 

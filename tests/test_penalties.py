@@ -2,11 +2,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import START, TARGET, assert_close, first_example, guess, replayed
 
 import ingrape as ig
-import oracles
-from cases import START, TARGET, assert_close, first_example, guess, replayed
 from ingrape.penalties import Duration, Energy, ForbiddenLevels, Roughness, RunningCost
 
 
@@ -14,7 +14,11 @@ def test_terms_converge_to_their_integrals_at_second_order():
     """With μ = 0 and n = 0, level 1 decays as e^{−γt}."""
     penalties = [Energy(2.0), Roughness(3.0), Duration(0.5), ForbiddenLevels(4.0, [1])]
     problem = ig.Problem(ig.Qubit(1.0, 0.0, 0.3), START, ig.Distance(TARGET), penalties=penalties)
-    exact = {"energy": 2 * 0.375 * 2, "roughness": 3 * np.pi**2 / 4, "forbidden_levels": 4 * (1 - np.exp(-0.6)) / 0.3}
+    exact = {
+        "energy": 2 * 0.375 * 2,
+        "roughness": 3 * np.pi**2 / 4,
+        "forbidden_levels": 4 * (1 - np.exp(-0.6)) / 0.3,
+    }
     errors = []
     for segments in (40, 80):
         times = 2 * np.linspace(0, 1, segments + 1) ** 1.3
@@ -55,6 +59,9 @@ def test_an_ensemble_is_the_weighted_mean_of_unlike_problems():
     problems = [ig.Problem(ig.Qubit(*row), START, ig.Distance(TARGET)) for row in parameters]
     problems.append(ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, ig.Distance(START), penalties=[Duration(1)]))
     terms = eqx.filter_jit(ig.Ensemble(problems, weights).terms)(guess())
-    losses = [*(replayed(guess()(), model=oracles.qubit(*row)) for row in parameters), replayed(guess()(), START)]
+    losses = [
+        *(replayed(guess()(), model=oracles.qubit(*row)) for row in parameters),
+        replayed(guess()(), START),
+    ]
     assert_close(terms["objective"], weights @ losses / 10, 1e-13)
     assert_close(terms["duration"], 0.4 * 5, 1e-13)

@@ -28,13 +28,19 @@ def lanes_last(function: Function) -> Function:
     @batchable.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
         def each(varying: Function, shared: Function) -> Any:
-            return jax.tree.map(lambda flag, leaf: (varying if flag else shared)(leaf), tuple(batched), arguments)
+            return jax.tree.map(
+                lambda flag, leaf: (varying if flag else shared)(leaf), tuple(batched), arguments
+            )
 
         if size < _FEWEST_LANES:
-            outputs = jax.lax.map(lambda lane: arranged(*each(lambda x: x[lane], lambda x: x)), jnp.arange(size))
+            outputs = jax.lax.map(
+                lambda lane: arranged(*each(lambda x: x[lane], lambda x: x)), jnp.arange(size)
+            )
         else:
             outputs = _unfused(arranged, *each(lambda x: jnp.moveaxis(x, 0, -1), lambda x: x[..., None]))
-            outputs = jax.tree.map(lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0), outputs)
+            outputs = jax.tree.map(
+                lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0), outputs
+            )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return arranged

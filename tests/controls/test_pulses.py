@@ -4,11 +4,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from cases import assert_close, guess
 from scipy.interpolate import BSpline
 from scipy.special import erf
 
 import ingrape as ig
-from cases import assert_close, guess
 from ingrape import controls
 
 QUTRIT = ig.NLevel([0, 1, 2.5], [np.ones((3, 3))], {(0, 1): 0.1, (1, 2): 0.2})
@@ -36,14 +36,18 @@ def test_float32_does_not_round_past_a_bound():
 def test_fourier_series_under_its_envelope():
     pulse = sample(controls.Fourier([1, 2, 3, 4], [0.1, 1], duration=2, segments=50))
     angle, envelope = 2 * np.pi * MIDDLES, np.sin(np.pi * MIDDLES)
-    assert_close(pulse.u[:, 0], envelope * (1 + 2 * np.sin(angle) + 3 * np.cos(angle) + 4 * np.sin(2 * angle)), 1e-13)
+    assert_close(
+        pulse.u[:, 0], envelope * (1 + 2 * np.sin(angle) + 3 * np.cos(angle) + 4 * np.sin(2 * angle)), 1e-13
+    )
     assert_close(pulse.n[:, 0], np.maximum(envelope * (0.1 + np.sin(angle)), 0), 1e-14)
 
 
 def test_spline_is_scipys():
     coefficients = [1, -2, 0.5, 3, 1, 2]
     exact = BSpline([0, 0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1, 1], coefficients, 3)(MIDDLES)
-    assert_close(sample(controls.Spline(coefficients, duration=2, segments=50, envelope=None)).u[:, 0], exact, 1e-13)
+    assert_close(
+        sample(controls.Spline(coefficients, duration=2, segments=50, envelope=None)).u[:, 0], exact, 1e-13
+    )
 
 
 def test_a_gaussian_filter_turns_a_step_into_an_error_function():
@@ -70,7 +74,9 @@ def test_a_temperature_sets_every_occupation():
 
 
 def test_a_filtered_spectrum_sets_every_occupation():
-    control = controls.Spectral(QUTRIT, [0], heights=[[2, 3]], centres=[1, 2], widths=[0.5, 1], beta=0.7, duration=1)
+    control = controls.Spectral(
+        QUTRIT, [0], heights=[[2, 3]], centres=[1, 2], widths=[0.5, 1], beta=0.7, duration=1
+    )
     omega = np.array([1, 1.5])
     lines = 2 * np.exp(-2 * (omega - 1) ** 2) + 3 * np.exp(-((omega - 2) ** 2) / 2)
     assert_close(sample(control).n[0], lines / np.expm1(0.7 * omega), 1e-15)
@@ -87,7 +93,9 @@ def test_guesses():
     assert_close(guess()().u[:, 0], np.sin(2 * np.pi * t), 1e-15)
     assert_close(guess()().n[:, 0], np.exp(-8 * (t - 0.5) ** 2), 1e-15)
     assert_close(controls.from_function(lambda t: [t, 1], times=[1, 2, 4])().u, [[1.5, 1], [3, 1]], 0)
-    one, same, other = (controls.random_guess(QUTRIT, duration=1, segments=500, seed=s, u_scale=3) for s in (1, 1, 2))
+    one, same, other = (
+        controls.random_guess(QUTRIT, duration=1, segments=500, seed=s, u_scale=3) for s in (1, 1, 2)
+    )
     assert eqx.tree_equal(one, same)
     assert not eqx.tree_equal(one, other)
     assert (one.u.min(), one.u.max(), one.n.min(), one.n.max()) == pytest.approx((-3, 3, 0, 1), abs=0.1)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import assert_close, first_example, guess, replayed
 
 import ingrape as ig
-import oracles
-from cases import assert_close, first_example, guess, replayed
 from ingrape import controls
 
 QUBIT, WAVE = ig.Qubit(1.0, 0.1, 0.01), np.sin(np.arange(10) * 0.6)
@@ -36,7 +36,9 @@ CONTROLS = {
     "Fourier": lambda: controls.Fourier([0.1, 1, 0.3], [1, 0, 0], duration=5, segments=10),
     "Neural": lambda: controls.Neural(QUBIT, duration=5, segments=10, width=8),
     "Thermal": lambda: controls.Thermal(QUBIT, WAVE, beta=np.ones(10), duration=5),
-    "Spectral": lambda: controls.Spectral(QUBIT, WAVE, heights=np.ones(10), centres=[1.3], widths=[0.5], duration=5),
+    "Spectral": lambda: controls.Spectral(
+        QUBIT, WAVE, heights=np.ones(10), centres=[1.3], widths=[0.5], duration=5
+    ),
     "a user's": lambda: Tone(jnp.array(1 + 1j), jnp.array(1.0), jnp.exp, 10, "mine"),
 }
 
@@ -59,7 +61,9 @@ def test_sweep_with_a_filter_around_a_free_duration_around_a_spline(tmp_path):
 
 def test_frozen_parts_stay_and_the_rest_is_trained():
     start = oracles.density([0, 0, -0.5])
-    result = ig.optimize(first_example(start), controls.Frozen(guess(), lambda control: control.u), ig.gauss_newton())
+    result = ig.optimize(
+        first_example(start), controls.Frozen(guess(), lambda control: control.u), ig.gauss_newton()
+    )
     assert_close(result.pulse.u, guess()().u, 0)
     assert replayed(result.pulse, start) < replayed(guess()(), start) / 1.5
     assert [leaf.shape for leaf in jax.tree.leaves(result.control)] == [(10, 1)]

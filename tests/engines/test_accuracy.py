@@ -4,12 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import assert_close
 from scipy.linalg import null_space
 
 import ingrape as ig
-import oracles
-from cases import assert_close
 
 
 @eqx.filter_jit
@@ -79,7 +79,9 @@ def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is
     model, system = oracles.qubit(1.3, 0.4, 0.0), ig.Qubit(1.3, 0.4, 0.0)
     compare(model, (np.zeros((30, 1)), np.zeros((30, 1)), np.full(30, 10.7 / 1.3)), engine, system)
     stiff = ig.Pulse(np.ones(30), np.full(30, 1e9), 1.0)
-    gradient, final = measured(ig.Qubit(1.3, 0.4, 0.05), stiff, oracles.density([1, 0, 0]), oracles.SZ, engine)
+    gradient, final = measured(
+        ig.Qubit(1.3, 0.4, 0.05), stiff, oracles.density([1, 0, 0]), oracles.SZ, engine
+    )
     assert_close(oracles.bloch(final), [0, 0, 1 / (2e9 + 1)], 1e-15)
     assert_close(gradient.u, 0, 1e-14)
 
@@ -104,7 +106,9 @@ def test_a_stiff_segment_gives_the_steady_state(size):
 
 def test_a_large_closed_system_takes_substeps_and_never_settles():
     model, rng = oracles.ladder(34), np.random.default_rng(4)
-    weak = oracles.Model(model.hamiltonian, model.drives, [1e-9 * model.jumps[0]], [[1e-9 * a for a in model.baths[0]]])
+    weak = oracles.Model(
+        model.hamiltonian, model.drives, [1e-9 * model.jumps[0]], [[1e-9 * a for a in model.baths[0]]]
+    )
     rho, observable = oracles.random_state(rng, 34), oracles.random_hermitian(rng, 34)
 
     def exact(u):
@@ -143,10 +147,14 @@ def test_cotangents_reach_every_operator_and_the_state_outside_the_bands_too(siz
     @jax.jit
     @jax.grad
     def ours(h, system, change):
-        system = jax.tree.map(lambda x, dx: x + h * dx, system, jax.tree.unflatten(jax.tree.structure(system), change))
+        system = jax.tree.map(
+            lambda x, dx: x + h * dx, system, jax.tree.unflatten(jax.tree.structure(system), change)
+        )
         return jnp.trace(ig.evolve(system, ig.Pulse(*pulse), rho + h * (other - rho)) @ observable).real
 
-    assert_close(ours(0.0, ig.System(*model), jax.tree.leaves(ig.System(*shift))), oracles.slope(exact), 1e-11)
+    assert_close(
+        ours(0.0, ig.System(*model), jax.tree.leaves(ig.System(*shift))), oracles.slope(exact), 1e-11
+    )
 
 
 def test_sixty_four_levels_and_a_thousand_segments_reserve_less_than_two_gigabytes():

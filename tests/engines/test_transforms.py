@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import oracles
 import pytest
+from cases import START, TARGET, assert_close, first_example, guess, replayed
 
 import ingrape as ig
-import oracles
-from cases import START, TARGET, assert_close, first_example, guess, replayed
 
 ENGINES = ["analytic", "wilcox", "expm"]
 
@@ -17,7 +17,9 @@ ENGINES = ["analytic", "wilcox", "expm"]
 @pytest.mark.parametrize("engine", ENGINES)
 def test_hessians_at_the_double_and_triple_roots(engine):
     model, observable = oracles.qubit(1.0, 0.5, 1.0), oracles.SX + 0.5 * oracles.SZ
-    problem = ig.Problem(ig.Qubit(1.0, 0.5, 1.0), START, ig.Expectation(observable, maximize=False), engine=engine)
+    problem = ig.Problem(
+        ig.Qubit(1.0, 0.5, 1.0), START, ig.Expectation(observable, maximize=False), engine=engine
+    )
     hessian = jax.jit(jax.hessian(lambda x, dt: problem(ig.Pulse(x[:3], x[3:], dt))))
     x = np.array([8**0.5, 3.0, 0.0, 27**0.5 - 0.5, 32**0.5 - 0.5, 0.2])
 

@@ -1,10 +1,10 @@
 import equinox as eqx
 import numpy as np
+import oracles
 import pytest
+from cases import START, TARGET, first_example, guess
 
 import ingrape as ig
-import oracles
-from cases import START, TARGET, first_example, guess
 
 
 def by_scipy(control):
@@ -16,7 +16,13 @@ def by_scipy(control):
 def test_every_engine_and_a_right_gradient_agree_with_mpmath():
     report = ig.check_gradients(first_example(), guess(), by_scipy, mpmath=True)
     assert report.reference == "mpmath"
-    assert [row.method for row in report.rows] == ["expm", "analytic", "wilcox", "finite differences", "supplied"]
+    assert [row.method for row in report.rows] == [
+        "expm",
+        "analytic",
+        "wilcox",
+        "finite differences",
+        "supplied",
+    ]
     assert max(row.relative for row in report.rows if row.method != "finite differences") < 1e-12
     assert "worst segment" in str(report)
     assert report

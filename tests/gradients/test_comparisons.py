@@ -1,9 +1,9 @@
 import numpy as np
+import oracles
 import pytest
+from cases import START, TARGET, assert_close, first_example, guess
 
 import ingrape as ig
-import oracles
-from cases import START, TARGET, assert_close, first_example, guess
 from ingrape import gradients
 
 
@@ -27,10 +27,11 @@ def test_the_literal_eigenbasis_is_exact_away_from_repeated_roots():
     assert error(gradients.diagonalized_gradient, guess()()) < 1e-12
 
 
-def test_unguarded_expm_is_exact_on_short_segments_and_nan_on_stiff_ones():
+def test_unguarded_expm_is_exact_on_short_segments_and_fails_on_stiff_ones():
     pulse = guess()()
     assert error(gradients.unguarded_gradient, pulse) < 1e-12
-    assert np.isnan(gradients.unguarded_gradient(first_example(), ig.Pulse(pulse.u, 1e9 * pulse.n, 0.5)).u).any()
+    stiff = ig.Pulse(pulse.u, pulse.n.at[0].set(1e9), pulse.dt)
+    assert not error(gradients.unguarded_gradient, stiff) < 0.1  # the error may be NaN
 
 
 def test_the_papers_jacobian():

@@ -1,15 +1,16 @@
 """The closed form on and near every singular set. A row is (ω, μ, γ, u, n, Δt)."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import assert_close
 
 import ingrape as ig
-import oracles
-from cases import assert_close
 
 START = np.array([0.48, 0.6, -0.64])
 TRIPLE, DOUBLE = (8**0.5, 27**0.5), (3.0, 32**0.5)
@@ -36,15 +37,26 @@ SETS = {
     "double root": [
         scaled(u, n + e, dt)
         for e in OFFSETS
-        for (u, n), dt in ((DOUBLE, 0.3), (DOUBLE, 2.0), ((3.0, 2.5 * 5**0.5), 1.0), ((101 / 99**0.5, 2000 / 99), 0.2))
+        for (u, n), dt in (
+            (DOUBLE, 0.3),
+            (DOUBLE, 2.0),
+            ((3.0, 2.5 * 5**0.5), 1.0),
+            ((101 / 99**0.5, 2000 / 99), 0.2),
+        )
     ],
     "zero and tiny": [
         (omega, 0.1, gamma, u, 0.3, 3.0)
         for omega, gamma, u in itertools.product((0, 1e-9, 1), (0, 1e-12, 0.7), (0, 1e-10, 8))
     ],
-    "underflow": [(1e-200, 0.1, 1e-200, 1e-200, 0, 1), (3, 0.1, 1e-200, 1e-200, 0, 1), (1e-160, 0.1, 2, 0, 0, 1)],
+    "underflow": [
+        (1e-200, 0.1, 1e-200, 1e-200, 0, 1),
+        (3, 0.1, 1e-200, 1e-200, 0, 1),
+        (1e-160, 0.1, 2, 0, 0, 1),
+    ],
     "negative omega": [scaled(*point, dt, -2.0) for point in (TRIPLE, DOUBLE, (1, 0.6)) for dt in (0.1, 1)],
-    "large n": [(1, 0.1, 0.01, u, 10.0**k, dt) for k in (2, 3, 4, 6, 9) for u, dt in ((1, 0.05), (300, 1e-3))],
+    "large n": [
+        (1, 0.1, 0.01, u, 10.0**k, dt) for k in (2, 3, 4, 6, 9) for u, dt in ((1, 0.05), (300, 1e-3))
+    ],
     "tiny and long": [
         (1, 0.1, gamma, 2, 0.5, dt) for gamma in (0, 1e-6, 0.01) for dt in (0, 1e-12, 1e-4, 40, 1e3, 1e6)
     ],
@@ -60,7 +72,9 @@ def final(row, engine="analytic", start=START):
 
 
 def with_jacobian(row, engine="analytic"):
-    state, pull_back = jax.vjp(lambda *inputs: final(inputs[0], engine, inputs[1]), row, START.astype(row.dtype))
+    state, pull_back = jax.vjp(
+        lambda *inputs: final(inputs[0], engine, inputs[1]), row, START.astype(row.dtype)
+    )
     return state, *jax.vmap(pull_back)(jnp.eye(3, dtype=row.dtype))
 
 
@@ -104,6 +118,6 @@ def test_every_cotangent_matches_autodiff_through_expm():
 
 def test_the_rule_is_closed_form():
     program = str(jax.make_jaxpr(with_jacobian)(np.ones(6)))
-    assert not any(word in program for word in ("expm", " eig", "lu ", "triangular_solve"))
+    assert not re.search(r"name=_?expm|= (eigh?|lu|triangular_solve|custom_linear_solve)\b", program)
     with pytest.raises(TypeError, match="custom_vjp"):
         jax.jvp(jax.jit(final), (np.ones(6),), (np.ones(6),))

@@ -2,10 +2,10 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from cases import assert_close
 from scipy.linalg import expm
 
 import ingrape as ig
-from cases import assert_close
 from ingrape.qubit import Case
 
 ROOT2 = 2**0.5
@@ -31,7 +31,12 @@ def matrix(u, n):
 @pytest.fixture(scope="module")
 def spectra():
     def describe(u, n):
-        return ig.qubit.case(u, n), ig.qubit.cubic(u, n), ig.qubit.eigenvalues(u, n), ig.qubit.jordan_form(u, n)
+        return (
+            ig.qubit.case(u, n),
+            ig.qubit.cubic(u, n),
+            ig.qubit.eigenvalues(u, n),
+            ig.qubit.jordan_form(u, n),
+        )
 
     us, ns, _ = np.array(list(POINTS.values())).T
     batch = jax.tree.map(np.asarray, jax.jit(jax.vmap(describe))(us, ns))

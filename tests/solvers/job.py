@@ -14,7 +14,9 @@ jax.config.update("jax_enable_x64", True)
 
 def build(z):
     target = ig.Distance(ig.from_bloch(jnp.array([0, 0, z])))
-    return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), ig.controls.paper_guess(duration=5.0, segments=10)
+    return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), ig.controls.paper_guess(
+        duration=5.0, segments=10
+    )
 
 
 HEIGHTS = np.linspace(-0.5, 0.5, 7)

@@ -3,11 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import oracles
 import pytest
+from cases import START, TARGET, assert_close, first_example, guess, replayed
 
 import ingrape as ig
-import oracles
-from cases import START, TARGET, assert_close, first_example, guess, replayed
 from ingrape import Status
 
 PLUS = oracles.density([1, 0, 0])
@@ -169,7 +169,9 @@ def test_float32_stays_float32_and_warns_of_a_tol_that_it_cannot_resolve(strict)
 
 
 def test_a_time_limit_and_progress_lines(capsys):
-    result = ig.optimize(first_example(), guess(), optax.sgd(1e-9), max_steps=10**9, time_limit=0.05, progress=True)
+    result = ig.optimize(
+        first_example(), guess(), optax.sgd(1e-9), max_steps=10**9, time_limit=0.05, progress=True
+    )
     assert result.status is Status.time_limit
     assert f"step {result.steps}/1000000000: best loss 0.858" in capsys.readouterr().err
 

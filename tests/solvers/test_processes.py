@@ -11,11 +11,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import oracles
 import pytest
+from cases import assert_close, replayed
 
 import ingrape as ig
-import oracles
-from cases import assert_close, replayed
 
 JOB = Path(__file__).with_name("job.py")
 job = SimpleNamespace(**runpy.run_path(JOB))
@@ -84,6 +84,8 @@ def test_seven_lanes_on_two_hosts_in_a_network_namespace(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"]).returncode:
         pytest.skip("needs Linux network namespaces")
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    subprocess.run([*isolate, sys.executable, "-c", TWO_HOSTS, JOB], cwd=tmp_path, env=environment, check=True)
+    subprocess.run(
+        [*isolate, sys.executable, "-c", TWO_HOSTS, JOB], cwd=tmp_path, env=environment, check=True
+    )
     assert_same_as_here(tmp_path / "0.npz")
     assert_same_as_here(tmp_path / "1.npz")

@@ -1,21 +1,25 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from cases import START, assert_close, first_example, guess, replayed
 
 import ingrape as ig
-import oracles
-from cases import START, assert_close, first_example, guess, replayed
 from ingrape import Status
 
 VALUES = {
     "omega": np.array([1.0, 0.5, 1.0, 2.0, 1.0, 0.0, 1.5]),
-    "target": np.array([[0, 0, 0.5], [0, 0.3, 0], [1, 0, 0], [0, 0, 0], [0.2, 0, 0], [0, 0, 0.2], [0, 0, -0.4]]),
+    "target": np.array(
+        [[0, 0, 0.5], [0, 0.3, 0], [1, 0, 0], [0, 0, 0], [0.2, 0, 0], [0, 0, 0.2], [0, 0, -0.4]]
+    ),
 }
 
 
 def build(value):
-    return ig.Problem(ig.Qubit(value["omega"], 0.1, 0.01), START, ig.Distance(ig.from_bloch(value["target"]))), guess()
+    return ig.Problem(
+        ig.Qubit(value["omega"], 0.1, 0.01), START, ig.Distance(ig.from_bloch(value["target"]))
+    ), guess()
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +33,9 @@ def test_each_lane_has_its_own_stop_and_equals_a_single_run(swept):
     for index, (omega, target) in enumerate(zip(*VALUES.values(), strict=True)):
         lane = swept.lane(index)
         alone = ig.optimize(*build({"omega": omega, "target": target}), max_steps=30)
-        assert_close(lane.value, replayed(lane.control(), oracles.density(target), oracles.qubit(omega)), 1e-14)
+        assert_close(
+            lane.value, replayed(lane.control(), oracles.density(target), oracles.qubit(omega)), 1e-14
+        )
         assert_close(lane.history, alone.history, 1e-7)
     assert swept.best().value == swept.value.min()
     assert repr(swept).startswith("Result(7 lanes, best value=")

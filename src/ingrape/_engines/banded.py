@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
 from .._lanes import any_lane
 from .._lindbladian import Bands, Diagonals, Lindbladian
@@ -114,19 +114,26 @@ class Banded(Form):
 
     def _read(self, flat: Array, row: Count | int, offset: int, like: States) -> States:
         start = self._margin() + row * like.size + offset
-        return jax.lax.dynamic_slice_in_dim(flat, start, like.size, allow_negative_indices=False).reshape(like.shape)
+        return jax.lax.dynamic_slice_in_dim(flat, start, like.size, allow_negative_indices=False).reshape(
+            like.shape
+        )
 
     def tape(self, like: States, rows: int) -> Tape:
         """One more row than asked for, which stays zero."""
         return (jnp.zeros((rows + 1) * like.size + 2 * self._margin(), like.dtype),) * 2
 
-    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+    def record(
+        self, generator: Generator, states: States, tape: Tape, row: Count | int
+    ) -> tuple[States, Tape]:
         (diagonals, rates), start = generator, self._margin() + row * states.size
         tape = tuple(
             jax.lax.dynamic_update_slice_in_dim(flat, written.ravel(), start, 0, allow_negative_indices=False)
             for flat, written in zip(tape, (states, _transposed(states)), strict=True)
         )
-        terms = [diagonals[d : d + 1] * self._read(tape[half], row, offset, states) for d, (half, offset) in enumerate(self._sources())]
+        terms = [
+            diagonals[d : d + 1] * self._read(tape[half], row, offset, states)
+            for d, (half, offset) in enumerate(self._sources())
+        ]
         if rates is not None:
             terms.append(population_gain(rates, states))
         return reduce(jnp.add, terms), tape
@@ -142,14 +149,27 @@ class Banded(Form):
             rows = [jnp.where(row < used, row, blank) for row in (block * _BLOCK + k for k in range(_BLOCK))]
             lefts = [self._read(left[0], row, 0, like) for row in rows]
             return [
-                sum((x * self._read(right[half], row, offset, like) for x, row in zip(lefts, rows, strict=True)), total)
+                sum(
+                    (
+                        x * self._read(right[half], row, offset, like)
+                        for x, row in zip(lefts, rows, strict=True)
+                    ),
+                    total,
+                )
                 for total, (half, offset) in zip(totals, sources, strict=True)
             ]
 
-        totals = jax.lax.fori_loop(0, (used + _BLOCK - 1) // _BLOCK, add_block, [jnp.zeros_like(like)] * len(sources))
+        totals = jax.lax.fori_loop(
+            0, (used + _BLOCK - 1) // _BLOCK, add_block, [jnp.zeros_like(like)] * len(sources)
+        )
         diagonals, step = jnp.stack(totals).sum(1), round(like.shape[-1] ** 0.5) + 1
-        populations = (tape[0][margin:][: blank * like.size].reshape(blank, *like.shape)[..., ::step] for tape in (left, right))
-        return diagonals, None if self.rates is None else outer_sum(next(populations), next(populations), used)
+        populations = (
+            tape[0][margin:][: blank * like.size].reshape(blank, *like.shape)[..., ::step]
+            for tape in (left, right)
+        )
+        return diagonals, None if self.rates is None else outer_sum(
+            next(populations), next(populations), used
+        )
 
 
 def _stray(operators: Complex[Array, "T N N"], allowed: list[Diagonals]) -> Float[Array, ""]:

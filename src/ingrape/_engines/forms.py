@@ -48,7 +48,9 @@ class Form(eqx.Module):
     def tape(self, like: States, rows: int) -> Tape:
         return jnp.zeros((rows, *like.shape), like.dtype)
 
-    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+    def record(
+        self, generator: Generator, states: States, tape: Tape, row: Count | int
+    ) -> tuple[States, Tape]:
         """`apply`, which also writes its input into a row of the tape."""
         tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
         return self.apply(generator, states), tape
@@ -92,10 +94,15 @@ def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "...
     return reduce(jnp.add, (weights[c] * table[c] for c in range(len(table))))
 
 
-combine.defjvps(lambda change, _, __, table: _product(change, table), lambda change, _, weights, __: _product(weights, change))
+combine.defjvps(
+    lambda change, _, __, table: _product(change, table),
+    lambda change, _, weights, __: _product(weights, change),
+)
 
 
-def outer_sum(left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count) -> Float[Array, "A B"]:
+def outer_sum(
+    left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count
+) -> Float[Array, "A B"]:
     left = jnp.where(jnp.arange(len(left), dtype=used.dtype)[:, None, None] < used, left, 0)
     return jnp.tensordot(left, right, ((0, 1), (0, 1)))
 
@@ -132,12 +139,16 @@ class Dense(Form):
     def apply(self, generator: Float[Array, "D D"], states: States) -> States:
         return states @ generator
 
-    def record(self, generator: Generator, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
+    def record(
+        self, generator: Generator, states: States, tape: Tape, row: Count | int
+    ) -> tuple[States, Tape]:
         if states.size * len(generator) > _FUSED:
             return super().record(generator, states, tape, row)
         tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
         states = jax.lax.dynamic_index_in_dim(tape, row, keepdims=False, allow_negative_indices=False)
-        return reduce(jnp.add, (states[:, j : j + 1] * generator[j : j + 1] for j in range(len(generator)))), tape
+        return reduce(
+            jnp.add, (states[:, j : j + 1] * generator[j : j + 1] for j in range(len(generator)))
+        ), tape
 
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, self.table.mT)

@@ -16,7 +16,6 @@ MAX_SUBSTEPS = _RADIX**_DIGITS
 _FEWEST_TERMS = 3  # keeps second derivatives exact at L = 0
 
 
-
 def _reaches(dtype: np.dtype) -> np.ndarray:
     """The norms θ at which θ^m/m!, the first term that the gradient omits, equals one rounding."""
     eps = float(np.finfo(dtype).eps)
@@ -62,7 +61,12 @@ def advance(segment: Segment, states: States, terms: Count) -> States:
 
 
 def pull_back(
-    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count, tapes: tuple[Tape, Tape]
+    segment: Segment,
+    adjoint: Segment,
+    states: States,
+    costates: States,
+    terms: Count,
+    tapes: tuple[Tape, Tape],
 ) -> tuple[States, Generator, tuple[Tape, Tape]]:
     """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
@@ -75,7 +79,11 @@ def pull_back(
 
     earlier, partials = _horner(adjoint, costates, terms, tapes[0], keep=True)
     _, powers = jax.lax.fori_loop(0, terms, next_power, (states, tapes[1]))
-    return earlier, segment.form.integral(segment.generator, partials, powers, terms, states), (partials, powers)
+    return (
+        earlier,
+        segment.form.integral(segment.generator, partials, powers, terms, states),
+        (partials, powers),
+    )
 
 
 def count_substeps(norm: Float[Array, ""]) -> Count:

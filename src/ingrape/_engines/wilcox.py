@@ -36,7 +36,9 @@ def _short_step(segment: Segment, states: States, plan: _Schedule) -> States:
     return series.advance(segment, states, plan.terms)
 
 
-def _short_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any) -> Any:
+def _short_pull(
+    segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any
+) -> Any:
     return series.pull_back(segment, adjoint, states, costates, plan.terms, tapes)
 
 
@@ -58,7 +60,9 @@ def _any_step(segment: Segment, states: States, plan: _Schedule) -> States:
     )
 
 
-def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any) -> Any:
+def _any_pull(
+    segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any
+) -> Any:
     def settle(states: States, generator: Generator) -> States:
         return relaxation.settle(Segment(segment.form, generator), states, plan.norm)
 
@@ -70,7 +74,9 @@ def _any_pull(segment: Segment, adjoint: Segment, states: States, costates: Stat
     def substeps() -> tuple[States, Generator]:
         return series.pull_back_in_substeps(segment, adjoint, states, costates, plan.terms, plan.substeps)
 
-    return *(shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)), tapes
+    return *(
+        shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)
+    ), tapes
 
 
 def _by_length(
@@ -127,7 +133,9 @@ def _backward(
             generator, contract = jax.vjp(
                 lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights
             )
-            costates, integral, tapes = pull(Segment(form, generator), adjoint.segment(weights), states, costates, plan, tapes)
+            costates, integral, tapes = pull(
+                Segment(form, generator), adjoint.segment(weights), states, costates, plan, tapes
+            )
             form_part, weights_part = contract(integral)
             costates = costates if source is None else costates + source
             return (costates, jax.tree.map(jnp.add, total, form_part), tapes), weights_part

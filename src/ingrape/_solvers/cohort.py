@@ -38,8 +38,8 @@ def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
     if all(leaf.dtype.kind not in "OUS" for leaf in jax.tree.leaves(rows) if isinstance(leaf, np.ndarray)):
         try:
             return _build_together(build, rows, lanes)
-        except jax.errors.JAXTypeError:
-            pass  # `build` needs concrete numbers, as NumPy and `if` do
+        except TypeError:
+            pass  # `build` may need concrete numbers, as NumPy and `if` do; a real fault is raised again below
     return _build_one_by_one(build, rows, lanes)
 
 
@@ -76,9 +76,9 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     for lane, structure in zip(lanes, structures, strict=True):
         if structure != structures[0]:
             raise ValueError(
-                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, "
-                "a function, or which "
-                "diagonals of an operator are zero. Write `build` with jax.numpy, or sweep them separately."
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, a function, or "
+                "which diagonals of an operator are zero. "
+                "Write `build` with jax.numpy, or sweep them separately."
             )
 
     def stack(*leaves: Any) -> Any:

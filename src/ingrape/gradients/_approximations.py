@@ -92,7 +92,10 @@ def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> 
 
 
 def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
-    """Autodiff through a bare `jax.scipy.linalg.expm`, which loses digits and is NaN on stiff segments."""
+    """Autodiff through a bare `jax.scipy.linalg.expm`, which loses digits on long segments.
+
+    On stiff ones its value is NaN and its gradient is zero or NaN.
+    """
     return gradient_through(problem, control, propagator(expm))
 
 

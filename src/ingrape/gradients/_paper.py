@@ -43,7 +43,7 @@ def _wilcox_in_eigenbasis(primals: tuple[Array, ...], tangents: tuple[Array, ...
     _, vectors, jordan = primals
     inverse = jnp.linalg.inv(vectors)
     direction = inverse @ tangents[0].astype(vectors.dtype) @ vectors
-    _, integral = jax.jvp(scaled_expm, (jordan,), (direction,))
+    integral = jnp.tensordot(jax.jacfwd(scaled_expm, holomorphic=True)(jordan), direction)
     return _through_eigenbasis(*primals), (vectors @ integral @ inverse).real
 
 
