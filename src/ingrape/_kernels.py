@@ -1,7 +1,6 @@
 """Hints on how to compile a function. None of them changes what it computes."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,10 +19,14 @@ def _unfused(function: Function, *arguments: Any) -> Any:
 
 
 def lanes_last(function: Function) -> Function:
-    """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side in memory."""
+    """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side."""
     batchable = jax.custom_batching.custom_vmap(function)
     arranged = jax.custom_jvp(lambda *arguments: batchable(*arguments))
-    arranged.defjvp(partial(jax.jvp, function))  # `custom_vmap` alone cannot be differentiated in reverse
+
+    @arranged.defjvp  # `custom_vmap` alone cannot be differentiated in reverse
+    def derivative(primals: Any, tangents: Any) -> Any:
+        # The values must come from `arranged`: JAX assumes that a function and its rule batch the same axes.
+        return arranged(*primals), jax.jvp(function, primals, tangents)[1]
 
     @batchable.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> Any:

@@ -99,3 +99,19 @@ def test_a_users_own_loop_never_trains_the_grid_or_leaves_the_bounds():
     assert replayed(pulse) < first - 0.1
     assert_close(pulse.dt, np.diff(times), 0)
     assert (abs(pulse.u).max(), pulse.n.min()) == (2, 0)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_hessian_around_jit_around_a_batch_of_states(engine):
+    """As many states as segments, so that a mix-up of their axes would raise no error."""
+    starts, pulse = np.array([START, TARGET]), ig.Pulse([1.0, -2.0], [0.5, 3.0], 0.7)
+
+    @jax.jit
+    def height(omega):
+        return ig.trajectory(ig.Qubit(omega, 0.1, 0.01), pulse, starts, engine=engine)[1, 0, 0, 0].real
+
+    def exact(omega):
+        return oracles.qubit(omega).replay(ig.Pulse([1.0], [0.5], 0.7), START)[0, 0].real
+
+    curvature = oracles.slope(lambda h: oracles.slope(lambda k: exact(1 + h + k), 1e-2), 1e-2)
+    assert_close(jax.jit(jax.hessian(height))(1.0), curvature, 1e-9)

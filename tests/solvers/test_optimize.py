@@ -146,7 +146,7 @@ def test_a_nan_shows_in_the_status_and_keeps_the_best_point():
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
 def test_a_failed_line_search_shows_in_the_status(optimizer):
     def with_wrong_gradient(line):
-        return jnp.sum(2 * jax.lax.stop_gradient(line.x**2) - line.x**2)
+        return jnp.sum(jax.lax.stop_gradient(line.x**2 + line.x) - line.x)
 
     result = ig.optimize(with_wrong_gradient, Line(jnp.ones(2)), optimizer)
     assert (result.status, result.value) == (Status.stalled, 2)

@@ -39,7 +39,7 @@ def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
         try:
             return _build_together(build, rows, lanes)
         except TypeError:
-            pass  # `build` may need concrete numbers, as NumPy and `if` do; a real fault is raised again below
+            pass  # NumPy and `if` need concrete numbers; a real fault is raised again below
     return _build_one_by_one(build, rows, lanes)
 
 

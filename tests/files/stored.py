@@ -1,0 +1,48 @@
+"""What the files in `format-1/` hold. They stand for users' files: never write them again."""
+
+import numpy as np
+import optax
+
+import ingrape as ig
+from ingrape import controls
+
+QUBIT = ig.Qubit(1.0, 0.1, 0.01)
+U, N = np.array([0.3, -0.7, 0.2, 0.9]), np.array([0.5, 0.1, 2.0, 1.0])
+
+
+def built_in_controls():
+    piecewise = ig.PiecewiseConstant(U, N, duration=2.0, u_bounds=(-1, 1), n_bounds=(0, 3))
+    spline = controls.Spline(U, N, duration=2.0, segments=4)
+    return {
+        "piecewise": piecewise,
+        "squared": ig.PiecewiseConstant(U, w=N, times=[0, 0.1, 0.5, 1.5, 2.0]),
+        "fourier": controls.Fourier(U, N, duration=2.0, segments=4),
+        "spline": spline,
+        "neural": controls.Neural(QUBIT, duration=2.0, segments=4, seed=0, width=3),
+        "thermal": controls.Thermal(QUBIT, U, temperature=N, duration=2.0),
+        "spectral": controls.Spectral(QUBIT, U, heights=N, centres=[0.9], widths=[0.3], duration=2.0),
+        "frozen": controls.Frozen(piecewise, lambda control: control.u),
+        "nested": controls.Filtered(controls.FreeDuration(spline, bounds=(1, 3)), 5.0),
+    }
+
+
+def result_of(control):
+    terms = {"objective": np.float64(0.25)}
+    return ig.Result(
+        control, control(), np.float64(0.25), 2, ig.Status.max_steps, np.array([1, 0.5, 0.25]), terms
+    )
+
+
+def first_example(z=0.5):
+    problem = ig.Problem(QUBIT, [0, 1], ig.Distance(ig.from_bloch([0, 0, z])))
+    return problem, controls.paper_guess(duration=5.0, segments=10)
+
+
+def checkpointed_runs():
+    """Each takes `max_steps` and `checkpoint`. The stored ones stopped at `max_steps=3`."""
+    adam = optax.adam(0.1)
+    return {
+        "default": lambda **options: ig.optimize(*first_example(), **options),
+        "adam": lambda **options: ig.optimize(*first_example(), adam, **options),
+        "sweep": lambda **options: ig.sweep(first_example, np.array([0.5, 0.4]), **options),
+    }

@@ -1,0 +1,115 @@
+"""Results and checkpoints, from this version and from earlier ones."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_close
+
+import ingrape as ig
+
+FORMAT_1 = Path(__file__).with_name("format-1")
+stored = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("stored.py"))))
+CONTROLS = stored.built_in_controls()
+
+
+def assert_same(left, right, atol=0):
+    for x, y in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+        if eqx.is_array_like(x):
+            assert_close(x, y, atol)
+
+
+@pytest.mark.parametrize("name", CONTROLS)
+def test_a_built_in_control_is_rebuilt_from_a_new_file_and_from_format_1(name, tmp_path):
+    result = stored.result_of(CONTROLS[name])
+    ig.save(tmp_path / "result.npz", result)
+    for path in (tmp_path / "result.npz", FORMAT_1 / f"{name}.npz"):
+        read = ig.load(path)
+        assert type(read.control) is type(result.control)
+        assert (read.value, read.steps, read.status) == (0.25, 2, ig.Status.max_steps)
+        assert_same((read.history, read.terms), (result.history, result.terms))
+        assert_same(read.pulse, result.pulse, 1e-13)
+        assert_same(read.control(), result.pulse, 1e-13)
+
+
+def test_stored_bounds_and_frozen_arrays_still_hold():
+    control = ig.load(FORMAT_1 / "frozen.npz").control
+    result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)
+    assert_close(result.pulse.u[:, 0], stored.U, 0)
+    assert_close(result.pulse.n, 3, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["default", "adam", "sweep"])
+def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+    solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
+    with np.load(FORMAT_1 / f"checkpoint-{name}.npz") as file:
+        assert np.all(file["run/steps"] == 3)
+    shutil.copy(FORMAT_1 / f"checkpoint-{name}.npz", checkpoint)
+    assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
+
+
+def test_a_batch_round_trips_and_numpy_alone_reads_it(tmp_path):
+    result = stored.checkpointed_runs()["sweep"]()
+    ig.save(tmp_path / "batch", result)
+    assert_same(ig.load(tmp_path / "batch"), result)
+    assert_same(ig.load(tmp_path / "batch").lane(1).control(), result.lane(1).pulse, 1e-15)
+    assert_same(
+        ig.load(FORMAT_1 / "batch.npz").best().control(), ig.load(FORMAT_1 / "batch.npz").best().pulse
+    )
+    with np.load(tmp_path / "batch", allow_pickle=False) as file:
+        arrays = dict(file)
+    assert arrays["format_version"] == 1
+    assert json.loads(str(arrays["header"]))["versions"]["jax"] == jax.__version__
+    assert_close(arrays["u"], result.pulse.u, 0)
+
+
+class Ramp(ig.Control):
+    slope: jax.Array
+    segments: int = eqx.field(static=True, default=4)
+
+    def __call__(self):
+        return ig.Pulse(self.slope * jnp.arange(self.segments), jnp.ones(self.segments), 0.5)
+
+
+def test_a_users_control_needs_a_template_but_its_pulse_does_not(tmp_path):
+    path = tmp_path / "result.npz"
+    ig.save(path, stored.result_of(Ramp(jnp.array(3.0))))
+    assert_close(ig.load(path).control().u[:, 0], [0, 3, 6, 9], 0)
+    assert ig.load(path, like=Ramp(jnp.array(0.0))).control.slope == 3
+    with pytest.raises(ValueError, match="`like`"):
+        ig.load(path, like=Ramp(jnp.array(0.0), 5))
+
+
+@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.999])
+def test_a_truncated_file_is_refused(kept, tmp_path):
+    data = (FORMAT_1 / "piecewise.npz").read_bytes()
+    (tmp_path / "cut.npz").write_bytes(data[: int(kept * len(data))])
+    with pytest.raises(ValueError, match=r"cut\.npz.*(cut short|truncated)"):
+        ig.load(tmp_path / "cut.npz")
+
+
+def test_a_newer_format_and_another_kind_of_file_are_refused(tmp_path):
+    with np.load(FORMAT_1 / "piecewise.npz") as file:
+        np.savez(tmp_path / "newer.npz", **{**file, "format_version": 99})
+    with pytest.raises(ValueError, match=r"99.*[Uu]pgrade"):
+        ig.load(tmp_path / "newer.npz")
+    with pytest.raises(ValueError, match="checkpoint"):
+        ig.load(FORMAT_1 / "checkpoint-default.npz")
+
+
+def test_a_failed_write_keeps_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "result.npz").write_text("earlier")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        ig.save(tmp_path / "result.npz", stored.result_of(CONTROLS["piecewise"]))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
