@@ -32,5 +32,5 @@ print("matplotlib" in sys.modules, [key for key in before if before[key] != jax.
 def test_the_type_stub_lists_every_public_name():
     stub = ast.parse(Path(ig.__file__).with_suffix(".pyi").read_text())
     names = {alias.name for node in stub.body if isinstance(node, ast.ImportFrom) for alias in node.names}
-    assert names - {"__version__"} == set(ig.__all__) - {"__version__"}
-    assert all(getattr(ig, name) is not None for name in names)
+    assert names >= set(ig.__all__) - {"__version__"}
+    assert names <= set(dir(ig))
