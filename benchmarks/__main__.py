@@ -1,0 +1,46 @@
+"""Run the workloads beside their peers, and write results.json, table.md and plot.png."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+from . import measure, report
+from .workloads import WORKLOADS
+
+
+def _peers(name: str) -> list[str]:
+    if "," in name:
+        return []
+    if name.endswith("-32"):
+        return ["dynamiqs"]  # the others exponentiate 1,024 × 1,024 matrices, for many minutes a call
+    return {
+        "qubit-batch": ["plain JAX"],
+        "qubit-long": ["plain JAX"],
+        "solve": ["plain JAX", "qutip-qtrl"],
+        "solve-batch": ["qutip-qtrl"],
+    }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, metavar="WORKLOAD", help="; ".join(WORKLOADS))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # first calls must compile
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the contenders share one GPU
+
+    results = {}
+    for name in options.only or WORKLOADS:
+        print(f"{name} ...", flush=True)
+        results[name] = measure.compare(name, [report.OURS, *_peers(name)])
+        (options.out / "results.json").write_text(json.dumps(results, indent=2))
+    table = report.markdown(results, {} if options.only else measure.command_line())
+    (options.out / "table.md").write_text(table, encoding="utf-8")
+    report.draw(results, options.out / "plot.png")
+    print(f"\n{table}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""Time every form of the `wilcox` engine, beside the one that the cost model in `_engines/costs.py` picks."""
+
+import statistics
+import timeit
+from unittest import mock
+
+from ingrape._engines import costs
+
+from .contenders import ours
+from .workloads import Workload, dense, ladder
+
+
+def _compare(work: Workload) -> str:
+    with mock.patch.object(costs, "plans", wraps=costs.plans) as spy:
+        ours.prepare(work).run()
+    cells = []
+    for plan in costs.plans(*spy.call_args.args):
+        with mock.patch.object(costs, "plans", return_value=[plan]):
+            job = ours.prepare(work)
+            job.run()
+        seconds = statistics.median(timeit.repeat(job.run, number=1, repeat=9))
+        cells.append(f"{plan.form} {seconds * 1e3:.3g} ms")
+    return ", ".join(cells)
+
+
+if __name__ == "__main__":
+    print("The first form on each line is the one that is chosen.")
+    for make in (ladder, dense):
+        for levels in (3, 4, 6, 8, 12, 16, 20, 24):
+            print(f"{make.__name__}-{levels}: {_compare(make(levels))}", flush=True)

@@ -1,0 +1,80 @@
+"""Check every contender's answer, then time them in turns, so that a busy moment slows them all."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from . import oracle
+from .worker import Worker
+from .workloads import TOL, WORKLOADS, Workload
+
+_ROUNDS, _SECONDS_A_TURN, _SECONDS_IN_ALL = 12, 0.25, 20
+_LONGEST_CHECKED = 1000
+_LANES_REPLAYED = 1024
+# Beyond this a contender is not computing the same thing. dynamiqs integrates at a tolerance of 1e-8.
+_WORST_ERROR = 1e-4
+
+
+def _check_solve(work: Workload, answer: list[np.ndarray]) -> dict[str, Any]:
+    values, (u, n) = answer[0].ravel(), np.atleast_2d(*answer[1:])
+    lanes = np.arange(len(values))[:: -(-len(values) // _LANES_REPLAYED)]
+    replayed = [oracle.replay(work, u[lane], n[lane]) for lane in lanes]
+    np.testing.assert_allclose(values[lanes], replayed, rtol=0, atol=1e-12, equal_nan=False)
+    return {"solved": int(np.sum(values < TOL)), "attempted": len(values)}
+
+
+def _check_gradient(
+    work: Workload, answer: list[np.ndarray], exact: tuple[float, np.ndarray]
+) -> dict[str, Any]:
+    value, *gradient = (part[-1] if work.batched else part for part in answer)
+    error = float(np.abs(gradient - exact[1]).max() / np.abs(exact[1]).max())
+    if not (error < _WORST_ERROR and abs(value - exact[0]) < _WORST_ERROR * exact[0]):
+        raise AssertionError(f"the value is {value} for {exact[0]}, and the gradient is off by {error:.1e}")
+    return {"error": error}
+
+
+def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
+    work, exact = WORKLOADS[name](), None
+    if not work.solve and work.segments <= _LONGEST_CHECKED:
+        exact = oracle.value_and_gradient(work, *(np.atleast_2d(x)[-1] for x in (work.u, work.w)))
+    with ExitStack() as stack:
+        workers = {who: stack.enter_context(closing(Worker(name, who))) for who in contenders}
+        for worker in workers.values():
+            if work.solve:
+                worker.facts |= _check_solve(work, worker.answer)
+            elif exact is not None:
+                worker.facts |= _check_gradient(work, worker.answer, exact)
+        times = {who: [] for who in workers}
+        for _ in range(_ROUNDS):
+            for who, worker in workers.items():
+                if sum(times[who]) < _SECONDS_IN_ALL:
+                    times[who] += worker.time_for(_SECONDS_A_TURN)
+    return {
+        who: worker.facts | {"warm": float(np.median(times[who])), "calls": len(times[who])}
+        for who, worker in workers.items()
+    }
+
+
+def command_line() -> dict[str, float]:
+    """Whole-process seconds, starting from an empty cache of compiled code."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(*arguments: str) -> float:
+            start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            command = [sys.executable, "-m", "ingrape", *arguments]
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+            return time.perf_counter() - start
+
+        seconds("init", "qubit.toml")
+        return {
+            "`ingrape --help`": float(np.median([seconds("--help") for _ in range(5)])),
+            "`ingrape --version`": float(np.median([seconds("--version") for _ in range(5)])),
+            "`ingrape run`, first": seconds("run", "qubit.toml", "--out", "first"),
+            "`ingrape run`, second": seconds("run", "qubit.toml", "--out", "second"),
+        }

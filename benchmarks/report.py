@@ -1,0 +1,98 @@
+"""The measurements as Markdown tables and a plot."""
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+Measurements = dict[str, dict[str, dict[str, Any]]]
+OURS = "ingrape"
+
+
+def _time(seconds: float) -> str:
+    number, unit = (seconds, "s") if seconds >= 0.9995 else (seconds * 1e3, "ms")
+    return f"{number:.3g} {unit}"
+
+
+def _ratio(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 99.5 else f"{ratio:.3g}×"
+
+
+def _memory(facts: dict[str, Any]) -> str:
+    on_device = f" + {facts['device_megabytes']:,.0f} MB on the device" if "device_megabytes" in facts else ""
+    return f"{facts['megabytes']:,.0f} MB{on_device}"
+
+
+def _accuracy(facts: dict[str, Any]) -> str:
+    if "solved" in facts:
+        return f"{facts['solved']:,} of {facts['attempted']:,} solved"
+    return f"{facts['error']:.0e}" if "error" in facts else "not checked"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    return (
+        "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows]) if rows else ""
+    )
+
+
+def _setting(results: Measurements) -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    devices = ", ".join(sorted({tools[OURS]["device"] for tools in results.values()}))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "qutip-qtrl", "dynamiqs"))
+    return (
+        f"Device: {devices}. Host: {os.cpu_count()} cores of {names[0] if names else platform.machine()}. "
+        f"Python {platform.python_version()}, {packages}.\n"
+    )
+
+
+def markdown(results: Measurements, commands: dict[str, float]) -> str:
+    def figures(facts: dict[str, Any]) -> list[str]:
+        return [_time(facts["first"]), _memory(facts), _accuracy(facts)]
+
+    compared, grown = [], []
+    for name, tools in results.items():
+        ours, base = tools[OURS], results.get(name.split(",")[0])
+        if "," in name:
+            growth = _ratio(ours["warm"] / base[OURS]["warm"]) if base else ""
+            grown.append([name, _time(ours["warm"]), growth, *figures(ours)])
+            continue
+        compared.append([f"**{name}**", OURS, _time(ours["warm"]), "", *figures(ours)])
+        compared += [
+            ["", who, _time(facts["warm"]), _ratio(facts["warm"] / ours["warm"]), *figures(facts)]
+            for who, facts in tools.items()
+            if who != OURS
+        ]
+    shared = ["First call", "Peak memory", "Gradient error"]
+    tables = [
+        _table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
+        _table(["ingrape on more work", "Warm", "Growth", *shared], grown),
+        _table(["Command", "Whole process"], [[name, _time(seconds)] for name, seconds in commands.items()]),
+    ]
+    return "\n".join([_setting(results), *filter(None, tables)])
+
+
+def draw(results: Measurements, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names = [name for name in results if "," not in name]
+    styles = {OURS: "o", "plain JAX": "s", "qutip-qtrl": "^", "dynamiqs": "D"}
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, key, title in zip(axes, ("warm", "first"), ("Warm call", "First call"), strict=True):
+        for (who, marker), colour in zip(
+            styles.items(), ("#0072B2", "#E69F00", "#009E73", "#CC79A7"), strict=True
+        ):
+            rows = [row for row, name in enumerate(names) if who in results[name]]
+            ax.plot([results[names[row]][who][key] for row in rows], rows, marker, color=colour, label=who)
+        ax.set(xscale="log", xlabel="seconds (less is better)", title=title)
+        ax.set_yticks(range(len(names)), names)
+        ax.grid(alpha=0.3)
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,65 @@
+"""One contender on one workload, in a process of its own so that first calls and memory are its own."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from importlib import import_module
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .contenders import MODULES
+from .workloads import WORKLOADS
+
+
+def _peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's `ru_maxrss` would include the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _device() -> dict[str, Any]:
+    if "jax" not in sys.modules:
+        return {"device": "cpu"}
+    device = sys.modules["jax"].devices()[0]
+    peak = (device.memory_stats() or {}).get("peak_bytes_in_use")
+    return {"device": device.device_kind} | ({} if peak is None else {"device_megabytes": peak / 1e6})
+
+
+def _serve(workload: str, contender: str, pipe: Connection) -> None:
+    module = import_module(f".contenders.{MODULES[contender]}", __package__)
+    job = module.prepare(WORKLOADS[workload]())
+    start = time.perf_counter()
+    output = job.run()
+    first = time.perf_counter() - start
+    facts = {"first": first * job.scale, "megabytes": _peak_megabytes(), **_device()}
+    pipe.send((facts, [np.asarray(part) for part in job.answer(output)]))
+    del output
+    while seconds := pipe.recv():
+        times, deadline = [], time.perf_counter() + seconds
+        while (start := time.perf_counter()) < deadline:
+            job.run()
+            times.append((time.perf_counter() - start) * job.scale)
+        pipe.send(times)
+
+
+class Worker:
+    def __init__(self, workload: str, contender: str) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(workload, contender, theirs), daemon=True)
+        self._process.start()
+        theirs.close()
+        self.facts, self.answer = self._pipe.recv()
+
+    def time_for(self, seconds: float) -> list[float]:
+        self._pipe.send(seconds)
+        return self._pipe.recv()
+
+    def close(self) -> None:
+        self._pipe.send(0)
+        self._process.join()

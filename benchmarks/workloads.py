@@ -1,0 +1,115 @@
+"""The workloads, as NumPy arrays that every contender starts from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+TOL = 1e-10
+
+
+@dataclass(frozen=True)
+class Workload:
+    """One drive, one jump and one bath, with n = w² and the loss ‖ρ(T) − target‖²."""
+
+    hamiltonian: np.ndarray
+    drive: np.ndarray
+    lowering: np.ndarray
+    """The jump. The bath is this operator and its adjoint."""
+    initial: np.ndarray
+    target: np.ndarray
+    u: np.ndarray
+    """Shaped (M,), or (lanes, M) for a batch."""
+    w: np.ndarray
+    duration: float = 5.0
+    solve: bool = False
+    """Whether to optimise to `TOL`, or to take one value and gradient."""
+    banded: bool = True
+
+    @property
+    def levels(self) -> int:
+        return len(self.hamiltonian)
+
+    @property
+    def segments(self) -> int:
+        return self.u.shape[-1]
+
+    @property
+    def batched(self) -> bool:
+        return self.u.ndim == 2
+
+    def superoperators(self) -> list:
+        """Sparse L₀, L_u and L_n on column-stacked states."""
+        from scipy.sparse import csr_array, eye_array, kron
+
+        one = eye_array(self.levels)
+
+        def commutator(h: np.ndarray) -> csr_array:
+            return -1j * (kron(one, csr_array(h)) - kron(csr_array(h.T), one))
+
+        def dissipator(a: np.ndarray) -> csr_array:
+            rate, jump = csr_array(a.conj().T @ a), csr_array(a)
+            return kron(jump.conj(), jump) - (kron(one, rate) + kron(rate.T, one)) / 2
+
+        down, up = dissipator(self.lowering), dissipator(self.lowering.conj().T)
+        return [
+            csr_array(x) for x in (commutator(self.hamiltonian) + down, commutator(self.drive), down + up)
+        ]
+
+
+def _noise(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(2, *shape))
+
+
+def ladder(levels: int, *shape: int) -> Workload:
+    k = np.arange(levels)
+    a, populations = np.diag(np.sqrt(k[1:]), 1), 0.5**k
+    energies = k - 0.025 * k * (k - 1) / max(1, levels / 8)
+    states = np.diag(1.0 * (k == 0)), np.diag(populations / populations.sum())
+    return Workload(np.diag(energies), 0.1 * (a + a.T), 0.1 * a, *states, *_noise(*shape or (100,)))
+
+
+def dense(levels: int) -> Workload:
+    """The ladder's operators replaced by dense random ones of the same norms."""
+    work, rng = ladder(levels), np.random.default_rng(1)
+
+    def like(operator: np.ndarray, hermitian: bool) -> np.ndarray:
+        matrix = rng.normal(size=operator.shape) + 1j * rng.normal(size=operator.shape)
+        matrix = matrix + matrix.conj().T if hermitian else matrix
+        return matrix * np.linalg.norm(operator, 2) / np.linalg.norm(matrix, 2)
+
+    return replace(
+        work,
+        hamiltonian=like(work.hamiltonian, True) / 2,  # a spectrum of the same width
+        drive=like(work.drive, True),
+        lowering=like(work.lowering, False),
+        banded=False,
+    )
+
+
+def qubit(*shape: int) -> Workload:
+    """The paper's first example: ω = 1, μ = 0.1 and γ = 0.01."""
+    return replace(ladder(2, *shape), initial=np.diag([0.0, 1.0]), target=np.diag([0.75, 0.25]))
+
+
+def solve(*lanes: int) -> Workload:
+    t = np.arange(100) / 100
+    guess = np.array([np.sin(2 * np.pi * t), np.exp(-4 * (t - 0.5) ** 2)])
+    u, w = guess[:, None] + 0.3 * _noise(*lanes, 100) if lanes else guess
+    return replace(qubit(), u=u, w=w, solve=True)
+
+
+WORKLOADS = {
+    "qubit": qubit,
+    "qubit-batch": lambda: qubit(1024, 100),
+    "qubit-long": lambda: replace(qubit(1024, 100), duration=500.0),
+    **{f"ladder-{levels}": lambda levels=levels: ladder(levels) for levels in (4, 8, 16, 32)},
+    **{f"dense-{levels}": lambda levels=levels: dense(levels) for levels in (4, 8, 16, 32)},
+    "solve": solve,
+    "solve-batch": lambda: solve(1024),
+    **{f"qubit, M = {m:,}": lambda m=m: qubit(m) for m in (1000, 10_000, 100_000)},
+    "qubit-batch, M = 1,000": lambda: qubit(1024, 1000),
+    "qubit-batch, 10,240 lanes": lambda: qubit(10_240, 100),
+    **{f"ladder-{n}, M = 1,000": lambda n=n: ladder(n, 1000) for n in (4, 8, 16, 32, 64)},
+    "ladder-8, 10 lanes": lambda: ladder(8, 10, 100),
+    **{f"solve-batch, {lanes:,} lanes": lambda lanes=lanes: solve(lanes) for lanes in (10_240, 100_000)},
+}
