@@ -1,6 +1,7 @@
 """The right answers, by SciPy's sparse `expm_multiply`."""
 
 import numpy as np
+from scipy.linalg import expm
 from scipy.sparse import block_array
 from scipy.sparse.linalg import expm_multiply
 
@@ -8,8 +9,6 @@ from .workloads import Workload
 
 
 def replay(work: Workload, u: np.ndarray, n: np.ndarray) -> float:
-    from scipy.linalg import expm
-
     drift, drive, bath = (x.toarray() for x in work.superoperators())
     state = work.initial.ravel("F")
     for step in expm((drift + u[:, None, None] * drive + n[:, None, None] * bath) * work.duration / len(u)):

@@ -19,7 +19,8 @@ def prepare(work: Workload) -> Job:
     drift, *controls = (Qobj(x.toarray()) for x in work.superoperators())
     initial, target = (Qobj(x.reshape(-1, 1, order="F")) for x in (work.initial, work.target))
     optimizer = create_pulse_optimizer(
-        *(drift, controls, initial, target, work.segments, work.duration),
+        *(drift, controls, initial, target),
+        tau=np.full(work.segments, work.duration / work.segments),  # its own grid would be in float32
         amp_lbound=[None, 0],
         fid_err_targ=TOL,
         min_grad=0,

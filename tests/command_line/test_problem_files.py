@@ -75,7 +75,9 @@ def test_each_built_in_control(keys, kind, problem):
 
 
 def test_a_sweep_over_states_is_a_grid(problem):
-    lists = "[sweep]\ninitial = [{ level = 0 }, { level = 1 }]\ntarget = [{ level = 0 }, { populations = [0.75, 0.25] }]"
+    lists = """[sweep]
+    initial = [{ level = 0 }, { level = 1 }]
+    target = [{ level = 0 }, { populations = [0.75, 0.25] }]"""
     file = ProblemFile(problem(more=lists))
     posed, _ = file.build(file.axes.at({name: index[3] for name, index in file.axes.indices().items()}))
     assert file.axes.count == 4
