@@ -12,6 +12,8 @@ from . import Job
 
 # A batch is a loop over lanes for this tool, so some of them are timed and the time is scaled up.
 _LANES_TIMED = 32
+# Its default factor on a qubit's loss. With 1 it needs twice as many evaluations on `solve`.
+_SCALE = 1 / 8
 
 
 def prepare(work: Workload) -> Job:
@@ -22,23 +24,23 @@ def prepare(work: Workload) -> Job:
         *(drift, controls, initial, target),
         tau=np.full(work.segments, work.duration / work.segments),  # its own grid would be in float32
         amp_lbound=[None, 0],
-        fid_err_targ=TOL,
+        fid_err_targ=TOL * _SCALE,
         min_grad=0,
         method_params={"accuracy_factor": 1},
         dyn_type="GEN_MAT",
-        fid_params={"scale_factor": 1.0},
+        fid_params={"scale_factor": _SCALE},
     )
     dynamics, amplitudes = optimizer.dynamics, np.stack([work.u, work.w**2], -1)
 
     def solve(guess: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         dynamics.initialize_controls(guess.copy())
         result = optimizer.run_optimization()
-        return result.fid_err, *result.final_amps.T.copy()
+        return result.fid_err / _SCALE, *result.final_amps.T.copy()
 
     def gradient() -> tuple[Any, Any, Any]:
         dynamics.flag_system_changed()  # or it would answer from its cache
         value, slopes = dynamics.fid_computer.get_fid_err(), dynamics.fid_computer.get_fid_err_gradient()
-        return value, slopes[:, 0], 2 * work.w * slopes[:, 1]
+        return value / _SCALE, slopes[:, 0] / _SCALE, 2 * work.w * slopes[:, 1] / _SCALE
 
     if not work.solve:
         dynamics.initialize_controls(amplitudes)
