@@ -20,6 +20,7 @@ def _unfused(function: Function, *arguments: Any) -> Any:
 
 def lanes_last(function: Function) -> Function:
     """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side."""
+    function = jax.jit(function)  # traced once for each shape, however many programs use it
     batchable = jax.custom_batching.custom_vmap(function)
     arranged = jax.custom_jvp(lambda *arguments: batchable(*arguments))
 

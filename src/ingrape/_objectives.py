@@ -12,12 +12,13 @@ from jaxtyping import Array, Complex, Float
 
 from ._fidelity import fidelity, overlap
 from ._inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
+from ._module import Module
 from ._states import as_states, traceless_coordinates
 
 Stack = Complex[Array, "S N N"]
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
 
     @abstractmethod

@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 from . import _engines
 from ._evolution import require_finite
 from ._inputs import ArrayInput, as_nonnegative, reject
+from ._module import Module
 from ._objectives import Objective, Stack, as_objective
 from ._states import as_states
 from ._systems import AbstractSystem, check_system
@@ -35,7 +36,7 @@ class Evaluation(NamedTuple):
         return sum(others, first)
 
 
-class AbstractProblem(eqx.Module):
+class AbstractProblem(Module):
     """All that a solver may ask of a problem."""
 
     @abstractmethod

@@ -23,10 +23,11 @@ from ._inputs import (
     module_of,
 )
 from ._lindbladian import Bands, Lindbladian, find_bands
+from ._module import Module
 from ._text import counted, number
 
 
-class AbstractSystem(eqx.Module):
+class AbstractSystem(Module):
     """dρ/dt = −i[H₀ + Σ u_k V_k, ρ] + Σ D[J]ρ + Σ_b n_b Σ_{J ∈ baths[b]} D[J]ρ.
 
     Every system has the operators `hamiltonian`, `drives`, `jumps` and `baths`.

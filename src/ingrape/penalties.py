@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ._inputs import ArrayInput, as_choice, as_levels, as_nonnegative
+from ._module import Module as _Module
 from ._objectives import Objective, as_objective
 from .controls._base import Pulse
 
@@ -22,7 +23,7 @@ __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]
 _Edges = Complex[Array, "M+1 S N N"]
 
 
-class _Penalty(eqx.Module):
+class _Penalty(_Module):
     _name: ClassVar[str]
     _follows_states: ClassVar[bool] = False
 

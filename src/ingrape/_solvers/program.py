@@ -176,6 +176,11 @@ class Program:
             *self.advance, self.finish = (job.result() for job in jobs)
 
     @cached_property
+    def blanks(self) -> Any:
+        """A blank run and its searches, kept on the device: sending them takes longer than a small solve."""
+        return jax.device_put((self.facts.run, *self.facts.searches))
+
+    @cached_property
     def signature(self) -> Callable[..., Array]:
         return self._lower(_signature, ()).compile()
 

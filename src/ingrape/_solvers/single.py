@@ -90,12 +90,12 @@ def optimize(
     return result
 
 
-_PROBE = np.zeros(())
+_probe = jax.jit(lambda: np.zeros(()))
 
 
 def _is_tracing() -> bool:
-    """Under `jit` even constant input is traced, and no compiled program can be run on the spot."""
-    return is_traced(jax.lax.optimization_barrier(_PROBE))
+    """Under `jit` even a constant is traced, and no compiled program can be run on the spot."""
+    return is_traced(_probe())
 
 
 def _result(control: Control, outcome: Outcome, steps: Any, status: Any, history: Array) -> Result:
@@ -114,11 +114,7 @@ def _run_in_slices(
     program: Program, arrays: list[Any], supervisor: Supervisor, file: Checkpoint | None
 ) -> tuple[Run, np.ndarray]:
     """Where slices begin and end has no effect on the result."""
-    run, searches, history = (
-        program.facts.run,
-        list(program.facts.searches),
-        [np.zeros(0, program.facts.run.x.dtype)],
-    )
+    (run, *searches), history = program.blanks, [np.zeros(0, program.facts.run.x.dtype)]
     if file is not None and (stored := file.read()) is not None:
         run, searches, history = (
             resumed_run(stored, run, file.stopping),
