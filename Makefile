@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks install-check
+.PHONY: demo test lint bench notebooks oldest install-check
 
 demo: $(VENV)/.core
 	$(BIN)/ingrape paper --out out/paper --force
@@ -19,8 +19,15 @@ lint: $(VENV)/.test $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --out out/benchmarks $(ARGS)
 
-notebooks: $(VENV)/.test
+notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+# The lower bounds in pyproject.toml, as exact versions.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

@@ -20,6 +20,16 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _compile_quickly(request):
+    """Optimising machine code is half of the suite's time. Only the tests of rounding error keep it."""
+    quickly = request.path.name not in ("test_accuracy.py", "test_segments.py")
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quickly)
+    jax.config.update("jax_disable_most_optimizations", quickly)
+    if not quickly:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parents[1]

@@ -96,7 +96,7 @@ def test_a_stiff_segment_gives_the_steady_state(size):
         generator[0] = np.eye(size).ravel()
         return np.linalg.solve(generator, np.eye(size**2)[0]).reshape(size, size, order="F")
 
-    for n, dt in ((1e8, 1.0), (2.0, 5e7)):  # γnΔt = 1e6
+    for n, dt in ((1e8, 1.0), (10.0, 1e7), (2.0, 5e7)):  # γnΔt = 1e6
         pulse = ig.Pulse([1.0, 0.5], [0.1, n], [0.1, dt])
         gradient, final = measured(system, pulse, oracles.random_state(rng, size), observable, "auto")
         assert_close(final, steady(0.5, n), 1e-10)

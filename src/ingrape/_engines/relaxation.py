@@ -7,32 +7,14 @@ to that state has the same value and the same derivatives.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Float
 
 from . import series
 from .forms import Segment, States
+from .steady import probe, traceless
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.
 WORTH_TESTING = 300.0
-
-
-def _mixed_state(like: States) -> Float[Array, "1 D"]:
-    size = round(like.shape[-1] ** 0.5)
-    return jnp.asarray(np.eye(size).reshape(1, -1) / size, like.dtype)
-
-
-def _trace(states: States) -> Float[Array, "S 1"]:
-    return states[:, :: round(states.shape[-1] ** 0.5) + 1].sum(-1, keepdims=True)
-
-
-def _traceless(states: States) -> States:
-    return states - _trace(states) * _mixed_state(states)
-
-
-def _probe(like: States) -> Float[Array, "1 D"]:
-    """A fixed random matrix, which overlaps every mode."""
-    return _traceless(jnp.asarray(np.random.default_rng(0).normal(size=(1, like.shape[-1])), like.dtype))
 
 
 def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
@@ -43,42 +25,29 @@ def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, "
     eps = float(np.finfo(like.dtype).eps)
 
     def shifted(x: States) -> States:
-        return -_traceless(segment(x) + adjoint(x)) / 2 + float(np.log(eps)) * x
+        return -traceless(segment(x) + adjoint(x)) / 2 + float(np.log(eps)) * x
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, residual, direction = carry
         image = shifted(direction)
         curvature, size = jnp.vdot(direction, image), jnp.vdot(residual, residual)
-        residual = _traceless(residual - size / curvature * image)
+        residual = traceless(residual - size / curvature * image)
         return (
             count + 1,
             curvature > 0,
             residual,
-            _traceless(residual + jnp.vdot(residual, residual) / size * direction),
+            traceless(residual + jnp.vdot(residual, residual) / size * direction),
         )
 
     def undecided(carry: tuple[Array, ...]) -> Array:
         count, definite, residual, _ = carry
         return definite & (count < like.shape[-1]) & (jnp.linalg.norm(residual) > eps**0.5)
 
-    probe = _probe(like)
+    start = probe(like)
     _, definite, residual, _ = jax.lax.while_loop(
-        undecided, iterate, (jnp.zeros((), int), jnp.array(True), probe, probe)
+        undecided, iterate, (jnp.zeros((), int), jnp.array(True), start, start)
     )
     return definite & (jnp.linalg.norm(residual) <= eps**0.5)
-
-
-def settle(segment: Segment, states: States, norm: Float[Array, ""]) -> States:
-    """The steady state, scaled by each state's trace. Restarted GMRES converges because L `contracts`."""
-    mixed = _mixed_state(states)
-
-    def operator(x: States) -> States:
-        return segment(_traceless(x)) / norm - _trace(x) * mixed
-
-    eps = float(np.finfo(states.dtype).eps)
-    source = -segment(mixed) / norm
-    shift, _ = gmres(operator, source, tol=256 * eps, restart=40, maxiter=200, solve_method="incremental")
-    return _trace(states) * (mixed + _traceless(shift))
 
 
 def needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> Float[Array, ""]:
@@ -92,11 +61,11 @@ def needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> F
     stride = 4 * series.REACH / norm
 
     def decaying(carry: tuple[Array, States]) -> Array:
-        count, probe = carry
-        return (count * stride < 1) & (4 * count < series.MAX_SUBSTEPS) & (jnp.linalg.norm(probe) > small)
+        count, left = carry
+        return (count * stride < 1) & (4 * count < series.MAX_SUBSTEPS) & (jnp.linalg.norm(left) > small)
 
     def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
         return carry[0] + 1, series.advance(substep, carry[1], terms)
 
-    count, probe = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), _probe(like)))
-    return jnp.where(jnp.linalg.norm(probe) > small, 1, jnp.minimum(count * stride, 1))
+    count, left = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), probe(like)))
+    return jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))

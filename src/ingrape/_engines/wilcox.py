@@ -13,7 +13,7 @@ from .._lanes import any_lane, most_of_any_lane
 from .._lindbladian import Lindbladian
 from .._states import from_coordinates, to_coordinates
 from ..controls._base import Pulse
-from . import costs, relaxation, series, squaring
+from . import costs, relaxation, series, squaring, steady
 from .banded import Banded, outside_bands
 from .forms import Dense, Form, Generator, Operators, Segment, States, Weights
 
@@ -26,10 +26,19 @@ class _Schedule(NamedTuple):
     terms: Array
     shortcut: Bool[Array, " M"]
     """Whether to square, or for large N to go straight to the steady state."""
+    weights: Float[Array, "M C"]
+    """A copy that carries no gradient."""
+
+
+Table = Complex[Array, "C N N"]
 
 
 def _squares(states: States) -> bool:
     return states.shape[-1] <= costs.LARGEST_SQUARED**2
+
+
+def _one_sided(table: Table, weights: Weights) -> steady.OneSided:
+    return jnp.tensordot(weights.astype(table.dtype), table, 1)
 
 
 def _short_step(segment: Segment, states: States, plan: _Schedule) -> States:
@@ -47,9 +56,11 @@ def _always_squares(states: States) -> bool:
     return states.shape[-1] <= 25
 
 
-def _any_step(segment: Segment, states: States, plan: _Schedule) -> States:
+def _any_step(table: Table, segment: Segment, states: States, plan: _Schedule) -> States:
     def shortcut() -> States:
-        return (squaring.advance if _squares(states) else relaxation.settle)(segment, states, plan.norm)
+        if _squares(states):
+            return squaring.advance(segment, states, plan.norm)
+        return steady.settle(segment, _one_sided(table, plan.weights), states, plan.norm)
 
     if _always_squares(states):
         return shortcut()
@@ -61,10 +72,18 @@ def _any_step(segment: Segment, states: States, plan: _Schedule) -> States:
 
 
 def _any_pull(
-    segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any
+    table: Table,
+    segment: Segment,
+    adjoint: Segment,
+    states: States,
+    costates: States,
+    plan: _Schedule,
+    tapes: Any,
 ) -> Any:
     def settle(states: States, generator: Generator) -> States:
-        return relaxation.settle(Segment(segment.form, generator), states, plan.norm)
+        return steady.settle(
+            Segment(segment.form, generator), _one_sided(table, plan.weights), states, plan.norm
+        )
 
     def shortcut() -> tuple[States, Generator]:
         if _squares(states):
@@ -89,7 +108,7 @@ def _by_length(
 
 
 def _edges(
-    form: Form, weights: Float[Array, "M C"], initial: States, schedule: _Schedule
+    form: Form, weights: Float[Array, "M C"], initial: States, schedule: _Schedule, table: Table
 ) -> tuple[States, Array]:
     """The final states, and the states at the start of each segment."""
 
@@ -99,18 +118,20 @@ def _edges(
 
         return jax.lax.scan(segment, initial, (weights, schedule))
 
-    return _by_length(schedule, sweep, _short_step, _any_step)
+    return _by_length(schedule, sweep, _short_step, partial(_any_step, table))
 
 
 @eqx.filter_custom_vjp
-def _propagate(inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edges: bool) -> Array:
-    return _forward(None, inputs, schedule, keep_edges)[0]
+def _propagate(
+    inputs: tuple[Form, Array, States], schedule: _Schedule, table: Table, keep_edges: bool
+) -> Array:
+    return _forward(None, inputs, schedule, table, keep_edges)[0]
 
 
 def _forward(
-    _perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, keep_edges: bool
+    _perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, table: Table, keep_edges: bool
 ) -> tuple[Array, Array]:
-    final, starts = _edges(*inputs, schedule)
+    final, starts = _edges(*inputs, schedule, table)
     return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
 
@@ -120,6 +141,7 @@ def _backward(
     perturbed: Any,
     inputs: tuple[Form, Array, States],
     schedule: _Schedule,
+    table: Table,
     keep_edges: bool,
 ) -> tuple[Form, Array, States]:
     form, weights, _ = inputs
@@ -146,7 +168,7 @@ def _backward(
         )
         return total, weights_part, costates
 
-    return _by_length(schedule, sweep, _short_pull, _any_pull)
+    return _by_length(schedule, sweep, _short_pull, partial(_any_pull, table))
 
 
 _propagate.def_fwd(_forward)
@@ -154,7 +176,7 @@ _propagate.def_bwd(_backward)
 
 
 def _relax(
-    form: Form, weights: Float[Array, "M C"], norms: Float[Array, " M"], like: States
+    form: Form, table: Table, weights: Float[Array, "M C"], norms: Float[Array, " M"], like: States
 ) -> tuple[Array, Array]:
     """For each segment, whether it settles, and otherwise the fraction of it that has to be computed."""
     form, weights = jax.lax.stop_gradient((form, weights))
@@ -164,12 +186,17 @@ def _relax(
         def stiff() -> tuple[Array, Array]:
             weights, norm = inputs[0], jnp.maximum(inputs[1], 1)
             substep = form.segment(weights * (series.REACH / norm))
-            unsettled = any_lane(
-                ~relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like)
+            contracts = relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like)
+            solvable = steady.is_solvable(
+                form.segment(weights / norm), _one_sided(table, weights / norm), like
             )
-            return ~unsettled, jax.lax.cond(
-                unsettled, lambda: relaxation.needed_fraction(substep, like, norm), lambda: one
+            fraction = jax.lax.cond(
+                any_lane(~(contracts & solvable)),
+                lambda: relaxation.needed_fraction(substep, like, norm),
+                lambda: one,
             )
+            settles = ~any_lane(~(solvable & (contracts | (fraction < 1))))
+            return settles, jnp.where(settles, 1, fraction)
 
         return jax.lax.cond(
             any_lane(inputs[1] > relaxation.WORTH_TESTING), stiff, lambda: (jnp.array(False), one)
@@ -179,11 +206,16 @@ def _relax(
 
 
 def _run(
-    form: Form, plan: costs.Plan, weights: Array, norms: Array, initial: States, keep_edges: bool
+    lindbladian: Lindbladian,
+    plan: costs.Plan,
+    weights: Array,
+    norms: Array,
+    initial: States,
+    keep_edges: bool,
 ) -> Array:
-    settles = None
+    form, table, settles = _form(plan, lindbladian), jax.lax.stop_gradient(lindbladian.one_sided()), None
     if not _squares(initial):
-        settles, fraction = _relax(form, weights, norms, initial)
+        settles, fraction = _relax(form, table, weights, norms, initial)
         norms = norms * fraction
         beyond = ~settles & (norms > series.REACH * series.MAX_SUBSTEPS)
         weights = weights * jnp.where(beyond, jnp.nan, fraction)[:, None]
@@ -201,7 +233,8 @@ def _run(
         shortcut = settles
     substeps = jnp.where(shortcut, 1, substeps)
     weights = weights / substeps.astype(weights.dtype)[:, None]
-    return _propagate((form, weights, initial), _Schedule(norms, substeps, terms, shortcut), keep_edges)
+    schedule = _Schedule(norms, substeps, terms, shortcut, jax.lax.stop_gradient(weights))
+    return _propagate((form, weights, initial), schedule, table, keep_edges)
 
 
 def _form(plan: costs.Plan, lindbladian: Lindbladian) -> Form:
@@ -218,7 +251,7 @@ def propagate(
     norms = jnp.where(jnp.isfinite(norms), norms, 0)  # a NaN lane must not set the work for the others
 
     def run(plan: costs.Plan) -> Array:
-        return _run(_form(plan, lindbladian), plan, weights, norms, to_coordinates(states), keep_edges)
+        return _run(lindbladian, plan, weights, norms, to_coordinates(states), keep_edges)
 
     best, *others = costs.plans(lindbladian.dimension, len(lindbladian.owners), len(states), bands)
     if best.form == "banded" and bands is not None and not bands.certain:

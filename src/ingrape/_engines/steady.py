@@ -1,0 +1,94 @@
+"""A generator's steady state by preconditioned GMRES, with no N² × N² matrix."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._states import from_coordinates, to_coordinates
+from .forms import Segment, States
+
+_RESTART, _MOST_RESTARTS = 90, 40
+
+Linear = Callable[[States], States]
+OneSided = Complex[Array, "N N"]
+"""G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
+
+
+def _mixed_state(like: States) -> Float[Array, "1 D"]:
+    size = round(like.shape[-1] ** 0.5)
+    return jnp.asarray(np.eye(size).reshape(1, -1) / size, like.dtype)
+
+
+def _trace(states: States) -> Float[Array, "S 1"]:
+    return states[:, :: round(states.shape[-1] ** 0.5) + 1].sum(-1, keepdims=True)
+
+
+def traceless(states: States) -> States:
+    return states - _trace(states) * _mixed_state(states)
+
+
+def probe(like: States) -> Float[Array, "1 D"]:
+    """A fixed random matrix, which overlaps every mode."""
+    return traceless(jnp.asarray(np.random.default_rng(0).normal(size=(1, like.shape[-1])), like.dtype))
+
+
+def _invertible(apply: Linear, x: States) -> States:
+    """`apply` on traceless matrices, and −1 on the identity."""
+    return traceless(apply(traceless(x))) - _trace(x) * _mixed_state(x)
+
+
+def _preconditioner(one_sided: OneSided) -> Linear:
+    """Undoes each coherence's own rotation and decay, in the basis of energies."""
+    energies, basis = jnp.linalg.eigh(1j * one_sided)  # of its Hermitian part, H
+    decay = -jnp.sum(basis.conj() * (one_sided @ basis), 0).real
+    decay = decay + decay.mean() / 100  # a ground state may not decay at all
+    rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])
+
+    def divide(x: States) -> States:
+        rotated = basis.conj().T @ from_coordinates(x)[0] @ basis
+        return to_coordinates((basis @ (rotated / rates) @ basis.conj().T)[None])
+
+    return partial(_invertible, divide)
+
+
+def _solve(one_sided: OneSided, operator: Linear, source: States, roundings: int = 1024) -> States:
+    """Restarts while that helps. NaN if the residual stays above so many roundings."""
+    eps, precondition = float(np.finfo(source.dtype).eps), _preconditioner(one_sided)
+    options = {"tol": eps**0.5, "restart": _RESTART, "maxiter": 1, "solve_method": "incremental"}
+
+    def limit(x: States) -> Array:
+        return eps * (jnp.linalg.norm(x) + jnp.linalg.norm(source))
+
+    def improving(carry: tuple[Array, ...]) -> Array:
+        count, x, residual, before = carry
+        size = jnp.linalg.norm(residual)
+        return (count < _MOST_RESTARTS) & (size > limit(x) / 4) & (size < 0.8 * before)
+
+    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, residual, _ = carry
+        size = jnp.linalg.norm(residual)
+        x += size * precondition(gmres(lambda y: operator(precondition(y)), residual / size, **options)[0])
+        return count + 1, x, source - operator(x), size
+
+    start = jnp.int32(0), jnp.zeros_like(source), source, jnp.asarray(jnp.inf, source.dtype)
+    _, x, residual, _ = jax.lax.while_loop(improving, restart, start)
+    return jnp.where(jnp.linalg.norm(residual) <= roundings * limit(x), x, jnp.nan)
+
+
+def is_solvable(segment: Segment, one_sided: OneSided, like: States) -> Bool[Array, ""]:
+    """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
+    return jnp.all(jnp.isfinite(_solve(one_sided, partial(_invertible, segment), probe(like), roundings=8)))
+
+
+def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Array, ""]) -> States:
+    """The steady state, scaled by each state's trace."""
+    mixed, one_sided = _mixed_state(states), one_sided / norm.astype(one_sided.dtype)
+    operator = partial(_invertible, lambda x: segment(x) / norm)
+    solvers = partial(_solve, one_sided), partial(_solve, one_sided.conj().T)
+    shift = jax.lax.custom_linear_solve(operator, -segment(mixed) / norm, *solvers)
+    return _trace(states) * (mixed + traceless(shift))
