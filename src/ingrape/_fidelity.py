@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ._inputs import dagger
 from ._lanes import fill_where
+from ._linalg import eigh, svd, svdvals
 
 Matrix = Complex[Array, "N N"]
 
@@ -54,21 +55,21 @@ def _daleckii_krein(
 
 
 def _square_root(state: Matrix) -> Matrix:
-    weights, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(state))
+    weights, vectors = eigh(state)
     return _root(False, state, jnp.sqrt(jnp.where(weights > _noise(weights), weights, 0)), vectors)
 
 
 def _gradient(varied: Matrix, other: Matrix) -> Matrix:
     """∂√F/∂ρ = ½√σ(√σρ√σ)^{−1/2}√σ. The SVD of √ρ√σ resolves eigenvalues that squaring would lose."""
     root = _square_root(other)
-    _, singular, adjoint = jnp.linalg.svd(jax.lax.stop_gradient(_square_root(varied) @ root))
+    _, singular, adjoint = svd(_square_root(varied) @ root)
     singular = jnp.where(singular > _noise(singular) / 8, singular, 0)
     return root @ _root(True, root @ varied @ root, singular, dagger(adjoint)) @ root / 2
 
 
 @jax.custom_jvp
 def _root_fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
-    return jnp.linalg.svd(_square_root(rho) @ _square_root(sigma), compute_uv=False).sum()
+    return svdvals(_square_root(rho) @ _square_root(sigma)).sum()
 
 
 @partial(_root_fidelity.defjvp, symbolic_zeros=True)

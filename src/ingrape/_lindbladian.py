@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ._inputs import Unchecked, dagger, is_traced
+from ._linalg import eigvalsh
 
 
 class Diagonals(NamedTuple):
@@ -93,7 +94,7 @@ class Lindbladian(eqx.Module):
         matrices = (
             [hamiltonians, self._decay(jumps), self._decay(dagger(jumps))] if self.owners else [hamiltonians]
         )
-        spectra = jnp.linalg.eigvalsh(jnp.concatenate(matrices))
+        spectra = eigvalsh(jnp.concatenate(matrices))
         count = len(hamiltonians)
         norms = jnp.pad(spectra[:count, -1] - spectra[:count, 0], (0, self.num_weights - count))
         if self.owners:

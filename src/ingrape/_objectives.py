@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from ._fidelity import fidelity, overlap
 from ._inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
+from ._linalg import eigvalsh
 from ._module import Module
 from ._states import as_states, traceless_coordinates
 
@@ -102,7 +103,9 @@ class Expectation(Objective):
 
     def _floor(self) -> Any:
         xp = module_of(self.observable)
-        spectrum = xp.linalg.eigvalsh(xp.asarray(self.observable)) * (-1 if self.maximize else 1)
+        spectrum = (np.linalg.eigvalsh if xp is np else eigvalsh)(self.observable) * (
+            -1 if self.maximize else 1
+        )
         rounding = 64 * np.finfo(spectrum.dtype).eps * abs(spectrum).max()
         return xp.where(abs(spectrum.min()) <= rounding, 0, spectrum.min())
 

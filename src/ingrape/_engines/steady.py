@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._linalg import eigh
 from .._states import from_coordinates, to_coordinates
 from .forms import Segment, States
 
@@ -44,7 +45,7 @@ def _invertible(apply: Linear, x: States) -> States:
 
 def _preconditioner(one_sided: OneSided) -> Linear:
     """Undoes each coherence's own rotation and decay, in the basis of energies."""
-    energies, basis = jnp.linalg.eigh(1j * one_sided)  # of its Hermitian part, H
+    energies, basis = eigh(1j * one_sided)  # of its Hermitian part, H
     decay = -jnp.sum(basis.conj() * (one_sided @ basis), 0).real
     decay = decay + decay.mean() / 100  # a ground state may not decay at all
     rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])

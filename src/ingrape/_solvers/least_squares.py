@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._lanes import fill_where
+from .._linalg import eigh
 from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_short
 from .space import Vector, length
 
@@ -28,7 +29,7 @@ def _shortest_solution(
     largest = jnp.max(jnp.abs(jacobian))
     norm = jnp.where(largest > 0, largest, 1)
     jacobian = jacobian / norm
-    squares, vectors = jnp.linalg.eigh(jacobian @ jacobian.T, symmetrize_input=False)
+    squares, vectors = eigh(jacobian @ jacobian.T)
     squares = jnp.maximum(squares, 0)
     wanted = (residuals @ vectors) / norm
     reach = jnp.sqrt(squares) * jnp.abs(wanted) / radius

@@ -19,7 +19,7 @@ from .task import Stopping
 _FIRST_TURNS = 12
 _LARGEST_COHORT = 8192
 # On a CPU, a block should fill the vector units and stay in cache. An accelerator wants every lane at once.
-_CPU_WIDTH, _CPU_MICROSECONDS_A_TURN = 32, 2000
+_CPU_WIDTH, _CPU_MICROSECONDS_A_TURN = 64, 4000
 _MICROSECONDS_A_CALL = 5e5
 
 

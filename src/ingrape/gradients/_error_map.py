@@ -59,7 +59,8 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
             r = matrix_to_bloch(propagate(Qubit(1.0, 0.5, 2 * n), pulse, start, "auto")[0])
             return r, r
 
-        slope, r = jax.jit(jax.vmap(jax.jacrev(final, has_aux=True)))(*grid)
+        derivative = jax.jacrev(final, has_aux=True)
+        slope, r = jax.lax.map(lambda point: derivative(*point), grid)
         differences = np.asarray(r) - np.real(exact), np.asarray(slope) - np.imag(exact) / _COMPLEX_STEP
         return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 from .._engines import check_controls
 from .._engines.reference import scaled_expm
 from .._inputs import ArrayInput, as_nonnegative, as_real
+from .._linalg import inv
 from .._states import as_states, bloch_to_matrix, matrix_to_bloch
 from .._systems import Qubit
 from ..controls._base import Control, Pulse, as_pulse
@@ -34,14 +35,14 @@ def _through_eigenbasis(
     blocks = jnp.exp(jnp.diagonal(jordan))[:, None] * (
         jnp.eye(3, dtype=jordan.dtype) + nilpotent + nilpotent @ nilpotent / 2
     )
-    return (vectors @ blocks @ jnp.linalg.inv(vectors)).real
+    return (vectors @ blocks @ inv(vectors)).real
 
 
 @_through_eigenbasis.defjvp
 def _wilcox_in_eigenbasis(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
     """The integral itself is exact, so that every lost digit is due to S."""
     _, vectors, jordan = primals
-    inverse = jnp.linalg.inv(vectors)
+    inverse = inv(vectors)
     direction = inverse @ tangents[0].astype(vectors.dtype) @ vectors
     integral = jnp.tensordot(jax.jacfwd(scaled_expm, holomorphic=True)(jordan), direction)
     return _through_eigenbasis(*primals), (vectors @ integral @ inverse).real
