@@ -15,6 +15,7 @@ def _peers(name: str) -> list[str]:
     if name.endswith("-32"):
         return ["dynamiqs"]  # the others exponentiate 1,024 × 1,024 matrices, for many minutes a call
     return {
+        "qubit-sync": ["plain JAX"],
         "qubit-batch": ["plain JAX"],
         "qubit-long": ["plain JAX"],
         "solve": ["plain JAX", "qutip-qtrl"],

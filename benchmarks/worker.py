@@ -32,7 +32,10 @@ def _device() -> dict[str, Any]:
 
 def _serve(workload: str, contender: str, pipe: Connection) -> None:
     module = import_module(f".contenders.{MODULES[contender]}", __package__)
-    job = module.prepare(WORKLOADS[workload]())
+    work = WORKLOADS[workload]()
+    if work.synchronous:
+        sys.modules["jax"].config.update("jax_cpu_enable_async_dispatch", False)
+    job = module.prepare(work)
     start = time.perf_counter()
     output = job.run()
     first = time.perf_counter() - start

@@ -24,6 +24,8 @@ class Workload:
     solve: bool = False
     """Whether to optimise to `TOL`, or to take one value and gradient."""
     banded: bool = True
+    synchronous: bool = False
+    """Whether JAX computes in the calling thread, which is not its default."""
 
     @property
     def levels(self) -> int:
@@ -100,6 +102,7 @@ def solve(*lanes: int) -> Workload:
 
 WORKLOADS = {
     "qubit": qubit,
+    "qubit-sync": lambda: replace(qubit(), synchronous=True),
     "qubit-batch": lambda: qubit(1024, 100),
     "qubit-long": lambda: replace(qubit(1024, 100), duration=500.0),
     **{f"ladder-{levels}": lambda levels=levels: ladder(levels) for levels in (4, 8, 16, 32)},

@@ -85,7 +85,7 @@ def test_a_network_steers_unseen_states(example):
     losses = [
         oracles.distance(oracles.qubit().replay(pulse, oracles.density(r)), TARGET) for pulse, r in pairs
     ]
-    assert np.mean(losses) < 0.01  # the best pulse that ignores the state gives 0.06
+    assert np.mean(losses) < 0.01
 
 
 def test_fitted_parameters_lie_within_their_error_bars(example):

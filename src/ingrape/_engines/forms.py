@@ -26,8 +26,8 @@ Tape = Any
 Count = Int[Array, ""]
 
 
-_SHORT_SUM = 4
-_FUSED = 256
+# Up to this many terms, and this many products, written-out sums fuse and beat a call to a matrix product.
+_SHORT_SUM, _FUSED = 4, 256
 
 
 class Form(eqx.Module):

@@ -11,6 +11,8 @@ from .reading import LARGEST_DATA_FILE, FileError, read_text
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+# A spreadsheet's #N/A or #DIV/0! is a cell, and taking it for a comment would drop its row.
+_COMMENT = re.compile(r"\s*#(?!N/[ADV]\b|NV\b|[^\s,;]*[!?](?:[\s,;]|$)|#+[\t,;])")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
@@ -57,7 +59,7 @@ def read_table(path: Path, required: tuple[str, ...], most_rows: int) -> Table:
         numbered = [
             (number, line)
             for number, line in enumerate(lines[header + 1 :], header + 2)
-            if line.strip(' \t,;"') and not line.lstrip().startswith("#")
+            if line.strip(' \t,;"') and not _COMMENT.match(line)
         ]
         if not numbered:
             raise FileError(f"{path}, line {header + 1}: there are no rows below the header.")

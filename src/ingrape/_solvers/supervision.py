@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any, Self
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._inputs import as_positive
 from .result import Status

@@ -69,9 +69,8 @@ def bloch(
         label = None
     if target is not None:
         stars = np.asarray(to_bloch(as_states(target, "target", 2))).reshape(-1, 3).T
-        ball.plot(
-            *stars, marker="*", markersize=13, linestyle="", color="black", fillstyle="none", label="target"
-        )
+        label = None if "target" in ball.get_legend_handles_labels()[1] else "target"
+        ball.plot(*stars, "k*", markersize=13, fillstyle="none", label=label)
     if ball.get_legend_handles_labels()[1]:
         ball.legend(loc="upper left", fontsize="small", frameon=False)
     return ball
