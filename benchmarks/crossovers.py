@@ -4,6 +4,8 @@ import statistics
 import timeit
 from unittest import mock
 
+import jax
+
 from ingrape._engines import costs
 
 from .contenders import ours
@@ -16,9 +18,10 @@ def _compare(work: Workload) -> str:
     cells = []
     for plan in costs.plans(*spy.call_args.args):
         with mock.patch.object(costs, "plans", return_value=[plan]):
+            jax.clear_caches()  # or the first form's program would be reused
             job = ours.prepare(work)
             job.run()
-        seconds = statistics.median(timeit.repeat(job.run, number=1, repeat=9))
+        seconds = statistics.median(timeit.repeat(job.run, number=1, repeat=15))
         cells.append(f"{plan.form} {seconds * 1e3:.3g} ms")
     return ", ".join(cells)
 

@@ -21,7 +21,7 @@ def build(z):
 
 HEIGHTS = np.linspace(-0.5, 0.5, 7)
 SLOW = optax.adam(2e-5)
-STEPS = 100_000
+STEPS = 50_000
 
 
 def spread():
