@@ -11,11 +11,21 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._lanes import any_lane
 from .._lindbladian import Bands, Diagonals, Lindbladian
-from .forms import Count, Form, Generator, States, Tape, Weights, combine, outer_sum, population_gain
+from .forms import (
+    Count,
+    Form,
+    Generator,
+    States,
+    Tape,
+    Weights,
+    combine,
+    outer_sum,
+    population_gain,
+    sum_in_blocks,
+)
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
 Shifts = tuple[tuple[int, int], ...]
-_BLOCK = 7  # rows summed in one pass
 
 
 def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
@@ -145,8 +155,8 @@ class Banded(Form):
         margin, sources = self._margin(), self._sources()
         blank = (len(left[0]) - 2 * margin) // like.size - 1
 
-        def add_block(block: Array, totals: list[States]) -> list[States]:
-            rows = [jnp.where(row < used, row, blank) for row in (block * _BLOCK + k for k in range(_BLOCK))]
+        def add_rows(rows: list[Count], totals: list[States]) -> list[States]:
+            rows = [jnp.where(row < used, row, blank) for row in rows]
             lefts = [self._read(left[0], row, 0, like) for row in rows]
             return [
                 sum(
@@ -159,9 +169,7 @@ class Banded(Form):
                 for total, (half, offset) in zip(totals, sources, strict=True)
             ]
 
-        totals = jax.lax.fori_loop(
-            0, (used + _BLOCK - 1) // _BLOCK, add_block, [jnp.zeros_like(like)] * len(sources)
-        )
+        totals = sum_in_blocks(add_rows, used, [jnp.zeros_like(like)] * len(sources))
         diagonals, step = jnp.stack(totals).sum(1), round(like.shape[-1] ** 0.5) + 1
         populations = (
             tape[0][margin:][: blank * like.size].reshape(blank, *like.shape)[..., ::step]

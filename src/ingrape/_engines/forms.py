@@ -5,6 +5,7 @@ R ↦ Re Φ(R) − (Im Φ(R))ᵀ, and its adjoint is its transpose.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -28,6 +29,7 @@ Count = Int[Array, ""]
 
 # Up to this many terms, and this many products, written-out sums fuse and beat a call to a matrix product.
 _SHORT_SUM, _FUSED = 4, 256
+_BLOCK = 7  # rows of a tape summed in one pass
 
 
 class Form(eqx.Module):
@@ -100,6 +102,18 @@ combine.defjvps(
 )
 
 
+def sum_in_blocks(add_rows: Callable[[list[Count], Any], Any], used: Count, zero: Any) -> Any:
+    """Over the first `used` rows, and some beyond them that `add_rows` must leave out."""
+
+    def add_block(block: Count, total: Any) -> Any:
+        return add_rows([block * _BLOCK + k for k in range(_BLOCK)], total)
+
+    # With the first block outside the loop no zeros are stored, which XLA would hand to another thread.
+    return jax.lax.fori_loop(
+        1, (used + _BLOCK - 1) // _BLOCK, add_block, add_block(jnp.zeros_like(used), zero)
+    )
+
+
 def outer_sum(
     left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count
 ) -> Float[Array, "A B"]:
@@ -154,7 +168,19 @@ class Dense(Form):
         return eqx.tree_at(lambda form: form.table, self, self.table.mT)
 
     def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
-        return outer_sum(right, left, used)
+        if len(like) > 1 or len(generator) > 64:
+            return outer_sum(right, left, used)
+
+        def outer(row: Count) -> Generator:
+            x, y = (
+                jax.lax.dynamic_index_in_dim(t, row, 0, False, allow_negative_indices=False)
+                for t in (right, left)
+            )
+            return x.T * jnp.where(row < used, y, 0)
+
+        return sum_in_blocks(
+            lambda rows, total: sum(map(outer, rows), total), used, jnp.zeros_like(generator)
+        )
 
     def matrix(self, generator: Float[Array, "D D"], like: States) -> Float[Array, "D D"]:
         return generator

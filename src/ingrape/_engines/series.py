@@ -1,6 +1,7 @@
 """One segment by Taylor's series applied to the states, and its Wilcox integral from the same terms."""
 
 from math import factorial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,20 +45,21 @@ def blank_tapes(form: Form, like: States) -> tuple[Tape, Tape]:
     return (form.tape(like, most_terms(like.dtype)),) * 2
 
 
-def _horner(segment: Segment, states: States, terms: Count, tape: Tape, keep: bool) -> tuple[States, Tape]:
-    """e^L applied to the states. If `keep`, row k gets the partial sum (k + 1)!·φ_{k+1}(L) of them."""
-
-    def lower_order(done: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
-        order = terms - done
-        image, tape = segment.record(*carry, order - 1 if keep else 0)
-        return states + image * _reciprocal(order, states.dtype), tape
-
-    return jax.lax.fori_loop(0, terms, lower_order, (states, tape))
+def _horner_step(
+    segment: Segment, states: States, order: Count, carry: tuple[States, Tape], row: Count | int
+) -> tuple[States, Tape]:
+    """The tape's `row` gets the partial sum order!·φ_order(L) of the states."""
+    image, tape = segment.record(*carry, row)
+    return states + image * _reciprocal(order, states.dtype), tape
 
 
 def advance(segment: Segment, states: States, terms: Count) -> States:
     """e^L applied to the states."""
-    return _horner(segment, states, terms, segment.form.tape(states, 1), keep=False)[0]
+
+    def step(done: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        return _horner_step(segment, states, terms - done, carry, 0)
+
+    return jax.lax.fori_loop(0, terms, step, (states, segment.form.tape(states, 1)))[0]
 
 
 def pull_back(
@@ -73,12 +75,15 @@ def pull_back(
     Term by term the integral is Σ_k φ_{k+1}(Lᵀ)λ (L^k ρ)ᵀ. The derivative in any control is then ⟨W, L_c⟩.
     """
 
-    def next_power(k: Count, carry: tuple[States, Tape]) -> tuple[States, Tape]:
-        image, tape = segment.record(*carry, k)  # row k is L^k ρ/(k + 1)!
-        return image * _reciprocal(k + 2, states.dtype), tape
+    def step(k: Count, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        """One loop makes both series, because for small N a loop costs more than its arithmetic."""
+        backward = _horner_step(adjoint, costates, terms - k, carry[0], terms - k - 1)
+        image, tape = segment.record(*carry[1], k)  # row k is L^k ρ/(k + 1)!
+        return backward, (image * _reciprocal(k + 2, states.dtype), tape)
 
-    earlier, partials = _horner(adjoint, costates, terms, tapes[0], keep=True)
-    _, powers = jax.lax.fori_loop(0, terms, next_power, (states, tapes[1]))
+    (earlier, partials), (_, powers) = jax.lax.fori_loop(
+        0, terms, step, ((costates, tapes[0]), (states, tapes[1]))
+    )
     return (
         earlier,
         segment.form.integral(segment.generator, partials, powers, terms, states),
