@@ -78,7 +78,7 @@ def pull_back(
     def step(k: Count, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         """One loop makes both series, because for small N a loop costs more than its arithmetic."""
         backward = _horner_step(adjoint, costates, terms - k, carry[0], terms - k - 1)
-        image, tape = segment.record(*carry[1], k)  # row k is L^k ρ/(k + 1)!
+        image, tape = segment.record(carry[1][0], carry[1][1], k)  # row k is L^k ρ/(k + 1)!
         return backward, (image * _reciprocal(k + 2, states.dtype), tape)
 
     (earlier, partials), (_, powers) = jax.lax.fori_loop(
