@@ -21,7 +21,7 @@ def _out(what: str) -> Callable[[Any], Any]:
 
 
 def _perform(name: str, **arguments: Any) -> None:
-    from .session import perform
+    from .runtime import perform
 
     sys.exit(perform(lambda: getattr(import_module(f".{name}_command", __name__), name)(**arguments)))
 

@@ -7,7 +7,7 @@ import click
 
 from .._files.problems import ProblemFile
 from ..gradients import check_gradients
-from .session import DONE, FAILED, as_json_text, configure_jax
+from .runtime import DONE, FAILED, as_json_text, configure_jax
 
 
 def gradcheck(problem: Path, mpmath: bool, as_json: bool) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from .._archive import require_writable, write_text
-from .session import DONE, refuse_to_overwrite
+from .runtime import DONE, refuse_to_overwrite
 
 
 def init(path: Path, kind: str, force: bool) -> int:

@@ -19,7 +19,7 @@ from .._text import aligned
 from ..controls import paper_guess
 from ..environment import gaussian_filter, planck_density
 from .figures import new_figure, save_figure
-from .session import DONE, as_json_text, configure_jax, refuse_to_overwrite
+from .runtime import DONE, as_json_text, configure_jax, refuse_to_overwrite
 
 _FILES = ("figure1.png", "figure2.png", "figure3.png", "paper.json")
 

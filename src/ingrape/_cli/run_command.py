@@ -16,7 +16,7 @@ from .._solvers.lanes import sweep
 from .._solvers.result import Interrupted, Result, Status
 from .._solvers.single import optimize
 from .._text import counted
-from .session import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
+from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
 _OUTPUTS = ("result.npz", "pulse.csv", "summary.json", "summary.csv", "figure.png")

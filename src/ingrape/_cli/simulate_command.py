@@ -14,7 +14,7 @@ from .._files.reading import FileError
 from .._problems import Problem
 from .._states import to_bloch
 from .._text import counted
-from .session import DONE, as_json_text, configure_jax
+from .runtime import DONE, as_json_text, configure_jax
 
 
 def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
