@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,9 @@ os.environ["MPLBACKEND"] = "Agg"
 
 def pytest_configure(config):
     """Workers and child processes share compiled code, in a folder that lasts for one run."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        # Started in the background, the suite would pass an ignored Ctrl-C on to the processes that test it.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     if "PYTEST_XDIST_WORKER" not in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="ingrape-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

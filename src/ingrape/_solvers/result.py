@@ -25,6 +25,12 @@ class Status(IntEnum):
     time_limit = 6
     interrupted = 7
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """An entry of a batch's array, which not every Python compares with the members by itself."""
+        code = np.asarray(value).tolist()
+        return next((status for status in cls if status == code), None)
+
     @property
     def message(self) -> str:
         """What happened, and what to try."""
