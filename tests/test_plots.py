@@ -41,8 +41,7 @@ def test_populations(ax):
 def test_the_bloch_ball():
     ax = ig.plot.bloch(QUBIT, PULSE, START, label="path", ax=Figure().add_subplot(projection="3d"))
     (path,) = (line for line in ax.lines if line.get_label() == "path")
-    exact = [np.trace(FINAL @ pauli).real for pauli in (oracles.SX, oracles.SY, oracles.SZ)]
-    assert_close(np.array(path.get_data_3d())[:, -1], exact, 1e-13)
+    assert_close(np.array(path.get_data_3d())[:, -1], oracles.bloch(FINAL), 1e-13)
 
 
 def test_convergence_and_the_printed_summary(ax):
