@@ -8,8 +8,8 @@ from ._version import __version__ as __version__
 # Names load on first use, so that `ingrape --help` never imports JAX. `__init__.pyi` lists the same
 # names for editors and type checkers.
 _HOMES = {
-    "._systems": ("NLevel", "Qubit", "System"),
-    "._states": ("from_bloch", "to_bloch"),
+    "._model.systems": ("NLevel", "Qubit", "System"),
+    "._model.states": ("from_bloch", "to_bloch"),
     "._evolution": ("channel", "evolve", "trajectory"),
     "._export": ("to_qutip",),
     "._objectives": ("Distance", "Expectation", "Infidelity"),

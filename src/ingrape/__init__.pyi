@@ -13,6 +13,11 @@ from ._files.pulses import save_pulse as save_pulse
 from ._files.results import load as load
 from ._files.results import save as save
 from ._gates import GateProblem as GateProblem
+from ._model.states import from_bloch as from_bloch
+from ._model.states import to_bloch as to_bloch
+from ._model.systems import NLevel as NLevel
+from ._model.systems import Qubit as Qubit
+from ._model.systems import System as System
 from ._objectives import Distance as Distance
 from ._objectives import Expectation as Expectation
 from ._objectives import Infidelity as Infidelity
@@ -26,11 +31,6 @@ from ._solvers.result import Interrupted as Interrupted
 from ._solvers.result import Result as Result
 from ._solvers.result import Status as Status
 from ._solvers.single import optimize as optimize
-from ._states import from_bloch as from_bloch
-from ._states import to_bloch as to_bloch
-from ._systems import NLevel as NLevel
-from ._systems import Qubit as Qubit
-from ._systems import System as System
 from ._version import __version__ as __version__
 from .controls import Control as Control
 from .controls import PiecewiseConstant as PiecewiseConstant

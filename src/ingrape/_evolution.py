@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from . import _engines
-from ._inputs import ArrayInput, is_traced
-from ._states import as_states, from_coordinates
-from ._systems import AbstractSystem, check_system
-from .controls._base import Control, Pulse, as_pulse
+from ._model.control import Control, Pulse, as_pulse
+from ._model.inputs import ArrayInput, is_traced
+from ._model.states import as_states, from_coordinates
+from ._model.systems import AbstractSystem, check_system
 
 
 def require_finite(values: Array, what: str) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ._engines import check_controls
-from ._systems import AbstractSystem, check_system
-from .controls._base import Control, Pulse, as_pulse
+from ._model.control import Control, Pulse, as_pulse
+from ._model.systems import AbstractSystem, check_system
 
 
 def to_qutip(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from . import _engines
 from ._fidelity import fidelity, overlap
-from ._inputs import (
+from ._model.inputs import (
     ArrayInput,
     Unchecked,
     as_array,
@@ -22,16 +22,16 @@ from ._inputs import (
     module_of,
     reject,
 )
-from ._objectives import Stack
-from ._problems import EvolutionProblem
-from ._states import (
+from ._model.states import (
     from_coordinates,
     identity_reflection,
     to_coordinates,
     traceless_coordinates,
     typing_tolerance,
 )
-from ._systems import AbstractSystem, check_system
+from ._model.systems import AbstractSystem, check_system
+from ._objectives import Stack
+from ._problems import EvolutionProblem
 from .penalties import _as_penalties, _Penalty
 
 

@@ -13,12 +13,12 @@ from jaxtyping import Array, Complex, Float
 
 from . import _engines
 from ._evolution import require_finite
-from ._inputs import ArrayInput, as_nonnegative, reject
-from ._module import Module
+from ._model.control import Control, Pulse, Scales, as_pulse
+from ._model.inputs import ArrayInput, as_nonnegative, reject
+from ._model.states import as_states
+from ._model.systems import AbstractSystem, check_system
 from ._objectives import Objective, Stack, as_objective
-from ._states import as_states
-from ._systems import AbstractSystem, check_system
-from .controls._base import Control, Pulse, Scales, as_pulse
+from ._support.module import Module
 from .penalties import _as_penalties, _Penalty
 
 # Carries a stack of states through a pulse: (system, pulse, states, engine, keep_edges=).

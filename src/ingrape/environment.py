@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._engines import check_controls
-from ._inputs import ArrayInput, as_nonnegative, as_positive, as_real, reject
-from ._systems import AbstractSystem, LevelSystem, check_system, frequencies_of
-from ._thermal import gaussians, occupation
-from .controls._base import Control, Pulse, as_pulse
+from ._model.control import Control, Pulse, as_pulse
+from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, reject
+from ._model.systems import AbstractSystem, LevelSystem, check_system, frequencies_of
+from ._model.thermal import gaussians, occupation
 
 __all__ = ["bose_einstein", "decoherence_rates", "gaussian_filter", "planck_density", "sample_spectrum"]
 

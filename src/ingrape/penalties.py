@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._inputs import ArrayInput, as_choice, as_levels, as_nonnegative
-from ._module import Module as _Module
+from ._model.control import Pulse
+from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
 from ._objectives import Objective, as_objective
-from .controls._base import Pulse
+from ._support.module import Module as _Module
 
 __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._archive import replacing
 from .._problems import EvolutionProblem, Problem
 from .._solvers.result import Result, Status
+from .._support.archive import replacing
 
 _MOST_PATHS = 6
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from .._archive import require_writable, write_text
+from .._support.archive import require_writable, write_text
 from .runtime import DONE, refuse_to_overwrite
 
 

@@ -7,15 +7,15 @@ import click
 import numpy as np
 
 from .. import plot
-from .._archive import require_writable, write_text
+from .._model.states import from_bloch
+from .._model.systems import Qubit
 from .._objectives import Distance
 from .._problems import Problem
 from .._solvers.optax_protocol import adaptive_descent
 from .._solvers.result import Result
 from .._solvers.single import optimize
-from .._states import from_bloch
-from .._systems import Qubit
-from .._text import aligned
+from .._support.archive import require_writable, write_text
+from .._support.text import aligned
 from ..controls import paper_guess
 from ..environment import gaussian_filter, planck_density
 from .figures import new_figure, save_figure

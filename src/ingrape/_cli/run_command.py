@@ -8,14 +8,14 @@ from typing import Any
 import click
 import numpy as np
 
-from .._archive import read_archive, require_writable, write_text
 from .._files import results
 from .._files.problems import ProblemFile
 from .._files.pulses import save_pulse
 from .._solvers.lanes import sweep
 from .._solvers.result import Interrupted, Result, Status
 from .._solvers.single import optimize
-from .._text import counted
+from .._support.archive import read_archive, require_writable, write_text
+from .._support.text import counted
 from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"

@@ -11,9 +11,9 @@ from .._evolution import channel, evolve
 from .._files.problems import ProblemFile
 from .._files.pulses import load_pulse
 from .._files.reading import FileError
+from .._model.states import to_bloch
 from .._problems import Problem
-from .._states import to_bloch
-from .._text import counted
+from .._support.text import counted
 from .runtime import DONE, as_json_text, configure_jax
 
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._inputs import as_choice
-from .._memory import require_memory
-from .._systems import AbstractSystem, Qubit, System
-from .._text import counted
-from ..controls._base import Pulse
+from .._model.control import Pulse
+from .._model.inputs import as_choice
+from .._model.systems import AbstractSystem, Qubit, System
+from .._support.memory import require_memory
+from .._support.text import counted
 from . import analytic, costs, reference, wilcox
 
 ENGINES = ("auto", "expm", "analytic", "wilcox")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._lanes import any_lane
-from .._lindbladian import Bands, Diagonals, Lindbladian
+from .._batching.lanes import any_lane
+from .._model.lindbladian import Bands, Diagonals, Lindbladian
 from .forms import (
     Count,
     Form,

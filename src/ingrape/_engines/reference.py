@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex
 
-from .._lanes import any_lane, fill_where
-from .._lindbladian import Lindbladian
-from ..controls._base import Pulse
+from .._batching.lanes import any_lane, fill_where
+from .._model.control import Pulse
+from .._model.lindbladian import Lindbladian
 
 MAX_SQUARINGS = 64
 _SAFE_NORM = 2.0

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._lanes import any_lane, most_of_any_lane
-from .._lindbladian import Lindbladian
-from .._states import from_coordinates, to_coordinates
-from ..controls._base import Pulse
+from .._batching.lanes import any_lane, most_of_any_lane
+from .._model.control import Pulse
+from .._model.lindbladian import Lindbladian
+from .._model.states import from_coordinates, to_coordinates
 from . import costs, relaxation, series, squaring, steady
 from .banded import Banded, outside_bands
 from .forms import Dense, Form, Generator, Operators, Segment, States, Weights

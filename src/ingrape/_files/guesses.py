@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from .. import controls
 from .._engines import check_controls
-from .._systems import AbstractSystem
-from .._text import suggestion
-from ..controls._base import Control, Pulse
+from .._model.control import Control, Pulse
+from .._model.systems import AbstractSystem
+from .._support.text import suggestion
 from ..controls._grid import Grid
 from .pulses import load_pulse
 from .reading import MOST_SEGMENTS

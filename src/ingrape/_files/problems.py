@@ -11,11 +11,11 @@ import optax
 
 from .. import _engines, penalties
 from .._gates import GateProblem
+from .._model.control import Control
+from .._model.systems import AbstractSystem, NLevel, Qubit, System
 from .._objectives import Distance, Expectation, Infidelity
 from .._problems import EvolutionProblem, Problem
 from .._solvers.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
-from .._systems import AbstractSystem, NLevel, Qubit, System
-from ..controls._base import Control
 from .guesses import Guesses
 from .reading import LARGEST_PROBLEM_FILE, read_text
 from .schema import PenaltyTable, parse

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._archive import replacing
-from .._text import suggestion
-from ..controls._base import Control, Pulse, as_pulse
+from .._model.control import Control, Pulse, as_pulse
+from .._support.archive import replacing
+from .._support.text import suggestion
 from .reading import MOST_SEGMENTS, FileError
 from .tables import Table, read_table
 

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from .._text import byte_size
+from .._support.text import byte_size
 
 MOST_SEGMENTS = 1_000_000
 MOST_LEVELS = 512

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._archive import read_archive, write_archive
-from .._inputs import is_traced
+from .._model.control import Control, Pulse, as_pulse, check_control
+from .._model.inputs import is_traced
 from .._solvers.result import Result, Status
+from .._support.archive import read_archive, write_archive
 from .._version import __version__
-from ..controls._base import Control, Pulse, as_pulse, check_control
 from .stored_controls import Stored, on_device, rebuild, store
 
 FORMAT = 1

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from .._text import suggestion
+from .._support.text import suggestion
 from .reading import MOST_LANES, MOST_SEGMENTS, FileError
 
 

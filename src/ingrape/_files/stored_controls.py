@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from .. import controls
-from .._fixed import Fixed, expose, hide, is_fixed
-from .._inputs import is_key
-from ..controls._base import Control, Pulse
+from .._model.control import Control, Pulse
+from .._model.fixed import Fixed, expose, hide, is_fixed
+from .._model.inputs import is_key
 from ..controls._grid import Grid
 from ..controls._smooth import _half_sine
 from ..controls._wrappers import _Held

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import TypeAdapter
 
-from .._inputs import as_nonnegative, as_positive
-from .._memory import require_memory
-from ..controls._base import Pulse
+from .._model.control import Pulse
+from .._model.inputs import as_nonnegative, as_positive
+from .._support.memory import require_memory
 from .reading import MOST_LANES
 from .schema import Document, Number, RangeTable
 from .values import Source

@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 from pydantic import ValidationError
 
-from .._states import as_states, from_bloch
-from .._text import suggestion
+from .._model.states import as_states, from_bloch
+from .._support.text import suggestion
 from .reading import LARGEST_DATA_FILE, MOST_LEVELS, FileError, read_bytes
 from .schema import as_word, explain
 

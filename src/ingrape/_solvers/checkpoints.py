@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._archive import read_archive, require_writable, write_archive
+from .._support.archive import read_archive, require_writable, write_archive
 from .loop import RUNNING, Run
 from .program import Facts
 from .result import Status

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._fixed import expose
-from .._inputs import deferred_checks, is_key, is_traced
+from .._model.fixed import expose
+from .._model.inputs import deferred_checks, is_key, is_traced
 from .program import Structure, unpack
 from .task import Task
 

@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax.experimental.multihost_utils import process_allgather
 
-from .._fixed import is_fixed
-from .._inputs import as_count, as_positive, is_key, is_traced
+from .._model.fixed import is_fixed
+from .._model.inputs import as_count, as_positive, is_key, is_traced
 from .checkpoints import Checkpoint, settings_of
 from .cohort import Builder, Cohort, build_cohort, on_host
 from .loop import RUNNING

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._lanes import any_lane, select
+from .._batching.lanes import any_lane, select
 from .method import Landscape, Method, Point, rounding
 from .result import Status
 from .space import Vector, length

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import as_count, as_nonnegative, is_traced
+from .._model.inputs import as_count, as_nonnegative, is_traced
 from .program import Facts
 from .task import Stopping, Task
 

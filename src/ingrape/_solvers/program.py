@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .._engines import Cost
-from .._fixed import expose
+from .._model.control import as_pulse
+from .._model.fixed import expose
 from .._problems import AbstractProblem
-from ..controls._base import as_pulse
 from . import loop
 from .method import Point
 from .task import Task

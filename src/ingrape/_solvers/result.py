@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._inputs import is_traced
-from .._text import counted, number
-from ..controls._base import Pulse
+from .._model.control import Pulse
+from .._model.inputs import is_traced
+from .._support.text import counted, number
 
 
 class Status(IntEnum):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._memory import require_memory
+from .._support.memory import require_memory
 from .checkpoints import restore, resumed_run
 from .cohort import Cohort
 from .loop import RUNNING, Log

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from .._inputs import is_traced
-from ..controls._base import Control
+from .._model.control import Control
+from .._model.inputs import is_traced
 from .checkpoints import Checkpoint, restore, resumed_run, settings_of
 from .loop import RUNNING, Run
 from .optax_protocol import as_method

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from .._inputs import as_positive
+from .._model.inputs import as_positive
 from .result import Status
 
 _SECONDS_BETWEEN_LINES = 2.0

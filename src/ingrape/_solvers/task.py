@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.control import Control, Pulse, as_pulse, check_control
 from .._problems import AbstractProblem, Evaluation
-from ..controls._base import Control, Pulse, as_pulse, check_control
 from .evaluation import with_gradient, with_jacobian
 from .least_squares import GaussNewton
 from .limited_memory import QuasiNewton

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..controls._base import Scales, as_pulse
+from .._model.control import Scales, as_pulse
 from .space import Box, Space, Vector, length
 
 _PROBE = 0.03  # small enough to be nearly linear, large enough to see past n = w² at w = 0

@@ -7,9 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fixed import Fixed
-from .._inputs import ArrayInput, Unchecked, as_count, as_positive, as_real, is_traced, module_of, reject
-from ._base import Control, Pulse, common_length, working_type
+from .._model.control import Control, Pulse, common_length, working_type
+from .._model.fixed import Fixed
+from .._model.inputs import (
+    ArrayInput,
+    Unchecked,
+    as_count,
+    as_positive,
+    as_real,
+    is_traced,
+    module_of,
+    reject,
+)
 
 BoundsInput = tuple[ArrayInput, ArrayInput] | list[ArrayInput] | None
 Bounds = Fixed[tuple[Unchecked, Unchecked]]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._inputs import ArrayInput, as_count, as_key, as_nonnegative, as_real, is_traced
-from .._systems import AbstractSystem, check_system
+from .._model.inputs import ArrayInput, as_count, as_key, as_nonnegative, as_real, is_traced
+from .._model.systems import AbstractSystem, check_system
 from ._grid import Grid, midpoints
 from ._piecewise import PiecewiseConstant
 

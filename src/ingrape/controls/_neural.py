@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._fixed import Fixed
-from .._inputs import ArrayInput, Unchecked, as_count, as_key, as_positive
-from .._systems import AbstractSystem, check_system
-from ._base import Pulse
+from .._model.control import Pulse
+from .._model.fixed import Fixed
+from .._model.inputs import ArrayInput, Unchecked, as_count, as_key, as_positive
+from .._model.systems import AbstractSystem, check_system
 from ._grid import BoundsInput, Grid, GridControl
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import ArrayInput, reject
-from ._base import Pulse, Scales, as_columns, working_type
+from .._model.control import Pulse, Scales, as_columns, working_type
+from .._model.inputs import ArrayInput, reject
 from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
 
 Envelope = Callable[[Float[Array, " M"]], Float[Array, " M"]]

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fixed import Fixed
-from .._inputs import ArrayInput, Unchecked, as_positive, as_real, reject
-from .._systems import LevelSystem, frequencies_of
-from .._thermal import gaussians, occupation
-from ._base import Pulse, as_columns, working_type
+from .._model.control import Pulse, as_columns, working_type
+from .._model.fixed import Fixed
+from .._model.inputs import ArrayInput, Unchecked, as_positive, as_real, reject
+from .._model.systems import LevelSystem, frequencies_of
+from .._model.thermal import gaussians, occupation
 from ._grid import Bounds, BoundsInput, Grid, GridControl, as_bounds, clip, filled, rounded_inwards, width
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._fixed import Fixed, is_fixed
-from .._inputs import as_positive
-from ._base import Control, Pulse, Scales, as_pulse, check_control
+from .._model.control import Control, Pulse, Scales, as_pulse, check_control
+from .._model.fixed import Fixed, is_fixed
+from .._model.inputs import as_positive
 from ._grid import Bounds, BoundsInput, as_bounds, clip, filled, rounded_inwards
 
 

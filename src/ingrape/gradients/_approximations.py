@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from .._engines import check_fit, reference
 from .._engines.reference import Superoperator, guarded_expm
-from .._inputs import as_count
+from .._model.control import Control, Pulse, as_pulse
+from .._model.inputs import as_count
+from .._model.systems import AbstractSystem
 from .._problems import AbstractProblem, Propagator
-from .._systems import AbstractSystem
-from ..controls._base import Control, Pulse, as_pulse
 from ..qubit import scaled_controls
 from ._paper import propagate_diagonalized
 

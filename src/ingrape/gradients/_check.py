@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _engines
-from .._fixed import is_fixed
-from .._inputs import as_positive
-from .._memory import available_memory
+from .._model.control import Control, Pulse, as_pulse
+from .._model.fixed import is_fixed
+from .._model.inputs import as_positive
+from .._model.systems import AbstractSystem, Qubit
 from .._problems import AbstractProblem, Propagator
 from .._solvers.descent import AdaptiveDescent
 from .._solvers.options import as_stopping
 from .._solvers.space import Space, parameters_of
 from .._solvers.task import Task
-from .._systems import AbstractSystem, Qubit
-from .._text import counted
-from ..controls._base import Control, Pulse, as_pulse
+from .._support.memory import available_memory
+from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
 from ._approximations import check_problem, gradient_through, propagator
 from ._differences import finite_differences

@@ -8,11 +8,11 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from .._inputs import ArrayInput, as_positive, as_real
+from .._model.control import Pulse
+from .._model.inputs import ArrayInput, as_positive, as_real
+from .._model.states import from_bloch, matrix_to_bloch
+from .._model.systems import Qubit
 from .._problems import Propagator
-from .._states import from_bloch, matrix_to_bloch
-from .._systems import Qubit
-from ..controls._base import Pulse
 from ._approximations import propagator
 from ._check import on_engine
 from ._oracle import exact_expm

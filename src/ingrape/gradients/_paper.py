@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._batching.linalg import inv
 from .._engines import check_controls
 from .._engines.reference import scaled_expm
-from .._inputs import ArrayInput, as_nonnegative, as_real
-from .._linalg import inv
-from .._states import as_states, bloch_to_matrix, matrix_to_bloch
-from .._systems import Qubit
-from ..controls._base import Control, Pulse, as_pulse
+from .._model.control import Control, Pulse, as_pulse
+from .._model.inputs import ArrayInput, as_nonnegative, as_real
+from .._model.states import as_states, bloch_to_matrix, matrix_to_bloch
+from .._model.systems import Qubit
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
 

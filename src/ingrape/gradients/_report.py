@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._text import aligned
+from .._support.text import aligned
 
 
 @dataclass(frozen=True)

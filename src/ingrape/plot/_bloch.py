@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._evolution import trajectory
-from .._inputs import ArrayInput
-from .._states import as_states, to_bloch
-from .._systems import AbstractSystem, check_system
-from ..controls._base import Control, Pulse, as_pulse
+from .._model.control import Control, Pulse, as_pulse
+from .._model.inputs import ArrayInput
+from .._model.states import as_states, to_bloch
+from .._model.systems import AbstractSystem, check_system
 from ._style import axes_or_new, next_style
 
 _POINTS = 400

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._evolution import trajectory
-from .._inputs import ArrayInput, as_choice, as_levels, as_real
+from .._model.control import Control, Pulse, as_pulse
+from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
+from .._model.systems import AbstractSystem
 from .._solvers.result import Result
-from .._systems import AbstractSystem
-from ..controls._base import Control, Pulse, as_pulse
 from ..environment import decoherence_rates
 from ._style import axes_or_new, finish, next_style
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from .._inputs import ArrayInput, as_choice, as_real
+from .._model.inputs import ArrayInput, as_choice, as_real
 from .._solvers.result import Result, Status
 from ..gradients import ErrorMap
 from ._style import COLOURS, axes_or_new, finish

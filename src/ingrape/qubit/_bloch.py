@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import ArrayInput, as_nonnegative, as_real, reject
-from .._systems import Qubit
+from .._model.inputs import ArrayInput, as_nonnegative, as_real, reject
+from .._model.systems import Qubit
 from ._segments import Segments, dimensionless, propagate
 
 

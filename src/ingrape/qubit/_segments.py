@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels import lanes_last
+from .._batching.kernels import lanes_last
 from ._cubic import BlochMatrix, Entry, Vector
 from ._exponential import Interpolant, interpolate, time_scale
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._inputs import ArrayInput, as_real, is_traced
+from .._model.inputs import ArrayInput, as_real, is_traced
 from ._cubic import BlochMatrix, isolated_root, pair_gap_squared
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._inputs import Unchecked, dagger, is_traced
-from ._linalg import eigvalsh
+from .._batching.linalg import eigvalsh
+from .inputs import Unchecked, dagger, is_traced
 
 
 class Diagonals(NamedTuple):

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._inputs import (
+from .._support.module import Module
+from .._support.text import counted, number
+from .inputs import (
     ArrayInput,
     Unchecked,
     as_complex,
@@ -22,9 +24,7 @@ from ._inputs import (
     is_traced,
     module_of,
 )
-from ._lindbladian import Bands, Lindbladian, find_bands
-from ._module import Module
-from ._text import counted, number
+from .lindbladian import Bands, Lindbladian, find_bands
 
 
 class AbstractSystem(Module):

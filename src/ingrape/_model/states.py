@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._inputs import (
+from .inputs import (
     ArrayInput,
     Unchecked,
     as_array,

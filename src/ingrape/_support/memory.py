@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from ._text import byte_size
+from .text import byte_size
 
 
 class TooLargeError(MemoryError, ValueError):

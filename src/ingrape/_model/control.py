@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fixed import is_fixed
-from .._inputs import ArrayInput, Unchecked, as_nonnegative, as_real, reject
-from .._text import counted
+from .._support.text import counted
+from .fixed import is_fixed
+from .inputs import ArrayInput, Unchecked, as_nonnegative, as_real, reject
 
 
 def as_columns(values: ArrayInput, name: str) -> Unchecked:

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ._memory import require_memory
+from .memory import require_memory
 
 
 def _scratch_beside(path: Path) -> Path:

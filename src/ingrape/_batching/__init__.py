@@ -1,0 +1,1 @@
+"""How code runs under `vmap`, and on each kind of device."""

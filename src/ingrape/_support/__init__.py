@@ -1,0 +1,1 @@
+"""Text, memory, files and pytrees. Nothing here knows any physics."""
