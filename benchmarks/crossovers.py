@@ -1,4 +1,4 @@
-"""Time every form of the `wilcox` engine, beside the one that the cost model in `_engines/costs.py` picks."""
+"""Time every form of the `wilcox` engine, beside the one that the cost model in `costs` picks."""
 
 import statistics
 import timeit
@@ -6,7 +6,7 @@ from unittest import mock
 
 import jax
 
-from ingrape._engines import costs
+from ingrape._engines.generators import costs
 
 from .contenders import ours
 from .workloads import Workload, dense, ladder

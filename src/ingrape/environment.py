@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._engines import check_controls
+from ._engines.choice import check_controls
 from ._model.control import Control, Pulse, as_pulse
 from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, reject
 from ._model.systems import AbstractSystem, LevelSystem, check_system, frequencies_of

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ._model.control import Pulse
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
-from ._objectives import Objective, as_objective
+from ._problems.objectives import Objective, as_objective
 from ._support.module import Module as _Module
 
 __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]

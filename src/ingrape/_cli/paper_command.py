@@ -9,8 +9,8 @@ import numpy as np
 from .. import plot
 from .._model.states import from_bloch
 from .._model.systems import Qubit
-from .._objectives import Distance
-from .._problems import Problem
+from .._problems.base import Problem
+from .._problems.objectives import Distance
 from .._solvers.optax_protocol import adaptive_descent
 from .._solvers.result import Result
 from .._solvers.single import optimize

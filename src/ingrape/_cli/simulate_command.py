@@ -6,13 +6,13 @@ from typing import Any
 import click
 import numpy as np
 
-from .._engines import check_fit
-from .._evolution import channel, evolve
+from .._engines.choice import check_fit
+from .._engines.evolution import channel, evolve
 from .._files.problems import ProblemFile
 from .._files.pulses import load_pulse
 from .._files.reading import FileError
 from .._model.states import to_bloch
-from .._problems import Problem
+from .._problems.base import Problem
 from .._support.text import counted
 from .runtime import DONE, as_json_text, configure_jax
 

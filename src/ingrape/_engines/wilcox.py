@@ -13,9 +13,10 @@ from .._batching.lanes import any_lane, most_of_any_lane
 from .._model.control import Pulse
 from .._model.lindbladian import Lindbladian
 from .._model.states import from_coordinates, to_coordinates
-from . import costs, relaxation, series, squaring, steady
-from .banded import Banded, outside_bands
-from .forms import Dense, Form, Generator, Operators, Segment, States, Weights
+from .exponentials import relaxation, series, squaring, steady
+from .generators import costs
+from .generators.banded import Banded, outside_bands
+from .generators.form import Dense, Form, Generator, Operators, Segment, States, Weights
 
 
 class _Schedule(NamedTuple):

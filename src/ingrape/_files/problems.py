@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import optax
 
-from .. import _engines, penalties
-from .._gates import GateProblem
+from .. import penalties
+from .._engines import choice as _engines
 from .._model.control import Control
 from .._model.systems import AbstractSystem, NLevel, Qubit, System
-from .._objectives import Distance, Expectation, Infidelity
-from .._problems import EvolutionProblem, Problem
+from .._problems.base import EvolutionProblem, Problem
+from .._problems.gates import GateProblem
+from .._problems.objectives import Distance, Expectation, Infidelity
 from .._solvers.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
 from .guesses import Guesses
 from .reading import LARGEST_PROBLEM_FILE, read_text

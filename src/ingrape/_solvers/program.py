@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._engines import Cost
+from .._engines.choice import Cost
 from .._model.control import as_pulse
 from .._model.fixed import expose
-from .._problems import AbstractProblem
+from .._problems.base import AbstractProblem
 from . import loop
 from .method import Point
 from .task import Task

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.control import Control, Pulse, as_pulse, check_control
-from .._problems import AbstractProblem, Evaluation
+from .._problems.base import AbstractProblem, Evaluation
 from .evaluation import with_gradient, with_jacobian
 from .least_squares import GaussNewton
 from .limited_memory import QuasiNewton

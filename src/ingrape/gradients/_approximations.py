@@ -11,12 +11,13 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array
 
-from .._engines import check_fit, reference
+from .._engines import reference
+from .._engines.choice import check_fit
 from .._engines.reference import Superoperator, guarded_expm
 from .._model.control import Control, Pulse, as_pulse
 from .._model.inputs import as_count
 from .._model.systems import AbstractSystem
-from .._problems import AbstractProblem, Propagator
+from .._problems.base import AbstractProblem, Propagator
 from ..qubit import scaled_controls
 from ._paper import propagate_diagonalized
 

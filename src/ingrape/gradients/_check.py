@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _engines
+from .._engines import choice as _engines
 from .._model.control import Control, Pulse, as_pulse
 from .._model.fixed import is_fixed
 from .._model.inputs import as_positive
 from .._model.systems import AbstractSystem, Qubit
-from .._problems import AbstractProblem, Propagator
+from .._problems.base import AbstractProblem, Propagator
 from .._solvers.descent import AdaptiveDescent
 from .._solvers.options import as_stopping
 from .._solvers.space import Space, parameters_of

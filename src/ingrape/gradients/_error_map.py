@@ -12,7 +12,7 @@ from .._model.control import Pulse
 from .._model.inputs import ArrayInput, as_positive, as_real
 from .._model.states import from_bloch, matrix_to_bloch
 from .._model.systems import Qubit
-from .._problems import Propagator
+from .._problems.base import Propagator
 from ._approximations import propagator
 from ._check import on_engine
 from ._oracle import exact_expm

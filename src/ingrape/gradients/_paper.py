@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import inv
-from .._engines import check_controls
+from .._engines.choice import check_controls
 from .._engines.reference import scaled_expm
 from .._model.control import Control, Pulse, as_pulse
 from .._model.inputs import ArrayInput, as_nonnegative, as_real

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._evolution import trajectory
+from .._engines.evolution import trajectory
 from .._model.control import Control, Pulse, as_pulse
 from .._model.inputs import ArrayInput
 from .._model.states import as_states, to_bloch

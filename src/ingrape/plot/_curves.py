@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._evolution import trajectory
+from .._engines.evolution import trajectory
 from .._model.control import Control, Pulse, as_pulse
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
 from .._model.systems import AbstractSystem

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..generators.form import Segment, States
 from . import series
-from .forms import Segment, States
 from .steady import probe, traceless
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.

@@ -12,9 +12,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from ._batching.lanes import fill_where
-from ._batching.linalg import eigh, svd, svdvals
-from ._model.inputs import dagger
+from .._batching.lanes import fill_where
+from .._batching.linalg import eigh, svd, svdvals
+from .._model.inputs import dagger
 
 Matrix = Complex[Array, "N N"]
 

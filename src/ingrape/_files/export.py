@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ._engines import check_controls
-from ._model.control import Control, Pulse, as_pulse
-from ._model.systems import AbstractSystem, check_system
+from .._engines.choice import check_controls
+from .._model.control import Control, Pulse, as_pulse
+from .._model.systems import AbstractSystem, check_system
 
 
 def to_qutip(

@@ -12,7 +12,8 @@ from .._model.inputs import as_choice
 from .._model.systems import AbstractSystem, Qubit, System
 from .._support.memory import require_memory
 from .._support.text import counted
-from . import analytic, costs, reference, wilcox
+from . import analytic, reference, wilcox
+from .generators import costs
 
 ENGINES = ("auto", "expm", "analytic", "wilcox")
 

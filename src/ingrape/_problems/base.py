@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from . import _engines
-from ._evolution import require_finite
-from ._model.control import Control, Pulse, Scales, as_pulse
-from ._model.inputs import ArrayInput, as_nonnegative, reject
-from ._model.states import as_states
-from ._model.systems import AbstractSystem, check_system
-from ._objectives import Objective, Stack, as_objective
-from ._support.module import Module
-from .penalties import _as_penalties, _Penalty
+from .._engines import choice as _engines
+from .._engines.evolution import require_finite
+from .._model.control import Control, Pulse, Scales, as_pulse
+from .._model.inputs import ArrayInput, as_nonnegative, reject
+from .._model.states import as_states
+from .._model.systems import AbstractSystem, check_system
+from .._support.module import Module
+from ..penalties import _as_penalties, _Penalty
+from .objectives import Objective, Stack, as_objective
 
 # Carries a stack of states through a pulse: (system, pulse, states, engine, keep_edges=).
 Propagator = Callable[..., Array]

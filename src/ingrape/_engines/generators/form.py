@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._model.inputs import dagger
-from .._model.lindbladian import Lindbladian
+from ..._model.inputs import dagger
+from ..._model.lindbladian import Lindbladian
 
 States = Float[Array, "S D"]
 Weights = Float[Array, " C"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._batching.lanes import any_lane
-from .._model.lindbladian import Bands, Diagonals, Lindbladian
-from .forms import (
+from ..._batching.lanes import any_lane
+from ..._model.lindbladian import Bands, Diagonals, Lindbladian
+from .form import (
     Count,
     Form,
     Generator,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import Count, Form, Generator, Segment, States, Tape
+from ..generators.form import Count, Form, Generator, Segment, States, Tape
 
 # The largest ‖LΔt‖ summed in one go. Cancellation then costs at most a few units in the last place.
 REACH = 2.75

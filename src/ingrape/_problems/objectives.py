@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._batching.linalg import eigvalsh
-from ._fidelity import fidelity, overlap
-from ._model.inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
-from ._model.states import as_states, traceless_coordinates
-from ._support.module import Module
+from .._batching.linalg import eigvalsh
+from .._model.inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
+from .._model.states import as_states, traceless_coordinates
+from .._support.module import Module
+from .fidelity import fidelity, overlap
 
 Stack = Complex[Array, "S N N"]
 

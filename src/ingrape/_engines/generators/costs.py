@@ -6,7 +6,7 @@ wrong choice costs time, never accuracy.
 
 from typing import Literal, NamedTuple
 
-from .._model.lindbladian import Bands
+from ..._model.lindbladian import Bands
 from .banded import stencil
 
 # Above this many levels no N² × N² matrix is ever formed.

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from . import _engines
-from ._fidelity import fidelity, overlap
-from ._model.inputs import (
+from .._engines import choice as _engines
+from .._model.inputs import (
     ArrayInput,
     Unchecked,
     as_array,
@@ -22,17 +21,18 @@ from ._model.inputs import (
     module_of,
     reject,
 )
-from ._model.states import (
+from .._model.states import (
     from_coordinates,
     identity_reflection,
     to_coordinates,
     traceless_coordinates,
     typing_tolerance,
 )
-from ._model.systems import AbstractSystem, check_system
-from ._objectives import Stack
-from ._problems import EvolutionProblem
-from .penalties import _as_penalties, _Penalty
+from .._model.systems import AbstractSystem, check_system
+from ..penalties import _as_penalties, _Penalty
+from .base import EvolutionProblem
+from .fidelity import fidelity, overlap
+from .objectives import Stack
 
 
 def _as_unitary(matrix: Unchecked) -> Unchecked:

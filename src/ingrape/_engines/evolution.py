@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from . import _engines
-from ._model.control import Control, Pulse, as_pulse
-from ._model.inputs import ArrayInput, is_traced
-from ._model.states import as_states, from_coordinates
-from ._model.systems import AbstractSystem, check_system
+from .._model.control import Control, Pulse, as_pulse
+from .._model.inputs import ArrayInput, is_traced
+from .._model.states import as_states, from_coordinates
+from .._model.systems import AbstractSystem, check_system
+from . import choice as _engines
 
 
 def require_finite(values: Array, what: str) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import Generator, Segment, States
+from ..generators.form import Generator, Segment, States
 from .series import count_terms
 
 _SCALED_NORM = 0.25

@@ -1,0 +1,1 @@
+"""Ways to exponentiate a generator, however it is stored."""

@@ -1,0 +1,1 @@
+"""States to a loss."""
