@@ -11,9 +11,9 @@ from .._model.states import from_bloch
 from .._model.systems import Qubit
 from .._problems.base import Problem
 from .._problems.objectives import Distance
-from .._solvers.optax_protocol import adaptive_descent
+from .._solvers.drivers.optimize import optimize
+from .._solvers.methods.optax_protocol import adaptive_descent
 from .._solvers.result import Result
-from .._solvers.single import optimize
 from .._support.archive import require_writable, write_text
 from .._support.text import aligned
 from ..controls import paper_guess

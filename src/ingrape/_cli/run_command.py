@@ -11,9 +11,9 @@ import numpy as np
 from .._files import results
 from .._files.problems import ProblemFile
 from .._files.pulses import save_pulse
-from .._solvers.lanes import sweep
+from .._solvers.drivers.optimize import optimize
+from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Interrupted, Result, Status
-from .._solvers.single import optimize
 from .._support.archive import read_archive, require_writable, write_text
 from .._support.text import counted
 from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite

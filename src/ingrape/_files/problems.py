@@ -16,7 +16,7 @@ from .._model.systems import AbstractSystem, NLevel, Qubit, System
 from .._problems.base import EvolutionProblem, Problem
 from .._problems.gates import GateProblem
 from .._problems.objectives import Distance, Expectation, Infidelity
-from .._solvers.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
+from .._solvers.methods.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
 from .guesses import Guesses
 from .reading import LARGEST_PROBLEM_FILE, read_text
 from .schema import PenaltyTable, parse

@@ -15,10 +15,10 @@ from .._model.fixed import is_fixed
 from .._model.inputs import as_positive
 from .._model.systems import AbstractSystem, Qubit
 from .._problems.base import AbstractProblem, Propagator
-from .._solvers.descent import AdaptiveDescent
-from .._solvers.options import as_stopping
-from .._solvers.space import Space, parameters_of
-from .._solvers.task import Task
+from .._solvers.compiled.task import Task
+from .._solvers.drivers.options import as_stopping
+from .._solvers.methods.descent import AdaptiveDescent
+from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import available_memory
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._solvers.method import Landscape
+from .._solvers.methods.method import Landscape
 
 _OFFSETS = np.arange(-2, 3)
 

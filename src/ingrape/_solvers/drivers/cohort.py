@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.fixed import expose
-from .._model.inputs import deferred_checks, is_key, is_traced
-from .program import Structure, unpack
-from .task import Task
+from ..._model.fixed import expose
+from ..._model.inputs import deferred_checks, is_key, is_traced
+from ..compiled.program import Structure, unpack
+from ..compiled.task import Task
 
 Builder = Callable[[Any], Task]
 

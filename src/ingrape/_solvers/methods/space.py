@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.control import parameter_limits
-from .._model.fixed import is_fixed
+from ..._model.control import parameter_limits
+from ..._model.fixed import is_fixed
 
 Vector = Float[Array, " P"]
 

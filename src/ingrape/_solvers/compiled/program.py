@@ -11,12 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._engines.choice import Cost
-from .._model.control import as_pulse
-from .._model.fixed import expose
-from .._problems.base import AbstractProblem
+from ..._engines.choice import Cost
+from ..._model.control import as_pulse
+from ..._model.fixed import expose
+from ..._problems.base import AbstractProblem
+from ..methods.method import Point
 from . import loop
-from .method import Point
 from .task import Task
 
 # The most turns in one call, and so the most new entries of history.

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support.memory import require_memory
+from ..._support.memory import require_memory
+from ..compiled.loop import RUNNING, Log
+from ..compiled.program import WINDOW, Facts, Layout, Program
+from ..compiled.task import Stopping
 from .checkpoints import restore, resumed_run
 from .cohort import Cohort
-from .loop import RUNNING, Log
-from .program import WINDOW, Facts, Layout, Program
-from .task import Stopping
 
 _FIRST_TURNS = 12
 _LARGEST_COHORT = 8192

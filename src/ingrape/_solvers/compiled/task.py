@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.control import Control, Pulse, as_pulse, check_control
-from .._problems.base import AbstractProblem, Evaluation
-from .evaluation import with_gradient, with_jacobian
-from .least_squares import GaussNewton
-from .limited_memory import QuasiNewton
-from .method import Landscape, Method, Point
-from .space import Space, Vector, parameters_of
+from ..._model.control import Control, Pulse, as_pulse, check_control
+from ..._problems.base import AbstractProblem, Evaluation
+from ..methods.evaluation import with_gradient, with_jacobian
+from ..methods.least_squares import GaussNewton
+from ..methods.limited_memory import QuasiNewton
+from ..methods.method import Landscape, Method, Point
+from ..methods.space import Space, Vector, parameters_of
 from .units import natural_sizes
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.

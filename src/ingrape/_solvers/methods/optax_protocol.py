@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool
 
-from .._batching.lanes import select
-from .._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
+from ..._batching.lanes import select
+from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
 from .descent import AdaptiveDescent
 from .evaluation import with_gradient, with_jacobian
 from .foreign import Foreign

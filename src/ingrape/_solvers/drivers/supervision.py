@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from .._model.inputs import as_positive
-from .result import Status
+from ..._model.inputs import as_positive
+from ..result import Status
 
 _SECONDS_BETWEEN_LINES = 2.0
 

@@ -12,19 +12,19 @@ import numpy as np
 import optax
 from jax.experimental.multihost_utils import process_allgather
 
-from .._model.fixed import is_fixed
-from .._model.inputs import as_count, as_positive, is_key, is_traced
+from ..._model.fixed import is_fixed
+from ..._model.inputs import as_count, as_positive, is_key, is_traced
+from ..compiled.loop import RUNNING
+from ..compiled.program import Program, facts_of, program_of
+from ..compiled.task import Task
+from ..methods.optax_protocol import as_method
+from ..methods.space import with_parameters
+from ..result import Interrupted, Result
 from .checkpoints import Checkpoint, settings_of
 from .cohort import Builder, Cohort, build_cohort, on_host
-from .loop import RUNNING
-from .optax_protocol import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
-from .program import Program, facts_of, program_of
-from .result import Interrupted, Result
 from .schedule import Ledger, Plan, blocks, plan
-from .space import with_parameters
 from .supervision import Supervisor
-from .task import Task
 
 
 def sweep(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._model.inputs import as_count, as_nonnegative, is_traced
-from .program import Facts
-from .task import Stopping, Task
+from ..._model.inputs import as_count, as_nonnegative, is_traced
+from ..compiled.program import Facts
+from ..compiled.task import Stopping, Task
 
 MAX_STEPS = 1000
 

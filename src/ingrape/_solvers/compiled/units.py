@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Scales, as_pulse
-from .space import Box, Space, Vector, length
+from ..._model.control import Scales, as_pulse
+from ..methods.space import Box, Space, Vector, length
 
 _PROBE = 0.03  # small enough to be nearly linear, large enough to see past n = w² at w = 0
 

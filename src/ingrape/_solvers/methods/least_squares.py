@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._batching.lanes import fill_where
-from .._batching.linalg import eigh
+from ..._batching.lanes import fill_where
+from ..._batching.linalg import eigh
 from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_short
 from .space import Vector, length
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.lanes import any_lane, select
-from .method import Landscape, Method, Point, rounding
-from .result import Status
-from .space import Vector, length
+from ..._batching.lanes import any_lane, select
+from ..methods.method import Landscape, Method, Point, rounding
+from ..methods.space import Vector, length
+from ..result import Status
 from .task import Outcome, Task
 
 RUNNING = 0

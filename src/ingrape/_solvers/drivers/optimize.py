@@ -10,17 +10,17 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from .._model.control import Control
-from .._model.inputs import is_traced
+from ..._model.control import Control
+from ..._model.inputs import is_traced
+from ..compiled.loop import RUNNING, Run
+from ..compiled.program import WINDOW, Program, facts_of, program_of, solve_traced, unpack
+from ..compiled.task import Outcome, Task
+from ..methods.optax_protocol import as_method
+from ..methods.space import with_parameters
+from ..result import Interrupted, Result, Status
 from .checkpoints import Checkpoint, restore, resumed_run, settings_of
-from .loop import RUNNING, Run
-from .optax_protocol import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
-from .program import WINDOW, Program, facts_of, program_of, solve_traced, unpack
-from .result import Interrupted, Result, Status
-from .space import with_parameters
 from .supervision import Supervisor
-from .task import Outcome, Task
 
 _SECONDS_A_SLICE = 0.2
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support.archive import read_archive, require_writable, write_archive
-from .loop import RUNNING, Run
-from .program import Facts
-from .result import Status
-from .task import Stopping
+from ..._support.archive import read_archive, require_writable, write_archive
+from ..compiled.loop import RUNNING, Run
+from ..compiled.program import Facts
+from ..compiled.task import Stopping
+from ..result import Status
 
 FORMAT = 1
 _KIND = "checkpoint"

@@ -1,0 +1,1 @@
+"""The loop that XLA runs, and the cache of its programs."""

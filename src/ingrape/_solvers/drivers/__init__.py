@@ -1,0 +1,1 @@
+"""What the host does around the compiled loop: checks, slices, signals and checkpoints."""

@@ -1,0 +1,1 @@
+"""How to step: each method proposes a point, and judges what was found there."""
