@@ -13,7 +13,7 @@ import ingrape as ig
 from ingrape._cli import main
 from ingrape._files import schema
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
