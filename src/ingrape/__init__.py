@@ -8,15 +8,17 @@ from ._version import __version__ as __version__
 # Names load on first use, so that `ingrape --help` never imports JAX. `__init__.pyi` lists the same
 # names for editors and type checkers.
 _HOMES = {
-    "._model.systems": ("NLevel", "Qubit", "System"),
+    "._model.systems": ("System",),
+    "._model.levels": ("NLevel", "Qubit"),
     "._model.states": ("from_bloch", "to_bloch"),
     "._engines.evolution": ("channel", "evolve", "trajectory"),
     "._files.export": ("to_qutip",),
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
-    "._problems.base": ("Ensemble", "Problem"),
+    "._problems.transfer": ("Problem",),
+    "._problems.ensemble": ("Ensemble",),
     "._problems.gates": ("GateProblem",),
     ".controls": ("Control", "PiecewiseConstant", "Pulse"),
-    "._solvers.methods.optax_protocol": ("adaptive_descent", "gauss_newton", "quasi_newton"),
+    "._solvers.drivers.optimizers": ("adaptive_descent", "gauss_newton", "quasi_newton"),
     "._solvers.result": ("Interrupted", "Result", "Status"),
     "._solvers.drivers.optimize": ("optimize",),
     "._solvers.drivers.sweep": ("sweep",),

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._engines.choice import check_controls
-from ._model.control import Control, Pulse, as_pulse
+from ._model.control import Control, as_pulse, check_controls
 from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, reject
-from ._model.systems import AbstractSystem, LevelSystem, check_system, frequencies_of
+from ._model.levels import LevelSystem, frequencies_of
+from ._model.pulse import Pulse
+from ._model.systems import AbstractSystem, check_system
 from ._model.thermal import gaussians, occupation
 
 __all__ = ["bose_einstein", "decoherence_rates", "gaussian_filter", "planck_density", "sample_spectrum"]

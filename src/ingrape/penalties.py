@@ -3,47 +3,28 @@
 Any function of a `Pulse` that returns one number serves as a penalty too.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from ._model.control import Pulse
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
+from ._model.pulse import Pulse
 from ._problems.objectives import Objective, as_objective
-from ._support.module import Module as _Module
+from ._problems.penalty import Edges, Penalty
 
 __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]
-
-_Edges = Complex[Array, "M+1 S N N"]
-
-
-class _Penalty(_Module):
-    _name: ClassVar[str]
-    _follows_states: ClassVar[bool] = False
-
-    @abstractmethod
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
-        """`edges` is the trajectory only if the penalty `_follows_states`."""
-
-    def _bound_to(self, shape: tuple[int, ...]) -> Self:
-        """This penalty, checked against stacks of states of this shape."""
-        return self
-
-    def _floor(self) -> Any:
-        return 0.0
 
 
 def _as_weight(weight: ArrayInput, ndim: int | None = 0) -> Array:
     return jnp.asarray(as_nonnegative(weight, "weight", ndim=ndim))
 
 
-class _ControlPenalty(_Penalty):
+class _ControlPenalty(Penalty):
     weight: Float[Array, "*controls"]
     on: str = eqx.field(static=True)
 
@@ -64,7 +45,7 @@ class Energy(_ControlPenalty):
 
     _name = "energy"
 
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         return self._weighted(jnp.sum(getattr(pulse, self.on) ** 2 * pulse.dt[:, None], 0))
 
 
@@ -73,12 +54,12 @@ class Roughness(_ControlPenalty):
 
     _name = "roughness"
 
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         spacing = (pulse.dt[1:] + pulse.dt[:-1]) / 2
         return self._weighted(jnp.sum(jnp.diff(getattr(pulse, self.on), axis=0) ** 2 / spacing[:, None], 0))
 
 
-class Duration(_Penalty):
+class Duration(Penalty):
     """weight·T. With `controls.FreeDuration` it poses a minimum-time problem."""
 
     weight: Float[Array, ""]
@@ -87,7 +68,7 @@ class Duration(_Penalty):
     def __init__(self, weight: ArrayInput) -> None:
         self.weight = _as_weight(weight)
 
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         return self.weight.astype(pulse.dt.dtype) * pulse.duration
 
 
@@ -95,7 +76,7 @@ def _time_integral(values: Float[Array, " M+1"], pulse: Pulse) -> Float[Array, "
     return jnp.sum((values[1:] + values[:-1]) * pulse.dt) / 2
 
 
-class RunningCost(_Penalty):
+class RunningCost(Penalty):
     """weight·∫cost(ρ(t)) dt by the trapezoidal rule on the edges. `cost` is any objective."""
 
     weight: Float[Array, ""]
@@ -109,7 +90,7 @@ class RunningCost(_Penalty):
     def _bound_to(self, shape: tuple[int, ...]) -> Self:
         return type(self)(self.weight, as_objective(self.cost, "cost", shape))
 
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         return self.weight.astype(pulse.dt.dtype) * _time_integral(
             jax.vmap(self.cost._losses)(edges).mean(1), pulse
         )
@@ -118,7 +99,7 @@ class RunningCost(_Penalty):
         return self.cost._floor()
 
 
-class ForbiddenLevels(_Penalty):
+class ForbiddenLevels(Penalty):
     """weight·∫(population of `levels`) dt, by the trapezoidal rule on the edges."""
 
     weight: Float[Array, ""]
@@ -133,41 +114,7 @@ class ForbiddenLevels(_Penalty):
         as_levels(self.levels, "levels", shape[-1])
         return self
 
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         levels = np.array(self.levels)
         population = edges[:, :, levels, levels].real.sum(-1).mean(-1)
         return self.weight.astype(pulse.dt.dtype) * _time_integral(population, pulse)
-
-
-class _PulseFunction(_Penalty):
-    function: Callable[[Pulse], Any]
-    _name = "penalty"
-
-    def _cost(self, pulse: Pulse, edges: _Edges) -> Float[Array, ""]:
-        cost = jnp.asarray(self.function(pulse))
-        if cost.shape != () or jnp.iscomplexobj(cost):
-            raise ValueError(
-                f"a function in `penalties` must return one real number, but returns {jax.typeof(cost)}."
-            )
-        return cost.astype(pulse.dt.dtype)
-
-    def _floor(self) -> float:
-        return np.nan
-
-
-def _as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[_Penalty, ...]:
-    if not isinstance(penalties, list | tuple):
-        raise TypeError(f"`penalties` must be a list, but got {type(penalties).__name__}; wrap one in [ ].")
-
-    def convert(penalty: Any) -> _Penalty:
-        if isinstance(penalty, _Penalty):
-            return penalty._bound_to(shape)
-        if not callable(penalty) or isinstance(penalty, type | Objective):
-            raise TypeError(
-                f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}."
-            )
-        return _PulseFunction(
-            jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty
-        )
-
-    return tuple(map(convert, penalties))

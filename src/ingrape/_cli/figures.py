@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._problems.base import EvolutionProblem, Problem
+from .._problems.base import EvolutionProblem
+from .._problems.transfer import Problem
 from .._solvers.result import Result, Status
 from .._support.archive import replacing
 

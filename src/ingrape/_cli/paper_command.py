@@ -7,12 +7,12 @@ import click
 import numpy as np
 
 from .. import plot
+from .._model.levels import Qubit
 from .._model.states import from_bloch
-from .._model.systems import Qubit
-from .._problems.base import Problem
 from .._problems.objectives import Distance
+from .._problems.transfer import Problem
 from .._solvers.drivers.optimize import optimize
-from .._solvers.methods.optax_protocol import adaptive_descent
+from .._solvers.drivers.optimizers import adaptive_descent
 from .._solvers.result import Result
 from .._support.archive import require_writable, write_text
 from .._support.text import aligned

@@ -12,7 +12,7 @@ from .._files.problems import ProblemFile
 from .._files.pulses import load_pulse
 from .._files.reading import FileError
 from .._model.states import to_bloch
-from .._problems.base import Problem
+from .._problems.transfer import Problem
 from .._support.text import counted
 from .runtime import DONE, as_json_text, configure_jax
 

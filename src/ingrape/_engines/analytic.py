@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._model.control import Pulse
-from .._model.states import bloch_to_matrix, matrix_to_bloch
-from .._model.systems import Qubit
+from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.levels import Qubit
+from .._model.pulse import Pulse
 from ..qubit import _segments
 
 

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.control import Pulse
+from .._model.control import check_controls
 from .._model.inputs import as_choice
-from .._model.systems import AbstractSystem, Qubit, System
+from .._model.levels import Qubit
+from .._model.pulse import Pulse
+from .._model.systems import AbstractSystem, System
 from .._support.memory import require_memory
 from .._support.text import counted
 from . import analytic, reference, wilcox
@@ -55,18 +57,6 @@ def estimate(system: AbstractSystem, segments: int, num_states: int, engine: str
     plan = costs.plans(size, jumps, num_states, getattr(system, "_built_bands", None))[0]
     numbers = (2 * segments + 200) * states + 6 * weights * plan.stored + 8 * segments * weights
     return Cost(width * (numbers + 12 * min(entries, 100) ** 2), 60 * segments * plan.apply_time)
-
-
-def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
-    for name, values, count, noun in (
-        ("u", pulse.u, system.num_drives, "drive"),
-        ("n", pulse.n, system.num_baths, "controlled bath"),
-    ):
-        if values.shape[1] != count:
-            raise ValueError(
-                f"`control` has the wrong number of controls: its `{name}` has shape {values.shape}, "
-                f"but the system has {counted(count, noun)}."
-            )
 
 
 def check_memory(

@@ -4,10 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.control import Control, Pulse, as_pulse
-from .._model.inputs import ArrayInput, is_traced
-from .._model.states import as_states, from_coordinates
+from .._model.control import Control, as_pulse
+from .._model.coordinates import from_coordinates
+from .._model.inputs import ArrayInput
+from .._model.pulse import Pulse
+from .._model.states import as_states
 from .._model.systems import AbstractSystem, check_system
+from .._support.arrays import is_traced
 from . import choice as _engines
 
 

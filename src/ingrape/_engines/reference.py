@@ -11,8 +11,8 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex
 
 from .._batching.lanes import any_lane, fill_where
-from .._model.control import Pulse
 from .._model.lindbladian import Lindbladian
+from .._model.pulse import Pulse
 
 MAX_SQUARINGS = 64
 _SAFE_NORM = 2.0

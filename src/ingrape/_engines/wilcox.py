@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._batching.lanes import any_lane, most_of_any_lane
-from .._model.control import Pulse
+from .._model.coordinates import from_coordinates, to_coordinates
 from .._model.lindbladian import Lindbladian
-from .._model.states import from_coordinates, to_coordinates
+from .._model.pulse import Pulse
 from .exponentials import relaxation, series, squaring, steady
 from .generators import costs
 from .generators.banded import Banded, outside_bands
-from .generators.form import Dense, Form, Generator, Operators, Segment, States, Weights
+from .generators.dense import Dense
+from .generators.form import Form, Generator, Segment, States, Weights
+from .generators.operators import Operators
 
 
 class _Schedule(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.choice import check_controls
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse, check_controls
+from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
 
 

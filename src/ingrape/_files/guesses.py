@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import controls
-from .._engines.choice import check_controls
-from .._model.control import Control, Pulse
+from .._model.control import Control, check_controls
+from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
 from .._support.text import suggestion
 from ..controls._grid import Grid

@@ -12,11 +12,13 @@ import optax
 from .. import penalties
 from .._engines import choice as _engines
 from .._model.control import Control
-from .._model.systems import AbstractSystem, NLevel, Qubit, System
-from .._problems.base import EvolutionProblem, Problem
+from .._model.levels import NLevel, Qubit
+from .._model.systems import AbstractSystem, System
+from .._problems.base import EvolutionProblem
 from .._problems.gates import GateProblem
 from .._problems.objectives import Distance, Expectation, Infidelity
-from .._solvers.methods.optax_protocol import adaptive_descent, gauss_newton, quasi_newton
+from .._problems.transfer import Problem
+from .._solvers.drivers.optimizers import adaptive_descent, gauss_newton, quasi_newton
 from .guesses import Guesses
 from .reading import LARGEST_PROBLEM_FILE, read_text
 from .schema import PenaltyTable, parse

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse
+from .._model.pulse import Pulse
 from .._support.archive import replacing
 from .._support.text import suggestion
 from .reading import MOST_SEGMENTS, FileError

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.control import Control, Pulse, as_pulse, check_control
-from .._model.inputs import is_traced
+from .._model.control import Control, as_pulse, check_control
+from .._model.pulse import Pulse
 from .._solvers.result import Result, Status
 from .._support.archive import read_archive, write_archive
+from .._support.arrays import is_traced
 from .._version import __version__
 from .stored_controls import Stored, on_device, rebuild, store
 

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from .. import controls
-from .._model.control import Control, Pulse
+from .._model.control import Control
 from .._model.fixed import Fixed, expose, hide, is_fixed
-from .._model.inputs import is_key
+from .._model.pulse import Pulse
+from .._support.arrays import is_key
 from ..controls._grid import Grid
 from ..controls._smooth import _half_sine
 from ..controls._wrappers import _Held

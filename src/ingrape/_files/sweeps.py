@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import TypeAdapter
 
-from .._model.control import Pulse
 from .._model.inputs import as_nonnegative, as_positive
+from .._model.pulse import Pulse
 from .._support.memory import require_memory
 from .reading import MOST_LANES
 from .schema import Document, Number, RangeTable

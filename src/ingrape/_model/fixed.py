@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .inputs import is_key, is_traced
+from .._support.arrays import is_key, is_traced
 
 T = TypeVar("T")
 

@@ -4,10 +4,9 @@ Concrete input stays in NumPy until it has been checked, so it is checked under 
 has its shape checked; its values are checked only where a caller collects them with `deferred_checks`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
@@ -15,20 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._support.arrays import Unchecked, dagger, hermitian_part, is_key, is_traced, module_of
+
 # A number, nested lists, a NumPy or JAX array, a QuTiP Qobj or a dynamiqs QArray.
 ArrayInput: TypeAlias = Any
-# A NumPy array, or a JAX tracer.
-Unchecked: TypeAlias = Any
 
 _deferred: ContextVar[list[tuple[str, Array]] | None] = ContextVar("deferred", default=None)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
-
-
-def module_of(array: Unchecked) -> ModuleType:
-    return jnp if is_traced(array) else np
 
 
 @contextmanager
@@ -120,10 +111,6 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
-def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def as_key(seed: Any) -> Array:
     """A JAX key from an integer or from either kind of key."""
     dtype, shape = getattr(seed, "dtype", None), np.shape(seed)
@@ -151,18 +138,6 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def as_complex(array: Unchecked) -> Array:
-    return jnp.asarray(array.astype(np.promote_types(array.dtype, np.complex64)))
-
-
-def dagger(matrix: Unchecked) -> Unchecked:
-    return matrix.conj().swapaxes(-1, -2)
-
-
-def hermitian_part(matrix: Unchecked) -> Unchecked:
-    return (matrix + dagger(matrix)) / 2
-
-
 def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
     operator = as_array(value, name)
     if operator.ndim != 2 or operator.shape[0] != operator.shape[1] or operator.size == 0:
@@ -181,3 +156,14 @@ def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> 
     # Relative, so that units do not matter, and wide enough for operators computed in float32.
     reject(excess > 1e-6 * abs(operator).max(), f"`{name}` must be Hermitian: |A − A†| should be 0", excess)
     return hermitian_part(operator)
+
+
+def as_operators(
+    values: Any, name: str, dimension: int, convert: Callable[..., Unchecked]
+) -> list[Unchecked]:
+    stacked = getattr(values, "ndim", None) == 3
+    if not stacked and not isinstance(values, list | tuple):
+        raise TypeError(
+            f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ]."
+        )
+    return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]

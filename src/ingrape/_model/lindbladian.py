@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
-from .inputs import Unchecked, dagger, is_traced
+from .._support.arrays import Unchecked, dagger, is_traced
 
 
 class Diagonals(NamedTuple):

@@ -1,22 +1,16 @@
-"""Density matrices, Bloch vectors and real coordinates."""
+"""States as users write them: kets, density matrices and Bloch vectors."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .inputs import (
-    ArrayInput,
-    Unchecked,
-    as_array,
-    as_complex,
-    as_real,
-    dagger,
-    hermitian_part,
-    is_traced,
-    module_of,
-    reject,
+from .._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of
+from .coordinates import (
+    bloch_to_matrix,
+    matrix_to_bloch,
 )
+from .inputs import ArrayInput, as_array, as_real, reject
 
 
 def typing_tolerance(dimension: int) -> float:
@@ -68,18 +62,6 @@ def _from_matrices(matrices: Unchecked, name: str) -> Unchecked:
     return matrices / trace[..., None, None]
 
 
-def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
-    xp = module_of(r)
-    r = r.astype(np.promote_types(r.dtype, np.complex64))
-    x, y, z = r[..., 0], r[..., 1], r[..., 2]
-    return xp.stack([xp.stack([trace + z, x - 1j * y], -1), xp.stack([x + 1j * y, trace - z], -1)], -2) / 2
-
-
-def matrix_to_bloch(rho: Unchecked) -> Float[Array, "*batch 3"]:
-    lower, upper = rho[..., 1, 0], rho[..., 0, 1]
-    return jnp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)
-
-
 def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
     """ρ = (1 + r·σ)/2 for Bloch vectors of shape (..., 3). Level 0 is (0, 0, +1)."""
     r = as_real(r, "r")
@@ -102,30 +84,3 @@ def to_bloch(rho: ArrayInput) -> Float[Array, "*batch 3"]:
     if array.shape[-2:] != (2, 2):
         raise ValueError(f"`rho` must have shape (..., 2, 2), but has shape {array.shape}.")
     return matrix_to_bloch(array)
-
-
-def to_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N"]:
-    """Re ρ + Im ρ, flattened: the coordinates of a Hermitian matrix in an orthonormal Hermitian basis."""
-    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
-
-
-def from_coordinates(coordinates: Float[Array, "*batch N*N"]) -> Complex[Array, "*batch N N"]:
-    size = round(coordinates.shape[-1] ** 0.5)
-    square = coordinates.reshape(*coordinates.shape[:-1], size, size)
-    return jax.lax.complex(square + square.mT, square - square.mT) / 2
-
-
-def identity_reflection(size: int) -> np.ndarray:
-    """v such that the reflection 1 − vvᵀ sends the coordinates of 1/√N to minus the first axis."""
-    normal = np.eye(size).ravel() / np.sqrt(size)
-    normal[0] += 1
-    return normal * np.sqrt(2 / (normal @ normal))
-
-
-def traceless_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N-1"]:
-    """Orthonormal coordinates of the traceless part, which is all that a control can change."""
-    coordinates = to_coordinates(matrices)
-    normal = jnp.broadcast_to(
-        jnp.asarray(identity_reflection(matrices.shape[-1]), coordinates.dtype), coordinates.shape
-    )
-    return (coordinates - jnp.sum(coordinates * normal, -1, keepdims=True) * normal)[..., 1:]

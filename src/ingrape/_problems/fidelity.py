@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._batching.lanes import fill_where
 from .._batching.linalg import eigh, svd, svdvals
-from .._model.inputs import dagger
+from .._support.arrays import dagger
 
 Matrix = Complex[Array, "N N"]
 

@@ -9,30 +9,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._engines import choice as _engines
-from .._model.inputs import (
-    ArrayInput,
-    Unchecked,
-    as_array,
-    as_choice,
-    as_complex,
-    as_levels,
-    dagger,
-    is_traced,
-    module_of,
-    reject,
-)
-from .._model.states import (
-    from_coordinates,
-    identity_reflection,
-    to_coordinates,
-    traceless_coordinates,
-    typing_tolerance,
-)
+from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
+from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, reject
+from .._model.states import typing_tolerance
 from .._model.systems import AbstractSystem, check_system
-from ..penalties import _as_penalties, _Penalty
+from .._support.arrays import Unchecked, as_complex, dagger, is_traced, module_of
 from .base import EvolutionProblem
 from .fidelity import fidelity, overlap
 from .objectives import Stack
+from .penalty import Penalty, as_penalties
 
 
 def _as_unitary(matrix: Unchecked) -> Unchecked:
@@ -81,7 +66,7 @@ class GateProblem(EvolutionProblem):
 
     system: AbstractSystem
     target: Complex[Array, "rows rows"]
-    penalties: tuple[_Penalty, ...]
+    penalties: tuple[Penalty, ...]
     subspace: tuple[int, ...] = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     engine: str = eqx.field(static=True)
@@ -101,7 +86,7 @@ class GateProblem(EvolutionProblem):
         self.system, self.engine = system, engine
         self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
         self.subspace = as_levels(range(levels) if subspace is None else subspace, "subspace", levels)
-        self.penalties = _as_penalties(penalties, (1, levels, levels))
+        self.penalties = as_penalties(penalties, (1, levels, levels))
         size, matrix = len(self.subspace), as_array(target, "target", superoperator=True)
         if matrix.shape == (size, size) and not getattr(target, "issuper", False):
             self.target = as_complex(_as_unitary(matrix))

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
-from .._model.inputs import ArrayInput, as_complex, as_hermitian, is_traced, module_of
-from .._model.states import as_states, traceless_coordinates
+from .._model.coordinates import traceless_coordinates
+from .._model.inputs import ArrayInput, as_hermitian
+from .._model.states import as_states
+from .._support.arrays import as_complex, is_traced, module_of
 from .._support.module import Module
 from .fidelity import fidelity, overlap
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.control import Pulse
-from .._model.inputs import is_traced
+from .._model.pulse import Pulse
+from .._support.arrays import is_traced
 from .._support.text import counted, number
 
 

@@ -1,6 +1,7 @@
 """Controls: equinox modules that return a `Pulse`, and guesses to start them from."""
 
-from .._model.control import Control, Pulse
+from .._model.control import Control
+from .._model.pulse import Pulse
 from ._filtered import Filtered
 from ._guesses import from_function, paper_guess, random_guess
 from ._neural import Neural

@@ -9,9 +9,11 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Complex, Float
 
-from .._model.control import Control, Pulse, as_pulse, check_control
+from .._model.control import Control, as_pulse, check_control
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, Unchecked, as_choice, as_count, as_positive, reject
+from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, reject
+from .._model.pulse import Pulse
+from .._support.arrays import Unchecked
 from ._wrappers import Wrapper
 
 Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]

@@ -7,18 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Control, Pulse, common_length, working_type
+from .._model.control import Control
 from .._model.fixed import Fixed
-from .._model.inputs import (
-    ArrayInput,
-    Unchecked,
-    as_count,
-    as_positive,
-    as_real,
-    is_traced,
-    module_of,
-    reject,
-)
+from .._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
+from .._model.pulse import Pulse, common_length, working_type
+from .._support.arrays import Unchecked, is_traced, module_of
 
 BoundsInput = tuple[ArrayInput, ArrayInput] | list[ArrayInput] | None
 Bounds = Fixed[tuple[Unchecked, Unchecked]]

@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._model.control import Pulse
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, Unchecked, as_count, as_key, as_positive
+from .._model.inputs import ArrayInput, as_count, as_key, as_positive
+from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
+from .._support.arrays import Unchecked
 from ._grid import BoundsInput, Grid, GridControl
 
 

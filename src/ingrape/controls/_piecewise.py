@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Pulse, Scales, as_columns, working_type
+from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
+from .._model.pulse import Pulse, as_columns, working_type
 from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
 
 

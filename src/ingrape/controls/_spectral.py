@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Pulse, as_columns, working_type
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, Unchecked, as_positive, as_real, reject
-from .._model.systems import LevelSystem, frequencies_of
+from .._model.inputs import ArrayInput, as_positive, as_real, reject
+from .._model.levels import LevelSystem, frequencies_of
+from .._model.pulse import Pulse, as_columns, working_type
 from .._model.thermal import gaussians, occupation
+from .._support.arrays import Unchecked
 from ._grid import Bounds, BoundsInput, Grid, GridControl, as_bounds, clip, filled, rounded_inwards, width
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.control import Control, Pulse, Scales, as_pulse, check_control
+from .._model.control import Control, Scales, as_pulse, check_control
 from .._model.fixed import Fixed, is_fixed
 from .._model.inputs import as_positive
+from .._model.pulse import Pulse
 from ._grid import Bounds, BoundsInput, as_bounds, clip, filled, rounded_inwards
 
 

@@ -14,8 +14,9 @@ from jaxtyping import Array
 from .._engines import reference
 from .._engines.choice import check_fit
 from .._engines.reference import Superoperator, guarded_expm
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse
 from .._model.inputs import as_count
+from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
 from .._problems.base import AbstractProblem, Propagator
 from ..qubit import scaled_controls

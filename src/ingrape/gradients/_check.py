@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._engines import choice as _engines
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse
 from .._model.fixed import is_fixed
 from .._model.inputs import as_positive
-from .._model.systems import AbstractSystem, Qubit
+from .._model.levels import Qubit
+from .._model.pulse import Pulse
+from .._model.systems import AbstractSystem
 from .._problems.base import AbstractProblem, Propagator
 from .._solvers.compiled.task import Task
 from .._solvers.drivers.options import as_stopping

@@ -8,10 +8,11 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from .._model.control import Pulse
+from .._model.coordinates import matrix_to_bloch
 from .._model.inputs import ArrayInput, as_positive, as_real
-from .._model.states import from_bloch, matrix_to_bloch
-from .._model.systems import Qubit
+from .._model.levels import Qubit
+from .._model.pulse import Pulse
+from .._model.states import from_bloch
 from .._problems.base import Propagator
 from ._approximations import propagator
 from ._check import on_engine

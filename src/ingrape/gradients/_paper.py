@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import inv
-from .._engines.choice import check_controls
 from .._engines.reference import scaled_expm
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse, check_controls
+from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.inputs import ArrayInput, as_nonnegative, as_real
-from .._model.states import as_states, bloch_to_matrix, matrix_to_bloch
-from .._model.systems import Qubit
+from .._model.levels import Qubit
+from .._model.pulse import Pulse
+from .._model.states import as_states
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
 

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._engines.evolution import trajectory
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput
+from .._model.pulse import Pulse
 from .._model.states import as_states, to_bloch
 from .._model.systems import AbstractSystem, check_system
 from ._style import axes_or_new, next_style

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._engines.evolution import trajectory
-from .._model.control import Control, Pulse, as_pulse
+from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
+from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
 from .._solvers.result import Result
 from ..environment import decoherence_rates

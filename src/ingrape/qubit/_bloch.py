@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_nonnegative, as_real, reject
-from .._model.systems import Qubit
+from .._model.levels import Qubit
 from ._segments import Segments, dimensionless, propagate
 
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._model.inputs import ArrayInput, as_real, is_traced
+from .._model.inputs import ArrayInput, as_real
+from .._support.arrays import is_traced
 from ._cubic import BlochMatrix, isolated_root, pair_gap_squared
 
 

@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._batching.linalg import eigh
-from ..._model.states import from_coordinates, to_coordinates
+from ..._model.coordinates import from_coordinates, to_coordinates
 from ..generators.form import Segment, States
 
 _RESTART, _MOST_RESTARTS = 90, 40

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.control import Control, Pulse, as_pulse, check_control
+from ..._model.control import Control, as_pulse, check_control
+from ..._model.pulse import Pulse
 from ..._problems.base import AbstractProblem, Evaluation
 from ..methods.evaluation import with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model.fixed import expose
-from ..._model.inputs import deferred_checks, is_key, is_traced
-from ..compiled.program import Structure, unpack
+from ..._model.inputs import deferred_checks
+from ..._support.arrays import is_key, is_traced
+from ..compiled.skeleton import Skeleton, unpack
 from ..compiled.task import Task
 
 Builder = Callable[[Any], Task]
@@ -21,7 +22,7 @@ def on_host(array: Any) -> Any:
 
 
 class Cohort(NamedTuple):
-    structure: Structure
+    skeleton: Skeleton
     arrays: list[Any]
     varying: tuple[bool, ...]
     control: Any
@@ -50,19 +51,19 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     def lane(value: Any) -> Any:
         with deferred_checks() as checks:
             task = build(value)
-        structure, arrays = unpack(task)
+        skeleton, arrays = unpack(task)
         shared = [None if is_traced(array) else array for array in arrays]
-        found.extend([structure, shared, [message for message, _ in checks]])
+        found.extend([skeleton, shared, [message for message, _ in checks]])
         return [array for array in arrays if is_traced(array)], [failed for _, failed in checks], task.control
 
     stacked, failures, control = eqx.filter_vmap(lane)(rows)
-    structure, shared, messages = found
+    skeleton, shared, messages = found
     for message, failed in zip(messages, failures, strict=True):
         if np.any(failed):
             raise ValueError(f"in lane {lanes[np.argmax(failed)]}: {message}.")
     supply = iter(stacked)
     arrays = [on_host(next(supply)) if array is None else array for array in shared]
-    return Cohort(structure, arrays, tuple(array is None for array in shared), control)
+    return Cohort(skeleton, arrays, tuple(array is None for array in shared), control)
 
 
 def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
@@ -72,9 +73,9 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
             tasks.append(build(jax.tree.map(lambda leaf, row=row: leaf[row], rows)))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-    structures, columns = zip(*map(unpack, tasks), strict=True)
-    for lane, structure in zip(lanes, structures, strict=True):
-        if structure != structures[0]:
+    skeletons, columns = zip(*map(unpack, tasks), strict=True)
+    for lane, skeleton in zip(lanes, skeletons, strict=True):
+        if skeleton != skeletons[0]:
             raise ValueError(
                 f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, a function, or "
                 "which diagonals of an operator are zero. "
@@ -89,4 +90,4 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
 
     arrays = [stack(*column) for column in zip(*columns, strict=True)]
     control = jax.tree.map(stack, *(expose(task.control) for task in tasks))
-    return Cohort(structures[0], arrays, (True,) * len(arrays), control)
+    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control)

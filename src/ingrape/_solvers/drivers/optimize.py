@@ -11,14 +11,15 @@ import optax
 from jaxtyping import Array
 
 from ..._model.control import Control
-from ..._model.inputs import is_traced
+from ..._support.arrays import is_traced
 from ..compiled.loop import RUNNING, Run
-from ..compiled.program import WINDOW, Program, facts_of, program_of, solve_traced, unpack
+from ..compiled.program import WINDOW, Program, facts_of, program_of, solve_traced
+from ..compiled.skeleton import unpack
 from ..compiled.task import Outcome, Task
-from ..methods.optax_protocol import as_method
 from ..methods.space import with_parameters
 from ..result import Interrupted, Result, Status
 from .checkpoints import Checkpoint, restore, resumed_run, settings_of
+from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
 from .supervision import Supervisor
 
@@ -60,22 +61,22 @@ def optimize(
     task = Task.of(
         problem,
         control,
-        None if optimizer is None else as_method(optimizer),
+        as_method(optimizer),
         as_stopping(tol, gtol, max_steps),
     )
-    structure, arrays = unpack(task)
-    warn_of_idle_tol(task, facts_of(structure))
+    skeleton, arrays = unpack(task)
+    warn_of_idle_tol(task, facts_of(skeleton))
     if is_traced(arrays) or _is_tracing():
         if time_limit is not None or progress or checkpoint is not None:
             raise ValueError(
                 "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. "
                 "Use `sweep` for a batch."
             )
-        run, history, outcome = solve_traced(structure, arrays, int(task.stopping.max_steps))
+        run, history, outcome = solve_traced(skeleton, arrays, int(task.stopping.max_steps))
         return _result(control, outcome, run.steps, run.status, history)
 
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
-    program = program_of(structure)
+    program = program_of(skeleton)
     file = None
     if checkpoint is not None:
         file = Checkpoint(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.inputs import as_count, as_nonnegative, is_traced
+from ..._model.inputs import as_count, as_nonnegative
+from ..._support.arrays import is_traced
 from ..compiled.program import Facts
 from ..compiled.task import Stopping, Task
 

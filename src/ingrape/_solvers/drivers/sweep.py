@@ -13,15 +13,16 @@ import optax
 from jax.experimental.multihost_utils import process_allgather
 
 from ..._model.fixed import is_fixed
-from ..._model.inputs import as_count, as_positive, is_key, is_traced
+from ..._model.inputs import as_count, as_positive
+from ..._support.arrays import is_key, is_traced
 from ..compiled.loop import RUNNING
 from ..compiled.program import Program, facts_of, program_of
 from ..compiled.task import Task
-from ..methods.optax_protocol import as_method
 from ..methods.space import with_parameters
 from ..result import Interrupted, Result
 from .checkpoints import Checkpoint, settings_of
 from .cohort import Builder, Cohort, build_cohort, on_host
+from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
 from .schedule import Ledger, Plan, blocks, plan
 from .supervision import Supervisor
@@ -55,7 +56,7 @@ def sweep(
 
     The other arguments are those of `optimize`. The result has a leading axis of lanes: see `Result.best`.
     """
-    method, stopping = None if optimizer is None else as_method(optimizer), as_stopping(tol, gtol, max_steps)
+    method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     values, count = _as_values(values)
     budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
@@ -70,8 +71,8 @@ def sweep(
     lanes = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
     supervisor = Supervisor(share, "lane", progress, time_limit)
     first = build_cohort(build_task, values, lanes[:1])
-    facts = facts_of(first.structure)
-    warn_of_idle_tol(first.structure.fill(first.rows(np.array(0))), facts)
+    facts = facts_of(first.skeleton)
+    warn_of_idle_tol(first.skeleton.fill(first.rows(np.array(0))), facts)
     work = _Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
     ledger, file = Ledger(facts, share, work.plan.cohort), None
     if checkpoint is not None:
@@ -151,24 +152,24 @@ class _Work:
 
     def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
         self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
-        self._program = program_of(first.structure, plan.layout)
+        self._program = program_of(first.skeleton, plan.layout)
 
     def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
         for start in range(0, len(self._lanes), self.plan.cohort):
             lanes = self._lanes[start : start + self.plan.cohort]
             cohort = build_cohort(self._build, self._values, lanes)
             # A function defined inside `build` is new each time, but does what the first one did.
-            if (cohort.structure.types, cohort.varying) != (self._first.structure.types, self._first.varying):
+            if (cohort.skeleton.types, cohort.varying) != (self._first.skeleton.types, self._first.varying):
                 raise ValueError(
                     "`build` must give every lane the same shapes, "
                     f"but lane {lanes[0]} differs from the first."
                 )
-            same = cohort.structure == self._first.structure or not all(cohort.varying)
+            same = cohort.skeleton == self._first.skeleton or not all(cohort.varying)
             yield (
                 start,
                 len(lanes),
                 cohort,
-                self._program if same else program_of(cohort.structure, self.plan.layout),
+                self._program if same else program_of(cohort.skeleton, self.plan.layout),
             )
 
     def _for_all(self, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:

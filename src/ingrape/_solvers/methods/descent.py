@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._model.inputs import Unchecked
+from ..._support.arrays import Unchecked
 from .method import Landscape, Method, Point, Verdict, lowers, rounding
 from .space import Vector
 

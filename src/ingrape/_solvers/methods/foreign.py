@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
-from ..._model.inputs import is_key
+from ..._support.arrays import is_key
 from .method import Landscape, Method, Point, Verdict
 from .space import Vector
 

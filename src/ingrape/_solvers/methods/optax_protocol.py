@@ -6,17 +6,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Bool
 
 from ..._batching.lanes import select
-from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
-from .descent import AdaptiveDescent
 from .evaluation import with_gradient, with_jacobian
 from .foreign import Foreign
-from .least_squares import GaussNewton
-from .limited_memory import PAIRS, QuasiNewton
 from .method import Landscape, Method, Point, Verdict
 from .space import Space, Vector
 
@@ -97,53 +92,9 @@ class _Update(eqx.Module):
         )
 
 
-def _transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+def as_transformation(method: Method) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(_Init(method), _Update(method))  # pyright: ignore[reportArgumentType]
 
 
-def as_method(optimizer: Any) -> Method:
-    if isinstance(update := getattr(optimizer, "update", None), _Update):
-        return update.method
-    if not (callable(update) and callable(getattr(optimizer, "init", None))):
-        raise TypeError(
-            "`optimizer` must be an optax transformation, such as optax.adam(0.1), "
-            f"but got {optimizer!r:.60}."
-        )
-    return Foreign(optimizer)
-
-
-def adaptive_descent(
-    h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5
-) -> optax.GradientTransformationExtraArgs:
-    """The paper's descent x ← x − h·∇F. A step that lowers F is taken and h grows; otherwise h shrinks.
-
-    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
-    """
-    h0, grow, shrink = (
-        as_positive(h0, "h0", ndim=0),
-        as_real(grow, "grow", ndim=0),
-        as_positive(shrink, "shrink", ndim=0),
-    )
-    reject(grow < 1, "`grow` must be at least 1", grow)
-    reject(shrink >= 1, "`shrink` must be below 1", shrink)
-    # NumPy scalars are hashable, so the transformation can be a static argument of the user's `jit`.
-    return _transformation(
-        AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink)))
-    )
-
-
-def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """Gauss–Newton steps in a trust region, for a `Distance` or a gate's `"distance"` without penalties.
-
-    In a loop of your own, call `update(grads, state, params, residual_fn=residuals)`. It minimises the sum
-    of the squares of `residuals(params)`; `problem.residuals` is such a function.
-    """
-    return _transformation(GaussNewton())
-
-
-def quasi_newton(memory: int = PAIRS) -> optax.GradientTransformationExtraArgs:
-    """Projected L-BFGS over the last `memory` steps, with a limit on each step's length.
-
-    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
-    """
-    return _transformation(QuasiNewton(as_count(memory, "memory")))
+def method_of(optimizer: optax.GradientTransformation) -> Method:
+    return optimizer.update.method if isinstance(optimizer.update, _Update) else Foreign(optimizer)

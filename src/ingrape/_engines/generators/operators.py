@@ -1,0 +1,63 @@
+"""The generator stored as the operators that it is made of."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._model.lindbladian import Lindbladian
+from ..._support.arrays import dagger
+from .form import Form, Generator, States, Weights, combine, population_gain
+
+
+class Operators(Form):
+    """Products of N × N matrices: Gρ + ρG† + ΣJρJ†. For large N without structure."""
+
+    one_sided: Float[Array, "C N 2N"]
+    jumps: Complex[Array, "J N N"]
+    rates: Float[Array, "C N N"] | None
+    owners: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, lindbladian: Lindbladian) -> None:
+        one_sided = lindbladian.one_sided()
+        self.one_sided = jnp.concatenate([one_sided.real, one_sided.imag], -1)
+        self.jumps, self.rates, self.owners = (
+            lindbladian.jumps,
+            lindbladian.rate_matrices(),
+            lindbladian.owners,
+        )
+
+    def at(self, weights: Weights) -> Generator:
+        one_sided = combine(weights, self.one_sided)
+        size, real, imag = len(one_sided), self.jumps.real, self.jumps.imag
+        scale = weights[np.array(self.owners, int), None, None]
+        left = [
+            one_sided[None],
+            scale * jnp.concatenate([real, imag], -1),
+            scale * jnp.concatenate([imag, -real], -1),
+        ]
+        right = [one_sided[None, :, :size], -one_sided[None, :, size:], real, imag]
+        rates = None if self.rates is None else combine(weights, self.rates)
+        # Laid out so that each of the two products in `apply` is one plain matrix multiplication.
+        return jnp.concatenate(left).swapaxes(0, 1), jnp.concatenate(right).mT, rates
+
+    def adjoint(self) -> Self:
+        real, imag = jnp.split(self.one_sided, 2, -1)
+        adjoint = (
+            jnp.concatenate([real.mT, -imag.mT], -1),
+            dagger(self.jumps),
+            None if self.rates is None else self.rates.mT,
+        )
+        return eqx.tree_at(
+            lambda form: (form.one_sided, form.jumps, form.rates), self, adjoint, is_leaf=lambda x: x is None
+        )
+
+    def apply(self, generator: Generator, states: States) -> States:
+        left, right, rates = generator
+        square = states.reshape(len(states), len(left), len(left))
+        products = jnp.einsum("itk,skj->sitj", left, jnp.concatenate([square, square.mT], 1))
+        factors = jnp.concatenate([square[:, :, None], square.mT[:, :, None], products[:, :, 1:]], 2)
+        result = (products[:, :, 0] + jnp.einsum("sitk,tkj->sij", factors, right)).reshape(states.shape)
+        return result if rates is None else result + population_gain(rates, states)

@@ -1,0 +1,159 @@
+"""The paper's systems: energy levels joined in pairs by a bath."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._support.arrays import as_complex, complex_type, is_traced, module_of
+from .._support.text import number
+from .inputs import ArrayInput, as_count, as_hermitian, as_nonnegative, as_operators, as_real
+from .lindbladian import Bands, Lindbladian, find_bands
+from .systems import AbstractSystem, stack_operators
+
+
+class LevelSystem(AbstractSystem):
+    """Energy levels, joined in pairs by emission at the rate 2A(n + 1) and absorption at the rate 2An."""
+
+    energies: eqx.AbstractVar[Float[Array, " N"]]
+    einstein: eqx.AbstractVar[Float[Array, " B"]]
+    pairs: eqx.AbstractVar[tuple[tuple[int, int], ...]]
+    _built_bands: eqx.AbstractVar[Bands | None]
+
+    @property
+    def num_baths(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def transition_frequencies(self) -> Float[Array, " B"]:
+        """E_j − E_i for the pair (i, j) of each incoherent control."""
+        lower, upper = self._pair_indices()
+        return self.energies[upper] - self.energies[lower]
+
+    @property
+    def hamiltonian(self) -> Complex[Array, "N N"]:
+        return as_complex(jnp.diag(self.energies))
+
+    @property
+    def jumps(self) -> Complex[Array, "B N N"]:
+        return as_complex(self._on_pairs(jnp.sqrt(2 * self.einstein)))
+
+    @property
+    def baths(self) -> tuple[Complex[Array, "2 N N"], ...]:
+        return tuple(jnp.stack([jump, jump.T]) for jump in self.jumps)
+
+    def _pair_indices(self) -> np.ndarray:
+        return np.array(self.pairs, int).reshape(-1, 2).T
+
+    def _on_pairs(self, values: Float[Array, " B"]) -> Float[Array, "B N N"]:
+        blank = jnp.zeros((self.num_baths, self.dimension, self.dimension), values.dtype)
+        return blank.at[np.arange(self.num_baths), *self._pair_indices()].set(values)
+
+    def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
+        # Rates, not their roots: the derivative then exists at A = 0.
+        emission = self._on_pairs(2 * self.einstein.astype(dtype))
+        stacks = self.hamiltonian[None], self.drives
+        hamiltonians = jnp.concatenate([stack.astype(complex_type(dtype)) for stack in stacks])
+        transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
+        num_weights = 1 + self.num_drives + self.num_baths
+        return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights, self._built_bands)
+
+
+def frequencies_of(system: Any) -> Float[Array, " B"]:
+    """|ω_ij| for each incoherent control."""
+    if not isinstance(system, LevelSystem):
+        raise TypeError(
+            f"`system` must be a Qubit or NLevel, which have transition frequencies, but got {system!r:.60}."
+        )
+    return jnp.abs(system.transition_frequencies)
+
+
+class Qubit(LevelSystem):
+    """The paper's qubit: H = ω|1⟩⟨1| + μuσx, with decay at the rate γ(n + 1) and excitation at γn."""
+
+    omega: Float[Array, ""]
+    mu: Float[Array, ""]
+    gamma: Float[Array, ""]
+
+    dimension = 2
+    num_drives = 1
+    pairs = ((0, 1),)
+    _built_bands = None
+
+    def __init__(self, omega: ArrayInput, mu: ArrayInput, gamma: ArrayInput) -> None:
+        self.omega = jnp.asarray(as_real(omega, "omega", ndim=0))
+        self.mu = jnp.asarray(as_real(mu, "mu", ndim=0))
+        self.gamma = jnp.asarray(as_nonnegative(gamma, "gamma", ndim=0))
+
+    @property
+    def energies(self) -> Float[Array, "2"]:
+        return jnp.stack([jnp.zeros_like(self.omega), self.omega])
+
+    @property
+    def einstein(self) -> Float[Array, "1"]:
+        return self.gamma[None] / 2
+
+    @property
+    def drives(self) -> Complex[Array, "1 2 2"]:
+        return as_complex(self.mu * (1 - jnp.eye(2, dtype=self.mu.dtype))[None])
+
+    def _strengths(self, dtype: np.dtype) -> Float[Array, "3"]:
+        omega, mu, gamma = (jnp.abs(value).astype(dtype) for value in (self.omega, self.mu, self.gamma))
+        return jnp.stack([omega + 2 * gamma, 2 * mu, 2 * gamma])
+
+    def __repr__(self) -> str:
+        return f"Qubit(omega={number(self.omega)}, mu={number(self.mu)}, gamma={number(self.gamma)})"
+
+
+class NLevel(LevelSystem):
+    """The paper's N-level system.
+
+    Args:
+        energies: The N eigenvalues of H₀.
+        drives: The Hermitian operators V_k that u_k multiplies.
+        einstein: `{(i, j): A_ij}` with i < j. Each pair has one incoherent control, in sorted order, and
+            the dissipator 2A_ij((n + 1) D[|i⟩⟨j|] + n D[|j⟩⟨i|]). At N = 2 this is `Qubit` with γ = 2A₀₁.
+    """
+
+    energies: Float[Array, " N"]
+    drives: Complex[Array, "K N N"]
+    einstein: Float[Array, " B"]
+    pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    _built_bands: Bands | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        energies: ArrayInput,
+        drives: Sequence[ArrayInput] | ArrayInput,
+        einstein: Mapping[tuple[int, int], ArrayInput],
+    ) -> None:
+        energies = as_real(energies, "energies", ndim=1)
+        size = as_count(len(energies), "len(energies)")
+        drives = as_operators(drives, "drives", size, as_hermitian)
+        if not isinstance(einstein, Mapping):
+            raise TypeError(f"`einstein` must be a dict {{(i, j): A_ij}}, but got {type(einstein).__name__}.")
+        for pair in einstein:
+            integers = isinstance(pair, tuple) and all(isinstance(level, int | np.integer) for level in pair)
+            if not (integers and len(pair) == 2 and 0 <= pair[0] < pair[1] < size):
+                raise ValueError(f"`einstein` needs keys (i, j) with 0 ≤ i < j < {size}, but got {pair!r}.")
+        self.pairs = tuple(sorted((int(i), int(j)) for i, j in einstein))
+        rates = [as_nonnegative(einstein[pair], f"einstein[{pair}]", ndim=0) for pair in self.pairs]
+        self.energies, self.drives = jnp.asarray(energies), stack_operators(drives, size)
+        self.einstein = jnp.asarray(module_of(rates).asarray(rates))
+        self._built_bands = find_bands([np.eye(size), *drives], [])
+
+    @property
+    def dimension(self) -> int:
+        return self.energies.shape[-1]
+
+    @property
+    def num_drives(self) -> int:
+        return self.drives.shape[-3]
+
+    def _bands(self) -> Bands | None:
+        if is_traced(self.drives):
+            return None
+        return find_bands([np.eye(self.dimension), *np.asarray(self.drives)], [])

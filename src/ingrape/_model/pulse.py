@@ -1,0 +1,87 @@
+"""Controls sampled on a grid of segments."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._support.arrays import Unchecked
+from .._support.text import counted
+from .inputs import ArrayInput, as_nonnegative, as_real, reject
+
+
+def as_columns(values: ArrayInput, name: str) -> Unchecked:
+    """(M,) means one control. The result has shape (M, number of controls)."""
+    array = as_real(values, name)
+    if array.ndim not in (1, 2) or len(array) == 0:
+        raise ValueError(
+            f"`{name}` must have shape (M,) or (M, controls) with M ≥ 1, but has shape {array.shape}."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def common_length(**lengths: int | None) -> int:
+    given = {name: length for name, length in lengths.items() if length is not None}
+    if len(set(given.values())) > 1:
+        sizes = ", ".join(f"`{name}` gives {length}" for name, length in given.items())
+        raise ValueError(f"the number of segments must agree, but {sizes}.")
+    if not given:
+        raise ValueError(
+            f"the number of segments is unknown: give one of {', '.join(f'`{n}`' for n in lengths)}."
+        )
+    return next(iter(given.values()))
+
+
+def working_type(*arrays: Unchecked | None) -> np.dtype:
+    """The precision of the first arrays that hold anything."""
+    types = [array.dtype for array in arrays if array is not None and array.size]
+    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types) if types else np.float64)
+
+
+class Pulse(eqx.Module):
+    """Controls sampled on M segments. The precision of `u` and `n` is the precision of the evolution.
+
+    Args:
+        u: Coherent controls, (M, K); (M,) means one, and `None` means none.
+        n: Incoherent controls, (M, B), none negative.
+        dt: The segments' lengths, (M,), or one number for all.
+    """
+
+    u: Float[Array, "M K"]
+    n: Float[Array, "M B"]
+    dt: Float[Array, " M"]
+
+    def __init__(self, u: ArrayInput | None, n: ArrayInput | None, dt: ArrayInput) -> None:
+        u = None if u is None else as_columns(u, "u")
+        n = None if n is None else as_columns(n, "n")
+        dt = as_nonnegative(dt, "dt")
+        if dt.ndim > 1 or dt.size == 0:
+            raise ValueError(f"`dt` must be a number or have shape (M,), but has shape {dt.shape}.")
+        if n is not None:
+            reject(n < 0, "`n` must not be negative", n)
+        segments = common_length(
+            u=None if u is None else len(u), n=None if n is None else len(n), dt=len(dt) if dt.ndim else None
+        )
+        dtype = working_type(dt) if u is None and n is None else working_type(u, n)
+        self.u, self.n = (jnp.asarray(np.zeros((segments, 0)) if x is None else x, dtype) for x in (u, n))
+        self.dt = jnp.broadcast_to(jnp.asarray(dt, dtype), (segments,))
+
+    @property
+    def times(self) -> Float[Array, " M+1"]:
+        """The M + 1 edges, from 0."""
+        return jnp.cumulative_sum(self.dt, axis=-1, include_initial=True)
+
+    @property
+    def duration(self) -> Float[Array, ""]:
+        return self.dt.sum(-1)
+
+    def _weights(self) -> Float[Array, "M 1+K+B"]:
+        """Δt·(1, u, n), in which each segment's generator is linear."""
+        dt = self.dt[:, None]
+        return jnp.concatenate([dt, dt * self.u, dt * self.n], 1)
+
+    def __repr__(self) -> str:
+        if not all(np.ndim(leaf) >= rank for leaf, rank in ((self.u, 2), (self.n, 2), (self.dt, 1))):
+            return f"Pulse(u={self.u!r}, n={self.n!r}, dt={self.dt!r})"
+        return f"Pulse({counted(self.dt.shape[-1], 'segment')}, u: {self.u.shape}, n: {self.n.shape})"

@@ -1,0 +1,85 @@
+"""One control for several problems."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._engines import choice as _engines
+from .._model.inputs import ArrayInput, as_nonnegative, reject
+from .._model.pulse import Pulse
+from .base import AbstractProblem, Evaluation, EvolutionProblem, Propagator
+
+
+class Ensemble(AbstractProblem):
+    """One control for several problems: the weighted mean of their losses, term by term.
+
+    Args:
+        problems: Problems with the same numbers of controls, such as one for each detuning.
+        weights: One for each problem, scaled here to sum to 1. The default is equal weights.
+    """
+
+    problems: tuple[AbstractProblem, ...]
+    weights: Float[Array, " E"]
+
+    def __init__(self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None) -> None:
+        if not isinstance(problems, list | tuple) or not all(
+            isinstance(p, AbstractProblem) for p in problems
+        ):
+            raise TypeError(f"`problems` must be a list of Problem or GateProblem, but got {problems!r:.60}.")
+        counts = {
+            (m.system.num_drives, m.system.num_baths) for problem in problems for m in problem._members()
+        }
+        if len(counts) != 1:
+            raise ValueError(
+                "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
+                f"but has {sorted(counts)}."
+            )
+        shares = as_nonnegative(np.ones(len(problems)) if weights is None else weights, "weights", ndim=1)
+        if len(shares) != len(problems):
+            raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
+        total = shares.sum()
+        reject(total == 0, "`weights` must have a positive sum", total)
+        self.problems, self.weights = tuple(problems), jnp.asarray(shares / total)
+
+    def _members(self) -> tuple[EvolutionProblem, ...]:
+        return tuple(member for problem in self.problems for member in problem._members())
+
+    def _floor(self) -> Any:
+        return sum(problem._floor() for problem in self.problems)
+
+    def _evaluate(self, pulse: Pulse, propagate: Propagator = _engines.propagate) -> Evaluation:
+        terms, residuals = {}, []
+        for indices, stack in _stack_alike(self._certified().problems):
+            batch = eqx.filter_vmap(lambda problem: problem._evaluate(pulse, propagate))(stack)
+            weights = self.weights[np.array(indices)].astype(pulse.dt.dtype)
+            for name, values in batch.terms.items():
+                terms[name] = terms.get(name, 0) + jnp.sum(weights * values)
+            residuals.append(
+                None if batch.residuals is None else (jnp.sqrt(weights)[:, None] * batch.residuals).ravel()
+            )
+        return Evaluation(
+            terms, None if any(part is None for part in residuals) else jnp.concatenate(residuals)
+        )  # pyright: ignore[reportArgumentType]
+
+
+def _stack_alike(problems: Sequence[AbstractProblem]) -> list[tuple[list[int], AbstractProblem]]:
+    """Problems of one structure, stacked so that one `vmap` runs them all, with their positions."""
+    groups = defaultdict(list)
+    for index, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten(problem)
+        groups[
+            structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        ].append(index)
+
+    def stack(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+    return [
+        (indices, jax.tree.map(stack, *(problems[index] for index in indices))) for indices in groups.values()
+    ]

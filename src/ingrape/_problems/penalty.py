@@ -1,0 +1,66 @@
+"""What a problem asks of a penalty. The built-in ones are in `ingrape.penalties`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._model.pulse import Pulse
+from .._support.module import Module
+from .objectives import Objective
+
+Edges = Complex[Array, "M+1 S N N"]
+
+
+class Penalty(Module):
+    _name: ClassVar[str]
+    _follows_states: ClassVar[bool] = False
+
+    @abstractmethod
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
+        """`edges` is the trajectory only if the penalty `_follows_states`."""
+
+    def _bound_to(self, shape: tuple[int, ...]) -> Self:
+        """This penalty, checked against stacks of states of this shape."""
+        return self
+
+    def _floor(self) -> Any:
+        return 0.0
+
+
+class _PulseFunction(Penalty):
+    function: Callable[[Pulse], Any]
+    _name = "penalty"
+
+    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
+        cost = jnp.asarray(self.function(pulse))
+        if cost.shape != () or jnp.iscomplexobj(cost):
+            raise ValueError(
+                f"a function in `penalties` must return one real number, but returns {jax.typeof(cost)}."
+            )
+        return cost.astype(pulse.dt.dtype)
+
+    def _floor(self) -> float:
+        return np.nan
+
+
+def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
+    if not isinstance(penalties, list | tuple):
+        raise TypeError(f"`penalties` must be a list, but got {type(penalties).__name__}; wrap one in [ ].")
+
+    def convert(penalty: Any) -> Penalty:
+        if isinstance(penalty, Penalty):
+            return penalty._bound_to(shape)
+        if not callable(penalty) or isinstance(penalty, type | Objective):
+            raise TypeError(
+                f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}."
+            )
+        return _PulseFunction(
+            jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty
+        )
+
+    return tuple(map(convert, penalties))

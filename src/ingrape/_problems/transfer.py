@@ -1,0 +1,64 @@
+"""State transfer: problems whose target is a state, or any function of one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Complex, Float
+
+from .._engines import choice as _engines
+from .._model.inputs import ArrayInput
+from .._model.states import as_states
+from .._model.systems import AbstractSystem, check_system
+from .base import EvolutionProblem
+from .objectives import Objective, Stack, as_objective
+from .penalty import Penalty, as_penalties
+
+
+class Problem(EvolutionProblem):
+    """Steer `initial` so as to minimise `objective`. `problem(control)` is the loss.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        initial: A ket, a density matrix, or a stack of them that share one control and whose losses are
+            averaged.
+        objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ to a real number.
+        penalties: Costs from `ingrape.penalties`, added to the objective.
+        engine: As for `evolve`. Forward mode (`jax.jvp`) needs `"expm"`.
+    """
+
+    system: AbstractSystem
+    initial: Complex[Array, "*S N N"]
+    objective: Objective
+    penalties: tuple[Penalty, ...]
+    engine: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        initial: ArrayInput,
+        objective: Objective | Callable[[Array], Any],
+        *,
+        penalties: Sequence[Any] = (),
+        engine: str = "auto",
+    ) -> None:
+        _engines.resolve(engine, check_system(system))
+        self.system, self.engine = system, engine
+        self.initial = as_states(initial, "initial", system.dimension)
+        shape = (self._num_states(), system.dimension, system.dimension)
+        self.objective, self.penalties = (
+            as_objective(objective, "objective", shape),
+            as_penalties(penalties, shape),
+        )
+
+    def _num_states(self) -> int:
+        return len(self.initial) if self.initial.ndim == 3 else 1
+
+    def _initial_states(self) -> Stack:
+        return self.initial if self.initial.ndim == 3 else self.initial[None]
+
+    def _score(self, finals: Stack) -> tuple[Float[Array, ""], Float[Array, " R"] | None]:
+        return self.objective._losses(finals).mean(), self.objective._residuals(finals)
+
+    def _objective_floor(self) -> Any:
+        return self.objective._floor()

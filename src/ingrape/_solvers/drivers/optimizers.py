@@ -1,0 +1,61 @@
+"""The optimisers that users name, with their arguments checked."""
+
+from typing import Any
+
+import numpy as np
+import optax
+
+from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
+from ..methods.descent import AdaptiveDescent
+from ..methods.least_squares import GaussNewton
+from ..methods.limited_memory import PAIRS, QuasiNewton
+from ..methods.method import Method
+from ..methods.optax_protocol import as_transformation, method_of
+
+
+def as_method(optimizer: Any) -> Method | None:
+    if optimizer is None:
+        return None
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError(
+            "`optimizer` must be an optax transformation, such as optax.adam(0.1), "
+            f"but got {optimizer!r:.60}."
+        )
+    return method_of(optimizer)
+
+
+def adaptive_descent(
+    h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's descent x ← x − h·∇F. A step that lowers F is taken and h grows; otherwise h shrinks.
+
+    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+    """
+    h0, grow, shrink = (
+        as_positive(h0, "h0", ndim=0),
+        as_real(grow, "grow", ndim=0),
+        as_positive(shrink, "shrink", ndim=0),
+    )
+    reject(grow < 1, "`grow` must be at least 1", grow)
+    reject(shrink >= 1, "`shrink` must be below 1", shrink)
+    # NumPy scalars are hashable, so the transformation can be a static argument of the user's `jit`.
+    return as_transformation(
+        AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink)))
+    )
+
+
+def gauss_newton() -> optax.GradientTransformationExtraArgs:
+    """Gauss–Newton steps in a trust region, for a `Distance` or a gate's `"distance"` without penalties.
+
+    In a loop of your own, call `update(grads, state, params, residual_fn=residuals)`. It minimises the sum
+    of the squares of `residuals(params)`; `problem.residuals` is such a function.
+    """
+    return as_transformation(GaussNewton())
+
+
+def quasi_newton(memory: int = PAIRS) -> optax.GradientTransformationExtraArgs:
+    """Projected L-BFGS over the last `memory` steps, with a limit on each step's length.
+
+    In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+    """
+    return as_transformation(QuasiNewton(as_count(memory, "memory")))

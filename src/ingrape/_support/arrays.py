@@ -1,0 +1,40 @@
+"""Small operations on arrays that may be concrete or traced."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# A NumPy array, or a JAX tracer.
+Unchecked: TypeAlias = Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def module_of(array: Unchecked) -> ModuleType:
+    return jnp if is_traced(array) else np
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def complex_type(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.complex64)
+
+
+def as_complex(array: Unchecked) -> Array:
+    return jnp.asarray(array.astype(complex_type(array.dtype)))
+
+
+def dagger(matrix: Unchecked) -> Unchecked:
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrix: Unchecked) -> Unchecked:
+    return (matrix + dagger(matrix)) / 2
