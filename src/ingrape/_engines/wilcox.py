@@ -17,7 +17,7 @@ from .exponentials import relaxation, series, squaring, steady
 from .generators import costs
 from .generators.banded import Banded, outside_bands
 from .generators.dense import Dense
-from .generators.form import Form, Generator, Segment, States, Weights
+from .generators.form import Form, Generator, Segment, States, Weights, combine
 from .generators.operators import Operators
 
 
@@ -40,10 +40,6 @@ def _squares(states: States) -> bool:
     return states.shape[-1] <= costs.LARGEST_SQUARED**2
 
 
-def _one_sided(table: Table, weights: Weights) -> steady.OneSided:
-    return jnp.tensordot(weights.astype(table.dtype), table, 1)
-
-
 def _short_step(segment: Segment, states: States, plan: _Schedule) -> States:
     return series.advance(segment, states, plan.terms)
 
@@ -63,7 +59,7 @@ def _any_step(table: Table, segment: Segment, states: States, plan: _Schedule) -
     def shortcut() -> States:
         if _squares(states):
             return squaring.advance(segment, states, plan.norm)
-        return steady.settle(segment, _one_sided(table, plan.weights), states, plan.norm)
+        return steady.settle(segment, combine(plan.weights, table), states, plan.norm)
 
     if _always_squares(states):
         return shortcut()
@@ -85,7 +81,7 @@ def _any_pull(
 ) -> Any:
     def settle(states: States, generator: Generator) -> States:
         return steady.settle(
-            Segment(segment.form, generator), _one_sided(table, plan.weights), states, plan.norm
+            Segment(segment.form, generator), combine(plan.weights, table), states, plan.norm
         )
 
     def shortcut() -> tuple[States, Generator]:
@@ -190,9 +186,7 @@ def _relax(
             weights, norm = inputs[0], jnp.maximum(inputs[1], 1)
             substep = form.segment(weights * (series.REACH / norm))
             contracts = relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like)
-            solvable = steady.is_solvable(
-                form.segment(weights / norm), _one_sided(table, weights / norm), like
-            )
+            solvable = steady.is_solvable(form.segment(weights / norm), combine(weights / norm, table), like)
             fraction = jax.lax.cond(
                 any_lane(~(contracts & solvable)),
                 lambda: relaxation.needed_fraction(substep, like, norm),

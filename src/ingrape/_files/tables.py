@@ -83,7 +83,7 @@ def _find_header(path: Path, lines: list[str], required: tuple[str, ...]) -> int
         cells = _header_names(line)
         if set(required) <= set(cells):
             found = number  # a title may mention the names too; the last such line is the header
-        elif not line.lstrip().startswith("#") and len(cells) > 1 and all(map(_NUMBER.fullmatch, cells)):
+        elif not _COMMENT.match(line) and len(cells) > 1 and all(map(_NUMBER.fullmatch, cells)):
             break
     if found is None:
         raise FileError(

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import Unchecked, module_of
+from .._support.arrays import Unchecked, complex_type, module_of
 
 
 def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
     xp = module_of(r)
-    r = r.astype(np.promote_types(r.dtype, np.complex64))
+    r = r.astype(complex_type(r.dtype))
     x, y, z = r[..., 0], r[..., 1], r[..., 2]
     return xp.stack([xp.stack([trace + z, x - 1j * y], -1), xp.stack([x + 1j * y, trace - z], -1)], -2) / 2
 

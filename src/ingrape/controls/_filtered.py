@@ -13,7 +13,7 @@ from .._model.control import Control, as_pulse, check_control
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, reject
 from .._model.pulse import Pulse
-from .._support.arrays import Unchecked
+from .._support.arrays import Unchecked, complex_type
 from ._wrappers import Wrapper
 
 Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
@@ -90,7 +90,7 @@ class Filtered(Wrapper):
             return jnp.fft.rfft(ndtr((0.5 - lags) / sigma) - ndtr((-0.5 - lags) / sigma))
         assert self._transfer is not None
         omega = jnp.asarray(2 * np.pi * np.fft.rfftfreq(size), step.dtype) / step
-        response = jnp.asarray(self._transfer(omega), np.promote_types(step.dtype, np.complex64))
+        response = jnp.asarray(self._transfer(omega), complex_type(step.dtype))
         if response.shape != omega.shape:
             raise ValueError(
                 f"`transfer` must work elementwise, but maps shape {omega.shape} to {response.shape}."

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..._batching.linalg import eigh
 from ..._model.coordinates import from_coordinates, to_coordinates
+from ..._support.arrays import dagger
 from ..generators.form import Segment, States
 
 _RESTART, _MOST_RESTARTS = 90, 40
@@ -51,8 +52,8 @@ def _preconditioner(one_sided: OneSided) -> Linear:
     rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])
 
     def divide(x: States) -> States:
-        rotated = basis.conj().T @ from_coordinates(x)[0] @ basis
-        return to_coordinates((basis @ (rotated / rates) @ basis.conj().T)[None])
+        rotated = dagger(basis) @ from_coordinates(x)[0] @ basis
+        return to_coordinates((basis @ (rotated / rates) @ dagger(basis))[None])
 
     return partial(_invertible, divide)
 
@@ -90,6 +91,6 @@ def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Ar
     """The steady state, scaled by each state's trace."""
     mixed, one_sided = _mixed_state(states), one_sided / norm.astype(one_sided.dtype)
     operator = partial(_invertible, lambda x: segment(x) / norm)
-    solvers = partial(_solve, one_sided), partial(_solve, one_sided.conj().T)
+    solvers = partial(_solve, one_sided), partial(_solve, dagger(one_sided))
     shift = jax.lax.custom_linear_solve(operator, -segment(mixed) / norm, *solvers)
     return _trace(states) * (mixed + traceless(shift))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._model.lindbladian import Lindbladian
+from ..._support.arrays import dagger
 from .form import Count, Form, Generator, States, Tape, Weights, combine, outer_sum, sum_in_blocks
 
 # Up to this many products, a written-out sum fuses and beats a call to a matrix product.
@@ -25,7 +26,7 @@ class Dense(Form):
         eye = jnp.eye(size, dtype=jumps.dtype)
         # phi[c, k, l, i, j] is the weight of ρ_kl in (L_c ρ)_ij.
         phi = one_sided.mT[:, :, None, :, None] * eye[None, None, :, None, :]
-        phi += eye[None, :, None, :, None] * one_sided.conj().mT[:, None, :, None, :]
+        phi += eye[None, :, None, :, None] * dagger(one_sided)[:, None, :, None, :]
         if lindbladian.owners:
             phi += jnp.einsum("ct,tik,tjl->cklij", lindbladian.ownership(jumps.dtype), jumps, jumps.conj())
         table = (phi.real - phi.imag.mT).reshape(-1, size**2, size**2)

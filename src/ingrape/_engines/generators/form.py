@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 States = Float[Array, "S D"]
 Weights = Float[Array, " C"]
@@ -80,16 +80,16 @@ class Segment(NamedTuple):
         return self.form.record(self.generator, states, tape, row)
 
 
-def _product(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
-    return (weights @ table.reshape(len(table), -1)).reshape(table.shape[1:])
+def _product(weights: Weights, table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
+    return (weights.astype(table.dtype) @ table.reshape(len(table), -1)).reshape(table.shape[1:])
 
 
 @jax.custom_jvp
-def combine(weights: Weights, table: Float[Array, "C ..."]) -> Float[Array, "..."]:
+def combine(weights: Weights, table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
     """Σ_c weights_c·table_c. A short sum is fastest as one fused pass, and its transpose as a product."""
     if len(table) > _SHORT_SUM:
         return _product(weights, table)
-    return reduce(jnp.add, (weights[c] * table[c] for c in range(len(table))))
+    return reduce(jnp.add, (weights[c].astype(table.dtype) * table[c] for c in range(len(table))))
 
 
 combine.defjvps(
