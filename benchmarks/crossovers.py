@@ -16,7 +16,7 @@ def _compare(work: Workload) -> str:
     with mock.patch.object(costs, "plans", wraps=costs.plans) as spy:
         ours.prepare(work).run()
     cells = []
-    for plan in costs.plans(*spy.call_args.args):
+    for plan in costs.plans(*spy.call_args_list[0].args):
         with mock.patch.object(costs, "plans", return_value=[plan]):
             jax.clear_caches()  # or the first form's program would be reused
             job = ours.prepare(work)

@@ -24,7 +24,7 @@ def measured(system, pulse, rho, observable, engine):
 def compare(model, pulse, engine, system=None, tolerances=(1e-12, 1e-11)):
     rng, size = np.random.default_rng(5), len(model.hamiltonian)
     rho, observable = oracles.random_state(rng, size, 1), oracles.random_hermitian(rng, size)
-    system = (system or ig.System(*model))._certified()
+    system = system or ig.System(*model)
     gradient, final = measured(system, ig.Pulse(*pulse), rho, observable, engine)
     assert_close(final, model.trajectory(*pulse, rho)[-1], tolerances[0])
     for ours, exact in zip(oracles.arrays(gradient), model.gradient(*pulse, rho, observable), strict=True):
@@ -89,7 +89,7 @@ def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is
 @pytest.mark.parametrize("size", [10, 34])
 def test_a_stiff_segment_gives_the_steady_state(size):
     model, rng = oracles.ladder(size), np.random.default_rng(4)
-    observable, system = oracles.random_hermitian(rng, size), ig.System(*model)._certified()
+    observable, system = oracles.random_hermitian(rng, size), ig.System(*model)
 
     def steady(u, n):
         generator = model.generators([u], [n])[0]
@@ -117,7 +117,7 @@ def test_a_large_closed_system_takes_substeps_and_never_settles():
         return unitary @ rho @ unitary.conj().T
 
     pulse = ig.Pulse([0.5, 0.5], [0.0, 0.0], [0.1, 29.9])
-    gradient, final = measured(ig.System(*weak)._certified(), pulse, rho, observable, "auto")
+    gradient, final = measured(ig.System(*weak), pulse, rho, observable, "auto")
     assert_close(final, exact(0.5), 1e-12)
     assert_close(gradient.u.sum(), oracles.slope(lambda h: np.trace(exact(0.5 + h) @ observable).real), 1e-9)
 
@@ -129,7 +129,7 @@ def test_a_constant_n_forgets_the_initial_state():
     steady = null_space(model.generators(u, n)[0])[:, 0].reshape(3, 3, order="F")
     for rank in (1, 2, 3):
         rho = oracles.random_state(rng, 3, rank)
-        _, final = measured(ig.System(*model)._certified(), ig.Pulse(u, n, dt), rho, rho, "wilcox")
+        _, final = measured(ig.System(*model), ig.Pulse(u, n, dt), rho, rho, "wilcox")
         assert_close(final, steady / np.trace(steady), 1e-13)
 
 

@@ -116,7 +116,7 @@ def _write(file: ProblemFile, result: Result, out: Path) -> dict[str, Any]:
     text = as_json_text(summary)
     write_text(out / "summary.json", text + "\n")
 
-    from .figures import draw_run
+    from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
 
     posed, _ = file.build(
         None

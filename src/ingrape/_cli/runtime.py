@@ -29,7 +29,7 @@ def perform(command: Callable[[], int]) -> int:
 
 def configure_jax() -> None:
     """float64, and a cache of compiled code unless the user has set up their own."""
-    import jax
+    import jax  # noqa: PLC0415 - `init` does without it
 
     jax.config.update("jax_enable_x64", True)
     if jax.config.values["jax_compilation_cache_dir"] is None:

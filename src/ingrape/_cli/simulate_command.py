@@ -6,7 +6,6 @@ from typing import Any
 import click
 import numpy as np
 
-from .._engines.choice import check_fit
 from .._engines.evolution import channel, evolve
 from .._files.problems import ProblemFile
 from .._files.pulses import load_pulse
@@ -22,7 +21,6 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
     file, samples = ProblemFile(problem), load_pulse(pulse)
     posed, _ = file.build()
     try:
-        check_fit(posed.system, samples, posed._num_states(), posed.engine)
         terms = {name: float(term) for name, term in posed.terms(samples).items()}
         if isinstance(posed, Problem):
             name, final = (

@@ -2,27 +2,41 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.levels import Qubit
 from .._model.pulse import Pulse
+from .._model.structure import Structure
+from .._model.systems import AbstractSystem
 from ..qubit import _segments
+from .engine import Cost, Engine, Evolved, Stack
 
 
-def propagate(
-    qubit: Qubit, pulse: Pulse, states: Complex[Array, "S 2 2"], keep_edges: bool
-) -> Complex[Array, "*edges S 2 2"]:
-    omega, mu, gamma = (value.astype(pulse.dt.dtype) for value in (qubit.omega, qubit.mu, qubit.gamma))
-    segments = _segments.dimensionless(omega, mu, gamma, pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
+class Analytic(Engine):
+    name = "analytic"
 
-    def evolve(state: Complex[Array, "2 2"]) -> Complex[Array, "*edges 2 2"]:
-        trace = state[0, 0].real + state[1, 1].real  # 0 or 1 for the basis of a channel
-        bloch = _segments.propagate(
-            segments._replace(pump=segments.pump * trace), matrix_to_bloch(state), keep_edges
-        )
-        return bloch_to_matrix(bloch, trace.astype(state.dtype))
+    @classmethod
+    def lacks(cls, structure: Structure) -> str | None:
+        return None if structure.is_qubit else "a Qubit"
 
-    if len(states) == 1:
-        return jnp.expand_dims(evolve(states[0]), -3)
-    return jax.vmap(evolve, out_axes=-3)(states)
+    def cost(self, segments: int, dtype: np.dtype) -> Cost:
+        numbers = segments * (40 + 12 * self.num_states)
+        return Cost(np.dtype(dtype).itemsize * numbers, 0.1 * segments * self.num_states)
+
+    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+        assert isinstance(system, Qubit)
+        omega, mu, gamma = (x.astype(pulse.dt.dtype) for x in (system.omega, system.mu, system.gamma))
+        segments = _segments.dimensionless(omega, mu, gamma, pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
+
+        def evolve(state: Complex[Array, "2 2"]) -> Complex[Array, "*edges 2 2"]:
+            trace = state[0, 0].real + state[1, 1].real  # 0 or 1 for the basis of a channel
+            bloch = _segments.propagate(
+                segments._replace(pump=segments.pump * trace), matrix_to_bloch(state), keep_edges
+            )
+            return bloch_to_matrix(bloch, trace.astype(state.dtype))
+
+        if len(states) == 1:
+            return jnp.expand_dims(evolve(states[0]), -3)
+        return jax.vmap(evolve, out_axes=-3)(states)

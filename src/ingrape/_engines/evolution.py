@@ -1,26 +1,23 @@
 """States and channels after a pulse."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex
 
 from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates
-from .._model.inputs import ArrayInput
+from .._model.inputs import ArrayInput, require_finite
 from .._model.pulse import Pulse
 from .._model.states import as_states
+from .._model.structure import structure_of
 from .._model.systems import AbstractSystem, check_system
-from .._support.arrays import is_traced
-from . import choice as _engines
+from .choice import check_fit, choose
+from .engine import Engine, propagate
 
 
-def require_finite(values: Array, what: str) -> Array:
-    if not is_traced(values) and not np.isfinite(values).all():
-        raise ValueError(
-            f"{what} is not finite. Look for a NaN in the system, the control or the objective, and for a "
-            "segment whose ‖LΔt‖ is absurdly large, as when units are mixed."
-        )
-    return values
+def _fitting(name: str, system: AbstractSystem, pulse: Pulse, num_states: int) -> Engine:
+    engine = choose(name, structure_of(system), num_states)
+    check_fit(engine, system, pulse)
+    return engine
 
 
 def _evolve(
@@ -28,7 +25,8 @@ def _evolve(
 ) -> Array:
     states = as_states(initial, "initial", check_system(system).dimension)
     stack = states if states.ndim == 3 else states[None]
-    evolved = _engines.propagate(system, as_pulse(control), stack, engine, keep_edges=keep_edges)
+    pulse = as_pulse(control)
+    evolved = propagate(_fitting(engine, system, pulse, len(stack)), system, pulse, stack, keep_edges)
     return require_finite(evolved if states.ndim == 3 else evolved.squeeze(-3), "the evolved state")
 
 
@@ -61,9 +59,9 @@ def channel(
 ) -> Complex[Array, "N*N N*N"]:
     """The superoperator of the whole pulse. It acts on column-stacked states, as QuTiP's do."""
     size, pulse = check_system(system).dimension, as_pulse(control)
-    _engines.check_fit(system, pulse, size**2, engine)
+    chosen = _fitting(engine, system, pulse, size**2)
     basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))
-    images = _engines.propagate(system, pulse, basis, engine).reshape((size,) * 4)
+    images = propagate(chosen, system, pulse, basis).reshape((size,) * 4)
     # |k⟩⟨l| = ((1 − i)E_kl + (1 + i)E_lk)/2 in that Hermitian basis E.
     images = ((1 - 1j) * images + (1 + 1j) * images.swapaxes(0, 1)) / 2
     return require_finite(images.transpose(3, 2, 1, 0).reshape(size**2, size**2), "the channel")

@@ -4,20 +4,26 @@ It works on complex, column-stacked states and shares no arithmetic with the oth
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex
 
 from .._batching.lanes import any_lane, fill_where
 from .._model.lindbladian import Lindbladian
 from .._model.pulse import Pulse
+from .._model.systems import AbstractSystem
+from .engine import Cost, Engine, Evolved, Stack
+from .generators.costs import product_time
 
-MAX_SQUARINGS = 64
+_MAX_SQUARINGS = 64
 _SAFE_NORM = 2.0
 
 Superoperator = Complex[Array, "D D"]
+Exponential = Callable[[Superoperator], Superoperator]
 
 
 def superoperators(lindbladian: Lindbladian) -> Complex[Array, "C D D"]:
@@ -39,13 +45,13 @@ def scaled_expm(
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SAFE_NORM, 1)))
     scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
-    scale = jnp.where(squarings > MAX_SQUARINGS, jnp.nan, scale)
+    scale = jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, scale)
     root = expm(generator * scale.astype(generator.dtype), max_squarings=1)
 
     def square(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
         return fill_where(count < squarings, lambda: mend(matrix @ matrix), matrix), None
 
-    counts = jnp.arange(MAX_SQUARINGS, dtype=norm.dtype)
+    counts = jnp.arange(_MAX_SQUARINGS, dtype=norm.dtype)
     return jax.lax.cond(any_lane(squarings > 0), lambda: jax.lax.scan(square, root, counts)[0], lambda: root)
 
 
@@ -56,20 +62,29 @@ def guarded_expm(generator: Superoperator) -> Superoperator:
     return scaled_expm(generator, lambda product: product + trace.T * (trace - trace @ product) / size)
 
 
-def propagate(
-    lindbladian: Lindbladian,
-    pulse: Pulse,
-    states: Complex[Array, "S N N"],
-    keep_edges: bool,
-    exponential: Callable[[Superoperator], Superoperator] = guarded_expm,
-) -> Complex[Array, "*edges S N N"]:
-    table = superoperators(lindbladian)
+@dataclass(frozen=True)
+class Reference(Engine):
+    """The gradient laboratory puts other exponentials in the same scan."""
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def segment(vectors: Complex[Array, "S D"], weights: Array) -> tuple[Array, Array | None]:
-        propagator = exponential(jnp.tensordot(weights.astype(table.dtype), table, 1))
-        return vectors @ propagator.T, vectors if keep_edges else None
+    exponential: Exponential = guarded_expm
 
-    final, starts = jax.lax.scan(segment, states.mT.reshape(len(states), -1), pulse._weights())
-    vectors = final if starts is None else jnp.concatenate([starts, final[None]])
-    return vectors.reshape(*vectors.shape[:-1], *states.shape[1:]).mT
+    name = "expm"
+    if_too_large = "Use engine='auto'."
+
+    def cost(self, segments: int, dtype: np.dtype) -> Cost:
+        entries, matrices = self.structure.dimension**2, 2 * _MAX_SQUARINGS + 40 + self.structure.num_weights
+        numbers = 2 * (matrices * entries**2 + 2 * segments * self.num_states * entries)
+        microseconds = segments * (50 + 150 * product_time(entries, entries, entries))
+        return Cost(np.dtype(dtype).itemsize * numbers, microseconds)
+
+    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+        table = superoperators(system._lindbladian(pulse.dt.dtype))
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def segment(vectors: Complex[Array, "S D"], weights: Array) -> tuple[Array, Array | None]:
+            propagator = self.exponential(jnp.tensordot(weights.astype(table.dtype), table, 1))
+            return vectors @ propagator.T, vectors if keep_edges else None
+
+        final, starts = jax.lax.scan(segment, states.mT.reshape(len(states), -1), pulse._weights())
+        vectors = final if starts is None else jnp.concatenate([starts, final[None]])
+        return vectors.reshape(*vectors.shape[:-1], *states.shape[1:]).mT

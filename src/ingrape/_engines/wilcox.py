@@ -2,103 +2,32 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._batching.lanes import any_lane, most_of_any_lane
 from .._model.coordinates import from_coordinates, to_coordinates
 from .._model.lindbladian import Lindbladian
 from .._model.pulse import Pulse
-from .exponentials import relaxation, series, squaring, steady
+from .._model.structure import Structure
+from .._model.systems import AbstractSystem
+from .engine import Cost, Engine, Evolved, Stack
+from .exponentials import series
+from .exponentials.schedule import Schedule, Settling, can_square, plan_segments
+from .exponentials.steps import any_pull, any_step, short_pull, short_step
 from .generators import costs
-from .generators.banded import Banded, outside_bands
+from .generators.banded import Banded
 from .generators.dense import Dense
-from .generators.form import Form, Generator, Segment, States, Weights, combine
+from .generators.form import Form, Segment, States, Weights
 from .generators.operators import Operators
 
 
-class _Schedule(NamedTuple):
-    """How each segment is computed. It is the same in every lane of a batch."""
-
-    norm: Float[Array, " M"]
-    substeps: Array
-    terms: Array
-    shortcut: Bool[Array, " M"]
-    """Whether to square, or for large N to go straight to the steady state."""
-    weights: Float[Array, "M C"]
-    """A copy that carries no gradient."""
-
-
-Table = Complex[Array, "C N N"]
-
-
-def _squares(states: States) -> bool:
-    return states.shape[-1] <= costs.LARGEST_SQUARED**2
-
-
-def _short_step(segment: Segment, states: States, plan: _Schedule) -> States:
-    return series.advance(segment, states, plan.terms)
-
-
-def _short_pull(
-    segment: Segment, adjoint: Segment, states: States, costates: States, plan: _Schedule, tapes: Any
-) -> Any:
-    return series.pull_back(segment, adjoint, states, costates, plan.terms, tapes)
-
-
-def _always_squares(states: States) -> bool:
-    """For a small matrix, substeps never save enough to repay their compilation."""
-    return states.shape[-1] <= 25
-
-
-def _any_step(table: Table, segment: Segment, states: States, plan: _Schedule) -> States:
-    def shortcut() -> States:
-        if _squares(states):
-            return squaring.advance(segment, states, plan.norm)
-        return steady.settle(segment, combine(plan.weights, table), states, plan.norm)
-
-    if _always_squares(states):
-        return shortcut()
-    return jax.lax.cond(
-        plan.shortcut,
-        shortcut,
-        lambda: series.advance_in_substeps(segment, states, plan.terms, plan.substeps),
-    )
-
-
-def _any_pull(
-    table: Table,
-    segment: Segment,
-    adjoint: Segment,
-    states: States,
-    costates: States,
-    plan: _Schedule,
-    tapes: Any,
-) -> Any:
-    def settle(states: States, generator: Generator) -> States:
-        return steady.settle(
-            Segment(segment.form, generator), combine(plan.weights, table), states, plan.norm
-        )
-
-    def shortcut() -> tuple[States, Generator]:
-        if _squares(states):
-            return squaring.pull_back(segment, states, costates, plan.norm)
-        return jax.vjp(settle, states, segment.generator)[1](costates)
-
-    def substeps() -> tuple[States, Generator]:
-        return series.pull_back_in_substeps(segment, adjoint, states, costates, plan.terms, plan.substeps)
-
-    return *(
-        shortcut() if _always_squares(states) else jax.lax.cond(plan.shortcut, shortcut, substeps)
-    ), tapes
-
-
 def _by_length(
-    schedule: _Schedule, sweep: Callable[..., Any], short: Callable[..., Any], general: Callable[..., Any]
+    schedule: Schedule, sweep: Callable[..., Any], short: Callable[..., Any], general: Callable[..., Any]
 ) -> Any:
     """Most pulses have only short segments, and their scan is faster with no branch inside it."""
     with jax.default_matmul_precision("highest"):
@@ -107,30 +36,34 @@ def _by_length(
 
 
 def _edges(
-    form: Form, weights: Float[Array, "M C"], initial: States, schedule: _Schedule, table: Table
+    form: Form, weights: Float[Array, "M C"], initial: States, schedule: Schedule, settling: Settling
 ) -> tuple[States, Array]:
     """The final states, and the states at the start of each segment."""
 
     def sweep(step: Callable[..., States]) -> tuple[States, Array]:
-        def segment(states: States, inputs: tuple[Weights, _Schedule]) -> tuple[States, States]:
+        def segment(states: States, inputs: tuple[Weights, Schedule]) -> tuple[States, States]:
             return step(form.segment(inputs[0]), states, inputs[1]), states
 
         return jax.lax.scan(segment, initial, (weights, schedule))
 
-    return _by_length(schedule, sweep, _short_step, partial(_any_step, table))
+    return _by_length(schedule, sweep, short_step, partial(any_step, settling))
 
 
 @eqx.filter_custom_vjp
 def _propagate(
-    inputs: tuple[Form, Array, States], schedule: _Schedule, table: Table, keep_edges: bool
+    inputs: tuple[Form, Array, States], schedule: Schedule, settling: Settling, keep_edges: bool
 ) -> Array:
-    return _forward(None, inputs, schedule, table, keep_edges)[0]
+    return _forward(None, inputs, schedule, settling, keep_edges)[0]
 
 
 def _forward(
-    _perturbed: Any, inputs: tuple[Form, Array, States], schedule: _Schedule, table: Table, keep_edges: bool
+    _perturbed: Any,
+    inputs: tuple[Form, Array, States],
+    schedule: Schedule,
+    settling: Settling,
+    keep_edges: bool,
 ) -> tuple[Array, Array]:
-    final, starts = _edges(*inputs, schedule, table)
+    final, starts = _edges(*inputs, schedule, settling)
     return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
 
@@ -139,8 +72,8 @@ def _backward(
     cotangent: Array,
     perturbed: Any,
     inputs: tuple[Form, Array, States],
-    schedule: _Schedule,
-    table: Table,
+    schedule: Schedule,
+    settling: Settling,
     keep_edges: bool,
 ) -> tuple[Form, Array, States]:
     form, weights, _ = inputs
@@ -167,91 +100,44 @@ def _backward(
         )
         return total, weights_part, costates
 
-    return _by_length(schedule, sweep, _short_pull, partial(_any_pull, table))
+    return _by_length(schedule, sweep, short_pull, partial(any_pull, settling))
 
 
 _propagate.def_fwd(_forward)
 _propagate.def_bwd(_backward)
 
 
-def _relax(
-    form: Form, table: Table, weights: Float[Array, "M C"], norms: Float[Array, " M"], like: States
-) -> tuple[Array, Array]:
-    """For each segment, whether it settles, and otherwise the fraction of it that has to be computed."""
-    form, weights = jax.lax.stop_gradient((form, weights))
-    one = jnp.ones((), like.dtype)
+class Wilcox(Engine):
+    name = "wilcox"
 
-    def examine(inputs: tuple[Weights, Array]) -> tuple[Array, Array]:
-        def stiff() -> tuple[Array, Array]:
-            weights, norm = inputs[0], jnp.maximum(inputs[1], 1)
-            substep = form.segment(weights * (series.REACH / norm))
-            contracts = relaxation.contracts(form.segment(weights), form.adjoint().segment(weights), like)
-            solvable = steady.is_solvable(form.segment(weights / norm), combine(weights / norm, table), like)
-            fraction = jax.lax.cond(
-                any_lane(~(contracts & solvable)),
-                lambda: relaxation.needed_fraction(substep, like, norm),
-                lambda: one,
-            )
-            settles = ~any_lane(~(solvable & (contracts | (fraction < 1))))
-            return settles, jnp.where(settles, 1, fraction)
+    @classmethod
+    def of(cls, structure: Structure, num_states: int) -> Self:
+        banded = costs.plans(structure, num_states)[0].form == "banded"
+        closed = structure.closed and structure.dimension > costs.LARGEST_SQUARED
+        return cls(structure._replace(closed=closed, bands=structure.bands if banded else None), num_states)
 
-        return jax.lax.cond(
-            any_lane(inputs[1] > relaxation.WORTH_TESTING), stiff, lambda: (jnp.array(False), one)
+    @property
+    def plan(self) -> costs.Plan:
+        return costs.plans(self.structure, self.num_states)[0]
+
+    def cost(self, segments: int, dtype: np.dtype) -> Cost:
+        entries, weights, plan = self.structure.dimension**2, self.structure.num_weights, self.plan
+        numbers = (2 * segments + 200) * self.num_states * entries + weights * (
+            6 * plan.stored + 8 * segments
         )
+        numbers += 12 * min(entries, 100) ** 2
+        return Cost(np.dtype(dtype).itemsize * numbers, 60 * segments * plan.apply_time)
 
-    return jax.lax.map(examine, (weights, norms))
+    def _form(self, lindbladian: Lindbladian) -> Form:
+        if self.structure.bands is not None and self.plan.form == "banded":
+            return Banded.of(lindbladian, self.structure.bands)
+        return Dense(lindbladian) if self.plan.form == "dense" else Operators(lindbladian)
 
-
-def _run(
-    lindbladian: Lindbladian,
-    plan: costs.Plan,
-    weights: Array,
-    norms: Array,
-    initial: States,
-    keep_edges: bool,
-) -> Array:
-    form, table, settles = _form(plan, lindbladian), jax.lax.stop_gradient(lindbladian.one_sided()), None
-    if not _squares(initial):
-        settles, fraction = _relax(form, table, weights, norms, initial)
-        norms = norms * fraction
-        beyond = ~settles & (norms > series.REACH * series.MAX_SUBSTEPS)
-        weights = weights * jnp.where(beyond, jnp.nan, fraction)[:, None]
-        norms = jnp.where(beyond, 0, norms)
-    norms = most_of_any_lane(norms)
-    substeps = series.count_substeps(norms)
-    terms = series.count_terms(norms / substeps.astype(norms.dtype))
-    if settles is None:
-        size = initial.shape[-1]
-        products = (12 + squaring.count_squarings(norms)).astype(norms.dtype)
-        series_time = substeps.astype(norms.dtype) * terms.astype(norms.dtype) * plan.apply_time
-        cheaper = products * costs.product_time(size, size, size) < series_time
-        shortcut = (substeps > 1) & (cheaper | _always_squares(initial))
-    else:
-        shortcut = settles
-    substeps = jnp.where(shortcut, 1, substeps)
-    weights = weights / substeps.astype(weights.dtype)[:, None]
-    schedule = _Schedule(norms, substeps, terms, shortcut, jax.lax.stop_gradient(weights))
-    return _propagate((form, weights, initial), schedule, table, keep_edges)
-
-
-def _form(plan: costs.Plan, lindbladian: Lindbladian) -> Form:
-    if plan.form == "banded" and lindbladian.bands is not None:
-        return Banded.of(lindbladian, lindbladian.bands)
-    return Dense(lindbladian) if plan.form == "dense" else Operators(lindbladian)
-
-
-def propagate(
-    lindbladian: Lindbladian, pulse: Pulse, states: Complex[Array, "S N N"], keep_edges: bool
-) -> Complex[Array, "*edges S N N"]:
-    weights, bands = pulse._weights(), lindbladian.bands
-    norms = jnp.abs(jax.lax.stop_gradient(weights)) @ lindbladian.norms()
-    norms = jnp.where(jnp.isfinite(norms), norms, 0)  # a NaN lane must not set the work for the others
-
-    def run(plan: costs.Plan) -> Array:
-        return _run(lindbladian, plan, weights, norms, to_coordinates(states), keep_edges)
-
-    best, *others = costs.plans(lindbladian.dimension, len(lindbladian.owners), len(states), bands)
-    if best.form == "banded" and bands is not None and not bands.certain:
-        general = partial(run, others[0])
-        return from_coordinates(jax.lax.cond(outside_bands(lindbladian, bands), general, partial(run, best)))
-    return from_coordinates(run(best))
+    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+        lindbladian, initial = system._lindbladian(pulse.dt.dtype), to_coordinates(states)
+        form, may_settle = self._form(lindbladian), not (self.structure.closed or can_square(initial))
+        settling = jax.lax.stop_gradient(lindbladian.one_sided()) if may_settle else None
+        weights, schedule = plan_segments(
+            form, settling, pulse._weights(), lindbladian.norms(), initial, self.plan.apply_time
+        )
+        return from_coordinates(_propagate((form, weights, initial), schedule, settling, keep_edges))

@@ -18,7 +18,7 @@ def to_qutip(
     a segment. `dims` lists the subsystems' sizes, such as `[2, 2]`, if `rho0` is a tensor product.
     """
     try:
-        import qutip
+        import qutip  # noqa: PLC0415 - optional
     except ImportError as error:
         raise ImportError("`to_qutip` needs QuTiP: pip install qutip") from error
     pulse = as_pulse(control)

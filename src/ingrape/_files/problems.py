@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from .. import penalties
-from .._engines import choice as _engines
+from .._engines.choice import check_memory
 from .._model.control import Control
 from .._model.levels import NLevel, Qubit
 from .._model.systems import AbstractSystem, System
@@ -196,8 +196,6 @@ class ProblemFile:
             else:
                 objective = (Distance if table.objective == "distance" else Infidelity)(states["target"])
                 problem = Problem(system, states["initial"], objective, **options)
-            _engines.check_memory(
-                system, len(self._guesses.edges) - 1, problem._num_states(), table.engine, np.dtype(float)
-            )
+            check_memory(problem._engines()[0], len(self._guesses.edges) - 1, np.dtype(float))
         with self.source.at("control"):
             return problem, self._guesses.build(system, lane.get("duration"), self.axes.key(lane))

@@ -116,7 +116,7 @@ class ProblemTable(Table):
     maximize: bool = True
     subspace: list[Whole] | None = None
     measure: Annotated[Literal["infidelity", "distance"], Word] = "infidelity"
-    engine: Annotated[Literal["auto", "analytic", "wilcox", "expm"], Word] = "auto"
+    engine: Annotated[str, Word] = "auto"
 
     selector = "objective"
     needs = {"expectation": ("observable",), "gate": ("target",)}

@@ -167,3 +167,12 @@ def as_operators(
             f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ]."
         )
     return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]
+
+
+def require_finite(values: Array, what: str) -> Array:
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError(
+            f"{what} is not finite. Look for a NaN in the system, the control or the objective, and for a "
+            "segment whose ‖LΔt‖ is absurdly large, as when units are mixed."
+        )
+    return values

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import as_complex, complex_type, is_traced, module_of
+from .._support.arrays import as_complex, complex_type, module_of, to_device
 from .._support.text import number
 from .inputs import ArrayInput, as_count, as_hermitian, as_nonnegative, as_operators, as_real
-from .lindbladian import Bands, Lindbladian, find_bands
+from .lindbladian import Lindbladian
 from .systems import AbstractSystem, stack_operators
 
 
@@ -21,7 +21,6 @@ class LevelSystem(AbstractSystem):
     energies: eqx.AbstractVar[Float[Array, " N"]]
     einstein: eqx.AbstractVar[Float[Array, " B"]]
     pairs: eqx.AbstractVar[tuple[tuple[int, int], ...]]
-    _built_bands: eqx.AbstractVar[Bands | None]
 
     @property
     def num_baths(self) -> int:
@@ -59,7 +58,7 @@ class LevelSystem(AbstractSystem):
         hamiltonians = jnp.concatenate([stack.astype(complex_type(dtype)) for stack in stacks])
         transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
         num_weights = 1 + self.num_drives + self.num_baths
-        return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights, self._built_bands)
+        return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights)
 
 
 def frequencies_of(system: Any) -> Float[Array, " B"]:
@@ -81,7 +80,6 @@ class Qubit(LevelSystem):
     dimension = 2
     num_drives = 1
     pairs = ((0, 1),)
-    _built_bands = None
 
     def __init__(self, omega: ArrayInput, mu: ArrayInput, gamma: ArrayInput) -> None:
         self.omega = jnp.asarray(as_real(omega, "omega", ndim=0))
@@ -122,7 +120,6 @@ class NLevel(LevelSystem):
     drives: Complex[Array, "K N N"]
     einstein: Float[Array, " B"]
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    _built_bands: Bands | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -142,8 +139,7 @@ class NLevel(LevelSystem):
         self.pairs = tuple(sorted((int(i), int(j)) for i, j in einstein))
         rates = [as_nonnegative(einstein[pair], f"einstein[{pair}]", ndim=0) for pair in self.pairs]
         self.energies, self.drives = jnp.asarray(energies), stack_operators(drives, size)
-        self.einstein = jnp.asarray(module_of(rates).asarray(rates))
-        self._built_bands = find_bands([np.eye(size), *drives], [])
+        self.einstein = to_device(module_of(rates).asarray(rates))
 
     @property
     def dimension(self) -> int:
@@ -152,8 +148,3 @@ class NLevel(LevelSystem):
     @property
     def num_drives(self) -> int:
         return self.drives.shape[-3]
-
-    def _bands(self) -> Bands | None:
-        if is_traced(self.drives):
-            return None
-        return find_bands([np.eye(self.dimension), *np.asarray(self.drives)], [])

@@ -9,39 +9,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
-from .._support.arrays import Unchecked, dagger, is_traced
+from .._support.arrays import dagger
 
 
-class Diagonals(NamedTuple):
-    """The offsets (column − row) on which an operator has real and imaginary entries."""
+class Norms(NamedTuple):
+    """Upper bounds on each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
 
-    real: tuple[int, ...]
-    imag: tuple[int, ...]
-
-
-class Bands(NamedTuple):
-    """Where the Hamiltonian with its drives, and each jump operator, can be non-zero."""
-
-    hamiltonians: Diagonals
-    jumps: tuple[Diagonals, ...]
-    certain: bool = False
-    """Whether the operators are known not to have been replaced or differentiated since."""
-
-
-def _diagonals(operators: list[Unchecked]) -> Diagonals:
-    def offsets(parts: np.ndarray) -> tuple[int, ...]:
-        rows, columns = np.nonzero(parts.any(0))
-        return tuple(np.unique(columns - rows).tolist())
-
-    stack = np.stack([np.asarray(operator) for operator in operators])
-    return Diagonals(offsets(np.real(stack)), offsets(np.imag(stack)))
-
-
-def find_bands(hamiltonians: list[Unchecked], jumps: list[Unchecked]) -> Bands | None:
-    """None when an operator is traced, and its structure therefore unknown."""
-    if is_traced((hamiltonians, jumps)):
-        return None
-    return Bands(_diagonals(hamiltonians), tuple(_diagonals([jump]) for jump in jumps))
+    total: Float[Array, " C"]
+    decay: Float[Array, " C"]
+    """Of the dissipators alone."""
 
 
 class Lindbladian(eqx.Module):
@@ -60,7 +36,6 @@ class Lindbladian(eqx.Module):
     transitions: Float[Array, "1+B N N"] | None
     owners: tuple[int, ...] = eqx.field(static=True)
     num_weights: int = eqx.field(static=True)
-    bands: Bands | None = eqx.field(static=True)
 
     @property
     def dimension(self) -> int:
@@ -86,8 +61,7 @@ class Lindbladian(eqx.Module):
             decay += jax.vmap(jnp.diag)(rates.sum(1)).astype(decay.dtype)
         return (-decay / 2).at[: len(self.hamiltonians)].add(-1j * self.hamiltonians)
 
-    def norms(self) -> Float[Array, " C"]:
-        """An upper bound on each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
+    def norms(self) -> Norms:
         hamiltonians, jumps, rates = jax.lax.stop_gradient(
             (self.hamiltonians, self.jumps, self.rate_matrices())
         )
@@ -96,11 +70,12 @@ class Lindbladian(eqx.Module):
         )
         spectra = eigvalsh(jnp.concatenate(matrices))
         count = len(hamiltonians)
-        norms = jnp.pad(spectra[:count, -1] - spectra[:count, 0], (0, self.num_weights - count))
+        rotation = jnp.pad(spectra[:count, -1] - spectra[:count, 0], (0, self.num_weights - count))
+        decay = jnp.zeros_like(rotation)
         if self.owners:
             loss, gain = jnp.abs(spectra[count:, -1]).reshape(2, -1)
-            norms += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
+            decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
         if rates is not None:
             loss, gain = jnp.abs(rates).sum(1).max(-1), jnp.abs(rates).sum(2).max(-1)
-            norms += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
-        return norms
+            decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
+        return Norms(rotation + decay, decay)

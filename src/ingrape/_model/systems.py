@@ -1,9 +1,8 @@
 """What every open quantum system has, and the general one."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from .._support.arrays import Unchecked, as_complex, complex_type, is_traced
 from .._support.module import Module
 from .._support.text import counted
 from .inputs import ArrayInput, as_hermitian, as_operator, as_operators
-from .lindbladian import Bands, Lindbladian, find_bands
+from .lindbladian import Lindbladian
 
 
 class AbstractSystem(Module):
@@ -35,21 +34,9 @@ class AbstractSystem(Module):
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         """The generator in the real precision `dtype`."""
 
-    def _bands(self) -> Bands | None:
-        """The operators' structure, read from their present values; None if they are traced."""
-        return None
-
-    def _certified(self) -> Self:
-        """A copy whose structure stays known under `jit`, so that no general fallback is compiled."""
-        if (bands := self._bands()) is None:
-            return self
-        certified = copy.copy(self)
-        object.__setattr__(certified, "_built_bands", bands._replace(certain=True))
-        return certified
-
     def _strengths(self, dtype: np.dtype) -> Float[Array, " 1+K+B"]:
         """The rate at which the drift, and one unit of each control, can change a state."""
-        return self._lindbladian(dtype).norms()
+        return self._lindbladian(dtype).norms().total
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
@@ -64,7 +51,7 @@ def check_system(system: Any) -> AbstractSystem:
 
 def stack_operators(operators: list[Unchecked], dimension: int) -> Complex[Array, "_ N N"]:
     if not operators:
-        return jnp.asarray(np.zeros((0, dimension, dimension), complex))
+        return as_complex(np.zeros((0, dimension, dimension)))
     if is_traced(operators):
         return jnp.stack([as_complex(operator).astype(complex) for operator in operators])
     return as_complex(np.stack(operators))
@@ -84,7 +71,6 @@ class System(AbstractSystem):
     drives: Complex[Array, "K N N"]
     jumps: Complex[Array, "J N N"]
     baths: tuple[Complex[Array, "_ N N"], ...]
-    _built_bands: Bands | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -103,9 +89,6 @@ class System(AbstractSystem):
         self.hamiltonian = as_complex(hamiltonian)
         self.drives, self.jumps = stack_operators(drives, size), stack_operators(jumps, size)
         self.baths = tuple(stack_operators(bath, size) for bath in baths)
-        self._built_bands = find_bands(
-            [hamiltonian, *drives], [*jumps, *(jump for bath in baths for jump in bath)]
-        )
 
     @property
     def dimension(self) -> int:
@@ -119,12 +102,6 @@ class System(AbstractSystem):
     def num_baths(self) -> int:
         return len(self.baths)
 
-    def _bands(self) -> Bands | None:
-        if is_traced(self):
-            return None
-        jumps = [jump for stack in (self.jumps, *self.baths) for jump in np.asarray(stack)]
-        return find_bands([self.hamiltonian, *np.asarray(self.drives)], jumps)
-
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         first_bath = 1 + self.num_drives
         owners = [0] * len(self.jumps) + [
@@ -137,5 +114,4 @@ class System(AbstractSystem):
             None,
             tuple(owners),
             first_bath + self.num_baths,
-            self._built_bands,
         )

@@ -1,24 +1,25 @@
 """Problems turn a control into the number to minimise."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._engines import choice as _engines
-from .._engines.evolution import require_finite
+from .._engines.choice import check_fit, choose
+from .._engines.engine import Engine, EngineMaker, Stack, propagate
 from .._model.control import Control, Scales, as_pulse
+from .._model.inputs import require_finite
 from .._model.pulse import Pulse
+from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
 from .._support.module import Module
-from .objectives import Stack
 from .penalty import Penalty
 
-# Carries a stack of states through a pulse: (system, pulse, states, engine, keep_edges=).
-Propagator = Callable[..., Array]
+# One for each member of a problem.
+Engines = tuple[Engine, ...]
 
 
 class Evaluation(NamedTuple):
@@ -36,7 +37,7 @@ class AbstractProblem(Module):
     """All that a solver may ask of a problem."""
 
     @abstractmethod
-    def _evaluate(self, pulse: Pulse, propagate: Propagator = _engines.propagate) -> Evaluation: ...
+    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation: ...
 
     @abstractmethod
     def _floor(self) -> Any:
@@ -48,15 +49,15 @@ class AbstractProblem(Module):
 
     def __call__(self, control: Control | Pulse) -> Float[Array, ""]:
         """The objective plus every penalty."""
-        return require_finite(self._evaluate(as_pulse(control)).total, "the loss")
+        return require_finite(self._check_and_evaluate(control).total, "the loss")
 
     def terms(self, control: Control | Pulse) -> dict[str, Float[Array, ""]]:
         """The parts of the loss: `"objective"`, and each weighted penalty by its name."""
-        return self._evaluate(as_pulse(control)).terms
+        return self._check_and_evaluate(control).terms
 
     def residuals(self, control: Control | Pulse) -> Float[Array, " R"]:
         """The vector whose squared length is the loss, for a `Distance` or a gate's `"distance"`."""
-        residuals = self._evaluate(as_pulse(control)).residuals
+        residuals = self._check_and_evaluate(control).residuals
         if residuals is None:
             raise ValueError("only a Distance, or a gate's 'distance', without penalties has residuals.")
         return residuals
@@ -64,12 +65,24 @@ class AbstractProblem(Module):
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(problem)` needs one, and arrays have none
 
-    def _certified(self) -> Self:
-        systems = [member.system for member in self._members()]
-        certified = [system._certified() for system in systems]
-        if all(new is old for new, old in zip(certified, systems, strict=True)):
-            return self
-        return eqx.tree_at(lambda problem: [member.system for member in problem._members()], self, certified)
+    def _structures(self) -> list[Structure]:
+        return [structure_of(member.system) for member in self._members()]
+
+    def _engines(self, make: EngineMaker | None = None, structures: list[Structure] | None = None) -> Engines:
+        """Choose them before the problem is traced, while its operators can still be read."""
+        return tuple(
+            (make or partial(choose, member.engine))(structure, member._num_states())
+            for member, structure in zip(self._members(), structures or self._structures(), strict=True)
+        )
+
+    def _check_fit(self, pulse: Pulse, engines: Engines) -> None:
+        for member, engine in zip(self._members(), engines, strict=True):
+            check_fit(engine, member.system, pulse)
+
+    def _check_and_evaluate(self, control: Control | Pulse) -> Evaluation:
+        pulse, engines = as_pulse(control), self._engines()
+        self._check_fit(pulse, engines)
+        return self._evaluate(pulse, engines)
 
     def _scales(self, pulse: Pulse) -> Scales:
         system = self._members()[0].system
@@ -78,19 +91,6 @@ class AbstractProblem(Module):
         return Scales(
             sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5)
         )
-
-    def _cost(self, pulse: Pulse, engine: str | None = None) -> _engines.Cost:
-        costs = [
-            _engines.estimate(
-                member.system,
-                pulse.dt.shape[-1],
-                member._num_states(),
-                engine or member.engine,
-                pulse.dt.dtype,
-            )
-            for member in self._members()
-        ]
-        return _engines.Cost(*map(sum, zip(*costs, strict=True)))
 
 
 class EvolutionProblem(AbstractProblem):
@@ -126,10 +126,9 @@ class EvolutionProblem(AbstractProblem):
     def _floor(self) -> Any:
         return sum((abs(penalty._floor()) for penalty in self.penalties), abs(self._objective_floor()))
 
-    def _evaluate(self, pulse: Pulse, propagate: Propagator = _engines.propagate) -> Evaluation:
-        _engines.check_fit(self.system, pulse, self._num_states(), self.engine)
+    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
         follows = self._follows_states()
-        states = propagate(self.system, pulse, self._initial_states(), self.engine, keep_edges=follows)
+        states = propagate(engines[0], self.system, pulse, self._initial_states(), follows)
         objective, residuals = self._score(states[-1] if follows else states)
         terms = {"objective": objective}
         for penalty in self.penalties:

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engines import choice as _engines
 from .._model.inputs import ArrayInput, as_nonnegative, reject
 from .._model.pulse import Pulse
-from .base import AbstractProblem, Evaluation, EvolutionProblem, Propagator
+from .base import AbstractProblem, Engines, Evaluation, EvolutionProblem
 
 
 class Ensemble(AbstractProblem):
@@ -53,10 +52,10 @@ class Ensemble(AbstractProblem):
     def _floor(self) -> Any:
         return sum(problem._floor() for problem in self.problems)
 
-    def _evaluate(self, pulse: Pulse, propagate: Propagator = _engines.propagate) -> Evaluation:
+    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
         terms, residuals = {}, []
-        for indices, stack in _stack_alike(self._certified().problems):
-            batch = eqx.filter_vmap(lambda problem: problem._evaluate(pulse, propagate))(stack)
+        for indices, stack, shared in _stack_alike(self.problems, engines):
+            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared))(stack)
             weights = self.weights[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(weights * values)
@@ -68,18 +67,21 @@ class Ensemble(AbstractProblem):
         )  # pyright: ignore[reportArgumentType]
 
 
-def _stack_alike(problems: Sequence[AbstractProblem]) -> list[tuple[list[int], AbstractProblem]]:
-    """Problems of one structure, stacked so that one `vmap` runs them all, with their positions."""
-    groups = defaultdict(list)
+def _stack_alike(
+    problems: Sequence[AbstractProblem], engines: Engines
+) -> list[tuple[list[int], AbstractProblem, Engines]]:
+    """Problems that differ only in numbers, stacked for one `vmap`, with their positions and engines."""
+    groups, supply = defaultdict(list), iter(engines)
     for index, problem in enumerate(problems):
-        leaves, structure = jax.tree.flatten(problem)
-        groups[
-            structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        ].append(index)
+        leaves, tree = jax.tree.flatten(problem)
+        own = tuple(next(supply) for _ in problem._members())
+        kinds = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        groups[own, tree, *kinds].append(index)
 
     def stack(*leaves: Any) -> Any:
         return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
     return [
-        (indices, jax.tree.map(stack, *(problems[index] for index in indices))) for indices in groups.values()
+        (indices, jax.tree.map(stack, *(problems[index] for index in indices)), key[0])
+        for key, indices in groups.items()
     ]

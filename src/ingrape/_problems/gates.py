@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._engines import choice as _engines
+from .._engines.choice import check_engine
+from .._engines.engine import Stack
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
 from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, reject
 from .._model.states import typing_tolerance
-from .._model.systems import AbstractSystem, check_system
+from .._model.systems import AbstractSystem
 from .._support.arrays import Unchecked, as_complex, dagger, is_traced, module_of
 from .base import EvolutionProblem
 from .fidelity import fidelity, overlap
-from .objectives import Stack
 from .penalty import Penalty, as_penalties
 
 
@@ -81,9 +81,8 @@ class GateProblem(EvolutionProblem):
         penalties: Sequence[Any] = (),
         engine: str = "auto",
     ) -> None:
-        _engines.resolve(engine, check_system(system))
+        self.system, self.engine = system, check_engine(engine, system)
         levels = system.dimension
-        self.system, self.engine = system, engine
         self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
         self.subspace = as_levels(range(levels) if subspace is None else subspace, "subspace", levels)
         self.penalties = as_penalties(penalties, (1, levels, levels))

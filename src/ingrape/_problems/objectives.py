@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
+from .._engines.engine import Stack
 from .._model.coordinates import traceless_coordinates
 from .._model.inputs import ArrayInput, as_hermitian
 from .._model.states import as_states
 from .._support.arrays import as_complex, is_traced, module_of
 from .._support.module import Module
 from .fidelity import fidelity, overlap
-
-Stack = Complex[Array, "S N N"]
 
 
 class Objective(Module):

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from .._engines import choice as _engines
+from .._engines.choice import check_engine
+from .._engines.engine import Stack
 from .._model.inputs import ArrayInput
 from .._model.states import as_states
-from .._model.systems import AbstractSystem, check_system
+from .._model.systems import AbstractSystem
 from .base import EvolutionProblem
-from .objectives import Objective, Stack, as_objective
+from .objectives import Objective, as_objective
 from .penalty import Penalty, as_penalties
 
 
@@ -42,8 +43,7 @@ class Problem(EvolutionProblem):
         penalties: Sequence[Any] = (),
         engine: str = "auto",
     ) -> None:
-        _engines.resolve(engine, check_system(system))
-        self.system, self.engine = system, engine
+        self.system, self.engine = system, check_engine(engine, system)
         self.initial = as_states(initial, "initial", system.dimension)
         shape = (self._num_states(), system.dimension, system.dimension)
         self.objective, self.penalties = (

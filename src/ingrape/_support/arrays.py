@@ -28,8 +28,16 @@ def complex_type(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, np.complex64)
 
 
+def to_device(array: Unchecked) -> Array:
+    """Under `jit`, `jnp.asarray` alone would turn concrete numbers into a tracer, and hide their zeros."""
+    if is_traced(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)
+
+
 def as_complex(array: Unchecked) -> Array:
-    return jnp.asarray(array.astype(complex_type(array.dtype)))
+    return to_device(array.astype(complex_type(array.dtype)))
 
 
 def dagger(matrix: Unchecked) -> Unchecked:

@@ -9,20 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
-from jaxtyping import Array
 
-from .._engines import reference
-from .._engines.choice import check_fit
-from .._engines.reference import Superoperator, guarded_expm
+from .._engines.engine import EngineMaker
+from .._engines.reference import Exponential, Reference, Superoperator, guarded_expm
 from .._model.control import Control, as_pulse
 from .._model.inputs import as_count
 from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem
-from .._problems.base import AbstractProblem, Propagator
+from .._problems.base import AbstractProblem, Engines
 from ..qubit import scaled_controls
-from ._paper import propagate_diagonalized
-
-Exponential = Callable[[Superoperator], Superoperator]
+from ._paper import Diagonalized
 
 
 def check_problem(problem: Any) -> AbstractProblem:
@@ -33,31 +28,21 @@ def check_problem(problem: Any) -> AbstractProblem:
     return problem
 
 
-@cache
-def propagator(exponential: Exponential) -> Propagator:
+def around(exponential: Exponential) -> EngineMaker:
     """The reference scan around another exponential."""
-
-    def propagate(
-        system: AbstractSystem, pulse: Pulse, states: Array, engine: str, *, keep_edges: bool = False
-    ) -> Array:
-        check_fit(system, pulse, len(states), "expm")
-        states = states.astype(np.promote_types(pulse.dt.dtype, np.complex64))
-        return reference.propagate(
-            system._lindbladian(pulse.dt.dtype), pulse, states, keep_edges, exponential
-        )
-
-    return propagate
+    return lambda structure, num_states: Reference(structure.shapes_only(), num_states, exponential)
 
 
 @eqx.filter_jit
-def _gradient(problem: AbstractProblem, control: Any, propagate: Propagator) -> Any:
+def _gradient(problem: AbstractProblem, control: Any, engines: Engines) -> Any:
     with jax.default_matmul_precision("highest"):
-        return eqx.filter_grad(lambda control: problem._evaluate(as_pulse(control), propagate).total)(control)
+        return eqx.filter_grad(lambda control: problem._evaluate(as_pulse(control), engines).total)(control)
 
 
-def gradient_through(problem: Any, control: Control | Pulse, propagate: Propagator) -> Any:
-    as_pulse(control)
-    return _gradient(check_problem(problem)._certified(), control, propagate)
+def gradient_through(problem: Any, control: Control | Pulse, make: EngineMaker) -> Any:
+    pulse, engines = as_pulse(control), check_problem(problem)._engines(make)
+    problem._check_fit(pulse, engines)
+    return _gradient(problem, control, engines)
 
 
 def _with_derivative(derivative: Callable[[Superoperator, Superoperator], Superoperator]) -> Exponential:
@@ -84,13 +69,13 @@ _first_order_exponential = _with_derivative(lambda generator, direction: directi
 def trapezoid_gradient(problem: AbstractProblem, control: Control | Pulse, nodes: int) -> Any:
     """Wilcox's integral by the trapezoidal rule, as in the paper. Its error falls as (Δt/(nodes − 1))²."""
     return gradient_through(
-        problem, control, propagator(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
+        problem, control, around(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
     )
 
 
 def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
     """The original GRAPE approximation ∂e^{LΔt} ≈ Δt·∂L·e^{LΔt}. Its relative error falls as Δt."""
-    return gradient_through(problem, control, propagator(_first_order_exponential))
+    return gradient_through(problem, control, around(_first_order_exponential))
 
 
 def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
@@ -98,11 +83,11 @@ def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> An
 
     On stiff ones its value is NaN and its gradient is zero or NaN.
     """
-    return gradient_through(problem, control, propagator(expm))
+    return gradient_through(problem, control, around(expm))
 
 
 def diagonalized_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
     """Through `diagonalized_map`, the literal S e^Λ S⁻¹. For a `Qubit` with ω ≠ 0."""
     for member in check_problem(problem)._members():
         scaled_controls(member.system, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
-    return gradient_through(problem, control, propagate_diagonalized)
+    return gradient_through(problem, control, Diagonalized.of)

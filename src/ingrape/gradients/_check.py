@@ -1,30 +1,27 @@
 """Every way of computing a gradient, compared."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._engines import choice as _engines
+from .._engines.choice import suitable
+from .._engines.engine import EngineMaker, total_cost
+from .._engines.reference import Reference
 from .._model.control import Control, as_pulse
 from .._model.fixed import is_fixed
 from .._model.inputs import as_positive
-from .._model.levels import Qubit
 from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem
-from .._problems.base import AbstractProblem, Propagator
-from .._solvers.compiled.task import Task
-from .._solvers.drivers.options import as_stopping
+from .._problems.base import AbstractProblem
+from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import available_memory
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
-from ._approximations import check_problem, gradient_through, propagator
+from ._approximations import around, check_problem, gradient_through
 from ._differences import finite_differences
 from ._oracle import MOST_LEVELS, mpmath_expm
 from ._report import Comparison, Report
@@ -32,16 +29,6 @@ from ._report import Comparison, Report
 # What one method may cost before it is thinned out or left out, by the engines' own estimate.
 _MICROSECONDS = 3e7
 _DIFFERENCES = "finite differences"
-
-
-@cache
-def on_engine(name: str) -> Propagator:
-    def propagate(
-        system: AbstractSystem, pulse: Pulse, states: Array, engine: str, *, keep_edges: bool = False
-    ) -> Array:
-        return _engines.propagate(system, pulse, states, name, keep_edges=keep_edges)
-
-    return propagate
 
 
 def check_gradients(
@@ -68,7 +55,7 @@ def check_gradients(
     if isinstance(control, Pulse):
         control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
     # Any method that is not scale-free leaves the control in the user's own parameters.
-    task = Task.of(
+    task = as_task(
         check_problem(problem), control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
     )
     landscape, x = task.landscape(), np.asarray(task.guess())
@@ -78,13 +65,15 @@ def check_gradients(
     tolerances = {_DIFFERENCES: max(tol, 5e-2 if single else 1e-6)}
     loss = float(problem(control))
 
-    propagators, notes = _applicable(problem, pulse, mpmath)
+    makers, notes = _applicable(problem, pulse, mpmath)
     gradients = {
         name: np.asarray(space.ravel(gradient_through(problem, control, each)))
-        for name, each in propagators.items()
+        for name, each in makers.items()
     }
     affordable = (
-        int(np.clip(_MICROSECONDS / problem._cost(pulse).microseconds, 16, len(x))) if len(x) > 16 else len(x)
+        int(np.clip(_MICROSECONDS / total_cost(task.engines, pulse).microseconds, 16, len(x)))
+        if len(x) > 16
+        else len(x)
     )
     entries = np.unique(np.linspace(0, len(x) - 1, affordable).round().astype(int))
     if len(entries) < len(x):
@@ -117,27 +106,25 @@ def check_gradients(
 
 def _applicable(
     problem: AbstractProblem, pulse: Pulse, mpmath: bool
-) -> tuple[dict[str, Propagator], list[str]]:
+) -> tuple[dict[str, EngineMaker], list[str]]:
     """The reference comes first."""
-    members, propagators, notes = problem._members(), {}, []
-    levels = max(member.system.dimension for member in members)
+    structures, makers, notes = problem._structures(), {}, []
+    levels = max(structure.dimension for structure in structures)
     if mpmath and levels > MOST_LEVELS:
         raise ValueError(
             f"`mpmath` would take days at {levels} levels; it is offered for up to {MOST_LEVELS}."
         )
     if mpmath:
-        propagators["mpmath"] = propagator(mpmath_expm)
-    cost = problem._cost(pulse, "expm")
+        makers["mpmath"] = around(mpmath_expm)
+    cost = total_cost(problem._engines(Reference.of), pulse)
     if cost.microseconds < 4 * _MICROSECONDS and cost.bytes < available_memory():
-        propagators["expm"] = on_engine("expm")
+        makers[Reference.name] = Reference.of
     else:
         notes.append(
             f"Engine expm is left out: it is too slow for {counted(levels, 'level')} and "
             f"{counted(len(pulse.dt), 'segment')}."
         )
-    if all(isinstance(member.system, Qubit) for member in members):
-        propagators["analytic"] = on_engine("analytic")
-    return propagators | {"wilcox": on_engine("wilcox")}, notes
+    return makers | {kind.name: kind.of for kind in suitable(*structures) if kind is not Reference}, notes
 
 
 def _conjugation_signs(space: Space) -> np.ndarray:

@@ -8,16 +8,17 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
+from .._engines.choice import suitable
+from .._engines.engine import EngineMaker, propagate
 from .._model.coordinates import matrix_to_bloch
 from .._model.inputs import ArrayInput, as_positive, as_real
 from .._model.levels import Qubit
 from .._model.pulse import Pulse
 from .._model.states import from_bloch
-from .._problems.base import Propagator
-from ._approximations import propagator
-from ._check import on_engine
+from .._model.structure import structure_of
+from ._approximations import around
 from ._oracle import exact_expm
-from ._paper import propagate_diagonalized
+from ._paper import Diagonalized
 
 _START = np.array([0.48, 0.6, -0.64])  # a pure state along no eigenvector
 _COMPLEX_STEP = 2.0**-40
@@ -54,10 +55,12 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
         [_exact(u, n, angle) for u, n in zip(*(values.tolist() for values in grid), strict=True)]
     )
 
-    def errors(propagate: Propagator) -> list[np.ndarray]:
+    structure = structure_of(Qubit(1.0, 0.5, 1.0)).shapes_only()
+
+    def errors(make: EngineMaker) -> list[np.ndarray]:
         def final(u: Array, n: Array) -> tuple[Array, Array]:
             pulse = Pulse(u[None], jnp.zeros_like(u)[None], angle)
-            r = matrix_to_bloch(propagate(Qubit(1.0, 0.5, 2 * n), pulse, start, "auto")[0])
+            r = matrix_to_bloch(propagate(make(structure, 1), Qubit(1.0, 0.5, 2 * n), pulse, start)[0])
             return r, r
 
         derivative = jax.jacrev(final, has_aux=True)
@@ -65,7 +68,7 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
         differences = np.asarray(r) - np.real(exact), np.asarray(slope) - np.imag(exact) / _COMPLEX_STEP
         return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
 
-    methods = {name: on_engine(name) for name in ("analytic", "wilcox", "expm")}
-    methods |= {"diagonalized": propagate_diagonalized, "unguarded": propagator(expm)}
-    found = {name: errors(propagate) for name, propagate in methods.items()}
+    methods: dict[str, EngineMaker] = {kind.name: kind.of for kind in suitable(structure)}
+    methods |= {"diagonalized": Diagonalized.of, "unguarded": around(expm)}
+    found = {name: errors(make) for name, make in methods.items()}
     return ErrorMap(us, ns, *({name: pair[part] for name, pair in found.items()} for part in (0, 1)))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import inv
+from .._engines.analytic import Analytic
+from .._engines.engine import Evolved, Stack
 from .._engines.reference import scaled_expm
 from .._model.control import Control, as_pulse, check_controls
 from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
@@ -14,6 +16,7 @@ from .._model.inputs import ArrayInput, as_nonnegative, as_real
 from .._model.levels import Qubit
 from .._model.pulse import Pulse
 from .._model.states import as_states
+from .._model.systems import AbstractSystem
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
 
@@ -80,17 +83,20 @@ def _edges(maps: Affine, initial: Float[Array, "3"], trace: Any = 1) -> Float[Ar
     return jnp.concatenate([starts, final[None]])
 
 
-def propagate_diagonalized(
-    system: Any, pulse: Pulse, states: Array, engine: str, *, keep_edges: bool = False
-) -> Array:
-    maps = diagonalized_map(system, pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
+class Diagonalized(Analytic):
+    """`diagonalized_map` as an engine, which only the laboratory uses."""
 
-    def evolve(state: Array) -> Array:
-        trace = jnp.trace(state).real.astype(pulse.dt.dtype)
-        return bloch_to_matrix(_edges(maps, matrix_to_bloch(state), trace), trace)
+    name = "diagonalized"
 
-    edges = jax.vmap(evolve, out_axes=1)(states)
-    return edges if keep_edges else edges[-1]
+    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+        maps = diagonalized_map(_require_qubit(system), pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
+
+        def evolve(state: Array) -> Array:
+            trace = jnp.trace(state).real
+            return bloch_to_matrix(_edges(maps, matrix_to_bloch(state), trace), trace)
+
+        edges = jax.vmap(evolve, out_axes=1)(states)
+        return edges if keep_edges else edges[-1]
 
 
 def paper_jacobian(

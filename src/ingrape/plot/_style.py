@@ -15,7 +15,7 @@ def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
         if not isinstance(ax, Axes):
             raise TypeError(f"`ax` must be one matplotlib Axes, but got {type(ax).__name__}.")
         return ax
-    import matplotlib.pyplot as plt
+    import matplotlib.pyplot as plt  # noqa: PLC0415 - it starts a backend, which a given `ax` does not need
 
     return plt.figure(figsize=(5, 3.6), layout="constrained").add_subplot(**options)
 

@@ -7,17 +7,18 @@ to that state has the same value and the same derivatives.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from ..generators.form import Segment, States
+from ..._batching.lanes import any_lane
+from ..generators.form import Form, Segment, States, Weights, combine
 from . import series
-from .steady import probe, traceless
+from .steady import is_solvable, probe, traceless
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.
-WORTH_TESTING = 300.0
+_WORTH_TESTING = 300.0
 
 
-def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
+def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
     """Whether (L + Lᵀ)/2 < ln(rounding) on traceless matrices, which bounds ‖e^L‖ there by one rounding.
 
     Conjugate gradients converge without meeting negative curvature only on a definite matrix.
@@ -50,7 +51,7 @@ def contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, "
     return definite & (jnp.linalg.norm(residual) <= eps**0.5)
 
 
-def needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> Float[Array, ""]:
+def _needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> Float[Array, ""]:
     """A part of the segment after which nothing is left to decay, or 1 if there is none.
 
     This covers strong one-way decay, which relaxes without contracting. `substep` has norm `REACH`.
@@ -69,3 +70,49 @@ def needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> F
 
     count, left = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), probe(like)))
     return jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))
+
+
+def _examine_one(
+    form: Form, one_sided: Complex[Array, "C N N"], weights: Weights, norm: Float[Array, ""], like: States
+) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """The steady state is tried last, once every lane is known to reach it."""
+    one = jnp.ones((), like.dtype)
+
+    def measure() -> Array:
+        return _needed_fraction(form.segment(weights * (series.REACH / norm)), like, norm)
+
+    def solvable() -> Array:
+        return ~any_lane(~is_solvable(form.segment(weights / norm), combine(weights / norm, one_sided), like))
+
+    contracts = _contracts(form.segment(weights), form.adjoint().segment(weights), like)
+    measured = any_lane(~contracts)
+    fraction = jax.lax.cond(measured, measure, lambda: one)
+    settles = jax.lax.cond(any_lane(~contracts & ~(fraction < 1)), lambda: jnp.array(False), solvable)
+    return settles, jax.lax.cond(settles | measured, lambda: jnp.where(settles, 1, fraction), measure)
+
+
+def examine(
+    form: Form,
+    one_sided: Complex[Array, "C N N"],
+    weights: Float[Array, "M C"],
+    norms: Float[Array, " M"],
+    decays: Float[Array, " M"],
+    like: States,
+) -> tuple[Bool[Array, " M"], Float[Array, " M"]]:
+    """For each segment, whether it settles, and otherwise the fraction of it that has to be computed.
+
+    `decays` bounds the dissipator's norm. The Hamiltonian keeps lengths, so nothing shrinks by more than
+    e^−decay, and a segment for which that is above one rounding is not even tested.
+    """
+    form, weights = jax.lax.stop_gradient((form, weights))
+    promising = (norms > _WORTH_TESTING) & (decays > -float(np.log(np.finfo(like.dtype).eps)))
+
+    def segment(inputs: tuple[Weights, Array, Array]) -> tuple[Array, Array]:
+        weights, norm, promising = inputs
+        return jax.lax.cond(
+            any_lane(promising),
+            lambda: _examine_one(form, one_sided, weights, jnp.maximum(norm, 1), like),
+            lambda: (jnp.array(False), jnp.ones((), like.dtype)),
+        )
+
+    return jax.lax.map(segment, (weights, norms, promising))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._batching.linalg import eigh
 from ..._model.coordinates import from_coordinates, to_coordinates
 from ..._support.arrays import dagger
-from ..generators.form import Segment, States
+from ..generators.form import Generator, Segment, States
 
 _RESTART, _MOST_RESTARTS = 90, 40
 
@@ -94,3 +94,12 @@ def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Ar
     solvers = partial(_solve, one_sided), partial(_solve, dagger(one_sided))
     shift = jax.lax.custom_linear_solve(operator, -segment(mixed) / norm, *solvers)
     return _trace(states) * (mixed + traceless(shift))
+
+
+def pull_back(
+    segment: Segment, one_sided: OneSided, states: States, costates: States, norm: Float[Array, ""]
+) -> tuple[States, Generator]:
+    def run(states: States, generator: Generator) -> States:
+        return settle(Segment(segment.form, generator), one_sided, states, norm)
+
+    return jax.vjp(run, states, segment.generator)[1](costates)

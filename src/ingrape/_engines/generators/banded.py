@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
-from ..._batching.lanes import any_lane
-from ..._model.lindbladian import Bands, Diagonals, Lindbladian
+from ..._model.lindbladian import Lindbladian
+from ..._model.structure import Bands
 from .form import (
     Count,
     Form,
@@ -178,32 +178,3 @@ class Banded(Form):
         return diagonals, None if self.rates is None else outer_sum(
             next(populations), next(populations), used
         )
-
-
-def _stray(operators: Complex[Array, "T N N"], allowed: list[Diagonals]) -> Float[Array, ""]:
-    index = np.arange(operators.shape[-1])
-    offsets = index[None] - index[:, None]
-    real, imag = (np.array([~np.isin(offsets, kept[part]) for kept in allowed]) for part in (0, 1))
-    return jnp.sum(jnp.where(real, jnp.abs(operators.real), 0) + jnp.where(imag, jnp.abs(operators.imag), 0))
-
-
-@jax.custom_jvp
-def _unless_differentiated(stray: Float[Array, ""]) -> Float[Array, ""]:
-    return stray
-
-
-@_unless_differentiated.defjvp
-def _differentiated(primals: tuple[Array], _tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
-
-
-def outside_bands(lindbladian: Lindbladian, bands: Bands) -> Bool[Array, ""]:
-    """Whether traced operators need more than the bands that their system was built with.
-
-    They do if they have been replaced since, or if they are being differentiated: a zero entry has a
-    derivative like any other.
-    """
-    stray = _stray(lindbladian.hamiltonians, [bands.hamiltonians])
-    if bands.jumps:
-        stray += _stray(lindbladian.jumps, list(bands.jumps))
-    return any_lane(_unless_differentiated(stray) > 0)

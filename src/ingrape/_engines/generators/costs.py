@@ -6,7 +6,7 @@ wrong choice costs time, never accuracy.
 
 from typing import Literal, NamedTuple
 
-from ..._model.lindbladian import Bands
+from ..._model.structure import Structure
 from .banded import stencil
 
 # Above this many levels no N² × N² matrix is ever formed.
@@ -25,8 +25,9 @@ def product_time(rows: int, inner: int, columns: int) -> float:
     return 0.1 + max(inner * columns * 8e-5, rows * inner * columns * 5e-5)
 
 
-def plans(size: int, num_jumps: int, num_states: int, bands: Bands | None) -> list[Plan]:
+def plans(structure: Structure, num_states: int) -> list[Plan]:
     """Every form that applies, the fastest first."""
+    size, num_jumps, bands = structure.dimension, structure.num_jumps, structure.bands
     entries = size**2
     options = [
         Plan(

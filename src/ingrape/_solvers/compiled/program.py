@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..._engines.choice import Cost
+from ..._engines.engine import Cost, total_cost
 from ..._model.control import as_pulse
 from ..._problems.base import AbstractProblem
 from . import loop
@@ -30,6 +30,11 @@ class Layout(NamedTuple):
     width: int
     """Lanes on each device."""
     devices: tuple[Any, ...]
+
+    @property
+    def block(self) -> int:
+        """Lanes in one call."""
+        return self.width * len(self.devices)
 
 
 class Facts(NamedTuple):
@@ -62,9 +67,12 @@ def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
 
     def inspect(arrays: list[Array]) -> Any:
         task = skeleton.fill(arrays)
-        stages, pulse = task.stages(), as_pulse(task.control)
+        pulse = as_pulse(task.control)
+        if isinstance(task.problem, AbstractProblem):
+            task.problem._check_fit(pulse, task.engines)
+        stages = task.stages()
         residuals = jax.eval_shape(lambda: task.evaluation(task.control)).residuals
-        cost = task.problem._cost(pulse) if isinstance(task.problem, AbstractProblem) else Cost(1e6, 1e3)
+        cost = total_cost(task.engines, pulse) if task.engines else Cost(1e6, 1e3)
         passes = 1 + residuals.size / 2 if stages[0].least_squares else 1
         found.extend(
             [
@@ -90,7 +98,7 @@ class Program:
     """Every stage is compiled at once, so that no later call with new numbers meets an uncompiled one."""
 
     def __init__(self, skeleton: Skeleton, layout: Layout | None) -> None:
-        self._skeleton, self._layout, self.facts = skeleton, layout, facts_of(skeleton)
+        self._skeleton, self.layout, self.facts = skeleton, layout, facts_of(skeleton)
         turns, run = np.int32(0), self.facts.run
         with ThreadPoolExecutor() as pool:  # compiling one program overlaps with tracing the next
             jobs = [
@@ -116,9 +124,9 @@ class Program:
             return function(self._skeleton.fill(arrays), *arguments)
 
         arguments = (_shapes(self._skeleton), *per_lane, *shared)
-        if self._layout is None:
+        if self.layout is None:
             return jax.jit(call).lower(*arguments)
-        varying, width, devices = self._layout
+        varying, width, devices = self.layout
         axes = ([0 if varies else None for varies in varying], *[0] * len(per_lane), *[None] * len(shared))
         mesh = Mesh(np.array(devices), ("lanes",))
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..._model.fixed import expose
+from ..._problems.base import Engines
 from .task import Task
 
 
@@ -36,20 +37,25 @@ class Skeleton(NamedTuple):
     tree: Any
     others: tuple[tuple[type, Any] | None, ...]
     types: tuple[tuple[tuple[int, ...], Any], ...]
+    engines: Engines
 
     def fill(self, arrays: list[Any]) -> Task:
         supply = iter(arrays)
         leaves = [next(supply) if other is None else other[1] for other in self.others]
-        return jax.tree.unflatten(
-            self.tree, [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
-        )
+        leaves = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
+        return jax.tree.unflatten(self.tree, leaves)._replace(engines=self.engines)
+
+    def is_like(self, other: "Skeleton") -> bool:
+        """Whether their tasks differ only in numbers, and in the engines that those allow."""
+        return self._replace(engines=other.engines) == other
 
 
 def unpack(task: Task) -> tuple[Skeleton, list[Any]]:
-    leaves, tree = jax.tree.flatten(expose(task))
+    leaves, tree = jax.tree.flatten(expose(task._replace(engines=())))
     arrays, others = [], []
     for leaf in leaves:
         if is_array := isinstance(leaf, np.ndarray | np.generic | jax.Array):
             arrays.append(leaf)
         others.append(None if is_array else _hashable(leaf))
-    return Skeleton(tree, tuple(others), tuple((array.shape, array.dtype) for array in arrays)), arrays
+    types = tuple((array.shape, array.dtype) for array in arrays)
+    return Skeleton(tree, tuple(others), types, task.engines), arrays

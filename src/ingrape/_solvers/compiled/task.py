@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.control import Control, as_pulse, check_control
+from ..._model.control import Control, as_pulse
 from ..._model.pulse import Pulse
-from ..._problems.base import AbstractProblem, Evaluation
+from ..._problems.base import AbstractProblem, Engines, Evaluation
 from ..methods.evaluation import with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import QuasiNewton
@@ -38,23 +38,16 @@ class Outcome(NamedTuple):
 
 
 class Task(NamedTuple):
-    problem: AbstractProblem | Callable[[Any], Array]
+    problem: AbstractProblem | Callable[[Any], Any]
     control: Control
     method: Method | None
     stopping: Stopping
-
-    @staticmethod
-    def of(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> "Task":
-        if isinstance(problem, Control) or not callable(problem):
-            raise TypeError(
-                f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
-            )
-        problem = problem._certified() if isinstance(problem, AbstractProblem) else problem
-        return Task(problem, check_control(control), method, stopping)
+    engines: Engines
+    """Chosen on the host, since here the operators are traced. A user's function chooses its own."""
 
     def evaluation(self, control: Control) -> Evaluation:
         if isinstance(self.problem, AbstractProblem):
-            return self.problem._evaluate(as_pulse(control))
+            return self.problem._evaluate(as_pulse(control), self.engines)
         return Evaluation({"objective": jnp.asarray(self.problem(control))}, None)
 
     def stages(self) -> tuple[Method, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._model.fixed import expose
 from ..._model.inputs import deferred_checks
+from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_key, is_traced
 from ..compiled.skeleton import Skeleton, unpack
 from ..compiled.task import Task
@@ -35,6 +36,18 @@ class Cohort(NamedTuple):
 
 
 def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+    """Its engines are chosen for all of its lanes at once, from the stacked operators."""
+    cohort = _build(build, values, lanes)
+    stacked, one = (
+        cohort.skeleton.fill(arrays).problem for arrays in (cohort.arrays, cohort.rows(np.array(0)))
+    )
+    if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
+        return cohort
+    engines = one._engines(structures=stacked._structures())
+    return cohort._replace(skeleton=cohort.skeleton._replace(engines=engines))
+
+
+def _build(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
     rows = jax.tree.map(lambda leaf: leaf[lanes], values)
     if all(leaf.dtype.kind not in "OUS" for leaf in jax.tree.leaves(rows) if isinstance(leaf, np.ndarray)):
         try:
@@ -75,10 +88,9 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
             raise ValueError(f"in lane {lane}: {error}") from error
     skeletons, columns = zip(*map(unpack, tasks), strict=True)
     for lane, skeleton in zip(lanes, skeletons, strict=True):
-        if skeleton != skeletons[0]:
+        if not skeleton.is_like(skeletons[0]):
             raise ValueError(
-                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, a function, or "
-                "which diagonals of an operator are zero. "
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape or a function. "
                 "Write `build` with jax.numpy, or sweep them separately."
             )
 

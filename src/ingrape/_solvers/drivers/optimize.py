@@ -15,12 +15,12 @@ from ..._support.arrays import is_traced
 from ..compiled.loop import RUNNING, Run
 from ..compiled.program import WINDOW, Program, facts_of, program_of, solve_traced
 from ..compiled.skeleton import unpack
-from ..compiled.task import Outcome, Task
+from ..compiled.task import Outcome
 from ..methods.space import with_parameters
 from ..result import Interrupted, Result, Status
 from .checkpoints import Checkpoint, restore, resumed_run, settings_of
 from .optimizers import as_method
-from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
+from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .supervision import Supervisor
 
 _SECONDS_A_SLICE = 0.2
@@ -58,12 +58,7 @@ def optimize(
     Raises:
         Interrupted: After Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best point so far.
     """
-    task = Task.of(
-        problem,
-        control,
-        as_method(optimizer),
-        as_stopping(tol, gtol, max_steps),
-    )
+    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps))
     skeleton, arrays = unpack(task)
     warn_of_idle_tol(task, facts_of(skeleton))
     if is_traced(arrays) or _is_tracing():

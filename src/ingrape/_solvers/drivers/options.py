@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._model.control import Control, check_control
 from ..._model.inputs import as_count, as_nonnegative
+from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_traced
 from ..compiled.program import Facts
 from ..compiled.task import Stopping, Task
+from ..methods.method import Method
 
 MAX_STEPS = 1000
 
@@ -21,6 +24,15 @@ def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
 
     steps = min(as_count(max_steps, "max_steps", least=0), np.iinfo(np.int32).max)
     return Stopping(threshold(tol, "tol"), threshold(gtol, "gtol"), np.int32(steps))  # pyright: ignore[reportArgumentType]
+
+
+def as_task(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> Task:
+    if isinstance(problem, Control) or not callable(problem):
+        raise TypeError(
+            f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
+        )
+    engines = problem._engines() if isinstance(problem, AbstractProblem) else ()
+    return Task(problem, check_control(control), method, stopping, engines)
 
 
 def warn_of_idle_tol(task: Task, facts: Facts) -> None:

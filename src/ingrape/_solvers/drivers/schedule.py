@@ -24,23 +24,29 @@ _MICROSECONDS_A_CALL = 5e5
 
 
 class Plan(NamedTuple):
+    """How many lanes are held at once, and how many bytes they may take while they run."""
+
     cohort: int
-    layout: Layout
+    working_memory: float
+    kept: int
+    """Bytes that one lane holds between its turns."""
+
+    def layout(self, varying: tuple[bool, ...], facts: Facts) -> Layout:
+        devices, working = tuple(jax.local_devices()), facts.cost.bytes + 4 * self.kept
+        require_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
+        width = min(-(-self.cohort // len(devices)), self.working_memory / working / len(devices))
+        if devices[0].platform == "cpu":
+            width = min(width, _CPU_WIDTH, _CPU_MICROSECONDS_A_TURN / facts.cost.microseconds)
+        return Layout(varying, max(1, int(width)), devices)
 
 
 def plan(first: Cohort, facts: Facts, lanes: int, memory_budget: float, chunk_size: int | None) -> Plan:
-    devices = tuple(jax.local_devices())
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves((facts.run, facts.searches)))
     kept += 8 * sum(
         array[0].nbytes for array, varies in zip(first.arrays, first.varying, strict=True) if varies
     )
-    working = facts.cost.bytes + 4 * kept
-    require_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
     cohort = max(1, min(lanes, chunk_size or _LARGEST_COHORT, int(memory_budget / 2 / kept)))
-    width = min(-(-cohort // len(devices)), memory_budget / 2 / working / len(devices))
-    if devices[0].platform == "cpu":
-        width = min(width, _CPU_WIDTH, _CPU_MICROSECONDS_A_TURN / facts.cost.microseconds)
-    return Plan(cohort, Layout(first.varying, max(1, int(width)), devices))
+    return Plan(cohort, memory_budget / 2, kept)
 
 
 def blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -89,7 +95,7 @@ class Ledger:
         if len(searches[0].turns) == self._cohort:  # otherwise unfinished lanes go on from their best point
             self._searches, self._first = searches, int(stored["first"])
 
-    def advance(self, program: Program, layout: Layout, cohort: Cohort, first: int) -> bool:
+    def advance(self, program: Program, cohort: Cohort, first: int) -> bool:
         """Run the next few blocks of the cohort that begins at lane `first`. False if it has finished."""
         window = slice(first, first + self._cohort)
         waiting = np.flatnonzero(self.run.status[window] == RUNNING)
@@ -101,9 +107,10 @@ class Ledger:
         priority = self.run.stage[window][waiting].astype(np.int64) << 32 | self._visits[window][waiting]
         chosen = waiting[priority == priority.min()]
         stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
-        affordable = _MICROSECONDS_A_CALL / (layout.width * self._facts.cost.microseconds)
+        assert program.layout is not None
+        affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.facts.cost.microseconds)
         turns = max(1, int(min(_FIRST_TURNS * 2 ** min(visits // 2, 10), WINDOW, affordable)))
-        size = layout.width * len(layout.devices)
+        size = program.layout.block
         chosen = chosen[: size * int(np.clip(affordable // turns, 1, 64))]
 
         calls = [

@@ -1,7 +1,7 @@
 """`sweep`: many independent problems, over every device and host."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +12,20 @@ import numpy as np
 import optax
 from jax.experimental.multihost_utils import process_allgather
 
-from ..._model.fixed import is_fixed
 from ..._model.inputs import as_count, as_positive
 from ..._support.arrays import is_key, is_traced
 from ..compiled.loop import RUNNING
-from ..compiled.program import Program, facts_of, program_of
+from ..compiled.program import facts_of
 from ..compiled.task import Task
 from ..methods.space import with_parameters
 from ..result import Interrupted, Result
 from .checkpoints import Checkpoint, settings_of
-from .cohort import Builder, Cohort, build_cohort, on_host
+from .cohort import build_cohort, on_host
 from .optimizers import as_method
-from .options import MAX_STEPS, as_stopping, warn_of_idle_tol
-from .schedule import Ledger, Plan, blocks, plan
+from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
+from .schedule import Ledger, plan
 from .supervision import Supervisor
+from .work import Work
 
 
 def sweep(
@@ -65,7 +65,7 @@ def sweep(
         built = build(value)
         if not isinstance(built, tuple | list) or len(built) != 2:
             raise TypeError(f"`build` must return (problem, control), but returned {type(built).__name__}.")
-        return Task.of(*built, method, stopping)  # pyright: ignore[reportCallIssue]
+        return as_task(*built, method, stopping)  # pyright: ignore[reportCallIssue]
 
     share = -(-count // jax.process_count())
     lanes = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
@@ -73,7 +73,7 @@ def sweep(
     first = build_cohort(build_task, values, lanes[:1])
     facts = facts_of(first.skeleton)
     warn_of_idle_tol(first.skeleton.fill(first.rows(np.array(0))), facts)
-    work = _Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
+    work = Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
     ledger, file = Ledger(facts, share, work.plan.cohort), None
     if checkpoint is not None:
         settings = settings_of(facts) | {"number of lanes": count}
@@ -136,91 +136,3 @@ def _from_all_processes(rows: Any, count: int) -> jax.Array:
     if not rows.size:
         return jnp.zeros((count, *rows.shape[1:]), rows.dtype)
     return jax.device_put(process_allgather(np.asarray(rows), tiled=True)[:count])
-
-
-def _joined(parts: list[Any]) -> Any:
-    def join(*leaves: Any) -> Any:
-        if not eqx.is_array(leaves[0]) or len(leaves) == 1:
-            return leaves[0]
-        return np.concatenate(leaves) if isinstance(leaves[0], np.ndarray) else jnp.concatenate(leaves)
-
-    return jax.tree.map(join, *parts)
-
-
-class _Work:
-    """This process's lanes, cohort by cohort."""
-
-    def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
-        self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
-        self._program = program_of(first.skeleton, plan.layout)
-
-    def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
-        for start in range(0, len(self._lanes), self.plan.cohort):
-            lanes = self._lanes[start : start + self.plan.cohort]
-            cohort = build_cohort(self._build, self._values, lanes)
-            # A function defined inside `build` is new each time, but does what the first one did.
-            if (cohort.skeleton.types, cohort.varying) != (self._first.skeleton.types, self._first.varying):
-                raise ValueError(
-                    "`build` must give every lane the same shapes, "
-                    f"but lane {lanes[0]} differs from the first."
-                )
-            same = cohort.skeleton == self._first.skeleton or not all(cohort.varying)
-            yield (
-                start,
-                len(lanes),
-                cohort,
-                self._program if same else program_of(cohort.skeleton, self.plan.layout),
-            )
-
-    def _for_all(self, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
-        layout = self.plan.layout
-        calls = [
-            (call(rows), count) for rows, count in blocks(np.arange(size), layout.width * len(layout.devices))
-        ]
-        return [
-            jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output)
-            for output, count in calls
-        ]
-
-    def signatures(self) -> np.ndarray:
-        parts = []
-        for _, size, cohort, program in self._cohorts():
-            parts += self._for_all(size, lambda rows, c=cohort, p=program: p.signature(c.rows(rows)))
-        return np.concatenate(parts)
-
-    def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
-        """The guesses with their parameters left out, and the outcomes."""
-        controls, outcomes = [], []
-
-        def show(last: bool) -> None:
-            best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
-            supervisor.show(int(np.count_nonzero(ledger.run.status)), best, last=last)
-
-        for start, size, cohort, program in self._cohorts():
-            while supervisor.reason_to_stop() is None and ledger.advance(
-                program, self.plan.layout, cohort, start
-            ):
-                show(last=False)
-                if file is not None and file.is_due():
-                    file.write(ledger.state())
-
-            def finish(
-                rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program
-            ) -> Any:
-                return program.finish(
-                    cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run)
-                )
-
-            outcomes += self._for_all(size, finish)
-            emptied = jax.tree.map(
-                lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
-                cohort.control,
-                is_leaf=is_fixed,
-            )
-            controls.append(jax.tree.leaves(emptied))
-        show(last=True)
-        if file is not None:
-            file.write(ledger.state())
-        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(
-            outcomes
-        )

@@ -1,0 +1,70 @@
+"""What an engine is: a hashable value that holds all it may assume of a system, and none of its numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex
+
+from .._model.pulse import Pulse
+from .._model.structure import Structure
+from .._model.systems import AbstractSystem
+from .._support.arrays import complex_type
+
+Stack = Complex[Array, "S N N"]
+Evolved = Complex[Array, "*edges S N N"]
+
+
+class Cost(NamedTuple):
+    """Rough needs of one value and gradient."""
+
+    bytes: float
+    microseconds: float
+
+
+@dataclass(frozen=True)
+class Engine(ABC):
+    """Carries `num_states` states of any system that has this `structure`. It checks nothing."""
+
+    structure: Structure
+    num_states: int
+
+    name: ClassVar[str]
+    if_too_large: ClassVar[str] = "Use fewer levels, segments or states."
+
+    @classmethod
+    def lacks(cls, structure: Structure) -> str | None:
+        """What the engine needs and this system is not, such as "a Qubit"."""
+        return None
+
+    @classmethod
+    def of(cls, structure: Structure, num_states: int) -> Self:
+        """Engines are keys of compiled code, so each forgets what it makes no use of."""
+        return cls(structure.shapes_only(), num_states)
+
+    @abstractmethod
+    def cost(self, segments: int, dtype: np.dtype) -> Cost: ...
+
+    @abstractmethod
+    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+        """The states after the pulse, or at all of its edges. They come in the pulse's precision."""
+
+
+EngineMaker = Callable[[Structure, int], Engine]
+
+
+def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
+    costs = [engine.cost(len(pulse.dt), pulse.dt.dtype) for engine in engines]
+    return Cost(*map(sum, zip(*costs, strict=True)))
+
+
+@eqx.filter_jit
+def propagate(
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
+) -> Evolved:
+    with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
+        return engine.carry(system, pulse, states.astype(complex_type(pulse.dt.dtype)), keep_edges)

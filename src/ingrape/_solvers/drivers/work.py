@@ -1,0 +1,100 @@
+"""One process's share of a sweep, built and solved cohort by cohort."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._model.fixed import is_fixed
+from ..compiled.program import Program, facts_of, program_of
+from .checkpoints import Checkpoint
+from .cohort import Builder, Cohort, build_cohort
+from .schedule import Ledger, Plan, blocks
+from .supervision import Supervisor
+
+
+def _joined(parts: list[Any]) -> Any:
+    def join(*leaves: Any) -> Any:
+        if not eqx.is_array(leaves[0]) or len(leaves) == 1:
+            return leaves[0]
+        return np.concatenate(leaves) if isinstance(leaves[0], np.ndarray) else jnp.concatenate(leaves)
+
+    return jax.tree.map(join, *parts)
+
+
+def _for_all(program: Program, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
+    assert program.layout is not None
+    calls = [(call(rows), count) for rows, count in blocks(np.arange(size), program.layout.block)]
+    return [
+        jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output) for output, count in calls
+    ]
+
+
+class Work:
+    """This process's lanes, cohort by cohort."""
+
+    def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
+        self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
+        self._opening = self._prepare(0)  # compiled before the clock starts
+
+    def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
+        lanes, first = self._lanes[start : start + self.plan.cohort], self._first
+        cohort = build_cohort(self._build, self._values, lanes)
+        skeleton = cohort.skeleton
+        if (skeleton.types, cohort.varying) != (first.skeleton.types, first.varying):
+            raise ValueError(
+                f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
+            )
+        # A function defined inside `build` is new each time, but does what the first one did.
+        if not all(cohort.varying):
+            skeleton = first.skeleton._replace(engines=skeleton.engines)
+        layout = self.plan.layout(cohort.varying, facts_of(skeleton))
+        return start, len(lanes), cohort, program_of(skeleton, layout)
+
+    def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
+        yield self._opening
+        yield from map(self._prepare, range(self.plan.cohort, len(self._lanes), self.plan.cohort))
+
+    def signatures(self) -> np.ndarray:
+        parts = []
+        for _, size, cohort, program in self._cohorts():
+            parts += _for_all(program, size, lambda rows, c=cohort, p=program: p.signature(c.rows(rows)))
+        return np.concatenate(parts)
+
+    def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
+        """The guesses with their parameters left out, and the outcomes."""
+        controls, outcomes = [], []
+
+        def show(last: bool) -> None:
+            best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
+            supervisor.show(int(np.count_nonzero(ledger.run.status)), best, last=last)
+
+        for start, size, cohort, program in self._cohorts():
+            while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start):
+                show(last=False)
+                if file is not None and file.is_due():
+                    file.write(ledger.state())
+
+            def finish(
+                rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program
+            ) -> Any:
+                return program.finish(
+                    cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run)
+                )
+
+            outcomes += _for_all(program, size, finish)
+            emptied = jax.tree.map(
+                lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
+                cohort.control,
+                is_leaf=is_fixed,
+            )
+            controls.append(jax.tree.leaves(emptied))
+        show(last=True)
+        if file is not None:
+            file.write(ledger.state())
+        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(
+            outcomes
+        )
