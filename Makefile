@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench notebooks oldest install-check
+.PHONY: demo test test-all lint docs bench notebooks picture oldest install-check
 
 demo: $(VENV)/.core
 	$(BIN)/ingrape paper --out out/paper --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.test
+	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check
@@ -17,18 +21,27 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --out out/benchmarks $(ARGS)
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
+picture: $(VENV)/.core
+	mkdir -p out/picture
+	sed -n '/^```python/,/^```$$/{/^```/!p;}' README.md > out/picture/readme.py
+	cd out/picture && MPLBACKEND=Agg $(abspath $(BIN))/python readme.py
+	cp out/picture/qubit.png docs/qubit.png
+
 # The lower bounds in pyproject.toml, as exact versions.
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
-	.venv-oldest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	.venv-oldest/bin/python $(PYTEST) $(ARGS)
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

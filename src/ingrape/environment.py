@@ -22,19 +22,61 @@ def _frequency_and_beta(omega: ArrayInput, beta: ArrayInput) -> list[Array]:
 
 
 def bose_einstein(omega: ArrayInput, beta: ArrayInput) -> Float[Array, "..."]:
-    """The occupation number 1/(e^{βω} − 1). This is the n that leaves the Gibbs state stationary."""
+    """The occupation number n = 1/(exp(βω) − 1), which leaves the Gibbs state stationary.
+
+    Args:
+        omega: Positive angular frequencies, of any shape.
+        beta: Positive inverse temperatures, of a shape that broadcasts with them.
+
+    Returns:
+        n, in the broadcast shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> print(f"{ig.environment.bose_einstein(np.log(5), beta=1.0):.4f}")
+        0.2500
+    """
     omega, beta = _frequency_and_beta(as_positive(omega, "omega"), beta)
     return occupation(beta * omega)
 
 
 def planck_density(omega: ArrayInput, beta: ArrayInput) -> Float[Array, "..."]:
-    """The energy density ω³/(π²(e^{βω} − 1)), which the paper prints as n_ω. It is not an occupation."""
+    """The energy density ω³/(π²(exp(βω) − 1)), which the paper prints as n_ω. It is not an occupation.
+
+    Args:
+        omega: Angular frequencies, none negative, of any shape.
+        beta: Positive inverse temperatures, of a shape that broadcasts with them.
+
+    Returns:
+        The density, in the broadcast shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> print(f"{ig.environment.planck_density(1.0, beta=np.log(2)):.4f}")  # 1/π²
+        0.1013
+    """
     omega, beta = _frequency_and_beta(as_nonnegative(omega, "omega"), beta)
     return omega**3 / np.pi**2 * occupation(beta * jnp.where(omega > 0, omega, 1))
 
 
 def gaussian_filter(omega: ArrayInput, centre: ArrayInput, variance: ArrayInput) -> Float[Array, "..."]:
-    """The transmission exp(−(ω − centre)²/(2·variance)). Multiply a density by it."""
+    """The transmission exp(−(ω − centre)²/(2·variance)). Multiply a density by it.
+
+    Args:
+        omega: Angular frequencies, of any shape.
+        centre: The frequency that passes whole.
+        variance: The square of the width. The three shapes broadcast.
+
+    Returns:
+        The transmission, in the broadcast shape.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(f"{ig.environment.gaussian_filter(3.0, centre=2.0, variance=0.5):.4f}")  # exp(−1)
+        0.3679
+    """
     arrays = as_real(omega, "omega"), as_real(centre, "centre"), as_positive(variance, "variance")
     return gaussians(*jnp.broadcast_arrays(*arrays))
 
@@ -42,7 +84,22 @@ def gaussian_filter(omega: ArrayInput, centre: ArrayInput, variance: ArrayInput)
 def sample_spectrum(
     system: LevelSystem, spectrum: Callable[[Array, Array], ArrayInput], times: ArrayInput
 ) -> Float[Array, "M B"]:
-    """The incoherent controls n_ij(t) = spectrum(ω_ij, t) of a `Qubit` or `NLevel`, at each of M `times`."""
+    """The incoherent controls n_ij(t) = spectrum(ω_ij, t) that a spectral density gives.
+
+    Args:
+        system: A `Qubit` or `NLevel`, which gives the B frequencies ω_ij.
+        spectrum: An elementwise function of ω and t, which gets two arrays (M, B).
+        times: When to sample it, (M,).
+
+    Returns:
+        n, of shape (M, B).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> qubit = ig.Qubit(omega=2.0, mu=0.1, gamma=0.01)
+        >>> print(ig.environment.sample_spectrum(qubit, lambda omega, t: t / omega, [1, 3])[:, 0])
+        [0.5 1.5]
+    """
     omega, t = jnp.meshgrid(frequencies_of(system), jnp.asarray(as_real(times, "times", ndim=1)))
     n = as_real(spectrum(omega, t), "spectrum(omega, t)")
     if n.shape not in ((), omega.shape):
@@ -54,9 +111,26 @@ def sample_spectrum(
 
 
 def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float[Array, "M N N"]:
-    """γ[m, i, j], the rate at which level j passes to level i during segment m. The diagonal is 0.
+    """The rates γ_ij at which level j passes to level i during each segment.
 
-    For a pair i < j of a `Qubit` or `NLevel`, γ_ij = 2A_ij(n + 1) and γ_ji = 2A_ij·n.
+    In general γ_ij sums |⟨i|L|j⟩|² over the jump operators L, with those of bath b multiplied by n_b.
+    For a pair i < j of a `Qubit` or `NLevel`,
+
+        γ_ij = 2A_ij(n + 1),   γ_ji = 2A_ij·n
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+
+    Returns:
+        `rates[m, i, j]`, of shape (M, N, N), with 0 on the diagonal.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> warm = ig.Pulse(u=[0] * 10, n=[3] * 10, dt=0.5)
+        >>> print(ig.environment.decoherence_rates(ig.Qubit(1.0, 0.1, gamma=0.5), warm)[0])
+        [[0.  2. ]
+         [1.5 0. ]]
     """
     pulse = as_pulse(control)
     check_controls(check_system(system), pulse)

@@ -41,7 +41,19 @@ class _ControlPenalty(Penalty):
 
 
 class Energy(_ControlPenalty):
-    """weight·∫u² dt, or the same of n with `on="n"`. `weight` is a number or one value a control."""
+    """The energy of the controls, Σ_k weight_k ∫ u_k² dt. Its term is named `"energy"`.
+
+    Args:
+        weight: A number, or one for each control, (K,) or (B,).
+        on: `"u"`, or `"n"` for the incoherent controls.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> cost = ig.penalties.Energy(0.5)
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]), penalties=[cost])
+        >>> print(problem.terms(ig.Pulse(u=[2] * 10, n=[0] * 10, dt=0.5))["energy"])  # 0.5 · 2² · 5
+        10.0
+    """
 
     _name = "energy"
 
@@ -50,7 +62,20 @@ class Energy(_ControlPenalty):
 
 
 class Roughness(_ControlPenalty):
-    """weight·∫(du/dt)² dt, by differences between midpoints. The arguments are those of `Energy`."""
+    """Σ_k weight_k ∫ (du_k/dt)² dt, by differences between midpoints. Its term is named `"roughness"`.
+
+    Args:
+        weight: A number, or one for each control, (K,) or (B,).
+        on: `"u"`, or `"n"` for the incoherent controls.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> cost = ig.penalties.Roughness(1.0)
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]), penalties=[cost])
+        >>> step = ig.Pulse(u=[0] * 5 + [1] * 5, n=[0] * 10, dt=0.5)
+        >>> print(problem.terms(step)["roughness"])  # (1/0.5)² · 0.5
+        2.0
+    """
 
     _name = "roughness"
 
@@ -60,7 +85,18 @@ class Roughness(_ControlPenalty):
 
 
 class Duration(Penalty):
-    """weight·T. With `controls.FreeDuration` it poses a minimum-time problem."""
+    """weight·T. With `controls.FreeDuration` it poses a minimum-time problem. Its term is `"duration"`.
+
+    Args:
+        weight: The price of one unit of time, a number.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> cost = ig.penalties.Duration(0.5)
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]), penalties=[cost])
+        >>> print(problem.terms(ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5))["duration"])
+        2.5
+    """
 
     weight: Float[Array, ""]
     _name = "duration"
@@ -77,7 +113,20 @@ def _time_integral(values: Float[Array, " M+1"], pulse: Pulse) -> Float[Array, "
 
 
 class RunningCost(Penalty):
-    """weight·∫cost(ρ(t)) dt by the trapezoidal rule on the edges. `cost` is any objective."""
+    """weight·∫ cost(ρ(t)) dt, by the trapezoidal rule on the edges. Its term is named `"running_cost"`.
+
+    Args:
+        weight: A number.
+        cost: Any objective, or a function from ρ (N, N) to a real number. A stack of states gives the mean.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> cost = ig.penalties.RunningCost(1.0, ig.Infidelity([1, 0]))
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]), penalties=[cost])
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> print(f"{problem.terms(rest)['running_cost']:.3f}")  # (1 − exp(−γT))/γ
+        4.877
+    """
 
     weight: Float[Array, ""]
     cost: Any
@@ -100,7 +149,22 @@ class RunningCost(Penalty):
 
 
 class ForbiddenLevels(Penalty):
-    """weight·∫(population of `levels`) dt, by the trapezoidal rule on the edges."""
+    """weight·∫ Σ_i ρ_ii(t) dt over some levels i. Its term is named `"forbidden_levels"`.
+
+    The integral is the trapezoidal rule on the edges, and a stack of states gives the mean.
+
+    Args:
+        weight: A number.
+        levels: The level numbers to keep empty.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> cost = ig.penalties.ForbiddenLevels(1.0, [1])
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]), penalties=[cost])
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> print(f"{problem.terms(rest)['forbidden_levels']:.3f}")  # (1 − exp(−γT))/γ
+        4.877
+    """
 
     weight: Float[Array, ""]
     levels: tuple[int, ...] = eqx.field(static=True)

@@ -33,16 +33,31 @@ def _evolve(
 def evolve(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
 ) -> Complex[Array, "*S N N"]:
-    """The density matrix at the end of the pulse.
+    """The density matrix at the end of a pulse.
 
-    Args:
-        system: A `System`, `Qubit` or `NLevel`.
-        control: A `Control` or a `Pulse`.
-        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`.
+    With L_j the system's generator under the controls of segment j,
+
+        ρ(T) = exp(L_M Δt_M) ⋯ exp(L_1 Δt_1) ρ(0)
 
     `jax.grad`, `jax.jacrev` and `jax.hessian` work with every engine. `jax.jvp` and `jax.jacfwd` need
     `engine="expm"`, because the others define a `custom_vjp`.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`.
+
+    Returns:
+        The final state, (N, N), or (S, N, N) for a stack.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> qubit = ig.Qubit(omega=0.0, mu=0.5, gamma=0.0)
+        >>> quarter_turn = ig.Pulse(u=np.ones(10), n=np.zeros(10), dt=np.pi / 20)
+        >>> print(f"{ig.evolve(qubit, quarter_turn, [1, 0])[1, 1].real:.4f}")  # sin²(μuT)
+        0.5000
     """
     return _evolve(system, control, initial, engine, keep_edges=False)
 
@@ -50,14 +65,50 @@ def evolve(
 def trajectory(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
 ) -> Complex[Array, "M+1 *S N N"]:
-    """The density matrices at all M + 1 edges, time first. The arguments are those of `evolve`."""
+    """The density matrices at all M + 1 edges of a pulse, as `evolve` gives the last.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+
+    Returns:
+        The states with time first: (M + 1, N, N), or (M + 1, S, N, N) for a stack.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> states = ig.trajectory(ig.Qubit(1.0, 0.1, 0.01), rest, [0, 1])
+        >>> states.shape, np.allclose(states[:, 1, 1], np.exp(-0.01 * rest.times))
+        ((11, 2, 2), True)
+    """
     return _evolve(system, control, initial, engine, keep_edges=True)
 
 
 def channel(
     system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto"
 ) -> Complex[Array, "N*N N*N"]:
-    """The superoperator of the whole pulse. It acts on column-stacked states, as QuTiP's do."""
+    """The superoperator S of a whole pulse, with vec ρ(T) = S vec ρ(0).
+
+    vec stacks a matrix's columns, as QuTiP does.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+
+    Returns:
+        S, of shape (N², N²).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> decay = ig.channel(ig.Qubit(1.0, 0.1, 0.01), rest)
+        >>> print(f"{decay[0, 3].real:.4f}")  # from ρ₁₁ to ρ₀₀: 1 − exp(−γT)
+        0.0488
+    """
     size, pulse = check_system(system).dimension, as_pulse(control)
     chosen = _fitting(engine, system, pulse, size**2)
     basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))

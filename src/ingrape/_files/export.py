@@ -12,10 +12,26 @@ from .._model.systems import AbstractSystem, check_system
 def to_qutip(
     system: AbstractSystem, control: Control | Pulse, *, dims: list[int] | None = None
 ) -> dict[str, Any]:
-    """The arguments with which `qutip.mesolve(rho0=..., **to_qutip(system, control))` replays a pulse.
+    """The arguments with which `qutip.mesolve` replays a pulse.
 
     The coefficients are steps, not interpolations, and the solver's step is capped so that it cannot jump
-    a segment. `dims` lists the subsystems' sizes, such as `[2, 2]`, if `rho0` is a tensor product.
+    a segment.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        dims: The subsystems' sizes, such as `[2, 2]`, if `rho0` is a tensor product.
+
+    Returns:
+        `H`, `tlist` (the edges), `c_ops` and `options`.
+
+    Examples:
+        >>> import qutip
+        >>> import ingrape as ig
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> replay = qutip.mesolve(rho0=qutip.fock_dm(2, 1), **ig.to_qutip(ig.Qubit(1.0, 0.1, 0.01), rest))
+        >>> print(f"{replay.final_state[1, 1].real:.4f}")  # exp(−γT)
+        0.9512
     """
     try:
         import qutip  # noqa: PLC0415 - optional

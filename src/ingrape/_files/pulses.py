@@ -21,7 +21,21 @@ def _column_names(drives: int, baths: int) -> list[str]:
 
 
 def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
-    """Write a pulse as CSV, with all 17 digits."""
+    """Write a pulse as CSV, one row a segment, with all 17 digits.
+
+    Args:
+        path: The file. An earlier one survives a failed write.
+        control: A `Control` or a `Pulse`, of M segments.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import ingrape as ig
+        >>> ig.save_pulse("pulse.csv", ig.Pulse(u=[1.5, -2.0], n=[0.0, 3.0], dt=0.5))
+        >>> print(Path("pulse.csv").read_text().strip())
+        t_start,t_end,u1,n1
+        0,0.5,1.5,0
+        0.5,1,-2,3
+    """
     pulse = as_pulse(control)
     edges = np.append(0, np.cumsum(np.asarray(pulse.dt, np.longdouble))).astype(float)
     rows = np.column_stack([edges[:-1], edges[1:], pulse.u, pulse.n])[np.diff(edges) != 0]
@@ -37,7 +51,22 @@ def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
 
 
 def load_pulse(path: str | os.PathLike[str]) -> Pulse:
-    """Read a pulse from CSV, whatever its encoding, delimiter, decimal mark and order of columns."""
+    r"""Read a pulse from CSV, whatever its encoding, delimiter, decimal mark and order of columns.
+
+    Args:
+        path: A file with the columns `t_start`, `t_end`, `u1` to `uK` and `n1` to `nB`, and M rows.
+
+    Returns:
+        The pulse, with `u` (M, K), `n` (M, B) and `dt` (M,).
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import ingrape as ig
+        >>> _ = Path("pulse.csv").write_text("t_start;t_end;u1\n0;0,5;1,5\n0,5;2;-2")
+        >>> pulse = ig.load_pulse("pulse.csv")
+        >>> print(pulse.u[:, 0], pulse.dt)
+        [ 1.5 -2. ] [0.5 1.5]
+    """
     path = Path(path)
     table = read_table(path, _TIMES, MOST_SEGMENTS)
     drives, values = _in_order(path, table)

@@ -58,16 +58,41 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
-    """Write a result, single or batched, to exactly `path`. An earlier file there survives a failed write."""
+    """Write a result as one `.npz` file that NumPy alone can read. An earlier file survives a failed write.
+
+    Args:
+        path: The file, exactly: no suffix is added.
+        result: From `optimize` or `sweep`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> ig.save("result.npz", ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10)))
+        >>> np.load("result.npz")["u"].shape
+        (10, 1)
+    """
     write_result(Path(path), result, {})
 
 
 def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result:
-    """Read a result that `save` or `ingrape run` wrote.
+    """Read a result that `save` or `ingrape run` wrote, in this release or an earlier one.
 
-    Built-in controls are rebuilt from the file alone. For a class or function of your own, pass `like`, a
-    control built the same way. Without it, `result.control` only replays the pulse and holds the arrays
-    in its dict `parameters`.
+    Args:
+        path: The file.
+        like: For a class or function of your own, a control built the same way. Built-in controls are
+            rebuilt from the file alone.
+
+    Returns:
+        The result. If it needed `like` and got none, its `control` only replays the pulse, and holds the
+            arrays in its dict `parameters`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> ig.save("result.npz", ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10)))
+        >>> type(ig.load("result.npz").control).__name__
+        'PiecewiseConstant'
     """
     header, arrays = read_archive(Path(path), KIND, FORMAT)
     structure = jax.tree.structure(Pulse([0.0], [0.0], 1.0))

@@ -24,7 +24,23 @@ class Scales(NamedTuple):
 
 
 class Control(eqx.Module):
-    """A trainable pulse. Subclass it and write `__call__`; its floating-point arrays are the parameters."""
+    """A trainable pulse: an equinox module that returns a `Pulse` when called.
+
+    To write your own, subclass it and define `__call__`. Its floating-point arrays are the parameters,
+    and every other field stays as it is.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import ingrape as ig
+        >>> class Ramp(ig.Control):
+        ...     slope: jax.Array
+        ...
+        ...     def __call__(self):
+        ...         return ig.Pulse(u=self.slope * jnp.arange(4), n=None, dt=0.5)
+        >>> print(Ramp(jnp.array(2.0))().u[:, 0])
+        [0. 2. 4. 6.]
+    """
 
     @abstractmethod
     def __call__(self) -> Pulse:

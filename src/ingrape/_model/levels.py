@@ -71,7 +71,24 @@ def frequencies_of(system: Any) -> Float[Array, " B"]:
 
 
 class Qubit(LevelSystem):
-    """The paper's qubit: H = ω|1⟩⟨1| + μuσx, with decay at the rate γ(n + 1) and excitation at γn."""
+    """The paper's qubit, with one drive and one incoherent control. Its evolution has a closed form.
+
+        dρ/dt = −i[ω|1⟩⟨1| + μuσx, ρ] + γ(n + 1) D[|0⟩⟨1|]ρ + γn D[|1⟩⟨0|]ρ
+
+    It has the attributes of an `NLevel`, besides its three arguments.
+
+    Args:
+        omega: The angular frequency ω, a number of either sign or 0.
+        mu: The dipole moment μ, a number.
+        gamma: The rate γ of spontaneous decay, a number that is not negative.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> qubit = ig.Qubit(omega=1.0, mu=0.1, gamma=0.01)
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> print(f"{ig.evolve(qubit, rest, [0, 1])[1, 1].real:.4f}")  # exp(−γT)
+        0.9512
+    """
 
     omega: Float[Array, ""]
     mu: Float[Array, ""]
@@ -107,13 +124,29 @@ class Qubit(LevelSystem):
 
 
 class NLevel(LevelSystem):
-    """The paper's N-level system.
+    """The paper's N-level system, with one incoherent control for each of B pairs of levels.
+
+        dρ/dt = −i[diag(E) + Σ_k u_k V_k, ρ] + Σ_{i<j} 2A_ij((n_ij + 1) D[|i⟩⟨j|] + n_ij D[|j⟩⟨i|])ρ
+
+    At N = 2 this is `Qubit` with γ = 2A₀₁. It has the attributes of a `System`, and those below.
 
     Args:
-        energies: The N eigenvalues of H₀.
-        drives: The Hermitian operators V_k that u_k multiplies.
-        einstein: `{(i, j): A_ij}` with i < j. Each pair has one incoherent control, in sorted order, and
-            the dissipator 2A_ij((n + 1) D[|i⟩⟨j|] + n D[|j⟩⟨i|]). At N = 2 this is `Qubit` with γ = 2A₀₁.
+        energies: The eigenvalues E of H₀, (N,).
+        drives: The K Hermitian operators V_k that u_k multiplies, each (N, N).
+        einstein: `{(i, j): A_ij}` with i < j. The columns of n follow these pairs in sorted order.
+
+    Attributes:
+        energies (Array): (N,).
+        pairs (tuple): The B pairs (i, j), sorted.
+        einstein (Array): Their coefficients, (B,).
+        transition_frequencies (Array): Their E_j − E_i, (B,).
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> atom = ig.NLevel([0, 1, 2.5], [np.ones((3, 3))], {(1, 2): 0.2, (0, 1): 0.1})
+        >>> print(atom.pairs, atom.transition_frequencies)
+        ((0, 1), (1, 2)) [1.  1.5]
     """
 
     energies: Float[Array, " N"]

@@ -40,12 +40,28 @@ def working_type(*arrays: Unchecked | None) -> np.dtype:
 
 
 class Pulse(eqx.Module):
-    """Controls sampled on M segments. The precision of `u` and `n` is the precision of the evolution.
+    """Controls that are constant on each of M segments.
+
+    The precision of `u` and `n` is the precision of the evolution. To optimise a pulse, put its values
+    in a `PiecewiseConstant`.
 
     Args:
         u: Coherent controls, (M, K); (M,) means one, and `None` means none.
-        n: Incoherent controls, (M, B), none negative.
+        n: Incoherent controls, (M, B), none negative; likewise.
         dt: The segments' lengths, (M,), or one number for all.
+
+    Attributes:
+        u (Array): (M, K).
+        n (Array): (M, B).
+        dt (Array): (M,).
+        times (Array): The edges, from 0, (M + 1,).
+        duration (Array): The total time, a number.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> pulse = ig.Pulse(u=[1.0, -1.0], n=None, dt=0.5)
+        >>> print(pulse.u.shape, pulse.n.shape, pulse.times)
+        (2, 1) (2, 0) [0.  0.5 1. ]
     """
 
     u: Float[Array, "M K"]

@@ -63,7 +63,20 @@ def _from_matrices(matrices: Unchecked, name: str) -> Unchecked:
 
 
 def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
-    """ρ = (1 + r·σ)/2 for Bloch vectors of shape (..., 3). Level 0 is (0, 0, +1)."""
+    """A qubit's density matrix ρ = (1 + r·σ)/2. Level 0 is (0, 0, +1).
+
+    Args:
+        r: Bloch vectors of length at most 1, (..., 3).
+
+    Returns:
+        The density matrices, (..., 2, 2).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.from_bloch([0, 0, 0.5]).real)
+        [[0.75 0.  ]
+         [0.   0.25]]
+    """
     r = as_real(r, "r")
     if r.shape[-1:] != (3,):
         raise ValueError(f"the Bloch vector `r` must have shape (..., 3), but has shape {r.shape}.")
@@ -77,7 +90,19 @@ def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
 
 
 def to_bloch(rho: ArrayInput) -> Float[Array, "*batch 3"]:
-    """r = Tr ρσ for qubit density matrices of shape (..., 2, 2), or for a ket."""
+    """A qubit's Bloch vector r = Tr ρσ.
+
+    Args:
+        rho: Density matrices (..., 2, 2), or a ket (2,) or (2, 1).
+
+    Returns:
+        The Bloch vectors, (..., 3).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.to_bloch([0, 1]))
+        [ 0.  0. -1.]
+    """
     array = as_array(rho, "rho")
     if array.shape == (2,) or array.shape[-2:] == (2, 1):
         array = as_states(array, "rho")

@@ -58,13 +58,35 @@ def stack_operators(operators: list[Unchecked], dimension: int) -> Complex[Array
 
 
 class System(AbstractSystem):
-    """Any Lindblad system with K coherent and B incoherent controls.
+    """Any Lindblad system of N levels, with K coherent and B incoherent controls.
+
+    With ħ = 1 and `D[L]ρ = LρL† − ½{L†L, ρ}`, its state obeys
+
+        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ
+
+    An operator may be a nested list, an array, a QuTiP `Qobj` or a dynamiqs `QArray`.
 
     Args:
-        hamiltonian: H₀, of shape (N, N).
-        drives: The Hermitian operators V_k that u_k multiplies.
-        jumps: Fixed jump operators, each with the root of its rate folded in.
-        baths: One list of jump operators for each incoherent control n_b.
+        hamiltonian: H₀, Hermitian, (N, N).
+        drives: The K Hermitian operators V_k that u_k multiplies, each (N, N).
+        jumps: The J fixed jump operators, each (N, N), with the root of its rate folded in.
+        baths: B lists of jump operators, one for each incoherent control n_b.
+
+    Attributes:
+        hamiltonian (Array): (N, N).
+        drives (Array): (K, N, N).
+        jumps (Array): (J, N, N).
+        baths (tuple): One stack of operators for each incoherent control.
+        dimension (int): N.
+        num_drives (int): K.
+        num_baths (int): B.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> a = np.diag([1, 2**0.5], 1)
+        >>> ig.System(np.diag([0, 1, 1.9]), drives=[a + a.T], jumps=[0.1 * a], baths=[[0.1 * a, 0.1 * a.T]])
+        System(3 levels, 1 drive, 1 controlled bath)
     """
 
     hamiltonian: Complex[Array, "N N"]

@@ -48,15 +48,51 @@ class AbstractProblem(Module):
         """The problems, each with one system, of which this one consists."""
 
     def __call__(self, control: Control | Pulse) -> Float[Array, ""]:
-        """The objective plus every penalty."""
+        """The objective plus every penalty.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            The loss, one real number.
+        """
         return require_finite(self._check_and_evaluate(control).total, "the loss")
 
     def terms(self, control: Control | Pulse) -> dict[str, Float[Array, ""]]:
-        """The parts of the loss: `"objective"`, and each weighted penalty by its name."""
+        """The loss in its parts.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            One number for `"objective"`, and one for each weighted penalty by its name.
+
+        Examples:
+            >>> import ingrape as ig
+            >>> cost = [ig.penalties.Duration(0.1)]
+            >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Infidelity([1, 0]), penalties=cost)
+            >>> list(problem.terms(ig.controls.paper_guess(duration=5.0, segments=10)))
+            ['objective', 'duration']
+        """
         return self._check_and_evaluate(control).terms
 
     def residuals(self, control: Control | Pulse) -> Float[Array, " R"]:
-        """The vector whose squared length is the loss, for a `Distance` or a gate's `"distance"`."""
+        """The vector whose squared length is the loss.
+
+        Only a `Distance`, or a gate's `"distance"`, without penalties has one.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            The residuals, (R,). For S states of N levels, R = S(N² − 1).
+
+        Examples:
+            >>> import ingrape as ig
+            >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance([1, 0]))
+            >>> problem.residuals(ig.controls.paper_guess(duration=5.0, segments=10)).shape
+            (3,)
+        """
         residuals = self._check_and_evaluate(control).residuals
         if residuals is None:
             raise ValueError("only a Distance, or a gate's 'distance', without penalties has residuals.")

@@ -16,11 +16,22 @@ from .base import AbstractProblem, Engines, Evaluation, EvolutionProblem
 
 
 class Ensemble(AbstractProblem):
-    """One control for several problems: the weighted mean of their losses, term by term.
+    """One control for E problems, such as one for each detuning. The loss is, term by term,
+
+        Σ_e weights_e·problems_e(control) / Σ_e weights_e
+
+    It is called like a `Problem`, and has its methods.
 
     Args:
-        problems: Problems with the same numbers of controls, such as one for each detuning.
-        weights: One for each problem, scaled here to sum to 1. The default is equal weights.
+        problems: Problems with the same numbers of drives and of baths.
+        weights: (E,), none negative. The default is equal weights.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> qubits = [ig.Qubit(1.0, 0.1, gamma) for gamma in (0.0, 0.2)]
+        >>> ensemble = ig.Ensemble([ig.Problem(qubit, [0, 1], ig.Infidelity([1, 0])) for qubit in qubits])
+        >>> print(f"{ensemble(ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)):.4f}")  # (1 + exp(−1))/2
+        0.6839
     """
 
     problems: tuple[AbstractProblem, ...]

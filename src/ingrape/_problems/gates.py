@@ -53,15 +53,28 @@ def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
 class GateProblem(EvolutionProblem):
     """Realise a unitary or a channel on d of the system's levels.
 
+    With S the pulse's superoperator restricted to those levels, F its process fidelity with the target,
+    and s the mean population that stays in them, the loss is one of
+
+        "infidelity":  1 − (d·F + s)/(d + 1), which is one minus the average gate fidelity
+        "distance":    ‖S − S_target‖²/(2d²), in the Frobenius norm
+
+    It is called like a `Problem`, and has its methods.
+
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         target: A unitary (d, d), or a superoperator (d², d²) on column-stacked states.
         subspace: The d levels that the gate acts on, in the target's order. The default is all of them.
-        measure: `"infidelity"` is 1 − (d·F + s)/(d + 1), where F is the process fidelity and s the mean
-            population that stays in the subspace: one minus the average gate fidelity. `"distance"` is
-            ‖S − S_target‖²_F/(2d²), for the superoperator S restricted to the subspace.
+        measure: `"infidelity"` or `"distance"`.
         penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
-        engine: As for `evolve`.
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> not_gate = ig.GateProblem(ig.Qubit(omega=0.0, mu=0.1, gamma=0.0), [[0, 1], [1, 0]])
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> print(f"{not_gate(rest):.4f}")  # doing nothing has F = 0
+        0.6667
     """
 
     system: AbstractSystem

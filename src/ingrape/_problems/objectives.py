@@ -64,7 +64,20 @@ class _TargetObjective(Objective):
 
 
 class Distance(_TargetObjective):
-    """‖ρ − target‖², in the Hilbert–Schmidt norm. A stack of targets pairs with a stack of initial states."""
+    """The paper's objective, the squared Hilbert–Schmidt distance from a target σ.
+
+        ‖ρ − σ‖² = Tr (ρ − σ)²
+
+    Like every objective, it can be called on a state for its loss, or on a stack for the mean.
+
+    Args:
+        target: A ket (N,), a density matrix (N, N), or a stack (S, N, N) with one target an initial state.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.Distance([1, 0])([0, 1]))
+        2.0
+    """
 
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         difference = states - self._targets(states)
@@ -75,14 +88,37 @@ class Distance(_TargetObjective):
 
 
 class Infidelity(_TargetObjective):
-    """1 − (Tr √(√ρσ√ρ))², for the target σ. Either state may be pure or rank-deficient."""
+    """One minus the Uhlmann–Jozsa fidelity with a target σ.
+
+        1 − (Tr √(√ρ σ √ρ))²
+
+    Either state may be pure or rank-deficient. For a pure target ψ this is 1 − ⟨ψ|ρ|ψ⟩.
+
+    Args:
+        target: A ket (N,), a density matrix (N, N), or a stack (S, N, N) with one target an initial state.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.Infidelity([1, 0])([[0.75, 0], [0, 0.25]]))
+        0.25
+    """
 
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         return 1 - jax.vmap(fidelity)(states, self._targets(states))
 
 
 class Expectation(Objective):
-    """−Tr ρO, so that minimising it maximises the observable O; or +Tr ρO with `maximize=False`."""
+    """The loss −Tr ρO, so that minimising it maximises an observable O.
+
+    Args:
+        observable: O, Hermitian, (N, N).
+        maximize: With `False`, the loss is +Tr ρO.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.Expectation([[1, 0], [0, -1]])([1, 0]))
+        -1.0
+    """
 
     observable: Complex[Array, "N N"]
     maximize: bool = eqx.field(static=True)

@@ -17,15 +17,23 @@ from .penalty import Penalty, as_penalties
 
 
 class Problem(EvolutionProblem):
-    """Steer `initial` so as to minimise `objective`. `problem(control)` is the loss.
+    """Steer a state so as to minimise an objective. `problem(control)` is the loss,
+
+        mean over the initial states of objective(ρ(T))  +  Σ penalties
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
-        initial: A ket, a density matrix, or a stack of them that share one control and whose losses are
-            averaged.
-        objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ to a real number.
-        penalties: Costs from `ingrape.penalties`, added to the objective.
-        engine: As for `evolve`. Forward mode (`jax.jvp`) needs `"expm"`.
+        initial: A ket (N,), a density matrix (N, N), or a stack (S, N, N) that shares one control.
+        objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ (N, N) to a real number.
+        penalties: Costs from `ingrape.penalties`, or functions from a `Pulse` to a real number.
+        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), initial=[0, 1], objective=ig.Infidelity([1, 0]))
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> print(f"{problem(rest):.4f}")  # exp(−γT) is still in level 1
+        0.9512
     """
 
     system: AbstractSystem

@@ -15,7 +15,25 @@ from .._support.text import counted, number
 
 
 class Status(IntEnum):
-    """Why a run stopped. In a batch or under `jit` it is an integer array that compares with these."""
+    """Why a run stopped. In a batch or under `jit` it is an integer array that compares with these.
+
+    Attributes:
+        reached_tol (int): The loss is below `tol`.
+        stationary (int): The gradient is below `gtol`, or by default lost in rounding.
+        stalled (int): No step lowers the loss, although the gradient is not zero.
+        max_steps (int): The limit on steps was reached. This is not convergence.
+        nonfinite (int): The loss or its gradient became NaN or infinite.
+        time_limit (int): The time ran out. This is not convergence.
+        interrupted (int): Ctrl-C.
+        message (str): What happened, and what to try.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.Status(1)
+        Status.reached_tol
+        >>> print(ig.Status.reached_tol.message)
+        The loss fell below `tol`. For a closer result, try a smaller `tol`.
+    """
 
     reached_tol = 1
     stationary = 2
@@ -79,14 +97,21 @@ class Result(eqx.Module):
     """The best point that a solver saw. From `sweep`, every array has a leading axis of lanes.
 
     Attributes:
-        control: The optimised control.
-        pulse: `control()`.
-        value: The loss that replaying `pulse` gives.
-        steps: The number of accepted steps.
-        status: Why it stopped.
-        history: `history[k]` is the loss after k accepted steps. In a batch or under `jit`, rows are
-            padded with their last value.
-        terms: `value` in parts: `"objective"`, and each weighted penalty by its name.
+        control (Control): The optimised control.
+        pulse (Pulse): `control()`.
+        value (Array): The loss that replaying `pulse` gives, a number.
+        steps (int): The number of accepted steps.
+        status (Status): Why it stopped.
+        history (Array): (steps + 1,), where `history[k]` is the loss after k accepted steps. In a batch or
+            under `jit`, rows are padded with their last value.
+        terms (dict): `value` in parts: `"objective"`, and each weighted penalty by its name.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> result = ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10), max_steps=3)
+        >>> isinstance(result, ig.Result), result.status, result.history.shape
+        (True, Status.max_steps, (4,))
     """
 
     control: Any
@@ -98,7 +123,24 @@ class Result(eqx.Module):
     terms: dict[str, Float[Array, "*lanes"]]
 
     def lane(self, index: int) -> "Result":
-        """One lane of a batch, as a result of its own."""
+        """One lane of a batch, as a result of its own.
+
+        Args:
+            index: The lane's position in the sweep's `values`. A negative one counts from the end.
+
+        Returns:
+            A result with no axis of lanes, and no padding in its history.
+
+        Examples:
+            >>> import ingrape as ig
+            >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+            >>> def build(z):
+            ...     target = ig.Distance(ig.from_bloch([0, 0, z]))
+            ...     return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), guess
+            >>> results = ig.sweep(build, [0.4, 0.5])
+            >>> results.lane(0).pulse.u.shape, bool(results.best().value == results.value.min())
+            ((10, 1), True)
+        """
         lanes = self._count_lanes()
         if not -lanes <= index < lanes:
             raise IndexError(f"there is no lane {index} in a result of {counted(lanes, 'lane')}.")
@@ -108,7 +150,7 @@ class Result(eqx.Module):
         return Result(one.control, one.pulse, one.value, steps, Status(int(one.status)), history, one.terms)
 
     def best(self) -> "Result":
-        """The lane with the lowest loss. A NaN never wins over a number."""
+        """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number."""
         return self.lane(self._best_index())
 
     def _best_index(self) -> int:
@@ -138,7 +180,21 @@ class Result(eqx.Module):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C ended `optimize` or `sweep`. `result` holds the best point so far."""
+    """Ctrl-C ended `optimize` or `sweep`. It is a `KeyboardInterrupt`, and a second Ctrl-C acts at once.
+
+    Args:
+        result: The best point so far, which is kept as the attribute `result`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> try:
+        ...     result = ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10))
+        ... except ig.Interrupted as interruption:
+        ...     result = interruption.result
+        >>> result.pulse.u.shape
+        (10, 1)
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)

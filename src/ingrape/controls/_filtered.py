@@ -35,13 +35,22 @@ def _cell_means(
 class Filtered(Wrapper):
     """Any control, convolved with a filter on a finer uniform grid. Outside the pulse its input is 0.
 
+    The spectrum of each control is multiplied by the response H(ω), which for a `bandwidth` is
+
+        H(ω) = 2^(−ω²/(2·bandwidth²))
+
     Args:
-        control: The control before the filter. Its bounds hold after the filter too.
+        control: The control before the filter, of M segments. Its bounds hold after the filter too.
         bandwidth: The angular frequency at which a Gaussian filter passes 1/√2 of the amplitude.
-        transfer: Instead of `bandwidth`, the response H(ω) to e^{iωt} for angular frequencies ω ≥ 0, such as
-            `lambda w: 1 / (1 + 1j * w * tau)`.
-        oversample: Fine segments for each of the control's own.
+        transfer: Instead of `bandwidth`, the response H(ω) to exp(iωt) for angular frequencies ω ≥ 0,
+            such as `lambda w: 1 / (1 + 1j * w * tau)`.
+        oversample: Fine segments for each of the control's own. The pulse has M·`oversample`.
         on: What is filtered: `"both"`, `"u"` or `"n"`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.controls.Filtered(ig.controls.paper_guess(duration=5.0, segments=10), bandwidth=6.0)()
+        Pulse(40 segments, u: (40, 1), n: (40, 1))
     """
 
     _bandwidth: Fixed[Unchecked] | None

@@ -16,7 +16,23 @@ from ._piecewise import PiecewiseConstant
 
 
 def paper_guess(*, duration: ArrayInput, segments: int, **bounds: Any) -> PiecewiseConstant:
-    """u = sin(2πt/T) and w = exp(−4(t/T − ½)²) at the start of each segment, with n = w²."""
+    """The paper's guess for a `Qubit`, sampled at the start of each segment.
+
+        u = sin(2πt/T),   n = w²,   w = exp(−4(t/T − ½)²)
+
+    Args:
+        duration: The total time T.
+        segments: The number of segments, M.
+        **bounds: `u_bounds` and `n_bounds`, as for `PiecewiseConstant`.
+
+    Returns:
+        A control with `u` and `w` of shape (M, 1).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.controls.paper_guess(duration=5.0, segments=4).u[:, 0].round(4))
+        [ 0.  1.  0. -1.]
+    """
     fractions = np.arange(as_count(segments, "segments")) / segments
     u, w = np.sin(2 * np.pi * fractions), np.exp(-4 * (fractions - 0.5) ** 2)
     return PiecewiseConstant(u, w=w, duration=duration, **bounds)
@@ -32,7 +48,26 @@ def random_guess(
     n_scale: ArrayInput = 1.0,
     **bounds: Any,
 ) -> PiecewiseConstant:
-    """u uniform in ±`u_scale` and n in [0, `n_scale`]. `seed` is an integer or a JAX key, traced or not."""
+    """A guess with independent, uniform values. A seed gives the same guess in every release.
+
+    Args:
+        system: Gives the numbers of controls, K and B.
+        duration: The total time T.
+        segments: The number of segments, M.
+        seed: An integer or a JAX key, traced or not.
+        u_scale: u lies between −`u_scale` and `u_scale`.
+        n_scale: n lies between 0 and `n_scale`.
+        **bounds: `u_bounds` and `n_bounds`, as for `PiecewiseConstant`.
+
+    Returns:
+        A control with `u` (M, K) and `n` (M, B).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> guess = ig.controls.random_guess(ig.Qubit(1.0, 0.1, 0.01), duration=5.0, segments=10, u_scale=3)
+        >>> guess.u.shape, bool(abs(guess.u).max() <= 3)
+        ((10, 1), True)
+    """
     drives, baths = check_system(system).num_drives, system.num_baths
     draws = jax.random.uniform(as_key(seed), (as_count(segments, "segments"), drives + baths))
     u = as_nonnegative(u_scale, "u_scale", ndim=0) * (2 * draws[:, :drives] - 1) if drives else None
@@ -49,7 +84,24 @@ def from_function(
     times: ArrayInput | None = None,
     **bounds: Any,
 ) -> PiecewiseConstant:
-    """u(t) and n(t) at the segments' midpoints. Each maps one time to a number, or to one value a control."""
+    """A guess that samples u(t) and n(t) at the segments' midpoints.
+
+    Args:
+        u: Maps one time to a number, or to K of them. `None` means no coherent control.
+        n: The same for the B incoherent controls.
+        duration: The total time T, split evenly.
+        segments: The number of segments, M.
+        times: Instead of those two, the M + 1 edges.
+        **bounds: `u_bounds` and `n_bounds`, as for `PiecewiseConstant`.
+
+    Returns:
+        A control with `u` (M, K) and `n` (M, B).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.controls.from_function(lambda t: t**2, duration=2.0, segments=2).u[:, 0])
+        [0.25 2.25]
+    """
     grid = Grid(duration, times, segments=segments)
     t = midpoints(grid.dt(jax.dtypes.canonicalize_dtype(float)))
     if times is not None:

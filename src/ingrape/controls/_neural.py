@@ -14,20 +14,27 @@ from ._grid import BoundsInput, Grid, GridControl
 
 
 class Neural(GridControl):
-    """A multilayer perceptron t → (u, n), sampled at midpoints. n is the softplus of its outputs.
+    """A multilayer perceptron f with tanh units, sampled at the segments' midpoints. Its weights are trained.
+
+        u(t) = u_scale·f_u(t/T),   n(t) = n_scale·softplus(f_n(t/T))
 
     Args:
-        system: Gives the numbers of controls.
-        duration: The total time, split into `segments`.
-        segments: The number of segments.
+        system: Gives the numbers of controls, K and B.
+        duration: The total time T, split evenly.
+        segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
         seed: An integer or a JAX key for the first weights.
         width: Units in each hidden layer.
         depth: The number of hidden layers.
         u_scale: The u that an output of 1 stands for.
         n_scale: The same for n.
-        u_bounds: `(low, high)`, to which the sampled u is clipped.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
         n_bounds: The same for n.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.controls.Neural(ig.Qubit(1.0, 0.1, 0.01), duration=5.0, segments=10, width=8)()
+        Pulse(10 segments, u: (10, 1), n: (10, 1))
     """
 
     layers: tuple[eqx.nn.Linear, ...]

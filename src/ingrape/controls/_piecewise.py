@@ -14,19 +14,25 @@ from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, widt
 
 
 class PiecewiseConstant(GridControl):
-    """One value of each control on each of M segments.
+    """The paper's control: one value of each control on each of M segments.
+
+    The pulse is clipped to the bounds, and to n ≥ 0, whatever the parameters hold: a guess outside the
+    bounds starts on them. `u`, and `n` or `w`, are trained. The grid and the bounds never are.
 
     Args:
         u: Coherent controls, (M, K); (M,) means one, and `None` means none.
-        n: Incoherent controls, (M, B), none negative.
+        n: Incoherent controls, (M, B), none negative; likewise.
         w: Instead of `n`, the paper's unconstrained parameters, with n = w².
-        duration: The total time, split evenly.
+        duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)`, each a number or one value a control.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
         n_bounds: The same for n.
 
-    The pulse is clipped to the bounds, and to n ≥ 0, whatever the parameters hold: a guess outside the
-    bounds starts on them. The grid and the bounds are never trained.
+    Examples:
+        >>> import ingrape as ig
+        >>> pulse = ig.PiecewiseConstant([0.5, 3.0], w=[1.0, -2.0], duration=1.0, u_bounds=(-1, 1))()
+        >>> print(pulse.u[:, 0], pulse.n[:, 0])
+        [0.5 1. ] [1. 4.]
     """
 
     u: Float[Array, "M K"] | None

@@ -77,17 +77,24 @@ class _Expansion(GridControl):
 
 
 class Fourier(_Expansion):
-    """envelope(t/T)·(c₀ + c₁ sin 2πt/T + c₂ cos 2πt/T + c₃ sin 4πt/T + …), sampled at midpoints.
+    """A Fourier series under an envelope, sampled at the segments' midpoints and clipped to its bounds.
+
+        u(t) = envelope(t/T)·(c₀ + c₁ sin 2πt/T + c₂ cos 2πt/T + c₃ sin 4πt/T + …)
 
     Args:
         u: The coefficients c of the coherent controls, (terms, K) or (terms,).
-        n: The same for the incoherent controls. Their sum is clipped at 0.
-        duration: The total time, split into `segments`.
-        segments: The number of segments.
+        n: The same for the incoherent controls, (terms, B). Their sum is clipped at 0.
+        duration: The total time T, split evenly.
+        segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
-        envelope: A function of t/T, or None. The default, sin(πt/T), is zero at both ends.
-        u_bounds: `(low, high)`, to which the sampled u is clipped.
+        envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
         n_bounds: The same for n.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.controls.Fourier([2.0], duration=1.0, segments=3)().u[:, 0])  # 2 sin(πt/T)
+        [1. 2. 1.]
     """
 
     def _basis(self, fractions: Float[Array, " M"], terms: int) -> Float[Array, "M terms"]:
@@ -100,10 +107,28 @@ class Fourier(_Expansion):
 
 
 class Spline(_Expansion):
-    """envelope(t/T) times a cubic B-spline on equally spaced knots, sampled at midpoints.
+    """A cubic B-spline on equally spaced knots under an envelope, sampled at the segments' midpoints.
 
-    The arguments are those of `Fourier`. A spline stays between its coefficients, so the bounds are put on
-    those and the pulse meets them smoothly. With fewer than four coefficients the degree is lower.
+        u(t) = envelope(t/T)·Σ_i c_i B_i(t/T)
+
+    A spline stays between its coefficients, so the bounds are put on those and the pulse meets them
+    smoothly. With fewer than four coefficients the degree is lower.
+
+    Args:
+        u: The coefficients c of the coherent controls, (terms, K) or (terms,).
+        n: The same for the incoherent controls, (terms, B), none negative.
+        duration: The total time T, split evenly.
+        segments: The number of segments, M.
+        times: Instead of those two, the M + 1 edges.
+        envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        n_bounds: The same for n.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> line = ig.controls.Spline([0.0, 6.0], duration=1.0, segments=3, envelope=None)
+        >>> print(line().u[:, 0].round(4))
+        [1. 3. 5.]
     """
 
     def _check_incoherent(self, coefficients: ArrayInput | None) -> None:

@@ -48,16 +48,27 @@ class _Environment(GridControl):
 
 
 class Thermal(_Environment):
-    """A bath at one temperature a segment: n_ij = 1/(e^{βω_ij} − 1) for every pair of levels.
+    """A bath with one temperature a segment, which sets the occupation of every pair of levels.
+
+        n_ij = 1/(exp(βω_ij) − 1)
 
     Args:
         system: A `Qubit` or `NLevel`, which gives the frequencies ω_ij.
-        u: Coherent controls, as for `PiecewiseConstant`.
+        u: Coherent controls, (M, K); (M,) means one, and `None` means none.
         beta: The inverse temperatures, (M,).
-        temperature: Instead of `beta`, 1/β. This is what is trained. At 0 its gradient vanishes.
+        temperature: Instead of `beta`, 1/β, (M,). This is what is trained. At 0 its gradient vanishes.
+        duration: The total time T, split evenly.
+        times: Instead of `duration`, the M + 1 edges.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        n_bounds: The same for n.
         temperature_bounds: `(low, high)` for 1/β.
 
-    The other arguments are those of `PiecewiseConstant`.
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> bath = ig.controls.Thermal(ig.Qubit(1.0, 0.1, 0.01), [0, 0], beta=np.log([2, 5]), duration=1.0)
+        >>> print(bath().n[:, 0].round(4))
+        [1.   0.25]
     """
 
     temperature: Float[Array, " M"]
@@ -104,17 +115,28 @@ class Thermal(_Environment):
 
 
 class Spectral(_Environment):
-    """Radiation through G Gaussian filters: n_ω(t) = source(ω)·Σ_g h_g(t)·exp(−(ω − c_g)²/(2σ_g²)).
+    """Radiation through G Gaussian filters, whose heights, centres and widths are all trained.
+
+        n_ω(t) = source(ω)·Σ_g h_g(t)·exp(−(ω − c_g)²/(2σ_g²))
 
     Args:
         system: A `Qubit` or `NLevel`, at whose transition frequencies the spectrum is sampled.
-        u: Coherent controls, as for `PiecewiseConstant`.
+        u: Coherent controls, (M, K); (M,) means one, and `None` means none.
         heights: h_g(t), of shape (M, G) or (M,), none negative.
         centres: c_g, of shape (G,).
         widths: σ_g, of shape (G,).
         beta: If given, the source is the Bose–Einstein occupation at this fixed β. Otherwise it is 1.
+        duration: The total time T, split evenly.
+        times: Instead of `duration`, the M + 1 edges.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        n_bounds: The same for n.
 
-    Heights, centres and widths are all trained. The other arguments are those of `PiecewiseConstant`.
+    Examples:
+        >>> import ingrape as ig
+        >>> qubit = ig.Qubit(omega=1.0, mu=0.1, gamma=0.01)
+        >>> lamp = ig.controls.Spectral(qubit, [0], heights=[2], centres=[1.5], widths=[0.5], duration=1.0)
+        >>> print(f"{lamp().n[0, 0]:.4f}")  # one width off resonance: 2 exp(−½)
+        1.2131
     """
 
     heights: Float[Array, "M G"]

@@ -40,11 +40,21 @@ class Wrapper(Control):
 
 
 class FreeDuration(Wrapper):
-    """Any control with its grid stretched to a trainable total `duration`, which starts at its own.
+    """Any control with its grid stretched to a trainable total time, which starts at its own.
 
     Args:
         control: The control whose values and relative segment lengths are kept.
         bounds: `(shortest, longest)`. The default allows anything above a millionth of the start.
+
+    Attributes:
+        duration (Array): The total time T, a number.
+
+    Examples:
+        >>> import equinox as eqx
+        >>> import ingrape as ig
+        >>> free = ig.controls.FreeDuration(ig.PiecewiseConstant([1, 2], times=[0, 1, 4]), bounds=(2, 8))
+        >>> print(eqx.tree_at(lambda c: c.duration, free, free.duration * 1.5)().dt)
+        [1.5 4.5]
     """
 
     duration: Float[Array, ""]
@@ -92,6 +102,17 @@ class Frozen(Control):
     Args:
         control: The control.
         where: Picks the parts to freeze, as for `equinox.tree_at`: `lambda c: c.n`, or a tuple of parts.
+
+    Attributes:
+        control (Control): The control with its frozen parts back in place.
+
+    Examples:
+        >>> import jax
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> coherent_only = ig.controls.Frozen(guess, lambda control: control.w)
+        >>> len(jax.tree.leaves(guess)), len(jax.tree.leaves(coherent_only))
+        (2, 1)
     """
 
     _remainder: Control

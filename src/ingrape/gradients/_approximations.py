@@ -67,27 +67,93 @@ _first_order_exponential = _with_derivative(lambda generator, direction: directi
 
 
 def trapezoid_gradient(problem: AbstractProblem, control: Control | Pulse, nodes: int) -> Any:
-    """Wilcox's integral by the trapezoidal rule, as in the paper. Its error falls as (Δt/(nodes − 1))²."""
+    """The gradient with Wilcox's integral taken by the trapezoidal rule, as in the paper.
+
+        ∂exp(X) = ∫₀¹ exp(αX)·∂X·exp((1 − α)X) dα,   X = LΔt
+
+    Its error falls as (Δt/(nodes − 1))².
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble`.
+        control: A `Control` or a `Pulse`, of M segments.
+        nodes: The number of equally spaced values of α, at least 2.
+
+    Returns:
+        A pytree like `control`, with the derivative in place of each parameter.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> pulse = ig.controls.paper_guess(duration=5.0, segments=10)()
+        >>> ig.gradients.trapezoid_gradient(problem, pulse, nodes=5).u.shape
+        (10, 1)
+    """
     return gradient_through(
         problem, control, around(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
     )
 
 
 def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
-    """The original GRAPE approximation ∂e^{LΔt} ≈ Δt·∂L·e^{LΔt}. Its relative error falls as Δt."""
+    """The gradient in the original GRAPE approximation, whose relative error falls as Δt.
+
+        ∂exp(LΔt) ≈ Δt·∂L·exp(LΔt)
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble`.
+        control: A `Control` or a `Pulse`, of M segments.
+
+    Returns:
+        A pytree like `control`, with the derivative in place of each parameter.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> ig.gradients.first_order_gradient(problem, guess).w.shape
+        (10, 1)
+    """
     return gradient_through(problem, control, around(_first_order_exponential))
 
 
 def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
-    """Autodiff through a bare `jax.scipy.linalg.expm`, which loses digits on long segments.
+    """The gradient by autodiff through a bare `jax.scipy.linalg.expm`, which loses digits on long segments.
 
     On stiff ones its value is NaN and its gradient is zero or NaN.
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble`.
+        control: A `Control` or a `Pulse`, of M segments.
+
+    Returns:
+        A pytree like `control`, with the derivative in place of each parameter.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> pulse = ig.controls.paper_guess(duration=5.0, segments=10)()
+        >>> ig.gradients.unguarded_gradient(problem, pulse).u.shape
+        (10, 1)
     """
     return gradient_through(problem, control, around(expm))
 
 
 def diagonalized_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
-    """Through `diagonalized_map`, the literal S e^Λ S⁻¹. For a `Qubit` with ω ≠ 0."""
+    """The gradient through `diagonalized_map`, the literal S exp(Λ) S⁻¹.
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble` whose systems are each a `Qubit` with ω ≠ 0.
+        control: A `Control` or a `Pulse`, of M segments.
+
+    Returns:
+        A pytree like `control`, with the derivative in place of each parameter.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> pulse = ig.controls.paper_guess(duration=5.0, segments=10)()
+        >>> ig.gradients.diagonalized_gradient(problem, pulse).u.shape
+        (10, 1)
+    """
     for member in check_problem(problem)._members():
         scaled_controls(member.system, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
     return gradient_through(problem, control, Diagonalized.of)

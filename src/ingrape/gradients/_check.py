@@ -50,6 +50,15 @@ def check_gradients(
             about 0.1 s a segment for a qubit, and grows as N⁶. Otherwise the reference is engine `"expm"`.
         tol: The largest relative error that passes. The default is 1e-9, or 2e-3 in float32. Finite
             differences are never held to less than 1e-6, or 5e-2 in float32.
+
+    Returns:
+        One comparison with the reference for each method.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> ig.check_gradients(problem, ig.controls.paper_guess(duration=5.0, segments=10)).passed
+        True
     """
     pulse = as_pulse(control)
     if isinstance(control, Pulse):

@@ -25,14 +25,25 @@ _COMPLEX_STEP = 2.0**-40
 
 
 class ErrorMap(NamedTuple):
-    """Errors against mpmath for each method by name, in rows of n̂ and columns of û. See `plot.error_map`."""
+    """Errors against mpmath for each method by name, as `error_map` finds and `plot.error_map` draws them.
+
+    Attributes:
+        u_hat (ndarray): û, (columns,).
+        n_hat (ndarray): n̂, (rows,).
+        state (dict): The largest error in the Bloch vector after one segment, each (rows, columns).
+        gradient (dict): The same in its derivative in û.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> errors = ig.gradients.error_map([1.0, 2.0], [0.5, 5.0])
+        >>> isinstance(errors, ig.gradients.ErrorMap), errors.state["analytic"].shape
+        (True, (2, 2))
+    """
 
     u_hat: Float[np.ndarray, " columns"]
     n_hat: Float[np.ndarray, " rows"]
     state: dict[str, Float[np.ndarray, "rows columns"]]
-    """The largest error in the Bloch vector after one segment."""
     gradient: dict[str, Float[np.ndarray, "rows columns"]]
-    """The same in its derivative in û."""
 
 
 def _exact(u: float, n: float, angle: float) -> np.ndarray:
@@ -44,9 +55,20 @@ def _exact(u: float, n: float, angle: float) -> np.ndarray:
 
 
 def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> ErrorMap:
-    """One segment with ωΔt = `angle` and n = 0, at every pair of the given û and n̂.
+    """Each method's error on one segment of a qubit, over a grid of û and n̂. It takes about 20 ms a point.
 
-    It covers the three engines, `"diagonalized"` and `"unguarded"`, and takes about 20 ms a point.
+    Args:
+        u_hat: The values of û, (columns,).
+        n_hat: The values of n̂, (rows,), all positive. They are set through γ, with n = 0.
+        angle: ωΔt.
+
+    Returns:
+        The errors of every engine, of `"diagonalized"` and of `"unguarded"`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> list(ig.gradients.error_map([1.0, 2.0], [0.5, 5.0]).gradient)
+        ['analytic', 'wilcox', 'expm', 'diagonalized', 'unguarded']
     """
     us, ns = as_real(u_hat, "u_hat", ndim=1), as_positive(n_hat, "n_hat", ndim=1)
     angle, start = float(as_positive(angle, "angle", ndim=0)), from_bloch(_START)[None]

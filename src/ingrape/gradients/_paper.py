@@ -53,9 +53,24 @@ def _wilcox_in_eigenbasis(primals: tuple[Array, ...], tangents: tuple[Array, ...
 
 
 def diagonalized_map(qubit: Qubit, u: ArrayInput, n: ArrayInput, dt: ArrayInput) -> Affine:
-    """`qubit.segment_map` as printed: e^{AΔt} = S e^{ΛωΔt} S⁻¹ and g = (e^{AΔt} − 1)A⁻¹b.
+    """`qubit.segment_map` as the paper prints it, which loses digits near double and triple roots.
 
-    It is here to be compared with, and loses digits near double and triple roots.
+        exp(AΔt) = S·exp(ΛωΔt)·S⁻¹,   g = (exp(AΔt) − 1)A⁻¹b
+
+    Args:
+        qubit: A `Qubit`.
+        u: Values of the coherent control, of any shape.
+        n: Values of the incoherent control, none negative. The shapes broadcast.
+        dt: The segments' lengths Δt.
+
+    Returns:
+        exp(AΔt), of shape (..., 3, 3), and g, of shape (..., 3).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> exponential, shift = ig.gradients.diagonalized_map(ig.Qubit(1.0, 0.1, 0.5), u=0.0, n=0.0, dt=2.0)
+        >>> print(f"{exponential[2, 2]:.4f} {shift[2]:.4f}")  # exp(−γΔt), and one minus that
+        0.3679 0.6321
     """
 
     def one(u: Array, n: Array, dt: Array) -> Affine:
@@ -102,9 +117,24 @@ class Diagonalized(Analytic):
 def paper_jacobian(
     qubit: Qubit, control: Control | Pulse, initial: ArrayInput
 ) -> tuple[Float[Array, "M 3"], Float[Array, "M 3"]]:
-    """∂r_T/∂u_j and ∂r_T/∂w_j = R_j(∂e^{A_jΔt_j}·r_{j−1} + ∂g_j), with R_{j−1} = R_j e^{A_jΔt_j}.
+    """The final Bloch vector's derivatives in each segment's controls, by the paper's recursion.
 
-    w is the control's own if it has one, and √n otherwise.
+        ∂r_T = R_j(∂exp(A_jΔt_j)·r_{j−1} + ∂g_j),   R_M = 1,   R_{j−1} = R_j·exp(A_jΔt_j)
+
+    Args:
+        qubit: A `Qubit`.
+        control: A `Control` or a `Pulse`, of M segments. w is its own if it has one, and √n otherwise.
+        initial: A ket (2,) or a density matrix (2, 2).
+
+    Returns:
+        ∂r_T/∂u_j and ∂r_T/∂w_j, each of shape (M, 3).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> by_u, by_w = ig.gradients.paper_jacobian(ig.Qubit(omega=0.0, mu=0.1, gamma=0.0), rest, [1, 0])
+        >>> print(f"{by_u[0, 1]:.4f}")  # a drive tips level 0 towards −y, by 2μΔt
+        -0.1000
     """
     pulse, state = as_pulse(control), as_states(initial, "initial", 2)
     check_controls(_require_qubit(qubit), pulse)

@@ -7,15 +7,21 @@ from .._support.text import aligned
 
 @dataclass(frozen=True)
 class Comparison:
-    """One method's gradient against the reference.
+    """One method's gradient against the reference: a row of a `Report`.
 
     Attributes:
-        method: An engine, `"finite differences"` or `"supplied"`.
-        absolute: The largest error in any entry.
-        relative: The largest error as a share of its own array's largest entry, in natural units.
-        parameter: The entry with that error, such as `"u[7, 0]"`.
-        segment: That entry's segment, if its array has one row a segment.
-        tolerance: The largest `relative` that passes.
+        method (str): An engine, `"finite differences"` or `"supplied"`.
+        absolute (float): The largest error in any entry.
+        relative (float): The largest error as a share of its own array's largest entry, in natural units.
+        parameter (str): The entry with that error, such as `"u[7, 0]"`.
+        segment (int | None): That entry's segment, if its array has one row a segment.
+        tolerance (float): The largest `relative` that passes.
+        passed (bool): Whether `relative` is within it.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.gradients.Comparison("supplied", 1e-7, 1e-6, "u[7, 0]", segment=7, tolerance=1e-9).passed
+        False
     """
 
     method: str
@@ -32,7 +38,21 @@ class Comparison:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """Prints as a table, and is true if every comparison passed. `report["wilcox"]` is one row."""
+    """The outcome of `check_gradients`. It prints as a table, and `report["wilcox"]` is one row.
+
+    Attributes:
+        reference (str): The method with which the others are compared.
+        rows (tuple): One `Comparison` for each other method.
+        notes (tuple): What was left out or thinned, to save time.
+        passed (bool): Whether every row passed. The report itself is then true.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> report = ig.check_gradients(problem, ig.controls.paper_guess(duration=5.0, segments=10))
+        >>> isinstance(report, ig.gradients.Report), report.reference, [row.method for row in report.rows]
+        (True, 'expm', ['analytic', 'wilcox', 'finite differences'])
+    """
 
     reference: str
     rows: tuple[Comparison, ...]

@@ -48,7 +48,25 @@ def bloch(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A two-level system's path from a dot to a square, with a star at `target`. `ax` must be 3-D."""
+    """A two-level system's path through the Bloch ball, from a dot to a square.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel` of two levels.
+        control: A `Control` or a `Pulse`, of M segments.
+        initial: A ket (2,), a density matrix (2, 2), or a stack (S, 2, 2) with one path each.
+        target: A state or a stack of them, drawn as stars.
+        label: A name for the path in the legend.
+        ax: Axes made with `projection="3d"`. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> ig.plot.bloch(ig.Qubit(1.0, 0.1, 0.01), guess, [0, 1], target=[1, 0]).name
+        '3d'
+    """
     if check_system(system).dimension != 2:
         raise ValueError(
             f"a Bloch ball needs two levels, but `system` has {system.dimension}. Use `populations`."

@@ -26,7 +26,23 @@ def _steps(ax: Axes, pulse: Pulse, values: ArrayInput, label: str) -> None:
 def controls(
     control: Control | Pulse, *, which: str = "both", label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The controls as steps. `which` is `"u"`, `"n"` or `"both"`."""
+    """The controls against time, as steps.
+
+    Args:
+        control: A `Control` or a `Pulse`, of M segments.
+        which: `"u"`, `"n"` or `"both"`.
+        label: A name for this pulse in the legend.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ax = ig.plot.controls(ig.controls.paper_guess(duration=5.0, segments=10))
+        >>> ax.get_legend_handles_labels()[1]
+        ['$u_{1}$', '$n_{1}$']
+    """
     pulse = as_pulse(control)
     ax = axes_or_new(ax)
     names = ("u", "n") if as_choice(which, "which", ("u", "n", "both")) == "both" else (which,)
@@ -43,7 +59,22 @@ def controls(
 
 
 def rates(system: AbstractSystem, control: Control | Pulse, *, ax: Axes | None = None) -> Axes:
-    """Every decoherence rate γ_ij(t), from level j to level i, that is not zero throughout."""
+    """Every decoherence rate γ_ij(t), from level j to level i, that is not zero throughout.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ax = ig.plot.rates(ig.Qubit(1.0, 0.1, 0.01), ig.controls.paper_guess(duration=5.0, segments=10))
+        >>> len(ax.patches)  # decay and excitation
+        2
+    """
     table, pulse = np.asarray(decoherence_rates(system, control)), as_pulse(control)
     ax = axes_or_new(ax)
     for i, j in np.argwhere(table.any(0)):
@@ -59,7 +90,25 @@ def populations(
     levels: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The populations of `levels` (by default all) at the edges, averaged over a stack of states."""
+    """The populations ρ_ii at the edges of a pulse, averaged over a stack of states.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel`.
+        control: A `Control` or a `Pulse`, of M segments.
+        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        levels: The level numbers to show. The default is all of them.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+        >>> ax = ig.plot.populations(ig.Qubit(1.0, 0.1, 0.01), rest, [0, 1], levels=[1])
+        >>> print(f"{ax.lines[0].get_ydata()[-1]:.4f}")  # exp(−γT)
+        0.9512
+    """
     states = np.asarray(trajectory(system, control, initial))
     chosen = as_levels(range(system.dimension) if levels is None else levels, "levels", system.dimension)
     diagonals = (
@@ -75,7 +124,20 @@ def populations(
 def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The loss against accepted steps, on a logarithmic axis unless it is negative.
 
-    Up to 200 lanes of a sweep.
+    Args:
+        result: From `optimize`, or from `sweep`, of which up to 200 lanes are drawn.
+        label: A name for this result in the legend.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> result = ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10))
+        >>> ig.plot.convergence(result).get_yscale()
+        'log'
     """
     histories = np.atleast_2d(result.history)
     steps = np.atleast_1d(result.steps)
@@ -96,7 +158,24 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
 def spectrum(
     omega: ArrayInput, densities: ArrayInput | Mapping[str, ArrayInput], *, ax: Axes | None = None
 ) -> Axes:
-    """One spectral density sampled at `omega`, or several by name."""
+    """Spectral densities against frequency.
+
+    Args:
+        omega: The frequencies, (F,).
+        densities: One density (F,), or a dict of them by name.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> omega = np.linspace(0.1, 9, 20)
+        >>> ax = ig.plot.spectrum(omega, {"Planck": ig.environment.planck_density(omega, beta=1.0)})
+        >>> ax.lines[0].get_label()
+        'Planck'
+    """
     omega = as_real(omega, "omega", ndim=1)
     ax = axes_or_new(ax)
     for name, density in densities.items() if isinstance(densities, Mapping) else [(None, densities)]:

@@ -27,7 +27,24 @@ def _losses(result: Result) -> tuple[np.ndarray, bool]:
 
 
 def sweep_distribution(result: Result, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the lanes' final losses, stacked by status."""
+    """A histogram of the lanes' final losses, stacked by status.
+
+    Args:
+        result: From `sweep`.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> def build(z):
+        ...     target = ig.Distance(ig.from_bloch([0, 0, z]))
+        ...     return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), guess
+        >>> ig.plot.sweep_distribution(ig.sweep(build, [0.4, 0.5])).get_legend_handles_labels()[1]
+        ['reached_tol (2)']
+    """
     (values, logarithmic), statuses = _losses(result), np.asarray(result.status)
     ax = axes_or_new(ax)
     finite = np.isfinite(values)
@@ -58,9 +75,27 @@ def sweep_map(
     y_label: str = "y",
     ax: Axes | None = None,
 ) -> Axes:
-    """The final loss against each lane's `x`, or as colour over its (`x`, `y`).
+    """The final loss against each lane's `x`, or as colour over its `x` and `y`, where the lowest shows.
 
-    The lowest of equal places shows.
+    Args:
+        result: From `sweep`, with L lanes.
+        x: Each lane's place, (L,).
+        y: Its second coordinate, (L,).
+        x_label: The name of `x`.
+        y_label: The name of `y`.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> def build(z):
+        ...     target = ig.Distance(ig.from_bloch([0, 0, z]))
+        ...     return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), guess
+        >>> ig.plot.sweep_map(ig.sweep(build, [0.4, 0.5]), [0.4, 0.5], x_label="z").get_ylabel()
+        'final loss'
     """
     (values, logarithmic) = _losses(result)
     ax = axes_or_new(ax)
@@ -90,7 +125,23 @@ def sweep_map(
 
 
 def error_map(errors: ErrorMap, method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
-    """One method's error in the `"gradient"` or the `"state"`, with the curve Δ = 0 and the triple point."""
+    """One method's error over the (û, n̂) plane, with the curve Δ = 0 and the triple point.
+
+    Args:
+        errors: From `gradients.error_map`. All of its methods share one scale of colour.
+        method: One of its methods, such as `"analytic"` or `"diagonalized"`.
+        quantity: `"gradient"` or `"state"`.
+        ax: The axes to draw into. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> errors = ig.gradients.error_map([1.0, 2.0], [0.5, 5.0])
+        >>> ig.plot.error_map(errors, "diagonalized").get_title()
+        'diagonalized'
+    """
     table = getattr(errors, as_choice(quantity, "quantity", ("gradient", "state")))
     values = np.nan_to_num(table[as_choice(method, "method", tuple(table))], nan=1.0)
     worst = max(np.nan_to_num(each, nan=1.0).max() for each in table.values())  # one scale for all methods

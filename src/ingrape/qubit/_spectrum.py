@@ -14,15 +14,26 @@ from ._cubic import BlochMatrix, isolated_root, pair_gap_squared
 
 
 class Case(IntEnum):
-    """The paper's five cases. The last two take precedence over the first three."""
+    """The paper's five cases for the eigenvalues of Ā. The last two take precedence over the first three.
+
+    Attributes:
+        distinct (int): Δ ≠ 0, so the three roots differ.
+        double (int): Δ = 0, and two roots meet.
+        triple (int): p = q = 0, which is at û = ±2√2 and n̂ = ±3√3.
+        undriven (int): u = 0.
+        closed (int): γ = 0.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.qubit.case(0.0, 1.0) is ig.qubit.Case.undriven
+        True
+    """
 
     distinct = 0
     double = 1
     triple = 2
     undriven = 3
-    """u = 0."""
     closed = 4
-    """γ = 0."""
 
 
 class Cubic(NamedTuple):
@@ -37,7 +48,23 @@ def _matrix(u_hat: ArrayInput, n_hat: ArrayInput) -> BlochMatrix:
 
 
 def cubic(u_hat: ArrayInput, n_hat: ArrayInput) -> Cubic:
-    """p, q and Δ = p³ + q², where x = λ + 4n̂/3 solves x³ + 3px + 2q = 0."""
+    """The characteristic cubic of Ā. For an eigenvalue λ, x = λ + 4n̂/3 solves x³ + 3px + 2q = 0, with
+
+        p = (1 + û²)/3 − n̂²/9,   q = n̂(1/3 − û²/6 + n̂²/27),   Δ = p³ + q²
+
+    Args:
+        u_hat: û, of any shape.
+        n_hat: n̂, of a shape that broadcasts with it.
+
+    Returns:
+        A named tuple of `p`, `q` and `discriminant`, each in the broadcast shape.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> p, q, discriminant = ig.qubit.cubic(u_hat=2.0, n_hat=0.0)
+        >>> print(f"{p:.4f} {discriminant:.4f}")  # 5/3, and its cube
+        1.6667 4.6296
+    """
     p, q = _matrix(u_hat, n_hat).depressed()
     return Cubic(p, q, p**3 + q**2)
 
@@ -56,7 +83,20 @@ def _case(matrix: BlochMatrix) -> Int[Array, "..."]:
 
 
 def case(u_hat: ArrayInput, n_hat: ArrayInput) -> Case | Int[Array, "..."]:
-    """Which case holds. Roots count as equal when rounding in p and q could make them so."""
+    """Which of the paper's cases holds. Roots count as equal when rounding in p and q could make them so.
+
+    Args:
+        u_hat: û, of any shape.
+        n_hat: n̂, of a shape that broadcasts with it.
+
+    Returns:
+        A `Case`. For arrays, or under `jit`, integers in the broadcast shape that compare with it.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.qubit.case(u_hat=8**0.5, n_hat=27**0.5).name
+        'triple'
+    """
     codes = _case(_matrix(u_hat, n_hat))
     return codes if codes.ndim or is_traced(codes) else Case(int(codes))
 
@@ -73,7 +113,20 @@ def _eigenvalues(matrix: BlochMatrix, kind: Int[Array, "..."]) -> Complex[Array,
 
 
 def eigenvalues(u_hat: ArrayInput, n_hat: ArrayInput) -> Complex[Array, "... 3"]:
-    """Cardano's roots: first the real one that is farthest from the others, then the remaining pair."""
+    """The eigenvalues λ = x − 4n̂/3 of Ā, from Cardano's roots x of the `cubic`.
+
+    Args:
+        u_hat: û, of any shape.
+        n_hat: n̂, of a shape that broadcasts with it.
+
+    Returns:
+        Shape (..., 3): first the real one that is farthest from the others, then the remaining pair.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.qubit.eigenvalues(u_hat=0.0, n_hat=1.5).round(4))  # −2n̂, and −n̂ ± i
+        [-3. +0.j -1.5+1.j -1.5-1.j]
+    """
     matrix = _matrix(u_hat, n_hat)
     return _eigenvalues(matrix, _case(matrix))
 
@@ -97,6 +150,21 @@ def jordan_form(
     """S and Λ with Ā = SΛS⁻¹, so that A = S(ωΛ)S⁻¹. Λ has a Jordan block at a double or triple root.
 
     S is ill-conditioned near those roots, which is why no engine computes with it.
+
+    Args:
+        u_hat: û, of any shape.
+        n_hat: n̂, of a shape that broadcasts with it.
+
+    Returns:
+        S and Λ, both complex and of shape (..., 3, 3).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> vectors, jordan = ig.qubit.jordan_form(u_hat=8**0.5, n_hat=27**0.5)
+        >>> print(jordan.real.round(2))  # one block, at −4√3
+        [[-6.93  1.    0.  ]
+         [ 0.   -6.93  1.  ]
+         [ 0.    0.   -6.93]]
     """
     matrix = _matrix(u_hat, n_hat)
     kind = _case(matrix)

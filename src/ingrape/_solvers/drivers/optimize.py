@@ -40,6 +40,8 @@ def optimize(
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
+    It works under `jit` and `vmap`, except for `time_limit`, `progress` and `checkpoint`.
+
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
         control: The guess.
@@ -53,10 +55,18 @@ def optimize(
         progress: Show a bar on a terminal, and plain lines elsewhere.
         checkpoint: A file that is kept up to date, and from which the same call resumes.
 
-    It works under `jit` and `vmap`, except for the last three options.
+    Returns:
+        The best point seen, with the reason for stopping.
 
     Raises:
         Interrupted: After Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best point so far.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> result = ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10))
+        >>> result.status, result.pulse.u.shape
+        (Status.reached_tol, (10, 1))
     """
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps))
     skeleton, arrays = unpack(task)

@@ -27,9 +27,26 @@ def as_method(optimizer: Any) -> Method | None:
 def adaptive_descent(
     h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5
 ) -> optax.GradientTransformationExtraArgs:
-    """The paper's descent x ← x − h·∇F. A step that lowers F is taken and h grows; otherwise h shrinks.
+    """The paper's descent. A step that lowers the loss F is taken and h grows; otherwise h shrinks.
+
+        x ← x − h·∇F
 
     In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+
+    Args:
+        h0: The first h, in the units of the control's own parameters.
+        grow: The factor on h after a success, at least 1.
+        shrink: The factor after a failure, between 0 and 1.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> ig.optimize(problem, guess, ig.adaptive_descent(10.0), tol=1e-8).steps  # as in the paper
+        33
     """
     h0, grow, shrink = (
         as_positive(h0, "h0", ndim=0),
@@ -47,15 +64,46 @@ def adaptive_descent(
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
     """Gauss–Newton steps in a trust region, for a `Distance` or a gate's `"distance"` without penalties.
 
+    For residuals r with the Jacobian J, and a damping λ that keeps the step within the region,
+
+        x ← x − Jᵀ(JJᵀ + λ)⁻¹r
+
     In a loop of your own, call `update(grads, state, params, residual_fn=residuals)`. It minimises the sum
     of the squares of `residuals(params)`; `problem.residuals` is such a function.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> ig.optimize(problem, guess, ig.gauss_newton()).status
+        Status.reached_tol
     """
     return as_transformation(GaussNewton())
 
 
 def quasi_newton(memory: int = PAIRS) -> optax.GradientTransformationExtraArgs:
-    """Projected L-BFGS over the last `memory` steps, with a limit on each step's length.
+    """Projected L-BFGS, with a limit on each step's length.
+
+    With H the estimate of the inverse Hessian on the parameters that no bound holds,
+
+        x ← x − H·∇F, shortened to a trust radius and clipped to the bounds
 
     In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
+
+    Args:
+        memory: The number of past steps from which H is estimated.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Distance(ig.from_bloch([0, 0, 0.5])))
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> ig.optimize(problem, guess, ig.quasi_newton()).status
+        Status.reached_tol
     """
     return as_transformation(QuasiNewton(as_count(memory, "memory")))

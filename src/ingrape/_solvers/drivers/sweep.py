@@ -42,7 +42,7 @@ def sweep(
     memory_budget: float = 1e9,
     chunk_size: int | None = None,
 ) -> Result:
-    """Solve `build(value)` for each entry along the leading axis of `values`.
+    """Solve `build(value)` for each of L entries along the leading axis of `values`.
 
     Every lane has its own steps, stop and status. Lanes are sharded over the local devices, and under
     `jax.distributed` over the processes, each of which must make the same call and gets the whole result.
@@ -50,11 +50,32 @@ def sweep(
     Args:
         build: Maps one entry to `(problem, control)`. It runs under `jax.vmap`, or lane by lane, more
             slowly, if it needs concrete numbers.
-        values: An array or a list, or a tuple or dict of them with the same leading length.
+        values: An array (L, ...) or a list, or a tuple or dict of them with the same leading length.
+        optimizer: As for `optimize`.
+        tol: As for `optimize`, in each lane.
+        gtol: As for `optimize`, in each lane.
+        max_steps: The most accepted steps in each lane.
+        time_limit: The most seconds for the whole sweep.
+        progress: Show how many lanes have finished.
+        checkpoint: A file that is kept up to date, and from which the same call resumes.
         memory_budget: Bytes for the work in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
 
-    The other arguments are those of `optimize`. The result has a leading axis of lanes: see `Result.best`.
+    Returns:
+        One result in which every array has a leading axis of L lanes. See `Result.lane` and `Result.best`.
+
+    Raises:
+        Interrupted: After Ctrl-C, with every lane's best point so far.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> def build(z):
+        ...     target = ig.Distance(ig.from_bloch([0, 0, z]))
+        ...     return ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], target), guess
+        >>> results = ig.sweep(build, [0.4, 0.5])
+        >>> results.pulse.u.shape, results.best().status
+        ((2, 10, 1), Status.reached_tol)
     """
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     values, count = _as_values(values)
