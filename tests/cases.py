@@ -18,6 +18,10 @@ def guess(segments=10, **bounds):
     return ig.controls.paper_guess(duration=5.0, segments=segments, **bounds)
 
 
+def flat(u, n, **bounds):
+    return ig.PiecewiseConstant(np.broadcast_to(u, 10), np.broadcast_to(n, 10), duration=5.0, **bounds)
+
+
 def replayed(pulse, target=TARGET, model=None):
     """The loss of the paper's first example, by SciPy."""
     return oracles.distance((model or oracles.qubit()).replay(pulse, START), target)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from compiling import compile_cheaply
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
@@ -13,6 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 def pytest_configure(config):
     """Workers and child processes share compiled code, in a folder that lasts for one run."""
+    compile_cheaply()
     if "PYTEST_XDIST_WORKER" not in os.environ:
         # Started in the background, the suite would pass an ignored Ctrl-C on to the processes that test it.
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -22,16 +24,6 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _compile_quickly(request):
-    """Optimising machine code is half of the suite's time. Only the tests of rounding error keep it."""
-    quickly = request.path.name not in ("test_accuracy.py", "test_segments.py")
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quickly)
-    jax.config.update("jax_disable_most_optimizations", quickly)
-    if not quickly:
-        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,9 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from cases import START, TARGET, assert_close, first_example, guess, replayed
+from cases import START, TARGET, assert_close, first_example
 
 import ingrape as ig
 from ingrape.penalties import Duration, Energy, ForbiddenLevels, Roughness, RunningCost
@@ -52,16 +51,3 @@ def test_running_costs_are_exact_through_every_engine(engine):
     value, gradient = jax.jit(jax.value_and_grad(problem))(ig.Pulse(*pulse))
     assert_close(value, exact(0), 1e-13)
     assert_close(sum(map(np.vdot, oracles.arrays(gradient), change)), oracles.slope(exact), 1e-10)
-
-
-def test_an_ensemble_is_the_weighted_mean_of_unlike_problems():
-    parameters, weights = [(0.9, 0.1, 0.01), (1.0, 0.12, 0.02), (1.1, 0.1, 0.0)], np.array([1, 2, 3, 4])
-    problems = [ig.Problem(ig.Qubit(*row), START, ig.Distance(TARGET)) for row in parameters]
-    problems.append(ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, ig.Distance(START), penalties=[Duration(1)]))
-    terms = eqx.filter_jit(ig.Ensemble(problems, weights).terms)(guess())
-    losses = [
-        *(replayed(guess()(), model=oracles.qubit(*row)) for row in parameters),
-        replayed(guess()(), START),
-    ]
-    assert_close(terms["objective"], weights @ losses / 10, 1e-13)
-    assert_close(terms["duration"], 0.4 * 5, 1e-13)

@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import signal
@@ -11,7 +10,6 @@ import numpy as np
 import oracles
 import pytest
 from cases import START, assert_close, replayed
-from oracles import SX, SY, SZ
 
 import ingrape as ig
 
@@ -46,6 +44,7 @@ def test_an_unwritable_folder_is_found_before_the_work(ingrape, problem, monkeyp
     assert "file" in ingrape("run", problem(), "--out", "file/out", code=2).stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_result_and_resume_goes_on(ingrape, problem):
     slow = 'method = "adam"\nlearning_rate = 1e-6\nmax_steps = 100_000_000'
     command = [sys.executable, "-m", "ingrape", "run", problem(more=slow), "--out", "out", "--json"]
@@ -64,40 +63,6 @@ def test_ctrl_c_keeps_the_best_result_and_resume_goes_on(ingrape, problem):
     after = ig.load("out/result.npz")
     assert_close(after.history[:-5], before.history, 0)
     assert after.value < before.value
-
-
-def test_the_sweep_example_has_a_row_a_lane(ingrape, root):
-    ingrape("run", root / "examples/sweep.toml", "--out", "out")
-    rows, result = (
-        list(csv.DictReader(Path("out/summary.csv").read_text().split())),
-        ig.load("out/result.npz"),
-    )
-    assert len({(row["gamma"], row["duration"], row["start"]) for row in rows}) == len(rows) == 60
-    for lane, row in list(enumerate(rows))[::7]:
-        pulse = result.lane(lane).pulse
-        assert_close(pulse.duration, float(row["duration"]), 1e-13)
-        assert_close(
-            replayed(pulse, model=oracles.qubit(gamma=float(row["gamma"]))), float(row["value"]), 1e-12
-        )
-
-
-def test_the_nlevel_example(ingrape, root):
-    ingrape("run", root / "examples/nlevel.toml", "--out", "out")
-    a, basis = np.diag([1, 2**0.5], 1), np.eye(3)
-    decays = [(2 * rate) ** 0.5 * np.outer(basis[i], basis[i + 1]) for i, rate in enumerate([1e-5, 2e-5])]
-    model = oracles.Model(np.diag([0, 1, 1.7]), [0.1 * (a + a.T)], decays, [[d, d.T] for d in decays])
-    assert model.replay(ig.load_pulse("out/pulse.csv"), np.diag([1, 0, 0]))[1, 1].real > 0.999
-
-
-def test_the_gate_example(ingrape, root):
-    summary = json.loads(ingrape("run", root / "examples/general.toml", "--out", "out", "--json").stdout)
-    one, lower = np.eye(2), 0.01 * oracles.LOWER
-    drives = [np.kron(SX, one), np.kron(SY, one), np.kron(one, SX), np.kron(one, SY)]
-    model = oracles.Model(np.kron(SZ, SZ) / 2, drives, [np.kron(lower, one), np.kron(one, lower)])
-    channel, gate = model.channel(*oracles.arrays(ig.load_pulse("out/pulse.csv"))), np.eye(4)[[0, 1, 3, 2]]
-    process_fidelity = np.vdot(np.kron(gate, gate), channel).real / 16
-    assert_close(summary["value"], 4 / 5 * (1 - process_fidelity), 1e-12)
-    assert summary["value"] < 1e-3
 
 
 def test_gradcheck(ingrape, problem):

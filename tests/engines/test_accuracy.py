@@ -1,24 +1,34 @@
 """Every engine, and every form that `wilcox` takes, against SciPy."""
 
-import equinox as eqx
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from cases import assert_close
+from compiling import jit_as_shipped
 from scipy.linalg import null_space
 
 import ingrape as ig
+from ingrape._engines.choice import choose
+from ingrape._engines.engine import propagate
+from ingrape._model.structure import structure_of
 
 
-@eqx.filter_jit
-def measured(system, pulse, rho, observable, engine):
+@partial(jit_as_shipped, static_argnums=0)
+def _measured(engine, system, pulse, rho, observable):
     def expectation(pulse):
-        final = ig.evolve(system, pulse, rho, engine=engine)
+        (final,) = propagate(engine, system, pulse, rho[None])
         return jnp.sum(final * observable.T).real, final
 
     return jax.grad(expectation, has_aux=True)(pulse)
+
+
+def measured(system, pulse, rho, observable, engine):
+    """As in a solver, the engine is chosen first and the numbers are arguments, so programs are reused."""
+    return _measured(choose(engine, structure_of(system), 1), system, pulse, rho + 0j, observable)
 
 
 def compare(model, pulse, engine, system=None, tolerances=(1e-12, 1e-11)):
@@ -46,6 +56,7 @@ def test_banded_complex_operators():
     rng = np.random.default_rng(0)
     hamiltonian, (drive,), (a,), baths = oracles.ladder(10)
     model = oracles.Model(hamiltonian, [drive, 1j * (a @ a - a.T @ a.T)], [a + 0.4j * a.T @ a], baths)
+    assert choose("wilcox", structure_of(ig.System(*model)), 1).plan.form == "banded"
     for dt in (0.05, 1.0, 200.0):
         compare(model, oracles.random_pulse(rng, model, 2, dt), "wilcox")
 
@@ -104,10 +115,11 @@ def test_a_stiff_segment_gives_the_steady_state(size):
         assert_close(gradient.u[:, 0], [0, np.trace(change @ observable).real], 1e-8)
 
 
-def test_a_large_closed_system_takes_substeps_and_never_settles():
+@pytest.mark.parametrize("decay", [1e-9, 0.0])
+def test_a_large_closed_system_takes_substeps_and_never_settles(decay):
     model, rng = oracles.ladder(34), np.random.default_rng(4)
     weak = oracles.Model(
-        model.hamiltonian, model.drives, [1e-9 * model.jumps[0]], [[1e-9 * a for a in model.baths[0]]]
+        model.hamiltonian, model.drives, [decay * model.jumps[0]], [[decay * a for a in model.baths[0]]]
     )
     rho, observable = oracles.random_state(rng, 34), oracles.random_hermitian(rng, 34)
 
@@ -144,7 +156,7 @@ def test_cotangents_reach_every_operator_and_the_state_outside_the_bands_too(siz
         moved = jax.tree.map(lambda x, dx: x + h * dx, model, shift)
         return np.trace(moved.trajectory(*pulse, rho + h * (other - rho))[-1] @ observable).real
 
-    @jax.jit
+    @jit_as_shipped
     @jax.grad
     def ours(h, system, change):
         system = jax.tree.map(

@@ -12,6 +12,8 @@ from oracles import LOWER, SX, SZ
 
 import ingrape as ig
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def example(root):

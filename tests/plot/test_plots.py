@@ -61,7 +61,10 @@ def test_a_spectrum(ax):
 
 def test_a_sweeps_map_and_distribution(ax):
     x, z = (grid.ravel() for grid in np.meshgrid([0, 0.1, 0.2], [0.3, 0.4]))
-    result = ig.sweep(lambda r: (first_example(ig.from_bloch(r)), guess()), np.c_[x, 0 * x, z], max_steps=2)
+    targets = np.c_[x, 0 * x, z]
+    result = ig.sweep(
+        lambda r: (first_example(ig.from_bloch(r)), guess()), targets, max_steps=2, chunk_size=2
+    )
     ig.plot.sweep_map(result, x, z, x_label="x", y_label="z", ax=ax)
     assert_close(ax.collections[0].get_array().ravel(), result.value, 0)
     distribution = ig.plot.sweep_distribution(result, ax=Figure().add_subplot())

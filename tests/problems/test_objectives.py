@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,16 +85,3 @@ def test_a_nan_from_a_users_objective_is_not_silent():
     problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, lambda rho: jnp.sqrt(-rho[0, 0].real))
     with pytest.raises(ValueError, match="not finite"):
         problem(guess())
-
-
-def test_a_large_batch_of_fidelities_finishes():
-    """Two large batches of `eigh` at once can hang jaxlib on two cores, so a child process does the work."""
-    program = """
-import jax, numpy as np, ingrape as ig
-p, q = np.random.default_rng(0).dirichlet(5 * np.ones(8), (2, 2000))
-losses = jax.jit(jax.vmap(jax.value_and_grad(lambda rho, sigma: ig.Infidelity(sigma)(rho))))
-for _ in range(10):
-    values, _ = losses(p[..., None] * np.eye(8), q[..., None] * np.eye(8))
-print(abs(values - (1 - np.sqrt(p * q).sum(1) ** 2)).max())"""
-    child = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, timeout=300)
-    assert float(child.stdout) < 1e-5

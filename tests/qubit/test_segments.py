@@ -9,6 +9,7 @@ import numpy as np
 import oracles
 import pytest
 from cases import assert_close
+from compiling import jit_as_shipped
 
 import ingrape as ig
 
@@ -78,8 +79,8 @@ def with_jacobian(row, engine="analytic"):
     return state, *jax.vmap(pull_back)(jnp.eye(3, dtype=row.dtype))
 
 
-one_by_one = jax.jit(with_jacobian)
-together = jax.jit(jax.vmap(with_jacobian))
+one_by_one = jit_as_shipped(with_jacobian)
+together = jit_as_shipped(jax.vmap(with_jacobian))
 
 
 def assert_accurate(row, state, jacobian, exact, tolerances=(1e-13, 1e-11)):
@@ -109,7 +110,7 @@ def test_float32_is_as_accurate_for_its_precision(strict):
 
 
 def test_every_cotangent_matches_autodiff_through_expm():
-    reference = jax.jit(lambda row: with_jacobian(row, "expm"))
+    reference = jit_as_shipped(lambda row: with_jacobian(row, "expm"))
     for name in ("triple root", "double root", "zero and tiny", "negative omega", "random"):
         for row in np.array(SETS[name], float):
             for ours, expected in zip(one_by_one(row), reference(row), strict=True):

@@ -166,6 +166,8 @@ def as_operators(
         raise TypeError(
             f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ]."
         )
+    if isinstance(values, jax.Array) and not is_traced(values):
+        values = np.asarray(values)  # under `jit`, indexing would trace it
     return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]
 
 

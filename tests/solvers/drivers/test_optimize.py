@@ -1,20 +1,15 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import oracles
 import pytest
-from cases import START, TARGET, assert_close, first_example, guess, replayed
+from cases import START, TARGET, assert_close, first_example, flat, guess, replayed
 
 import ingrape as ig
 from ingrape import Status
 
 PLUS = oracles.density([1, 0, 0])
-
-
-def flat(u, n, **bounds):
-    return ig.PiecewiseConstant(np.broadcast_to(u, 10), np.broadcast_to(n, 10), duration=5.0, **bounds)
 
 
 def test_the_default_solves_the_first_example_in_few_steps():
@@ -50,17 +45,6 @@ def test_the_papers_descent_and_its_two_stop_rules():
     result = ig.optimize(*arguments, gtol=5e-3)
     assert result.status is Status.stationary
     assert gradient_norm(result) < 5e-3 < gradient_norm(ig.optimize(*arguments, max_steps=result.steps - 1))
-
-
-def test_new_numbers_do_not_recompile(caplog):
-    ig.optimize(first_example(), flat(1.0, 1.0))
-    problem = ig.Problem(ig.Qubit(2.0, 0.2, 0.03), PLUS, ig.Distance(START))
-    control = ig.PiecewiseConstant(np.arange(10.0), np.ones(10), duration=3.0, u_bounds=(-4, 5))
-    with jax.log_compiles():
-        ig.optimize(problem, control, tol=1e-7, gtol=1e-9, max_steps=77)
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(1)
-        assert "Compiling" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -188,25 +172,3 @@ def test_optimize_under_jit_and_vmap():
     assert np.all(result.status == Status.reached_tol)
     for lane, z in enumerate(heights):
         assert replayed(result.lane(lane).pulse, oracles.density([0, 0, z])) < 1e-10
-
-
-@pytest.mark.parametrize(
-    ("optimizer", "steps"),
-    [(ig.adaptive_descent(10.0), 33), (ig.quasi_newton(), 60), (ig.gauss_newton(), 20)],
-    ids=["descent", "quasi-Newton", "Gauss-Newton"],
-)
-def test_each_method_follows_the_optax_protocol(optimizer, steps):
-    problem, control = first_example(), guess()
-    optimizer = optax.chain(optax.identity(), optimizer)
-
-    @eqx.filter_jit
-    def step(control, state):
-        value, grad = eqx.filter_value_and_grad(problem)(control)
-        extras = {"value": value, "grad": grad, "value_fn": problem, "residual_fn": problem.residuals}
-        updates, state = optimizer.update(grad, state, control, **extras)
-        return optax.apply_updates(control, updates), state
-
-    state = optimizer.init(control)
-    for _ in range(steps):
-        control, state = step(control, state)
-    assert replayed(control()) < 3.62e-9

@@ -17,6 +17,8 @@ from cases import assert_close, replayed
 
 import ingrape as ig
 
+pytestmark = pytest.mark.slow
+
 JOB = Path(__file__).with_name("job.py")
 job = SimpleNamespace(**runpy.run_path(JOB))
 

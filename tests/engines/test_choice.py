@@ -1,0 +1,94 @@
+"""Which engine runs, and that what is known of a system reaches it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from cases import START, assert_close, first_example, guess
+
+import ingrape as ig
+from ingrape._engines import choice, wilcox
+from ingrape._engines.engine import Cost, Engine
+from ingrape._files.problems import ProblemFile
+from ingrape._solvers.drivers import work
+
+
+class Idle(Engine):
+    """Wrong on purpose, so that its answers can be told apart."""
+
+    name = "idle"
+
+    @classmethod
+    def lacks(cls, structure):
+        return None if structure.dimension == 2 else "two levels"
+
+    def cost(self, segments, dtype):
+        return Cost(1e3 * segments**2, 1.0)
+
+    def carry(self, system, pulse, states, keep_edges):
+        return jnp.stack([states] * (len(pulse.dt) + 1)) if keep_edges else states
+
+
+def test_a_new_engine_needs_only_its_place_in_the_list(monkeypatch, root, tmp_path):
+    monkeypatch.setattr(choice, "ENGINES", [*choice.ENGINES, Idle])
+    qubit = ig.Qubit(1.0, 0.1, 0.01)
+    assert_close(ig.evolve(qubit, guess(), START, engine="idle"), START, 0)
+    result = ig.optimize(first_example(engine="idle"), guess(), ig.adaptive_descent(1.0))
+    assert (result.status, result.value) == (ig.Status.stationary, 2 * 0.75**2)
+    report = ig.check_gradients(first_example(), guess())
+    assert [row.method for row in report.rows if not row.passed] == ["idle"]
+
+    text = (root / "examples/qubit.toml").read_text().replace("[problem]", '[problem]\nengine = "Idle"')
+    (tmp_path / "problem.toml").write_text(text)
+    assert ProblemFile(tmp_path / "problem.toml").build()[0].engine == "idle"
+    with pytest.raises(MemoryError, match="engine 'idle'"):
+        ig.evolve(qubit, ig.Pulse(np.zeros(10**6), np.zeros(10**6), 1.0), START, engine="idle")
+    with pytest.raises(ValueError, match="'idle' needs two levels"):
+        ig.Problem(ig.System(np.eye(3)), [1, 0, 0], ig.Distance([0, 1, 0]), engine="idle")
+
+    monkeypatch.setattr(choice, "ENGINES", choice.ENGINES[::-1])
+    assert_close(ig.evolve(qubit, guess(), START), START, 0)
+
+
+@pytest.fixture
+def forms(monkeypatch):
+    """The forms that are traced from here on."""
+    seen, plan_segments = set(), wilcox.plan_segments
+
+    def spy(form, *arguments):
+        seen.add(type(form).__name__)
+        return plan_segments(form, *arguments)
+
+    monkeypatch.setattr(wilcox, "plan_segments", spy)
+    return seen
+
+
+LADDER, GROUND, MIXED = oracles.ladder(9), np.diag(np.eye(9)[0]), np.eye(9) / 9
+CONTROL = ig.PiecewiseConstant([1.0, -2.0], [0.5, 1.0], duration=0.2)
+
+
+def posed(model):
+    return ig.Problem(ig.System(*model), GROUND, ig.Distance(MIXED))
+
+
+def test_bands_survive_the_tracing_of_an_ensemble_inside_a_solver(forms):
+    ensemble = ig.Ensemble([posed(LADDER._replace(hamiltonian=k * LADDER.hamiltonian)) for k in (1, 2)])
+    jax.eval_shape(lambda: ig.optimize(ensemble, CONTROL, ig.adaptive_descent(1.0)).value)
+    assert forms == {"Banded"}
+
+
+@pytest.mark.parametrize("concrete", [False, True], ids=["under vmap", "lane by lane"])
+def test_a_sweep_finds_the_bands_of_lanes_that_differ_in_their_zeros(concrete, monkeypatch):
+    def model(coupling):
+        return LADDER._replace(hamiltonian=LADDER.hamiltonian + coupling * (np.eye(9, k=2) + np.eye(9, k=-2)))
+
+    def build(coupling):
+        return posed(model(float(coupling) if concrete else coupling)), CONTROL
+
+    used, program_of = [], work.program_of
+    monkeypatch.setattr(work, "program_of", lambda *key: used.extend(key[0].engines) or program_of(*key))
+    result = ig.sweep(build, [0.0, 0.7], ig.adaptive_descent(1.0), max_steps=0)
+    exact = [oracles.distance(model(coupling).replay(CONTROL(), GROUND), MIXED) for coupling in (0.0, 0.7)]
+    assert_close(result.value, exact, 1e-13)
+    assert [engine.plan.form for engine in used] == ["banded"]

@@ -1,0 +1,64 @@
+"""Every public name has a place in the reference, with its arguments and an example that is right."""
+
+import doctest
+import inspect
+import re
+from enum import EnumType
+from operator import attrgetter
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import ingrape as ig
+
+PAGES = [path.read_text("utf-8") for path in sorted(Path(__file__).parents[2].glob("docs/reference/*.md"))]
+MODULES = ig, ig.controls, ig.penalties, ig.environment, ig.qubit, ig.gradients, ig.plot
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if module is ig or getattr(ig, name, None) is not getattr(module, name)
+}
+METHODS = {
+    f"ingrape.{method}": attrgetter(method)(ig)
+    for method in ("Problem.terms", "Problem.residuals", "Result.lane")
+}
+DOCUMENTED = PUBLIC | METHODS
+
+
+def test_every_public_name_is_listed_and_described_once():
+    text = "\n".join(PAGES)
+    assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(PUBLIC)
+    listed = re.findall(r"^\| `(\S+)` \|.*\]\(\.\./\.\./src/(\S+)\.py\) \|$", text, re.MULTILINE)
+    homes = {f"ingrape.{name}": source.replace("/", ".") for name, source in listed}
+    assert homes == {name: value.__module__ for name, value in PUBLIC.items()}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_every_argument_is_described(name):
+    value = DOCUMENTED[name]
+    if isinstance(value, EnumType):
+        names = set(value.__members__)
+    else:
+        names = set(
+            inspect.signature(
+                value.__init__ if inspect.isclass(value) and not issubclass(value, tuple) else value
+            ).parameters
+        ) - {"self"}
+    described = re.findall(r"^    \**(\w+)(?: \(.*?\))?: ", inspect.getdoc(value), re.MULTILINE)
+    assert names <= set(described)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_example_prints_what_it_says(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(
+        DOCUMENTED[name].__doc__, {"__name__": "__main__"}, name, None, 0
+    )
+    assert any(f".{name.rpartition('.')[2]}" in line.source for line in example.examples)
+    assert any(line.want for line in example.examples)
+    report = []
+    failed, _ = doctest.DocTestRunner().run(example, out=report.append)
+    plt.close("all")
+    assert not failed, "".join(report)
