@@ -1,5 +1,7 @@
 """Problems that many tests share, so that their compiled code is shared too."""
 
+import equinox as eqx
+import jax
 import numpy as np
 import oracles
 
@@ -20,6 +22,11 @@ def guess(segments=10, **bounds):
 
 def flat(u, n, **bounds):
     return ig.PiecewiseConstant(np.broadcast_to(u, 10), np.broadcast_to(n, 10), duration=5.0, **bounds)
+
+
+def sample(control):
+    """One compiled program, where a plain call would compile each operation."""
+    return jax.tree.map(np.asarray, eqx.filter_jit(control)())
 
 
 def replayed(pulse, target=TARGET, model=None):

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -10,6 +11,9 @@ from compiling import compile_cheaply
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+
+_WITH_SOLVERS = {"cli", "controls", "files", "gradients", "manual", "plot", "solvers"}
 
 
 def pytest_configure(config):
@@ -24,6 +28,13 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker gets a run of neighbours, so the tests that share the solvers' programs go together."""
+    items.sort(key=lambda item: not _WITH_SOLVERS.isdisjoint(item.nodeid.split("/")[:2]))
+    gc.freeze()  # tracing makes many objects, and each collection would walk through every import
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

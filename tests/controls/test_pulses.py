@@ -1,10 +1,9 @@
 """What each control samples."""
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
-from cases import assert_close, guess
+from cases import assert_close, guess, sample
 from scipy.interpolate import BSpline
 from scipy.special import erf
 
@@ -13,10 +12,6 @@ from ingrape import controls
 
 QUTRIT = ig.NLevel([0, 1, 2.5], [np.ones((3, 3))], {(0, 1): 0.1, (1, 2): 0.2})
 MIDDLES = (np.arange(50) + 0.5) / 50
-
-
-def sample(control):
-    return jax.tree.map(np.asarray, eqx.filter_jit(control)())
 
 
 def test_piecewise_values_grids_and_bounds():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from cases import assert_close, first_example, guess, replayed
+from cases import assert_close, first_example, guess, replayed, sample
 
 import ingrape as ig
 from ingrape import controls
@@ -47,14 +47,14 @@ CONTROLS = {
 def test_optimize(name):
     result = ig.optimize(first_example(), CONTROLS[name](), ig.quasi_newton())
     assert type(result.control) is type(CONTROLS[name]())
-    assert replayed(result.control()) < 1e-10
+    assert replayed(sample(result.control)) < 1e-10
 
 
 def test_sweep_with_a_filter_around_a_free_duration_around_a_spline(tmp_path):
     result = ig.sweep(lambda duration: (first_example(), layered(duration)), [4.0, 6.0], ig.gauss_newton())
     ig.save(tmp_path / "sweep.npz", result)
     for index in range(2):
-        pulse = ig.load(tmp_path / "sweep.npz").lane(index).control()
+        pulse = sample(ig.load(tmp_path / "sweep.npz").lane(index).control)
         assert replayed(pulse) < 1e-10
         assert 3 <= pulse.duration <= 8 + 1e-14
 

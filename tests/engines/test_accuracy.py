@@ -52,10 +52,13 @@ def test_random_dense_systems_from_short_segments_to_long(engine, size):
         compare(model, oracles.random_pulse(rng, model, 1 if size > 6 else 4, dt), engine)
 
 
+def complex_ladder(size):
+    hamiltonian, (drive,), (a,), baths = oracles.ladder(size)
+    return oracles.Model(hamiltonian, [drive, 1j * (a @ a - a.T @ a.T)], [a + 0.4j * a.T @ a], baths)
+
+
 def test_banded_complex_operators():
-    rng = np.random.default_rng(0)
-    hamiltonian, (drive,), (a,), baths = oracles.ladder(10)
-    model = oracles.Model(hamiltonian, [drive, 1j * (a @ a - a.T @ a.T)], [a + 0.4j * a.T @ a], baths)
+    rng, model = np.random.default_rng(0), complex_ladder(10)
     assert choose("wilcox", structure_of(ig.System(*model)), 1).plan.form == "banded"
     for dt in (0.05, 1.0, 200.0):
         compare(model, oracles.random_pulse(rng, model, 2, dt), "wilcox")
@@ -97,18 +100,19 @@ def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is
     assert_close(gradient.u, 0, 1e-14)
 
 
-@pytest.mark.parametrize("size", [10, 34])
-def test_a_stiff_segment_gives_the_steady_state(size):
-    model, rng = oracles.ladder(size), np.random.default_rng(4)
+@pytest.mark.parametrize(("ladder", "size"), [(complex_ladder, 10), (oracles.ladder, 34)])
+def test_a_stiff_segment_gives_the_steady_state(ladder, size):
+    model, rng = ladder(size), np.random.default_rng(4)
+    table, first_drive = model.table(), np.eye(len(model.drives))[0]
     observable, system = oracles.random_hermitian(rng, size), ig.System(*model)
 
     def steady(u, n):
-        generator = model.generators([u], [n])[0]
+        generator = np.tensordot([1, *(u * first_drive), n], table, 1)
         generator[0] = np.eye(size).ravel()
         return np.linalg.solve(generator, np.eye(size**2)[0]).reshape(size, size, order="F")
 
     for n, dt in ((1e8, 1.0), (10.0, 1e7), (2.0, 5e7)):  # γnΔt = 1e6
-        pulse = ig.Pulse([1.0, 0.5], [0.1, n], [0.1, dt])
+        pulse = ig.Pulse(np.outer([1.0, 0.5], first_drive), [0.1, n], [0.1, dt])
         gradient, final = measured(system, pulse, oracles.random_state(rng, size), observable, "auto")
         assert_close(final, steady(0.5, n), 1e-10)
         change = (steady(0.5 + 1e-4, n) - steady(0.5 - 1e-4, n)) / 2e-4
@@ -172,9 +176,10 @@ def test_cotangents_reach_every_operator_and_the_state_outside_the_bands_too(siz
 def test_sixty_four_levels_and_a_thousand_segments_reserve_less_than_two_gigabytes():
     problem = ig.Problem(ig.System(*oracles.ladder(64)), np.eye(64)[0], ig.Distance(np.eye(64) / 64))
     pulse = ig.Pulse(np.ones(1000), np.ones(1000), 0.005)
-    program = jax.jit(jax.grad(problem)).trace(pulse)
-    assert "4096,4096" not in str(program.jaxpr)
-    assert program.lower().compile().memory_analysis().temp_size_in_bytes < 2e9
+    program = jax.jit(jax.grad(problem)).lower(pulse)
+    assert "x4096xf64" in program.as_text()
+    assert "4096x4096" not in program.as_text()
+    assert program.compile().memory_analysis().temp_size_in_bytes < 2e9
 
 
 def test_what_cannot_fit_is_refused_with_its_size():

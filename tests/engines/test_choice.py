@@ -11,7 +11,8 @@ import ingrape as ig
 from ingrape._engines import choice, wilcox
 from ingrape._engines.engine import Cost, Engine
 from ingrape._files.problems import ProblemFile
-from ingrape._solvers.drivers import work
+from ingrape._solvers.drivers.cohort import build_cohort
+from ingrape._solvers.drivers.options import as_stopping, as_task
 
 
 class Idle(Engine):
@@ -78,17 +79,24 @@ def test_bands_survive_the_tracing_of_an_ensemble_inside_a_solver(forms):
     assert forms == {"Banded"}
 
 
-@pytest.mark.parametrize("concrete", [False, True], ids=["under vmap", "lane by lane"])
-def test_a_sweep_finds_the_bands_of_lanes_that_differ_in_their_zeros(concrete, monkeypatch):
-    def model(coupling):
-        return LADDER._replace(hamiltonian=LADDER.hamiltonian + coupling * (np.eye(9, k=2) + np.eye(9, k=-2)))
+def coupled(strength):
+    return LADDER._replace(hamiltonian=LADDER.hamiltonian + strength * (np.eye(9, k=2) + np.eye(9, k=-2)))
 
-    def build(coupling):
-        return posed(model(float(coupling) if concrete else coupling)), CONTROL
 
-    used, program_of = [], work.program_of
-    monkeypatch.setattr(work, "program_of", lambda *key: used.extend(key[0].engines) or program_of(*key))
-    result = ig.sweep(build, [0.0, 0.7], ig.adaptive_descent(1.0), max_steps=0)
-    exact = [oracles.distance(model(coupling).replay(CONTROL(), GROUND), MIXED) for coupling in (0.0, 0.7)]
+def test_a_sweep_finds_the_bands_of_traced_operators(forms):
+    """In the first lane the coupling is 0, so its bands alone would be too narrow."""
+    strengths = [0.0, 0.7]
+    result = ig.sweep(
+        lambda g: (posed(coupled(g)), CONTROL), strengths, ig.adaptive_descent(1.0), max_steps=0
+    )
+    exact = [oracles.distance(coupled(g).replay(CONTROL(), GROUND), MIXED) for g in strengths]
     assert_close(result.value, exact, 1e-13)
-    assert [engine.plan.form for engine in used] == ["banded"]
+    assert forms == {"Banded"}
+
+
+def test_lanes_that_are_built_one_by_one_may_differ_in_their_zeros():
+    def build(strength):
+        return as_task(posed(coupled(float(strength))), CONTROL, None, as_stopping(None, None, 0))
+
+    (engine,) = build_cohort(build, np.array([0.0, 0.7]), np.arange(2)).skeleton.engines
+    assert engine.structure.bands.hamiltonians.real == (-2, -1, 0, 1, 2)

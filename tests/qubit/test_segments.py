@@ -110,7 +110,7 @@ def test_float32_is_as_accurate_for_its_precision(strict):
 
 
 def test_every_cotangent_matches_autodiff_through_expm():
-    reference = jit_as_shipped(lambda row: with_jacobian(row, "expm"))
+    reference = jax.jit(lambda row: with_jacobian(row, "expm"))
     for name in ("triple root", "double root", "zero and tiny", "negative omega", "random"):
         for row in np.array(SETS[name], float):
             for ours, expected in zip(one_by_one(row), reference(row), strict=True):
