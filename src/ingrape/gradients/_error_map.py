@@ -1,5 +1,6 @@
 """Where in the (û, n̂) plane each method loses digits."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from .._engines.choice import suitable
-from .._engines.engine import EngineMaker, propagate
+from .._engines.engine import Engine, EngineMaker, Stack, propagate
 from .._model.coordinates import matrix_to_bloch
 from .._model.inputs import ArrayInput, as_positive, as_real
 from .._model.levels import Qubit
@@ -54,6 +55,16 @@ def _exact(u: float, n: float, angle: float) -> np.ndarray:
     return (exact_expm(matrix) @ np.append(_START, 1))[:3]
 
 
+@partial(jax.jit, static_argnums=0)
+def _slopes_and_states(engine: Engine, grid: list[Array], angle: float, start: Stack) -> tuple[Array, Array]:
+    def final(u: Array, n: Array) -> tuple[Array, Array]:
+        pulse = Pulse(u[None], jnp.zeros_like(u)[None], angle)
+        r = matrix_to_bloch(propagate(engine, Qubit(1.0, 0.5, 2 * n), pulse, start)[0])
+        return r, r
+
+    return jax.lax.map(lambda point: jax.jacrev(final, has_aux=True)(*point), grid)
+
+
 def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> ErrorMap:
     """Each method's error on one segment of a qubit, over a grid of û and n̂. It takes about 20 ms a point.
 
@@ -80,13 +91,7 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
     structure = structure_of(Qubit(1.0, 0.5, 1.0)).shapes_only()
 
     def errors(make: EngineMaker) -> list[np.ndarray]:
-        def final(u: Array, n: Array) -> tuple[Array, Array]:
-            pulse = Pulse(u[None], jnp.zeros_like(u)[None], angle)
-            r = matrix_to_bloch(propagate(make(structure, 1), Qubit(1.0, 0.5, 2 * n), pulse, start)[0])
-            return r, r
-
-        derivative = jax.jacrev(final, has_aux=True)
-        slope, r = jax.lax.map(lambda point: derivative(*point), grid)
+        slope, r = _slopes_and_states(make(structure, 1), grid, angle, start)
         differences = np.asarray(r) - np.real(exact), np.asarray(slope) - np.imag(exact) / _COMPLEX_STEP
         return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -140,8 +141,15 @@ def paper_jacobian(
     check_controls(_require_qubit(qubit), pulse)
     if state.ndim != 2:
         raise ValueError(f"`initial` must be one state, but has shape {state.shape}.")
+    w = control.w if isinstance(control, PiecewiseConstant) and control.w is not None else jnp.sqrt(pulse.n)
+    return _jacobian(qubit, pulse, w[:, 0], state)
+
+
+@eqx.filter_jit
+def _jacobian(
+    qubit: Qubit, pulse: Pulse, w: Float[Array, " M"], state: Complex[Array, "2 2"]
+) -> tuple[Float[Array, "M 3"], Float[Array, "M 3"]]:
     u, n, dt = pulse.u[:, 0], pulse.n[:, 0], pulse.dt
-    w = control.w[:, 0] if isinstance(control, PiecewiseConstant) and control.w is not None else jnp.sqrt(n)
     maps = segment_map(qubit, u, n, dt)
 
     def image(u: Array, n: Array, dt: Array, r: Array) -> Array:
