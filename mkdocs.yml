@@ -34,8 +34,6 @@ plugins:
           paths: [src]
           options:
             docstring_section_style: list
-            filters: []
-            inherited_members: true
             line_length: 80
             members: false
             merge_init_into_class: true
