@@ -93,7 +93,7 @@ class Fourier(_Expansion):
 
     Examples:
         >>> import ingrape as ig
-        >>> print(ig.controls.Fourier([2.0], duration=1.0, segments=3)().u[:, 0])  # 2 sin(πt/T)
+        >>> print(ig.controls.Fourier([2.0], duration=1.0, segments=3)().u[:, 0].round(4))  # 2 sin(πt/T)
         [1. 2. 1.]
     """
 
