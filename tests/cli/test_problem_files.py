@@ -100,7 +100,7 @@ def test_init_writes_a_file_that_reads(kind, ingrape):
         ("mu = 0.1", "mu = true", ["system.mu"]),
         ("mu = 0.1", "mu = nan", ["system.mu", "finite"]),
         ("mu = 0.1", "mu = 0.1\njumps = []", ["'jumps' does not apply"]),
-        ("[problem]", '[problem]\nengine = "fast"', ["problem", "engine", "'wilcox'", "'fast'"]),
+        ("[problem]", '[problem]\nengine = "fast"', ["problem.engine", "'wilcox'", "'fast'"]),
         ("0.01", "-0.01", ["system.gamma"]),
         ("0.75", "0.85", ["problem.target", "trace"]),
         ("0.75", "\"__import__('pathlib').Path('evaluated').touch()\"", ["problem.target"]),

@@ -122,10 +122,8 @@ class Wilcox(Engine):
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
         entries, weights, plan = self.structure.dimension**2, self.structure.num_weights, self.plan
-        numbers = (2 * segments + 200) * self.num_states * entries + weights * (
-            6 * plan.stored + 8 * segments
-        )
-        numbers += 12 * min(entries, 100) ** 2
+        states = (2 * segments + 200) * self.num_states * entries
+        numbers = states + weights * (6 * plan.stored + 8 * segments) + 12 * min(entries, 100) ** 2
         return Cost(np.dtype(dtype).itemsize * numbers, 60 * segments * plan.apply_time)
 
     def _form(self, lindbladian: Lindbladian) -> Form:

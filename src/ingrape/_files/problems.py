@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from .. import penalties
-from .._engines.choice import check_memory
+from .._engines.choice import check_engine, check_memory
 from .._model.control import Control
 from .._model.levels import NLevel, Qubit
 from .._model.systems import AbstractSystem, System
@@ -61,6 +61,8 @@ class ProblemFile:
         self._arguments = self._read_system()
         with self.source.at("system"):
             system = self._system({})
+        with self.source.at("problem.engine"):
+            check_engine(document.problem.engine, system)
         self._levels = system.dimension
         self.axes = Axes(self.source, document, self._read_state, self._read_target)
         self._states = self._read_states()
