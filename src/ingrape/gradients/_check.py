@@ -66,7 +66,7 @@ def check_gradients(
     # Any method that is not scale-free leaves the control in the user's own parameters.
     task = as_task(
         check_problem(problem), control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
-    )
+    ).with_engines()
     landscape, x = task.landscape(), np.asarray(task.guess())
     space, control = landscape.space, landscape.space.unravel(task.guess())
     single = pulse.dt.dtype == np.float32

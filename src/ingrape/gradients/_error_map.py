@@ -88,7 +88,7 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
         [_exact(u, n, angle) for u, n in zip(*(values.tolist() for values in grid), strict=True)]
     )
 
-    structure = structure_of(Qubit(1.0, 0.5, 1.0)).shapes_only()
+    structure = structure_of(Qubit(1.0, 0.5, 1.0))
 
     def errors(make: EngineMaker) -> list[np.ndarray]:
         slope, r = _slopes_and_states(make(structure, 1), grid, angle, start)

@@ -45,10 +45,6 @@ class Skeleton(NamedTuple):
         leaves = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
         return jax.tree.unflatten(self.tree, leaves)._replace(engines=self.engines)
 
-    def is_like(self, other: "Skeleton") -> bool:
-        """Whether their tasks differ only in numbers, and in the engines that those allow."""
-        return self._replace(engines=other.engines) == other
-
 
 def unpack(task: Task) -> tuple[Skeleton, list[Any]]:
     leaves, tree = jax.tree.flatten(expose(task._replace(engines=())))

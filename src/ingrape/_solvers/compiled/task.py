@@ -42,8 +42,16 @@ class Task(NamedTuple):
     control: Control
     method: Method | None
     stopping: Stopping
-    engines: Engines
+    engines: Engines = ()
     """Chosen on the host, since here the operators are traced. A user's function chooses its own."""
+
+    def with_engines(self) -> "Task":
+        """For one problem. A sweep chooses for a whole cohort."""
+        return (
+            self._replace(engines=self.problem._engines())
+            if isinstance(self.problem, AbstractProblem)
+            else self
+        )
 
     def evaluation(self, control: Control) -> Evaluation:
         if isinstance(self.problem, AbstractProblem):

@@ -88,7 +88,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
             raise ValueError(f"in lane {lane}: {error}") from error
     skeletons, columns = zip(*map(unpack, tasks), strict=True)
     for lane, skeleton in zip(lanes, skeletons, strict=True):
-        if not skeleton.is_like(skeletons[0]):
+        if skeleton != skeletons[0]:
             raise ValueError(
                 f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape or a function. "
                 "Write `build` with jax.numpy, or sweep them separately."

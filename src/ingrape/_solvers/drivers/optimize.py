@@ -68,7 +68,7 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
-    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps))
+    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
     skeleton, arrays = unpack(task)
     warn_of_idle_tol(task, facts_of(skeleton))
     if is_traced(arrays) or _is_tracing():

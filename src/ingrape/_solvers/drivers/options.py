@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._model.control import Control, check_control
 from ..._model.inputs import as_count, as_nonnegative
-from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_traced
 from ..compiled.program import Facts
 from ..compiled.task import Stopping, Task
@@ -31,8 +30,7 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
         raise TypeError(
             f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
         )
-    engines = problem._engines() if isinstance(problem, AbstractProblem) else ()
-    return Task(problem, check_control(control), method, stopping, engines)
+    return Task(problem, check_control(control), method, stopping)
 
 
 def warn_of_idle_tol(task: Task, facts: Facts) -> None:
