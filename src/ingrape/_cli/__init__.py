@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from .._version import __version__
-from .runtime import perform
 
 _PATH = click.Path(path_type=Path)
 _json = click.option("--json", "as_json", is_flag=True, help="Print only JSON on standard output.")
@@ -22,6 +21,8 @@ def _out(what: str) -> Callable[[Any], Any]:
 
 
 def _perform(name: str, **arguments: Any) -> None:
+    from .runtime import perform  # noqa: PLC0415 - `--help` does without it
+
     sys.exit(perform(lambda: getattr(import_module(f".{name}_command", __name__), name)(**arguments)))
 
 
