@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import signal
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,6 +36,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not _WITH_SOLVERS.isdisjoint(item.nodeid.split("/")[:2]))
     gc.freeze()  # tracing makes many objects, and each collection would walk through every import
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """The notebooks' tests count the open ones."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

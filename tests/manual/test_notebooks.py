@@ -18,6 +18,5 @@ def test_a_notebook_runs_at_a_small_size_and_is_stored_with_its_pictures(path, m
     for cell in cells:
         exec(compile("".join(cell["source"]), path.name, "exec"), names)
     drawn = len(plt.get_fignums())
-    plt.close("all")
     stored = sum("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
     assert drawn == stored > 0

@@ -40,7 +40,6 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
             result = CliRunner().invoke(main, arguments, catch_exceptions=False)
             assert (program, result.exit_code) == ("ingrape", 0), result.output
-    plt.close("all")
     if page.name == "README.md":
         assert_same_curves(tmp_path / "qubit.png", ROOT / "docs/qubit.png")
 

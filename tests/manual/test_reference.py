@@ -7,7 +7,6 @@ from enum import EnumType
 from operator import attrgetter
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import ingrape as ig
@@ -60,5 +59,4 @@ def test_the_example_prints_what_it_says(name, tmp_path, monkeypatch):
     assert any(line.want for line in example.examples)
     report = []
     failed, _ = doctest.DocTestRunner().run(example, out=report.append)
-    plt.close("all")
     assert not failed, "".join(report)
