@@ -1,5 +1,6 @@
 """Each mistake gets an error that names its cause."""
 
+import dynamiqs
 import jax
 import numpy as np
 import optax
@@ -70,6 +71,9 @@ WRONG_VALUES = [
     (lambda: ig.Problem(QUBIT, START, lambda rho: rho[0, 0]), "`objective` must return one real number"),
     (lambda: ig.GateProblem(QUBIT, LOWER), "`target` must be unitary"),
     (lambda: ig.GateProblem(QUBIT, np.eye(4)[[0, 2, 1, 3]]), "completely positive"),
+    (lambda: ig.GateProblem(ig.System(np.eye(4)), qutip.to_super(qutip.sigmax())), "is a superoperator"),
+    (lambda: ig.GateProblem(ig.System(np.eye(4)), dynamiqs.sprepost(SX, SX)), "is a superoperator of shape"),
+    (lambda: ig.Distance(qutip.operator_to_vector(qutip.fock_dm(2, 0))), "`target` is a vectorised operator"),
     (lambda: ig.GateProblem(QUBIT, SX, subspace=[0, 2]), "`subspace` lists level 2"),
     (lambda: ig.GateProblem(QUBIT, SX, measure="trace"), "`measure` must be one of"),
     (lambda: ig.Ensemble([PROBLEM, PROBLEM], [1, -1]), "`weights` must not be negative"),

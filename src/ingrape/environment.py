@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._model.control import Control, as_pulse, check_controls
-from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, reject
+from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, require
 from ._model.levels import LevelSystem, frequencies_of
 from ._model.pulse import Pulse
 from ._model.systems import AbstractSystem, check_system
@@ -106,8 +106,7 @@ def sample_spectrum(
         raise ValueError(
             f"`spectrum` must work elementwise and return shape {omega.shape}, but returns {n.shape}."
         )
-    reject(n < 0, "`spectrum` must not be negative", n)
-    return jnp.broadcast_to(n, omega.shape)
+    return jnp.broadcast_to(require(n, n < 0, "`spectrum` must not be negative", n), omega.shape)
 
 
 def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float[Array, "M N N"]:
@@ -143,4 +142,5 @@ def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float
         if (transitions := lindbladian.rate_matrices()) is not None:
             table += transitions
         rates = table[:1] + jnp.tensordot(pulse.n, table[1 + system.num_drives :], 1)
+    rates = pulse._check(system._check(rates))
     return jnp.where(np.eye(system.dimension, dtype=bool)[None], 0, rates)

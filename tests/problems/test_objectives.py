@@ -85,3 +85,22 @@ def test_a_nan_from_a_users_objective_is_not_silent():
     problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), START, lambda rho: jnp.sqrt(-rho[0, 0].real))
     with pytest.raises(ValueError, match="not finite"):
         problem(guess())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [(3, 3), (3, 2), (2, 3)])
+def test_the_third_derivative_of_a_mixed_fidelity(ranks):
+    rng = np.random.default_rng(0)
+    start, step, target = (oracles.random_matrix(rng, 3, rank) for rank in (ranks[0], *ranks))
+    target /= np.linalg.norm(target)
+
+    def loss(x):
+        factor = start + x * step
+        return ig.Infidelity(target @ target.conj().T)(factor @ factor.conj().T / (abs(factor) ** 2).sum())
+
+    def exact(x):
+        return 1 - oracles.exact_fidelity((start + x * step) / np.linalg.norm(start + x * step), target)
+
+    points = np.linspace(-0.04, 0.04, 21)
+    fitted = np.polynomial.Polynomial.fit(points, list(map(exact, points)), 10)
+    assert_close(jax.jit(jax.grad(jax.hessian(loss)))(0.0), fitted.deriv(3)(0), 1e-6)

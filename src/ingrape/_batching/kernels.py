@@ -19,17 +19,13 @@ def _unfused(function: Function, *arguments: Any) -> Any:
 
 
 def lanes_last(function: Function) -> Function:
-    """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side."""
-    function = jax.jit(function)  # traced once for each shape, however many programs use it
-    batchable = jax.custom_batching.custom_vmap(function)
-    arranged = jax.custom_jvp(lambda *arguments: batchable(*arguments))
+    """For a function that broadcasts over trailing axes: `vmap` then lays its lanes side by side.
 
-    @arranged.defjvp  # `custom_vmap` alone cannot be differentiated in reverse
-    def derivative(primals: Any, tangents: Any) -> Any:
-        # The values must come from `arranged`: JAX assumes that a function and its rule batch the same axes.
-        return arranged(*primals), jax.jvp(function, primals, tangents)[1]
+    It must not be differentiated.
+    """
+    arranged = jax.custom_batching.custom_vmap(jax.jit(function))  # traced once for each shape
 
-    @batchable.def_vmap
+    @arranged.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
         def each(varying: Function, shared: Function) -> Any:
             return jax.tree.map(

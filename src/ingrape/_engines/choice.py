@@ -1,14 +1,18 @@
 """Where an engine is chosen, and where work that does not suit it is refused."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .._model.control import check_controls
 from .._model.inputs import as_choice
+from .._model.phase import check_phase, is_single, phase_error
 from .._model.pulse import Pulse
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system
+from .._support.arrays import is_traced
 from .._support.memory import require_memory
 from .._support.text import counted
 from . import analytic, reference, wilcox
@@ -54,3 +58,17 @@ def check_memory(engine: Engine, segments: int, dtype: np.dtype) -> None:
 def check_fit(engine: Engine, system: AbstractSystem, pulse: Pulse) -> None:
     check_controls(system, pulse)
     check_memory(engine, len(pulse.dt), pulse.dt.dtype)
+
+
+def check_values(systems: Sequence[AbstractSystem], pulse: Pulse) -> Pulse:
+    """The pulse, once the systems' numbers have been checked, and the phase that it gives them."""
+
+    def check(value: Array) -> Array:
+        for system in systems:
+            value = system._check(value)
+        single = is_single((systems, pulse))
+        if is_traced((systems, pulse)) and not single:  # float64 is not worth a check at run time
+            return value
+        return check_phase(value, phase_error(systems, pulse), single)
+
+    return pulse._after(check)

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
+from .._batching.devices import on_each_device
 from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
-from .._support.arrays import complex_type
+from .._support.arrays import complex_type, hermitian_part
 
 Stack = Complex[Array, "S N N"]
 Evolved = Complex[Array, "*edges S N N"]
@@ -66,5 +67,7 @@ def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
 def propagate(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
+    # Taking the Hermitian part changes no state, and makes the gradient in one Hermitian too.
+    states = hermitian_part(states.astype(complex_type(pulse.dt.dtype)))
     with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
-        return engine.carry(system, pulse, states.astype(complex_type(pulse.dt.dtype)), keep_edges)
+        return on_each_device(engine.carry, system, pulse, states, keep_edges)

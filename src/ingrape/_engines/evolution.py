@@ -10,23 +10,23 @@ from .._model.pulse import Pulse
 from .._model.states import as_states
 from .._model.structure import structure_of
 from .._model.systems import AbstractSystem, check_system
-from .choice import check_fit, choose
+from .choice import check_fit, check_values, choose
 from .engine import Engine, propagate
 
 
-def _fitting(name: str, system: AbstractSystem, pulse: Pulse, num_states: int) -> Engine:
+def _fitting(name: str, system: AbstractSystem, pulse: Pulse, num_states: int) -> tuple[Engine, Pulse]:
     engine = choose(name, structure_of(system), num_states)
     check_fit(engine, system, pulse)
-    return engine
+    return engine, check_values([system], pulse)
 
 
 def _evolve(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool
 ) -> Array:
-    states = as_states(initial, "initial", check_system(system).dimension)
+    states = as_states(initial, "initial", check_system(system).dimension, linear=True)
     stack = states if states.ndim == 3 else states[None]
-    pulse = as_pulse(control)
-    evolved = propagate(_fitting(engine, system, pulse, len(stack)), system, pulse, stack, keep_edges)
+    chosen, pulse = _fitting(engine, system, as_pulse(control), len(stack))
+    evolved = propagate(chosen, system, pulse, stack, keep_edges)
     return require_finite(evolved if states.ndim == 3 else evolved.squeeze(-3), "the evolved state")
 
 
@@ -39,8 +39,8 @@ def evolve(
 
         ρ(T) = exp(L_M Δt_M) ⋯ exp(L_1 Δt_1) ρ(0)
 
-    `jax.grad`, `jax.jacrev` and `jax.hessian` work with every engine. `jax.jvp` and `jax.jacfwd` need
-    `engine="expm"`, because the others define a `custom_vjp`.
+    `jax.grad`, `jax.jacrev` and `jax.hessian` work with every engine, to any order. `jax.jvp` and
+    `jax.jacfwd` need `engine="expm"`, because the others define a `custom_vjp`.
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
@@ -109,8 +109,8 @@ def channel(
         >>> print(f"{decay[0, 3].real:.4f}")  # from ρ₁₁ to ρ₀₀: 1 − exp(−γT)
         0.0488
     """
-    size, pulse = check_system(system).dimension, as_pulse(control)
-    chosen = _fitting(engine, system, pulse, size**2)
+    size = check_system(system).dimension
+    chosen, pulse = _fitting(engine, system, as_pulse(control), size**2)
     basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))
     images = propagate(chosen, system, pulse, basis).reshape((size,) * 4)
     # |k⟩⟨l| = ((1 − i)E_kl + (1 + i)E_lk)/2 in that Hermitian basis E.

@@ -12,15 +12,16 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex
 
-from .._batching.lanes import any_lane, fill_where
+from .._batching.lanes import fill_where
 from .._model.lindbladian import Lindbladian
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
 from .engine import Cost, Engine, Evolved, Stack
 from .generators.costs import product_time
 
-_MAX_SQUARINGS = 64
+_MAX_SQUARINGS = 72
 _SAFE_NORM = 2.0
+_QUADRATURE_NORM = 1 / 64  # Boole's rule is then exact to rounding, and so is its derivative
 
 Superoperator = Complex[Array, "D D"]
 Exponential = Callable[[Superoperator], Superoperator]
@@ -33,33 +34,59 @@ def superoperators(lindbladian: Lindbladian) -> Complex[Array, "C D D"]:
     table = jax.vmap(lambda g: jnp.kron(eye, g) + jnp.kron(g.conj(), eye))(lindbladian.one_sided())
     for jump, owner in zip(jumps, lindbladian.owners, strict=True):
         table = table.at[owner].add(jnp.kron(jump.conj(), jump))
+    if lindbladian.owners:
+        own = -lindbladian.own_decay().reshape(-1, 1, size**2)
+        table = jax.lax.complex(jnp.where(jnp.eye(size**2, dtype=bool)[None], own, table.real), table.imag)
     if (rates := lindbladian.rate_matrices()) is not None:
         table = table.at[:, :: size + 1, :: size + 1].add(rates.astype(table.dtype))
     return table
 
 
-def scaled_expm(
-    generator: Superoperator, mend: Callable[[Superoperator], Superoperator] = lambda product: product
-) -> Superoperator:
-    """JAX's `expm` squares once too few and gives NaN above a norm of 7e5, so the scaling is done here."""
+def _scaled(generator: Superoperator, safe_norm: float) -> tuple[Superoperator, Array]:
+    """The generator halved until its norm is safe, and the number of halvings."""
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
-    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SAFE_NORM, 1)))
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / safe_norm, 1)))
     scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
-    scale = jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, scale)
-    root = expm(generator * scale.astype(generator.dtype), max_squarings=1)
+    return generator * jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, scale).astype(
+        generator.dtype
+    ), squarings
 
-    def square(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
-        return fill_where(count < squarings, lambda: mend(matrix @ matrix), matrix), None
 
-    counts = jnp.arange(_MAX_SQUARINGS, dtype=norm.dtype)
-    return jax.lax.cond(any_lane(squarings > 0), lambda: jax.lax.scan(square, root, counts)[0], lambda: root)
+def _repeated(square: Exponential, start: Superoperator, squarings: Array) -> Superoperator:
+    def step(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
+        return fill_where(count < squarings, lambda: square(matrix), matrix), None
+
+    return jax.lax.scan(step, start, jnp.arange(_MAX_SQUARINGS, dtype=squarings.dtype))[0]
+
+
+def scaled_expm(generator: Superoperator) -> Superoperator:
+    """JAX's `expm` squares once too few and gives NaN above a norm of 7e5, so the scaling is done here."""
+    small, squarings = _scaled(generator, _SAFE_NORM)
+    root = expm(small, max_squarings=1)
+    return fill_where(squarings > 0, lambda: _repeated(lambda x: x @ x, root, squarings), root)
 
 
 def guarded_expm(generator: Superoperator) -> Superoperator:
-    """The trace is restored after each squaring, which would otherwise double its rounding."""
-    size = round(len(generator) ** 0.5)
-    trace = jnp.eye(size, dtype=generator.dtype).reshape(1, -1)
-    return scaled_expm(generator, lambda product: product + trace.T * (trace - trace @ product) / size)
+    """In a long segment it squares e^A − 1, since a slow rate would be lost beside the 1."""
+    long = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1) > _SAFE_NORM
+    small, squarings = _scaled(generator, _QUADRATURE_NORM)
+    root = expm(jnp.where(long, small / 4, generator), max_squarings=1)
+    identity, step = jnp.eye(len(root), dtype=root.dtype), round(len(root) ** 0.5) + 1
+
+    def square(change: Superoperator) -> Superoperator:
+        """Each squaring would double the rounding in the trace. The entries that caused it give it back."""
+        change = 2 * change + change @ change
+        shares = jax.lax.stop_gradient(jnp.abs(change[::step]))
+        shares = shares / jnp.maximum(shares.sum(0, keepdims=True), np.finfo(shares.dtype).tiny)
+        return change.at[::step].add(-shares.astype(change.dtype) * change[::step].sum(0, keepdims=True))
+
+    def by_squaring() -> Superoperator:
+        mean = 7 * identity  # Boole's rule for ∫₀¹ e^{αA} dα, which is (e^A − 1)/A
+        for weight in (32, 12, 32, 7):
+            mean = weight * identity + root @ mean
+        return identity + _repeated(square, small @ mean / 90, squarings)
+
+    return fill_where(long, by_squaring, root)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._batching.derivatives import Mask, Rule, known
+from .._batching.operations import Arrays
+from .._batching.refusals import reverse_only
 from .._model.coordinates import from_coordinates, to_coordinates
 from .._model.lindbladian import Lindbladian
 from .._model.pulse import Pulse
@@ -17,7 +20,7 @@ from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .engine import Cost, Engine, Evolved, Stack
 from .exponentials import series
-from .exponentials.schedule import Schedule, Settling, can_square, plan_segments
+from .exponentials.schedule import Schedule, Settling, can_square, for_higher_derivatives, plan_segments
 from .exponentials.steps import any_pull, any_step, short_pull, short_step
 from .generators import costs
 from .generators.banded import Banded
@@ -35,10 +38,17 @@ def _by_length(
         return jax.lax.cond(long, lambda: sweep(general), lambda: sweep(short))
 
 
-def _edges(
-    form: Form, weights: Float[Array, "M C"], initial: States, schedule: Schedule, settling: Settling
-) -> tuple[States, Array]:
-    """The final states, and the states at the start of each segment."""
+class _Inputs(NamedTuple):
+    form: Form
+    weights: Float[Array, "M C"]
+    initial: States
+    schedule: Schedule
+    settling: Settling
+
+
+def _forward(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Array]:
+    """The output, and the states at the start of each segment."""
+    form, weights, initial, schedule, settling = inputs
 
     def sweep(step: Callable[..., States]) -> tuple[States, Array]:
         def segment(states: States, inputs: tuple[Weights, Schedule]) -> tuple[States, States]:
@@ -46,39 +56,15 @@ def _edges(
 
         return jax.lax.scan(segment, initial, (weights, schedule))
 
-    return _by_length(schedule, sweep, short_step, partial(any_step, settling))
-
-
-@eqx.filter_custom_vjp
-def _propagate(
-    inputs: tuple[Form, Array, States], schedule: Schedule, settling: Settling, keep_edges: bool
-) -> Array:
-    return _forward(None, inputs, schedule, settling, keep_edges)[0]
-
-
-def _forward(
-    _perturbed: Any,
-    inputs: tuple[Form, Array, States],
-    schedule: Schedule,
-    settling: Settling,
-    keep_edges: bool,
-) -> tuple[Array, Array]:
-    final, starts = _edges(*inputs, schedule, settling)
+    final, starts = _by_length(schedule, sweep, short_step, partial(any_step, settling))
     return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
 
-def _backward(
-    starts: Array,
-    cotangent: Array,
-    perturbed: Any,
-    inputs: tuple[Form, Array, States],
-    schedule: Schedule,
-    settling: Settling,
-    keep_edges: bool,
-) -> tuple[Form, Array, States]:
-    form, weights, _ = inputs
+def _backward(inputs: _Inputs, keep_edges: bool, starts: Array, cotangent: Array, wanted: _Inputs) -> _Inputs:
+    """The cotangents of the inputs that are wanted, with None for the others."""
+    form, weights, _, schedule, settling = inputs
     adjoint = form.adjoint()
-    varied, constant = eqx.partition(form, perturbed[0])
+    varied, constant = eqx.partition(form, wanted.form)
     final, sources = (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
 
     def sweep(pull: Callable[..., Any]) -> tuple[Form, Array, States]:
@@ -100,11 +86,49 @@ def _backward(
         )
         return total, weights_part, costates
 
-    return _by_length(schedule, sweep, short_pull, partial(any_pull, settling))
+    pulled = _by_length(schedule, sweep, short_pull, partial(any_pull, settling))
+    unused = jax.tree.map(lambda _: None, (schedule, settling))
+    return _Inputs(pulled[0], *eqx.filter(pulled[1:], wanted[1:3]), *unused)
 
 
-_propagate.def_fwd(_forward)
-_propagate.def_bwd(_backward)
+def _rule(like: _Inputs, keep_edges: bool) -> Rule:
+    """The same two passes, for derivatives beyond the first."""
+    structure = jax.tree.structure(like)
+
+    def refined(leaves: Arrays) -> _Inputs:
+        inputs = jax.tree.unflatten(structure, leaves)
+        return inputs._replace(schedule=for_higher_derivatives(inputs.schedule))
+
+    def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
+        inputs, mask = refined(leaves), jax.tree.unflatten(structure, wanted)
+        starts = _forward(inputs, keep_edges)[1]
+        return jax.tree.leaves(_backward(inputs, keep_edges, starts, cotangents[0], mask))
+
+    return Rule(lambda leaves: _forward(refined(leaves), keep_edges)[:1], pull)
+
+
+@eqx.filter_custom_vjp
+def _propagate(inputs: _Inputs, keep_edges: bool) -> Array:
+    return _vjp_forward(None, inputs, keep_edges)[0]
+
+
+def _vjp_forward(_perturbed: Any, inputs: _Inputs, keep_edges: bool) -> tuple[Array, Array]:
+    output, starts = _forward(jax.lax.stop_gradient(inputs), keep_edges)
+    return known(output, _rule(inputs, keep_edges), inputs), starts
+
+
+def _vjp_backward(
+    starts: Array, cotangent: Array, perturbed: _Inputs, inputs: _Inputs, keep_edges: bool
+) -> _Inputs:
+    # The schedule and `settling` carry no gradient, whatever JAX assumes of a loop's constants.
+    wanted = _Inputs(*perturbed[:3], *jax.tree.map(lambda _: False, perturbed[3:]))
+    fixed, cotangents = jax.lax.stop_gradient((inputs, cotangent))
+    adjoint = _rule(inputs, keep_edges).adjoint(tuple(jax.tree.leaves(wanted)))
+    return known(_backward(fixed, keep_edges, starts, cotangents, wanted), adjoint, (inputs, cotangent))
+
+
+_propagate.def_fwd(_vjp_forward)
+_propagate.def_bwd(_vjp_backward)
 
 
 class Wilcox(Engine):
@@ -138,4 +162,5 @@ class Wilcox(Engine):
         weights, schedule = plan_segments(
             form, settling, pulse._weights(), lindbladian.norms(), initial, self.plan.apply_time
         )
-        return from_coordinates(_propagate((form, weights, initial), schedule, settling, keep_edges))
+        inputs = _Inputs(*reverse_only((form, weights, initial)), schedule, settling)
+        return from_coordinates(_propagate(inputs, keep_edges))

@@ -1,26 +1,53 @@
 """A system and a pulse in QuTiP's terms."""
 
+from itertools import accumulate
+from math import inf, nextafter
 from typing import Any
 
 import numpy as np
 
 from .._model.control import Control, as_pulse, check_controls
+from .._model.inputs import as_count
+from .._model.lindbladian import less_offset
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
+from .._support.arrays import is_traced
+
+_SMALL = 2.0**-10
 
 
-def to_qutip(
-    system: AbstractSystem, control: Control | Pulse, *, dims: list[int] | None = None
-) -> dict[str, Any]:
-    """The arguments with which `qutip.mesolve` replays a pulse.
+def _as_sizes(dims: Any, dimension: int) -> list[int]:
+    sizes = [dimension] if dims is None else list(dims)
+    if len(sizes) == 2 and all(isinstance(side, list | tuple) for side in sizes):  # a `Qobj.dims`
+        sizes = max(sizes, key=lambda side: np.prod(np.ravel(side)))
+    sizes = [as_count(size, "dims") for size in sizes]
+    if np.prod(sizes) != dimension:
+        raise ValueError(f"the product of `dims` must be {dimension}, but got {dims}.")
+    return sizes
 
-    The coefficients are steps, not interpolations, and the solver's step is capped so that it cannot jump
-    a segment.
+
+def _edges(lengths: np.ndarray) -> list[float]:
+    """They increase even past a segment that is too short to show in its start time."""
+    return list(accumulate(lengths.tolist(), lambda t, dt: max(t + dt, nextafter(t, inf)), initial=0.0))
+
+
+def _unit(matrix: np.ndarray) -> float:
+    """A power of two that brings a small operator up to about 1. QuTiP drops one that is below 1e-12."""
+    size = np.abs(less_offset(matrix[None])).max()
+    return 2.0 ** np.floor(np.log2(size)) if 0 < size < _SMALL else 1.0
+
+
+def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = None) -> dict[str, Any]:
+    """The arguments with which `qutip.mesolve` replays a pulse, to 1e-9 in any units and on any grid.
+
+    The coefficients are steps, not interpolations. `options` names the method `"ingrape"`, which this call
+    adds to QuTiP's: it integrates QuTiP's own generator from each edge to the next. For any other method,
+    its `max_step` is short enough that no segment is jumped.
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
-        dims: The subsystems' sizes, such as `[2, 2]`, if `rho0` is a tensor product.
+        dims: The subsystems' sizes, such as `[2, 2]` or `rho0.dims`, if `rho0` is a tensor product.
 
     Returns:
         `H`, `tlist` (the edges), `c_ops` and `options`.
@@ -37,36 +64,37 @@ def to_qutip(
         import qutip  # noqa: PLC0415 - optional
     except ImportError as error:
         raise ImportError("`to_qutip` needs QuTiP: pip install qutip") from error
+    from .qutip_steps import BySegments, StepLimit, Steps  # noqa: PLC0415 - it imports QuTiP
+
     pulse = as_pulse(control)
     check_controls(check_system(system), pulse)
-    dims = [system.dimension] if dims is None else list(dims)
-    if np.prod(dims) != system.dimension:
-        raise ValueError(f"the product of `dims` must be {system.dimension}, but got {dims}.")
-    lasting = np.asarray(pulse.dt) > 0
+    if is_traced((system, pulse)):
+        raise TypeError("`to_qutip` needs concrete numbers; call it outside `jit`, `vmap` and `grad`.")
+    system._check(None)
+    sizes, lasting = _as_sizes(dims, system.dimension), np.asarray(pulse.dt) > 0
     if not lasting.any():
         raise ValueError("`control` must last for some time, but every segment has length 0.")
     u, n, dt = (np.asarray(values, float)[lasting] for values in (pulse.u, pulse.n, pulse.dt))
-    times = np.append(0, np.cumsum(dt))
+    edges = _edges(dt)
 
-    def operator(matrix: Any) -> Any:
-        return qutip.Qobj(np.asarray(matrix, complex), dims=[dims, dims])
+    def term(operator: Any, values: np.ndarray | None = None) -> Any:
+        matrix = np.asarray(operator, complex)
+        unit = _unit(matrix)
+        scaled = qutip.Qobj(matrix / unit, dims=[sizes, sizes])
+        if values is None and unit == 1:
+            return scaled
+        steps = unit * (np.ones(len(dt)) if values is None else values)
+        return qutip.QobjEvo([scaled, Steps(edges, steps.tolist()).at])
 
-    def stepped(matrix: Any, values: np.ndarray) -> Any:
-        return qutip.QobjEvo([operator(matrix), np.append(values, values[-1])], tlist=times, order=0)
-
-    hamiltonian = qutip.QobjEvo(operator(system.hamiltonian))
+    hamiltonian = qutip.QobjEvo(term(system.hamiltonian))
     for drive, values in zip(system.drives, u.T, strict=True):
-        hamiltonian += stepped(drive, values)
-    controlled = [
-        stepped(jump, np.sqrt(values))
-        for bath, values in zip(system.baths, n.T, strict=True)
-        for jump in bath
-    ]
-    steps = int(min(1e9, 1e6 + 100 * dt.max() / dt.min()))
-    options = {"method": "vern7", "max_step": dt.min() / 2, "atol": 1e-12, "rtol": 1e-11, "nsteps": steps}
+        hamiltonian += term(drive, values)
+    baths = zip(system.baths, np.sqrt(n.T), strict=True)
+    controlled = [term(jump, values) for bath, values in baths for jump in bath]
+    options = {"method": BySegments.method, "max_step": StepLimit.of(edges, dt.tolist())}
     return {
         "H": hamiltonian,
-        "tlist": times,
-        "c_ops": [*map(operator, system.jumps), *controlled],
-        "options": options,
+        "tlist": np.array(edges),
+        "c_ops": [*map(term, system.jumps), *controlled],
+        "options": BySegments.integrator_options | options,
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.control import Control, as_pulse, check_control
 from .._model.pulse import Pulse
-from .._solvers.result import Result, Status
+from .._solvers.result import LaneControls, Result, Status
 from .._support.archive import read_archive, write_archive
 from .._support.arrays import is_traced
 from .._version import __version__
@@ -37,7 +37,8 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
         raise TypeError(f"`result` must be a Result, but got {type(result).__name__}.")
     if is_traced(result):
         raise TypeError("`result` is being traced; save it outside `jit` and `vmap`.")
-    control, pulse = store(result.control), result.pulse
+    control = result.control._stacked if isinstance(result.control, LaneControls) else result.control
+    control, pulse = store(control), result.pulse
     versions = {"ingrape": __version__} | {
         name: version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")
     }
@@ -117,5 +118,6 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
 def _same_pulse(left: Pulse, right: Pulse) -> bool:
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
     return all(
-        x.shape == y.shape and np.allclose(x, y, 0, 1e-4 * np.abs(y).max(initial=0), True) for x, y in pairs
+        x.shape == y.shape and np.allclose(x, y, 0, 1e-4 * np.abs(y).max(0, initial=0), True)
+        for x, y in pairs
     )

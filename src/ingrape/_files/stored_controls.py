@@ -16,9 +16,9 @@ from .._model.control import Control
 from .._model.fixed import Fixed, expose, hide, is_fixed
 from .._model.pulse import Pulse
 from .._support.arrays import is_key
+from ..controls._frozen import _Held, _PartlyHeld
 from ..controls._grid import Grid
 from ..controls._smooth import _half_sine
-from ..controls._wrappers import _Held
 
 _CONTROLS = (
     "PiecewiseConstant",
@@ -34,6 +34,7 @@ _CONTROLS = (
 _CLASSES = {name: getattr(controls, name) for name in _CONTROLS} | {
     "Grid": Grid,
     "Held": _Held,
+    "PartlyHeld": _PartlyHeld,
     "Linear": eqx.nn.Linear,
 }
 _FUNCTIONS = {"half_sine": _half_sine}
@@ -100,7 +101,7 @@ def _build(description: Any, arrays: dict[str, Any]) -> Any:
         case {"array": name}:
             return arrays[name]
         case {"fixed": content}:
-            return Fixed.tree_unflatten(None, (_build(content, arrays),))
+            return Fixed.exposed(_build(content, arrays))
         case {"function": name}:
             return _FUNCTIONS[name]
         case {"class": name, "fields": values}:
@@ -165,6 +166,7 @@ def rebuild(stored: Stored, pulse: Pulse, like: Control | None) -> Control:
     exposed = _build(stored.header["description"], arrays) if like is None else _fill(like, arrays)
 
     def conceal(path: tuple[Any, ...], node: Any) -> Any:
-        return node if _name(path) in stored.header["fixed_per_lane"] else hide(node)
+        per_lane = _name(path) in stored.header["fixed_per_lane"]
+        return Fixed.per_lane(node.raw, pulse.dt.shape[:-1]) if per_lane else hide(node)
 
     return jax.tree.map_with_path(conceal, exposed, is_leaf=is_fixed)

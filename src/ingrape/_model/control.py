@@ -112,7 +112,8 @@ def as_pulse(control: Any) -> Pulse:
             f"`control` must give u (M, K), n (M, B) and dt (M,), but gives {pulse.u.shape}, {pulse.n.shape} "
             f"and {pulse.dt.shape}. For a batch, use `jax.vmap`."
         )
-    return pulse
+    clips = isinstance(control, Control) and type(control).__module__.startswith("ingrape.")
+    return pulse if clips else pulse._after(pulse._check)
 
 
 def check_controls(system: AbstractSystem, pulse: Pulse) -> None:

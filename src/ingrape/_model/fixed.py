@@ -1,11 +1,13 @@
 """Numbers that belong to a control but that no optimiser may change."""
 
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._batching.operations import Arrays, Operation, Tangent, is_zero, on_floats, zero_tangent
 from .._support.arrays import is_key, is_traced
 
 T = TypeVar("T")
@@ -42,18 +44,45 @@ def _identity(leaf: Any) -> Any:
     return data.shape, data.dtype.str, data.tobytes()
 
 
+def _witness(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    types = [leaf.dtype for leaf in jax.tree.leaves(value) if eqx.is_inexact_array(leaf)]
+    return np.zeros(shape, types[0] if types else np.float32)
+
+
+class _UnlessTrained(Operation):
+    """The values, then a `Fixed`'s witness. They have no derivative where it has one."""
+
+    def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
+        values = self(*operands)
+        return values, tangents[:-1] if is_zero(tangents[-1]) else list(map(zero_tangent, values))
+
+
 @jax.tree_util.register_pytree_node_class
 class Fixed(Generic[T]):
     """Holds concrete values outside the pytree's leaves, where even weight decay cannot reach them.
 
-    Traced values have to be leaves, and are shielded by `stop_gradient` instead. The solvers `expose` all
-    of them as leaves while they work, so that new numbers reuse the compiled loop.
+    Traced values have to be leaves. Their gradient must be 0 when the whole control is differentiated, as in
+    training, and true when something that they were computed from is, such as a duration. One more leaf, a
+    constant that is differentiated only in the first case, tells the two apart.
+
+    The solvers `expose` all values as plain leaves while they work, so that new numbers reuse compiled code.
     """
 
     _content: Any
+    _witness: Any
 
     def __init__(self, value: T) -> None:
-        self._content = value if is_traced(value) else _Hidden(value)
+        traced = is_traced(value)
+        self._content, self._witness = (value, _witness(value, ())) if traced else (_Hidden(value), None)
+
+    @classmethod
+    def exposed(cls, value: T) -> "Fixed[T]":
+        return cls.tree_unflatten(None, (value, None))
+
+    @classmethod
+    def per_lane(cls, value: T, lanes: tuple[int, ...]) -> "Fixed[T]":
+        """For arrays whose first axes are lanes, as `vmap` would return it."""
+        return cls.tree_unflatten(None, (value, _witness(value, lanes)))
 
     @property
     def raw(self) -> T:
@@ -61,16 +90,22 @@ class Fixed(Generic[T]):
 
     @property
     def value(self) -> T:
-        return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, self.raw)
+        if not is_traced(self._witness):
+            return self.raw
+        return on_floats(lambda arrays: _UnlessTrained(len(arrays))(*arrays, self._witness), self.raw)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Hidden | None]:
-        return ((), self._content) if isinstance(self._content, _Hidden) else ((self._content,), None)
+        hidden = isinstance(self._content, _Hidden)
+        return ((), self._content) if hidden else ((self._content, self._witness), None)
 
     @classmethod
     def tree_unflatten(cls, hidden: _Hidden | None, children: tuple[Any, ...]) -> "Fixed[T]":
         fixed = object.__new__(cls)
-        fixed._content = children[0] if hidden is None else hidden
+        fixed._content, fixed._witness = children if hidden is None else (hidden, None)
         return fixed
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_witness": None} | state)  # an earlier release pickled none
 
     def __repr__(self) -> str:
         return f"Fixed({eqx.tree_pformat(self.raw)})"
@@ -84,7 +119,7 @@ def expose(tree: T) -> T:
     """The same tree with the content of every `Fixed` among its leaves."""
 
     def opened(node: Any) -> Any:
-        return Fixed.tree_unflatten(None, (expose(node.raw),)) if is_fixed(node) else node
+        return Fixed.exposed(expose(node.value)) if is_fixed(node) else node
 
     return jax.tree.map(opened, tree, is_leaf=is_fixed)
 

@@ -1,65 +1,81 @@
 """Conversion and checking of what users hand to a constructor.
 
-Concrete input stays in NumPy until it has been checked, so it is checked under `jit` too. Traced input
-has its shape checked; its values are checked only where a caller collects them with `deferred_checks`.
+Concrete input stays in NumPy until it has been checked, so it is refused at once, under `jit` too. Traced
+input is either handled rightly whatever it holds (`reject`), or checked once it is known (`require`).
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support.arrays import Unchecked, dagger, hermitian_part, is_key, is_traced, module_of
+from .._batching.guards import guard
+from .._support.arrays import Unchecked, is_key, is_traced, module_of
 
 # A number, nested lists, a NumPy or JAX array, a QuTiP Qobj or a dynamiqs QArray.
 ArrayInput: TypeAlias = Any
+T = TypeVar("T")
 
-_deferred: ContextVar[list[tuple[str, Array]] | None] = ContextVar("deferred", default=None)
+_strict: ContextVar[bool] = ContextVar("strict", default=False)
 
 
 @contextmanager
-def deferred_checks() -> Iterator[list[tuple[str, Array]]]:
-    """Collect (message, failed) for each check that meets traced values."""
-    checks: list[tuple[str, Array]] = []
-    token = _deferred.set(checks)
+def strict_checks() -> Iterator[None]:
+    """Under `vmap` alone, hold each lane to all that concrete input is held to."""
+    token = _strict.set(True)
     try:
-        yield checks
+        yield
     finally:
-        _deferred.reset(token)
+        _strict.reset(token)
+
+
+@dataclass(frozen=True)
+class _Complaint:
+    expected: str
+
+    def __call__(self, bad: np.ndarray, got: np.ndarray) -> str:
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        where = f" at index {index[0] if len(index) == 1 else index}" if bad.size > 1 else ""
+        return f"{self.expected}, but got {np.broadcast_to(got, bad.shape)[index]:.6g}{where}."
+
+
+def require(value: T, bad: Unchecked, expected: str, got: Unchecked) -> T:
+    """`value`, or an error: `expected`, followed by the first entry of `got` for which `bad` holds."""
+    bad = bad if is_traced(bad) else np.asarray(bad)
+    return guard(value, bad.any(), _Complaint(expected), bad, got) if bad.size else value
 
 
 def reject(bad: Unchecked, expected: str, got: Unchecked) -> None:
-    """Raise `expected`, followed by the first entry of `got` for which `bad` holds."""
-    if is_traced(bad):
-        if (checks := _deferred.get()) is not None:
-            checks.append((expected, jnp.any(bad)))
-    elif np.any(bad):
-        index = tuple(int(i) for i in np.argwhere(bad)[0])
-        where = f" at index {index[0] if len(index) == 1 else index}" if np.size(bad) > 1 else ""
-        raise ValueError(f"{expected}, but got {np.broadcast_to(got, np.shape(bad))[index]:.6g}{where}.")
+    """`require`, for a fault that is mended, or refused later, when it is traced."""
+    if not is_traced(bad) or _strict.get():
+        require((), bad, expected, got)
+
+
+def is_superoperator(value: ArrayInput) -> bool:
+    """Whether QuTiP or dynamiqs has marked it as one."""
+    return bool(getattr(value, "issuper", False) or getattr(value, "vectorized", False))
 
 
 def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
     if isinstance(value, list | tuple):
         return [_unwrap(entry, name, superoperator) for entry in value]
+    if is_superoperator(value) and not superoperator:
+        raise ValueError(f"`{name}` must be an operator or a state, but got a superoperator.")
     if hasattr(value, "full") and hasattr(value, "dims"):  # a Qobj, of which NumPy makes an object array
-        if value.issuper and not superoperator:
-            raise ValueError(f"`{name}` must be an operator or a state, but got a superoperator.")
+        if value.isoperket or value.isoperbra:
+            raise ValueError(f"`{name}` is a vectorised operator; pass qutip.vector_to_operator of it.")
         if value.issuper and value.superrep != "super":
             raise ValueError(
                 f"`{name}` is in the {value.superrep} representation; pass qutip.to_super of it."
             )
         return value.full()
-    if hasattr(value, "to_jax"):
-        if getattr(value, "vectorized", False) and not superoperator:
-            raise ValueError(f"`{name}` must be an operator or a state, but got a superoperator.")
-        return value.to_jax()
-    return value
+    return value.to_jax() if hasattr(value, "to_jax") else value
 
 
 def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Unchecked:
@@ -92,14 +108,12 @@ def as_real(value: ArrayInput, name: str, *, ndim: int | None = None) -> Uncheck
 
 def as_nonnegative(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unchecked:
     array = as_real(value, name, ndim=ndim)
-    reject(array < 0, f"`{name}` must not be negative", array)
-    return array
+    return require(array, array < 0, f"`{name}` must not be negative", array)
 
 
 def as_positive(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unchecked:
     array = as_real(value, name, ndim=ndim)
-    reject(array <= 0, f"`{name}` must be positive", array)
-    return array
+    return require(array, array <= 0, f"`{name}` must be positive", array)
 
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
@@ -148,14 +162,6 @@ def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> U
             f"`{name}` must have shape {(dimension, dimension)}, but has shape {operator.shape}{hint}."
         )
     return operator
-
-
-def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
-    operator = as_operator(value, name, dimension)
-    excess = abs(operator - dagger(operator))
-    # Relative, so that units do not matter, and wide enough for operators computed in float32.
-    reject(excess > 1e-6 * abs(operator).max(), f"`{name}` must be Hermitian: |A − A†| should be 0", excess)
-    return hermitian_part(operator)
 
 
 def as_operators(

@@ -1,18 +1,27 @@
 """The paper's systems: energy levels joined in pairs by a bath."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import as_complex, complex_type, module_of, to_device
+from .._support.arrays import Unchecked, as_complex, complex_type, module_of, to_device
 from .._support.text import number
-from .inputs import ArrayInput, as_count, as_hermitian, as_nonnegative, as_operators, as_real
-from .lindbladian import Lindbladian
-from .systems import AbstractSystem, stack_operators
+from .hermitian import as_hermitian, check_hermitian
+from .inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
+from .lindbladian import Lindbladian, prepared
+from .systems import AbstractSystem, frequency_bounds, stack_operators
+
+T = TypeVar("T")
+
+
+def _check_rates(value: T, rates: Unchecked, name: str) -> T:
+    rates = module_of(rates).asarray(rates)
+    return require(value, rates < 0, f"`{name}` must not be negative", rates)
 
 
 class LevelSystem(AbstractSystem):
@@ -54,8 +63,7 @@ class LevelSystem(AbstractSystem):
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         # Rates, not their roots: the derivative then exists at A = 0.
         emission = self._on_pairs(2 * self.einstein.astype(dtype))
-        stacks = self.hamiltonian[None], self.drives
-        hamiltonians = jnp.concatenate([stack.astype(complex_type(dtype)) for stack in stacks])
+        hamiltonians = prepared(self.hamiltonian, self.drives, complex_type(dtype))
         transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
         num_weights = 1 + self.num_drives + self.num_baths
         return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights)
@@ -114,6 +122,12 @@ class Qubit(LevelSystem):
     @property
     def drives(self) -> Complex[Array, "1 2 2"]:
         return as_complex(self.mu * (1 - jnp.eye(2, dtype=self.mu.dtype))[None])
+
+    def _check(self, value: T) -> T:
+        return _check_rates(value, self.gamma, "gamma")
+
+    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
+        return [(abs(xp.asarray(value))[None],) * 2 for value in (self.omega, self.mu)]
 
     def _strengths(self, dtype: np.dtype) -> Float[Array, "3"]:
         omega, mu, gamma = (jnp.abs(value).astype(dtype) for value in (self.omega, self.mu, self.gamma))
@@ -181,3 +195,12 @@ class NLevel(LevelSystem):
     @property
     def num_drives(self) -> int:
         return self.drives.shape[-3]
+
+    def _check(self, value: T) -> T:
+        return check_hermitian(_check_rates(value, self.einstein, "einstein"), self.drives, "drives")
+
+    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
+        return [
+            frequency_bounds(xp.diag(xp.asarray(self.energies))[None]),
+            frequency_bounds(xp.asarray(self.drives)),
+        ]

@@ -9,7 +9,27 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
-from .._support.arrays import dagger
+from .._support.arrays import Unchecked, dagger, hermitian_part, module_of
+
+
+def less_offset(operators: Unchecked) -> Unchecked:
+    """Each of a stack less its smallest diagonal entry times 1, which changes no state and only costs digits.
+
+    The mean would not do: it would bury a small gap beside a large one.
+    """
+    xp = module_of(operators)
+    diagonals = xp.diagonal(operators, axis1=-2, axis2=-1)
+    offsets = xp.take_along_axis(diagonals, abs(diagonals).argmin(-1)[:, None], -1)[..., None]
+    offsets = offsets if xp is np else jax.lax.stop_gradient(offsets)
+    return operators - offsets * np.eye(operators.shape[-1], dtype=operators.dtype)[None]
+
+
+def prepared(
+    hamiltonian: Complex[Array, "N N"], drives: Complex[Array, "K N N"], kind: np.dtype
+) -> Complex[Array, "1+K N N"]:
+    """The operators for a `Lindbladian`. Their Hermitian part is taken so that gradients are Hermitian."""
+    stacks = (less_offset(hermitian_part(jnp.asarray(stack))) for stack in (hamiltonian[None], drives))
+    return jnp.concatenate([stack.astype(kind) for stack in stacks])
 
 
 class Norms(NamedTuple):
@@ -60,6 +80,20 @@ class Lindbladian(eqx.Module):
         if (rates := self.rate_matrices()) is not None:
             decay += jax.vmap(jnp.diag)(rates.sum(1)).astype(decay.dtype)
         return (-decay / 2).at[: len(self.hamiltonians)].add(-1j * self.hamiltonians)
+
+    def own_decay(self) -> Float[Array, "C N N"]:
+        """The rate at which each entry ρ_ab decays by itself, as a sum with no cancellation.
+
+        Gρ + ρG† and JρJ† each hold all of a strong dephasing, and their difference would lose a slow decay.
+        """
+        diagonals, ownership = jnp.diagonal(self.jumps, 0, 1, 2), self.ownership(self.jumps.real.dtype)
+        between = diagonals[:, :, None] - diagonals[:, None, :]
+        moving = jnp.where(np.eye(self.dimension, dtype=bool)[None], 0, self.jumps)
+        dephasing, loss = (x.real**2 + x.imag**2 for x in (between, moving))
+        loss = ownership @ loss.sum(1)
+        if (rates := self.rate_matrices()) is not None:
+            loss += rates.sum(1)
+        return (jnp.tensordot(ownership, dephasing, 1) + loss[:, :, None] + loss[:, None, :]) / 2
 
     def norms(self) -> Norms:
         hamiltonians, jumps, rates = jax.lax.stop_gradient(

@@ -1,14 +1,16 @@
 """Controls sampled on a grid of segments."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.arrays import Unchecked
+from .._support.arrays import Unchecked, module_of
 from .._support.text import counted
-from .inputs import ArrayInput, as_nonnegative, as_real, reject
+from .inputs import ArrayInput, as_real, reject, require
 
 
 def as_columns(values: ArrayInput, name: str) -> Unchecked:
@@ -71,7 +73,8 @@ class Pulse(eqx.Module):
     def __init__(self, u: ArrayInput | None, n: ArrayInput | None, dt: ArrayInput) -> None:
         u = None if u is None else as_columns(u, "u")
         n = None if n is None else as_columns(n, "n")
-        dt = as_nonnegative(dt, "dt")
+        dt = as_real(dt, "dt")
+        reject(dt < 0, "`dt` must not be negative", dt)
         if dt.ndim > 1 or dt.size == 0:
             raise ValueError(f"`dt` must be a number or have shape (M,), but has shape {dt.shape}.")
         if n is not None:
@@ -91,6 +94,18 @@ class Pulse(eqx.Module):
     @property
     def duration(self) -> Float[Array, ""]:
         return self.dt.sum(-1)
+
+    def _after(self, check: Callable[[Array], Array]) -> "Pulse":
+        """The same pulse, which cannot be used without running a traced check."""
+        dt = check(self.dt)
+        return self if dt is self.dt else jax.tree.unflatten(jax.tree.structure(self), [self.u, self.n, dt])
+
+    def _check(self, value: Array) -> Array:
+        """`value`, once what the constructor checks of concrete arrays has been checked of these."""
+        for name in ("n", "dt"):
+            array = module_of(getattr(self, name)).asarray(getattr(self, name))
+            value = require(value, array < 0, f"`{name}` must not be negative", array)
+        return value
 
     def _weights(self) -> Float[Array, "M 1+K+B"]:
         """Δt·(1, u, n), in which each segment's generator is linear."""

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._batching.linalg import eigh
 from .._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of
 from .coordinates import (
     bloch_to_matrix,
     matrix_to_bloch,
 )
-from .inputs import ArrayInput, as_array, as_real, reject
+from .inputs import ArrayInput, as_array, as_real, reject, require
 
 
 def typing_tolerance(dimension: int) -> float:
@@ -18,8 +19,14 @@ def typing_tolerance(dimension: int) -> float:
     return 2e-4 * max(dimension, 2)
 
 
-def as_states(value: ArrayInput, name: str, dimension: int | None = None) -> Complex[Array, "*S N N"]:
-    """A ket, a density matrix or a stack of either, as density matrices with their rounding removed."""
+def as_states(
+    value: ArrayInput, name: str, dimension: int | None = None, *, linear: bool = False
+) -> Complex[Array, "*S N N"]:
+    """A ket, a density matrix or a stack of either, as density matrices with their rounding removed.
+
+    A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, a
+    traced matrix need be no more than that.
+    """
     array = as_array(value, name)
     shape = array.shape
     if array.ndim == 1:
@@ -33,33 +40,68 @@ def as_states(value: ArrayInput, name: str, dimension: int | None = None) -> Com
     if dimension is not None and size != dimension:
         hint = " Use `from_bloch` for a Bloch vector." if shape == (3,) and dimension == 2 else ""
         raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
-    return as_complex(_from_kets(array, name) if array.shape[-1] == 1 else _from_matrices(array, name))
+    return as_complex(
+        _from_kets(array, name) if array.shape[-1] == 1 else _from_matrices(array, name, linear)
+    )
 
 
 def _from_kets(kets: Unchecked, name: str) -> Unchecked:
-    norm = (kets * kets.conj()).real.sum((-2, -1))
-    reject(abs(norm - 1) > typing_tolerance(kets.shape[-2]), f"the ket `{name}` must have norm 1", norm**0.5)
+    norm, expected = (kets * kets.conj()).real.sum((-2, -1)), f"the ket `{name}` must have norm 1"
+    reject(abs(norm - 1) > typing_tolerance(kets.shape[-2]), expected, norm**0.5)
+    norm = require(norm, norm == 0, expected, norm)
     return kets * dagger(kets) / norm[..., None, None].astype(kets.dtype)
 
 
-def _from_matrices(matrices: Unchecked, name: str) -> Unchecked:
+def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:
+    """The lowest eigenvalue, and the part of each matrix that belongs to eigenvalues below 0."""
+    xp = module_of(matrices)
+    if xp is not np and matrices.shape[-1] == 2:  # in a batch, a decomposition would cost more than a pulse
+        centre = jnp.trace(matrices, axis1=-2, axis2=-1)[..., None, None] / 2
+        identity = jnp.broadcast_to(jnp.eye(2, dtype=matrices.dtype), matrices.shape)
+        radius = jnp.linalg.norm((matrices - centre * identity)[..., :1], axis=-2, keepdims=True)
+        lowest = centre.real - radius
+        share = (jnp.minimum(lowest, 0) / (2 * jnp.where(radius > 0, radius, 1))).astype(matrices.dtype)
+        return lowest[..., 0, 0], share * ((centre + radius.astype(centre.dtype)) * identity - matrices)
+    weights, vectors = (np.linalg.eigh if xp is np else eigh)(matrices)
+    scaled = vectors * xp.minimum(weights, 0)[..., None, :].astype(vectors.dtype)
+    return weights[..., 0], scaled @ dagger(vectors)
+
+
+def _without_rounding(matrices: Unchecked, tolerance: float) -> tuple[Unchecked, Unchecked, Unchecked]:
+    """Hermitian matrices as exact states where they nearly are, with their traces and lowest eigenvalues.
+
+    The corrections are held constant, so that derivatives remain those of the linear map.
+    """
+    xp = module_of(matrices)
+    fixed = matrices if xp is np else jax.lax.stop_gradient(matrices)
+    trace, (lowest, negative) = xp.trace(fixed, axis1=-2, axis2=-1).real, _negative_part(fixed)
+    near = (abs(trace - 1) <= tolerance) & (lowest >= -tolerance)
+    negative = xp.where((near & (lowest < -64 * np.finfo(lowest.dtype).eps))[..., None, None], negative, 0)
+    total = xp.where(near, trace - xp.trace(negative, axis1=-2, axis2=-1).real, 1)
+    return (matrices - negative) / total[..., None, None].astype(matrices.dtype), trace, lowest
+
+
+_traced_without_rounding = jax.jit(_without_rounding, static_argnums=1)
+
+
+def _from_matrices(matrices: Unchecked, name: str, linear: bool) -> Unchecked:
     xp, tolerance = module_of(matrices), typing_tolerance(matrices.shape[-1])
     expected = f"`{name}` must be a density matrix"
-    excess = abs(matrices - dagger(matrices))
-    reject(excess > tolerance, f"{expected}, which is Hermitian: |ρ − ρ†| should be 0", excess)
-    matrices = hermitian_part(matrices)
-    trace = xp.trace(matrices, axis1=-2, axis2=-1).real
-    reject(abs(trace - 1) > tolerance, f"{expected} with trace 1", trace)
-    if is_traced(matrices):
-        # The trace is held constant so that derivatives remain those of the linear map.
-        trace = jax.lax.stop_gradient(jnp.where(abs(trace - 1) > tolerance, 1, trace))
-        return matrices / trace[..., None, None].astype(matrices.dtype)
-    weights, vectors = np.linalg.eigh(matrices)
-    reject(weights[..., 0] < -tolerance, f"{expected} with no negative eigenvalue", weights[..., 0])
-    if weights.min() < -64 * np.finfo(weights.dtype).eps:
-        weights = np.maximum(weights, 0)
-        matrices, trace = (vectors * weights[..., None, :]) @ dagger(vectors), weights.sum(-1)
-    return matrices / trace[..., None, None]
+    excess, size = abs(matrices - dagger(matrices)), xp.minimum(abs(matrices).sum((-2, -1), keepdims=True), 1)
+    matrices = require(
+        matrices, excess > tolerance * size, f"{expected}, which is Hermitian: |ρ − ρ†| should be 0", excess
+    )
+    clean = _without_rounding if xp is np else _traced_without_rounding
+    matrices, trace, lowest = clean(hermitian_part(matrices), tolerance)
+    for fault in (
+        (abs(trace - 1) > tolerance, f"{expected} with trace 1", trace),
+        (lowest < -tolerance, f"{expected} with no negative eigenvalue", lowest),
+    ):
+        if linear:
+            reject(*fault)
+        else:
+            matrices = require(matrices, *fault)
+    return matrices
 
 
 def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:

@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +13,11 @@ from jaxtyping import Array, Complex, Float
 from .._support.arrays import Unchecked, as_complex, complex_type, is_traced
 from .._support.module import Module
 from .._support.text import counted
-from .inputs import ArrayInput, as_hermitian, as_operator, as_operators
-from .lindbladian import Lindbladian
+from .hermitian import as_hermitian, check_hermitian
+from .inputs import ArrayInput, as_operator, as_operators
+from .lindbladian import Lindbladian, less_offset, prepared
+
+T = TypeVar("T")
 
 
 class AbstractSystem(Module):
@@ -34,6 +38,14 @@ class AbstractSystem(Module):
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         """The generator in the real precision `dtype`."""
 
+    @abstractmethod
+    def _check(self, value: T) -> T:
+        """`value`, once the arrays have been checked. Training or `tree_at` may have changed them."""
+
+    @abstractmethod
+    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
+        """`frequency_bounds` of H₀, and then of the drives."""
+
     def _strengths(self, dtype: np.dtype) -> Float[Array, " 1+K+B"]:
         """The rate at which the drift, and one unit of each control, can change a state."""
         return self._lindbladian(dtype).norms().total
@@ -47,6 +59,11 @@ def check_system(system: Any) -> AbstractSystem:
     if not isinstance(system, AbstractSystem):
         raise TypeError(f"`system` must be a System, Qubit or NLevel, but got {type(system).__name__}.")
     return system
+
+
+def frequency_bounds(operators: Unchecked) -> tuple[Unchecked, Unchecked]:
+    """For each of a stack, Gershgorin's bound on its energies, with their common offset and without."""
+    return abs(operators).sum(-1).max(-1), abs(less_offset(operators)).sum(-1).max(-1)
 
 
 def stack_operators(operators: list[Unchecked], dimension: int) -> Complex[Array, "_ N N"]:
@@ -124,6 +141,15 @@ class System(AbstractSystem):
     def num_baths(self) -> int:
         return len(self.baths)
 
+    def _check(self, value: T) -> T:
+        return check_hermitian(check_hermitian(value, self.hamiltonian, "hamiltonian"), self.drives, "drives")
+
+    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
+        return [
+            frequency_bounds(xp.asarray(self.hamiltonian)[None]),
+            frequency_bounds(xp.asarray(self.drives)),
+        ]
+
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         first_bath = 1 + self.num_drives
         owners = [0] * len(self.jumps) + [
@@ -131,7 +157,7 @@ class System(AbstractSystem):
         ]
         kind = complex_type(dtype)
         return Lindbladian(
-            jnp.concatenate([stack.astype(kind) for stack in (self.hamiltonian[None], self.drives)]),
+            prepared(self.hamiltonian, self.drives, kind),
             jnp.concatenate([stack.astype(kind) for stack in (self.jumps, *self.baths)]),
             None,
             tuple(owners),

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._engines.choice import check_fit, choose
+from .._engines.choice import check_fit, check_values, choose
 from .._engines.engine import Engine, EngineMaker, Stack, propagate
 from .._model.control import Control, Scales, as_pulse
 from .._model.inputs import require_finite
@@ -42,6 +42,10 @@ class AbstractProblem(Module):
     @abstractmethod
     def _floor(self) -> Any:
         """0 if the loss cannot go below 0, NaN if that is unknown, and otherwise some other number."""
+
+    def _unit(self) -> Any:
+        """What the default tolerance is a fraction of."""
+        return 1.0
 
     @abstractmethod
     def _members(self) -> "tuple[EvolutionProblem, ...]":
@@ -101,8 +105,11 @@ class AbstractProblem(Module):
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(problem)` needs one, and arrays have none
 
+    def _systems(self) -> list[AbstractSystem]:
+        return [member.system for member in self._members()]
+
     def _structures(self) -> list[Structure]:
-        return [structure_of(member.system) for member in self._members()]
+        return list(map(structure_of, self._systems()))
 
     def _engines(self, make: EngineMaker | None = None, structures: list[Structure] | None = None) -> Engines:
         """Choose them before the problem is traced, while its operators can still be read."""
@@ -118,7 +125,7 @@ class AbstractProblem(Module):
     def _check_and_evaluate(self, control: Control | Pulse) -> Evaluation:
         pulse, engines = as_pulse(control), self._engines()
         self._check_fit(pulse, engines)
-        return self._evaluate(pulse, engines)
+        return self._evaluate(check_values(self._systems(), pulse), engines)
 
     def _scales(self, pulse: Pulse) -> Scales:
         system = self._members()[0].system
@@ -127,6 +134,11 @@ class AbstractProblem(Module):
         return Scales(
             sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5)
         )
+
+
+def is_plain_problem(problem: Any) -> bool:
+    """Whether a solver may look inside it. A subclass with a `__call__` of its own is just a function."""
+    return isinstance(problem, AbstractProblem) and type(problem).__call__ is AbstractProblem.__call__
 
 
 class EvolutionProblem(AbstractProblem):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.inputs import ArrayInput, as_nonnegative, reject
+from .._model.inputs import ArrayInput, as_nonnegative, require
 from .._model.pulse import Pulse
-from .base import AbstractProblem, Engines, Evaluation, EvolutionProblem
+from .base import AbstractProblem, Engines, Evaluation, EvolutionProblem, is_plain_problem
 
 
 class Ensemble(AbstractProblem):
@@ -42,6 +42,11 @@ class Ensemble(AbstractProblem):
             isinstance(p, AbstractProblem) for p in problems
         ):
             raise TypeError(f"`problems` must be a list of Problem or GateProblem, but got {problems!r:.60}.")
+        if not all(map(is_plain_problem, problems)):
+            raise TypeError(
+                "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "
+                "Write the mean as a function of the control."
+            )
         counts = {
             (m.system.num_drives, m.system.num_baths) for problem in problems for m in problem._members()
         }
@@ -54,7 +59,7 @@ class Ensemble(AbstractProblem):
         if len(shares) != len(problems):
             raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
         total = shares.sum()
-        reject(total == 0, "`weights` must have a positive sum", total)
+        total = require(total, total == 0, "`weights` must have a positive sum", total)
         self.problems, self.weights = tuple(problems), jnp.asarray(shares / total)
 
     def _members(self) -> tuple[EvolutionProblem, ...]:
@@ -63,11 +68,14 @@ class Ensemble(AbstractProblem):
     def _floor(self) -> Any:
         return sum(problem._floor() for problem in self.problems)
 
+    def _unit(self) -> Any:
+        return sum(self.weights[index] * problem._unit() for index, problem in enumerate(self.problems))
+
     def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
         terms, residuals = {}, []
         for indices, stack, shared in _stack_alike(self.problems, engines):
             batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared))(stack)
-            weights = self.weights[np.array(indices)].astype(pulse.dt.dtype)
+            weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(weights * values)
             residuals.append(

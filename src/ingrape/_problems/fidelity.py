@@ -5,6 +5,7 @@ is all of it for variations that keep the rank, is returned.
 """
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,28 +36,47 @@ def _inverse(values: Array) -> Array:
     return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(inverse: bool, matrix: Matrix, roots: Float[Array, " N"], vectors: Matrix) -> Matrix:
-    """√matrix or its pseudo-inverse, given matrix = vectors·roots²·vectors†."""
-    return (vectors * (_inverse(roots) if inverse else roots).astype(vectors.dtype)[None]) @ dagger(vectors)
+class _Root(NamedTuple):
+    root: Matrix
+    inverse: Matrix
+    """On the root's support."""
+    kernel: Matrix
+    """The projector onto the rest."""
+
+
+@jax.custom_jvp
+def _root(matrix: Matrix, roots: Float[Array, " N"], vectors: Matrix) -> _Root:
+    """Of matrix = vectors·roots²·vectors†."""
+    spectra = roots, _inverse(roots), roots == 0
+    return _Root(*((vectors * values.astype(vectors.dtype)[None]) @ dagger(vectors) for values in spectra))
 
 
 @_root.defjvp
-def _daleckii_krein(
-    inverse: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Matrix, Matrix]:
-    _, roots, vectors = primals
-    left, right = roots[:, None], roots[None]
-    differences = _inverse(left + right)
-    if inverse:
-        differences *= jnp.where(left * right > 0, -_inverse(left * right), differences**2)
-    change = differences.astype(vectors.dtype) * (dagger(vectors) @ tangents[0] @ vectors)
-    return _root(inverse, *primals), vectors @ change @ dagger(vectors)
+def _root_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Root, _Root]:
+    """The eigenvectors only solve R·dR + dR·R = dM, so they need no derivative at any order."""
+    (_, roots, vectors), parts = primals, _root(*primals)
+    root, inverse, kernel = parts
+    sums = roots[:, None] + roots[None]
+    sums = jnp.where(sums > 0, sums, 1).astype(vectors.dtype)
+
+    def solve(_: Any, source: Matrix) -> Matrix:
+        return vectors @ (dagger(vectors) @ source @ vectors / sums) @ dagger(vectors)
+
+    change = jax.lax.custom_linear_solve(
+        lambda x: root @ x + x @ root + kernel @ x @ kernel,
+        tangents[0] - kernel @ tangents[0] @ kernel,
+        solve,
+        lambda _, source: solve(None, source.conj()).conj(),
+    )
+    leaving, entering = kernel @ change @ inverse, inverse @ change @ kernel
+    return parts, _Root(
+        change, inverse @ entering + leaving @ inverse - inverse @ change @ inverse, -leaving - entering
+    )
 
 
 def _square_root(state: Matrix) -> Matrix:
     weights, vectors = eigh(state)
-    return _root(False, state, jnp.sqrt(jnp.where(weights > _noise(weights), weights, 0)), vectors)
+    return _root(state, jnp.sqrt(jnp.where(weights > _noise(weights), weights, 0)), vectors).root
 
 
 def _gradient(varied: Matrix, other: Matrix) -> Matrix:
@@ -64,7 +84,7 @@ def _gradient(varied: Matrix, other: Matrix) -> Matrix:
     root = _square_root(other)
     _, singular, adjoint = svd(_square_root(varied) @ root)
     singular = jnp.where(singular > _noise(singular) / 8, singular, 0)
-    return root @ _root(True, root @ varied @ root, singular, dagger(adjoint)) @ root / 2
+    return root @ _root(root @ varied @ root, singular, dagger(adjoint)).inverse @ root / 2
 
 
 @jax.custom_jvp

@@ -4,49 +4,52 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._batching.linalg import eigvalsh
 from .._engines.choice import check_engine
 from .._engines.engine import Stack
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
-from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, reject
+from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, is_superoperator, require
 from .._model.states import typing_tolerance
 from .._model.systems import AbstractSystem
-from .._support.arrays import Unchecked, as_complex, dagger, is_traced, module_of
+from .._support.arrays import Unchecked, as_complex, dagger, is_traced
 from .base import EvolutionProblem
 from .fidelity import fidelity, overlap
 from .penalty import Penalty, as_penalties
 
 
 def _as_unitary(matrix: Unchecked) -> Unchecked:
-    excess = abs(dagger(matrix) @ matrix - np.eye(len(matrix), dtype=matrix.dtype))
-    reject(
-        excess > typing_tolerance(len(matrix)),
-        "the gate `target` must be unitary: |U†U − 1| should be 0",
-        excess,
-    )
-    if is_traced(matrix):
-        return matrix
-    left, _, right = np.linalg.svd(matrix)  # the nearest unitary, for entries typed as 0.7071
-    return left @ right
+    """The nearest unitary, for entries typed as 0.7071."""
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    with jax.default_matmul_precision("highest"):
+        excess = abs(dagger(matrix) @ matrix - identity)
+        expected = "the gate `target` must be unitary: |U†U − 1| should be 0"
+        matrix = require(matrix, excess > typing_tolerance(len(matrix)), expected, excess)
+        if not is_traced(matrix):
+            left, _, right = np.linalg.svd(matrix)
+            return left @ right
+        for _ in range(4):  # Newton and Schulz's iteration has derivatives where an SVD's would be 0/0
+            matrix = matrix @ (3 * identity - dagger(matrix) @ matrix) / 2
+    return matrix
 
 
 def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
-    xp, tolerance = module_of(superoperator), typing_tolerance(size**2)
+    tolerance = typing_tolerance(size**2)
     choi = superoperator.reshape((size,) * 4).transpose(3, 1, 2, 0).reshape(size**2, size**2)
-    expected = "the channel `target` must be a column-stacked superoperator that"
-    excess = abs(superoperator[:: size + 1].sum(0) - np.eye(size, dtype=superoperator.dtype).ravel())
-    reject(excess > tolerance, f"{expected} preserves the trace: its change should be 0", excess)
-    excess = abs(choi - dagger(choi))
-    reject(excess > tolerance, f"{expected} preserves Hermiticity: the defect should be 0", excess)
-    lowest = xp.linalg.eigvalsh(choi)[0]
-    reject(
-        lowest < -tolerance,
-        f"{expected} is completely positive: its Choi matrix has no negative eigenvalue",
-        lowest,
-    )
+    change = abs(superoperator[:: size + 1].sum(0) - np.eye(size, dtype=superoperator.dtype).ravel())
+    defect = abs(choi - dagger(choi))
+    lowest = (eigvalsh if is_traced(choi) else np.linalg.eigvalsh)(choi)[0]
+    for bad, rule, got in (
+        (change > tolerance, "preserves the trace: its change should be 0", change),
+        (defect > tolerance, "preserves Hermiticity: the defect should be 0", defect),
+        (lowest < -tolerance, "is completely positive: its Choi matrix has no negative eigenvalue", lowest),
+    ):
+        expected = f"the channel `target` must be a column-stacked superoperator that {rule}"
+        superoperator = require(superoperator, bad, expected, got)
     return superoperator
 
 
@@ -100,7 +103,7 @@ class GateProblem(EvolutionProblem):
         self.subspace = as_levels(range(levels) if subspace is None else subspace, "subspace", levels)
         self.penalties = as_penalties(penalties, (1, levels, levels))
         size, matrix = len(self.subspace), as_array(target, "target", superoperator=True)
-        if matrix.shape == (size, size) and not getattr(target, "issuper", False):
+        if matrix.shape == (size, size) and not is_superoperator(target):
             self.target = as_complex(_as_unitary(matrix))
         elif matrix.shape == (size**2, size**2):
             self.target = as_complex(_as_channel(matrix, size))
@@ -108,7 +111,7 @@ class GateProblem(EvolutionProblem):
             raise ValueError(
                 f"`target` must be a unitary {(size, size)} or a superoperator {(size**2, size**2)} on the "
                 f"{size} levels of the {'system' if subspace is None else 'subspace'}, "
-                f"but has shape {matrix.shape}."
+                f"but {'is a superoperator of' if is_superoperator(target) else 'has'} shape {matrix.shape}."
             )
 
     @property

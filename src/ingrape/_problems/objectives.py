@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._batching.linalg import eigvalsh
+from .._batching.devices import varying_axes
+from .._batching.linalg import eigh
 from .._engines.engine import Stack
 from .._model.coordinates import traceless_coordinates
-from .._model.inputs import ArrayInput, as_hermitian
+from .._model.hermitian import as_hermitian
+from .._model.inputs import ArrayInput
 from .._model.states import as_states
 from .._support.arrays import as_complex, is_traced, module_of
 from .._support.module import Module
@@ -22,6 +24,8 @@ from .fidelity import fidelity, overlap
 
 class Objective(Module):
     """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
+
+    _takes_any_hermitian: ClassVar[bool] = True
 
     @abstractmethod
     def _losses(self, states: Stack) -> Float[Array, " S"]: ...
@@ -38,8 +42,12 @@ class Objective(Module):
         """The least value over all states, or NaN if that is unknown."""
         return 0.0
 
+    def _unit(self) -> Any:
+        """The size of a loss that is far from its floor."""
+        return 1.0
+
     def __call__(self, rho: ArrayInput) -> Float[Array, ""]:
-        states = as_states(rho, "rho")
+        states = as_states(rho, "rho", linear=self._takes_any_hermitian)
         states = states.reshape(-1, *states.shape[-2:])
         self._check(states.shape)
         return self._losses(states).mean()
@@ -103,6 +111,8 @@ class Infidelity(_TargetObjective):
         0.25
     """
 
+    _takes_any_hermitian = False
+
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         return 1 - jax.vmap(fidelity)(states, self._targets(states))
 
@@ -138,13 +148,28 @@ class Expectation(Objective):
         mean = overlap(states, self.observable.astype(states.dtype)[None])
         return -mean if self.maximize else mean
 
-    def _floor(self) -> Any:
+    def _floor_and_gap(self) -> tuple[Any, Any]:
+        """The least loss, and its distance from the next eigenvalue."""
         xp = module_of(self.observable)
-        spectrum = (np.linalg.eigvalsh if xp is np else eigvalsh)(self.observable) * (
-            -1 if self.maximize else 1
-        )
-        rounding = 64 * np.finfo(spectrum.dtype).eps * abs(spectrum).max()
-        return xp.where(abs(spectrum.min()) <= rounding, 0, spectrum.min())
+        matrix = np.asarray(self.observable) if xp is np else jax.lax.stop_gradient(self.observable)
+        matrix = -matrix if self.maximize else matrix
+        _, vectors = (np.linalg.eigh if xp is np else eigh)(matrix)
+        # Each eigenvalue is known to the rounding of the entries that its own vector reaches.
+        with jax.default_matmul_precision("highest"):
+            spectrum = (vectors.conj() * (matrix @ vectors)).sum(0).real
+            sizes = (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0)
+        rounding = 64 * float(np.finfo(spectrum.dtype).eps)
+        spectrum = xp.where(abs(spectrum) <= rounding * sizes, 0, spectrum)
+        least = spectrum.min()
+        gap = xp.where(spectrum - least > rounding * sizes, spectrum - least, np.inf).min()
+        gap = xp.where(gap < np.inf, gap, abs(least))
+        return xp.where(abs(least) <= rounding * gap, 0, least), gap
+
+    def _floor(self) -> Any:
+        return self._floor_and_gap()[0]
+
+    def _unit(self) -> Any:
+        return self._floor_and_gap()[1]
 
 
 class StateFunction(Objective):
@@ -153,7 +178,7 @@ class StateFunction(Objective):
     function: Callable[[Array], Any]
 
     def _check(self, shape: tuple[int, ...]) -> None:
-        pass  # `as_state_function` has tried it
+        pass  # `as_objective` has tried it
 
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         return jax.vmap(self.function)(states).astype(states.real.dtype)
@@ -174,7 +199,7 @@ class _Closure(eqx.Module):
 
 def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective:
     """`objective`, ready for stacks of states of this shape."""
-    if isinstance(objective, Objective):
+    if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
         objective._check(shape)
         return objective
     if not callable(objective) or isinstance(objective, type) or hasattr(objective, "dims"):
@@ -188,7 +213,7 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
         raise ValueError(
             f"`{name}` must return one real number (take `.real` of a trace), but returns {output}."
         )
-    if is_traced(traced.consts) and not is_traced(objective):
+    if is_traced(traced.consts) and not is_traced(objective) and not varying_axes(traced.consts):
         objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
     elif jax.tree_util.all_leaves([objective]):
         objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`

@@ -32,7 +32,7 @@ class Penalty(Module):
         return 0.0
 
 
-class _PulseFunction(Penalty):
+class PulseFunction(Penalty):
     function: Callable[[Pulse], Any]
     _name = "penalty"
 
@@ -59,7 +59,7 @@ def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
             raise TypeError(
                 f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}."
             )
-        return _PulseFunction(
+        return PulseFunction(
             jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty
         )
 

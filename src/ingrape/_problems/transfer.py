@@ -70,3 +70,6 @@ class Problem(EvolutionProblem):
 
     def _objective_floor(self) -> Any:
         return self.objective._floor()
+
+    def _unit(self) -> Any:
+        return self.objective._unit()

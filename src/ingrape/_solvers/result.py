@@ -1,6 +1,7 @@
 """What a solver returns."""
 
 from collections import Counter
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
@@ -22,7 +23,7 @@ class Status(IntEnum):
         stationary (int): The gradient is below `gtol`, or by default lost in rounding.
         stalled (int): No step lowers the loss, although the gradient is not zero.
         max_steps (int): The limit on steps was reached. This is not convergence.
-        nonfinite (int): The loss or its gradient became NaN or infinite.
+        nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
         time_limit (int): The time ran out. This is not convergence.
         interrupted (int): Ctrl-C.
         message (str): What happened, and what to try.
@@ -80,7 +81,8 @@ _MESSAGES = {
     Status.nonfinite: (
         "The loss or its gradient became NaN or infinite; the result is the best point before that. "
         "Try a smaller "
-        "learning rate or bounds, and check any custom control or objective."
+        "learning rate or bounds, and check any custom control or objective: an invalid pulse or system, "
+        "such as one with n < 0, counts as NaN."
     ),
     Status.time_limit: (
         "The time ran out before the run converged. Try a larger `time_limit`, "
@@ -91,6 +93,24 @@ _MESSAGES = {
         "Try again from its checkpoint or `result.control`."
     ),
 }
+
+
+class LaneControls(eqx.Module):
+    """A sweep's controls, where each has a function of its own. It has their arrays as its attributes."""
+
+    _stacked: Any
+    _rebuild: Callable[[int, Any], Any] = eqx.field(static=True)
+    """The control of one lane, given that lane of the arrays."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._stacked, name)
+
+    def __call__(self) -> Pulse:
+        raise TypeError(
+            "each lane of this sweep has a function of its own: use `result.lane(index).control`."
+        )
 
 
 class Result(eqx.Module):
@@ -147,7 +167,10 @@ class Result(eqx.Module):
         one = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
         steps = int(one.steps)
         history = jax.device_put(np.asarray(one.history)[: steps + 1])
-        return Result(one.control, one.pulse, one.value, steps, Status(int(one.status)), history, one.terms)
+        control = one.control
+        if isinstance(control, LaneControls):
+            control = control._rebuild(index, control._stacked)
+        return Result(control, one.pulse, one.value, steps, Status(int(one.status)), history, one.terms)
 
     def best(self) -> "Result":
         """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number."""

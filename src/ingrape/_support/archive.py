@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .memory import require_memory
@@ -54,6 +55,11 @@ def write_text(path: Path, text: str) -> None:
 def write_archive(
     path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
+    # NumPy cannot read types such as bfloat16 back, so they are widened, and their names are kept.
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    if narrow := {name: array.dtype.name for name, array in arrays.items() if array.dtype.isbuiltin == 2}:
+        header = header | {"narrow_types": narrow}
+        arrays |= {name: arrays[name].astype(np.float32) for name in narrow}
     entries: dict[str, Any] = {
         "kind": f"ingrape {kind}",
         "format_version": version,
@@ -110,4 +116,15 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
             f"{path} has format version {version}, which is newer than this ingrape reads ({newest}). "
             "Upgrade ingrape."
         )
+    _restore_types(path, arrays, header.get("narrow_types", {}))
     return header, arrays
+
+
+def _restore_types(path: Path, arrays: dict[str, np.ndarray], names: dict[str, str]) -> None:
+    for name, array in arrays.items():
+        if array.dtype == "V2":  # how the first release wrote bfloat16
+            arrays[name] = array.view(jnp.bfloat16)
+    try:
+        arrays.update({name: arrays[name].astype(kind) for name, kind in names.items()})
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error}.") from error

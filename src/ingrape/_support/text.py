@@ -1,8 +1,18 @@
 """Small pieces of the text that users read."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in this library or in JAX the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("ingrape", "jax", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,12 +3,13 @@
 from .._model.control import Control
 from .._model.pulse import Pulse
 from ._filtered import Filtered
+from ._frozen import Frozen
 from ._guesses import from_function, paper_guess, random_guess
 from ._neural import Neural
 from ._piecewise import PiecewiseConstant
 from ._smooth import Fourier, Spline
 from ._spectral import Spectral, Thermal
-from ._wrappers import FreeDuration, Frozen
+from ._wrappers import FreeDuration
 
 __all__ = [
     "Control",

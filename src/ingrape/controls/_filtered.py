@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import log, sqrt
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -11,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._model.control import Control, as_pulse, check_control
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, reject
+from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulse import Pulse
 from .._support.arrays import Unchecked, complex_type
 from ._wrappers import Wrapper
@@ -77,13 +78,16 @@ class Filtered(Wrapper):
             as_count(oversample, "oversample"),
             as_choice(on, "on", ("both", "u", "n")),
         )
-        pulse = as_pulse(control)
-        cells = len(pulse.dt) * self._oversample
-        power = jnp.fft.irfft(self._response(pulse.duration / cells, cells)) ** 2
-        lags = np.arange(len(power))
-        outside = jnp.where(np.minimum(lags, len(power) - lags) > cells / 2, power, 0).sum() / power.sum()
-        reject(
-            ~(outside <= 0.1),
+        with jax.ensure_compile_time_eval():  # a concrete filter is checked now, and not at each run
+            pulse = as_pulse(control)
+            cells = len(pulse.dt) * self._oversample
+            power = jnp.fft.irfft(self._response(pulse.duration / cells, cells)) ** 2
+            lags = np.arange(len(power))
+            outside = jnp.where(np.minimum(lags, len(power) - lags) > cells / 2, power, 0).sum() / power.sum()
+            too_wide = ~(outside <= 0.1)
+        self.control = require(
+            self.control,
+            too_wide,
             f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than "
             "the pulse: "
             "at most 0.1 of its response's energy may lie more than half the duration away",

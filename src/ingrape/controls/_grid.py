@@ -1,6 +1,6 @@
-"""The time grid and the bounds that the built-in controls share."""
+"""The time grid that the built-in controls share, and their base class."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,11 @@ from jaxtyping import Array, Float
 
 from .._model.control import Control
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
+from .._model.inputs import ArrayInput, as_count, as_positive, as_real, require
 from .._model.pulse import Pulse, common_length, working_type
-from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.arrays import Unchecked
+from ._bounds import Bounds, BoundsInput, as_bounds, clip
 
-BoundsInput = tuple[ArrayInput, ArrayInput] | list[ArrayInput] | None
-Bounds = Fixed[tuple[Unchecked, Unchecked]]
 C = TypeVar("C", bound=Control)
 
 
@@ -36,7 +35,9 @@ class Grid(eqx.Module):
         if len(edges) < 2:
             raise ValueError(f"`times` must hold the M + 1 edges, at least two, but has shape {edges.shape}.")
         lengths = edges[1:] - edges[:-1]
-        reject(lengths <= 0, "`times` must increase: each step should be positive", lengths)
+        lengths = require(
+            lengths, lengths <= 0, "`times` must increase: each step should be positive", lengths
+        )
         self.segments = common_length(**counts, times=len(lengths))
         self.lengths = Fixed(lengths)
 
@@ -56,56 +57,6 @@ class Grid(eqx.Module):
 
 def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
     return jnp.cumsum(dt) - dt / 2
-
-
-def as_bounds(bounds: Any, name: str, controls: int, floor: float = -np.inf) -> Bounds:
-    """(low, high), each of shape (1, controls). `None` and infinities leave a side open."""
-    if bounds is not None and controls == 0:
-        raise ValueError(f"`{name}` is given, but there is no such control to bound.")
-    if bounds is None:
-        bounds = (None, None)
-    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"`{name}` must be (low, high), but got {bounds!r}.")
-
-    def side(value: Any, default: float) -> Unchecked:
-        xp = module_of(value)
-        try:
-            array = xp.asarray(default if value is None else value, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
-        if array.shape not in ((), (controls,)):
-            raise ValueError(
-                f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}."
-            )
-        if not is_traced(array):
-            reject(np.isnan(array), f"`{name}` must hold numbers", array)
-        return xp.broadcast_to(array, (1, controls))
-
-    low, high = side(bounds[0], floor), side(bounds[1], np.inf)
-    reject(low[0] < floor, f"`{name}` must not go below {floor:g}", low[0])
-    reject(
-        (low > high)[0], f"`{name}` must have low ≤ high: high − low should not be negative", (high - low)[0]
-    )
-    return Fixed((low, high))
-
-
-def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> tuple[Unchecked, Unchecked]:
-    """The bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
-    low, high = bounds.value
-    xp = module_of((low, high))
-    near_low, near_high = low.astype(dtype), high.astype(dtype)
-    if low.dtype == dtype:
-        return near_low, near_high
-    return (
-        xp.where(near_low.astype(low.dtype) < low, xp.nextafter(near_low, near_high), near_low),
-        xp.where(near_high.astype(high.dtype) > high, xp.nextafter(near_high, near_low), near_high),
-    )
-
-
-def clip(values: Array, bounds: Bounds) -> Array:
-    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
-    low, high = rounded_inwards(bounds, values.dtype)
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def width(columns: Unchecked | None) -> int:

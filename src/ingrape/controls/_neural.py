@@ -10,7 +10,8 @@ from .._model.inputs import ArrayInput, as_count, as_key, as_positive
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import Unchecked
-from ._grid import BoundsInput, Grid, GridControl
+from ._bounds import BoundsInput
+from ._grid import Grid, GridControl
 
 
 class Neural(GridControl):
@@ -28,7 +29,7 @@ class Neural(GridControl):
         depth: The number of hidden layers.
         u_scale: The u that an output of 1 stands for.
         n_scale: The same for n.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
 
     Examples:

@@ -10,7 +10,13 @@ from jaxtyping import Array, Float
 from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
-from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
+from ._bounds import BoundsInput, rounded_inwards
+from ._grid import Grid, GridControl, filled, width
+
+
+def _root(values: Array) -> Array:
+    """A square root whose derivative at 0 is 0, and not NaN."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
 
 
 class PiecewiseConstant(GridControl):
@@ -25,7 +31,7 @@ class PiecewiseConstant(GridControl):
         w: Instead of `n`, the paper's unconstrained parameters, with n = w².
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
 
     Examples:
@@ -76,8 +82,8 @@ class PiecewiseConstant(GridControl):
         if self.w is not None:
             # One rounding inside, or w² could land just past its bound, where the gradient is 0.
             eps = float(np.finfo(dtype).eps)
-            far = jnp.sqrt(n_high) * (1 - eps)
-            near = jnp.where(n_low > 0, jnp.minimum(jnp.sqrt(n_low) * (1 + eps), far), -far)
+            far = _root(n_high) * (1 - eps)
+            near = jnp.where(n_low > 0, jnp.minimum(_root(n_low) * (1 + eps), far), -far)
             w_low, w_high = jnp.where(self.w < 0, -far, near), jnp.where(self.w < 0, -near, far)
         low, high = super()._limits()
         return filled(low, u=u_low, n=n_low, w=w_low), filled(high, u=u_high, n=n_high, w=w_high)
@@ -105,5 +111,5 @@ class PiecewiseConstant(GridControl):
         if self.n is None or original.w is None:
             return self
         return self._with_incoherent(
-            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * jnp.sqrt(self.n)
+            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * _root(self.n)
         )

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
-from ._grid import BoundsInput, Grid, GridControl, filled, rounded_inwards, width
+from ._bounds import BoundsInput, rounded_inwards
+from ._grid import Grid, GridControl, filled, width
 
 Envelope = Callable[[Float[Array, " M"]], Float[Array, " M"]]
 
@@ -88,7 +89,7 @@ class Fourier(_Expansion):
         segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
         envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
 
     Examples:
@@ -121,7 +122,7 @@ class Spline(_Expansion):
         segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
         envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
 
     Examples:

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.fixed import Fixed
-from .._model.inputs import ArrayInput, as_positive, as_real, reject
+from .._model.inputs import ArrayInput, as_positive, as_real, reject, require
 from .._model.levels import LevelSystem, frequencies_of
 from .._model.pulse import Pulse, as_columns, working_type
 from .._model.thermal import gaussians, occupation
 from .._support.arrays import Unchecked
-from ._grid import Bounds, BoundsInput, Grid, GridControl, as_bounds, clip, filled, rounded_inwards, width
+from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
+from ._grid import Grid, GridControl, filled, width
 
 
 class _Environment(GridControl):
@@ -34,8 +35,8 @@ class _Environment(GridControl):
         dtype = working_type(u, *rows.values())
         self.u = None if u is None else jnp.asarray(u, dtype)
         frequencies = as_real(frequencies_of(system), "system")
-        reject(frequencies == 0, "the transition frequencies of `system` must not be 0", frequencies)
-        self._frequencies = Fixed(frequencies)
+        expected = "the transition frequencies of `system` must not be 0"
+        self._frequencies = Fixed(require(frequencies, frequencies == 0, expected, frequencies))
         lengths = {name: len(values) for name, values in rows.items()}
         self._grid = Grid(duration, times, u=None if u is None else len(u), **lengths)
         self._bound(u_bounds, width(self.u), n_bounds, system.num_baths)
@@ -59,7 +60,7 @@ class Thermal(_Environment):
         temperature: Instead of `beta`, 1/β, (M,). This is what is trained. At 0 its gradient vanishes.
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
         temperature_bounds: `(low, high)` for 1/β.
 
@@ -128,7 +129,7 @@ class Spectral(_Environment):
         beta: If given, the source is the Bose–Einstein occupation at this fixed β. Otherwise it is 1.
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,). `None` leaves a side open.
+        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
         n_bounds: The same for n.
 
     Examples:

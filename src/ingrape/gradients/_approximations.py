@@ -16,6 +16,7 @@ from .._model.control import Control, as_pulse
 from .._model.inputs import as_count
 from .._model.pulse import Pulse
 from .._problems.base import AbstractProblem, Engines
+from .._support.recording import holds_user_code
 from ..qubit import scaled_controls
 from ._paper import Diagonalized
 
@@ -33,16 +34,23 @@ def around(exponential: Exponential) -> EngineMaker:
     return lambda structure, num_states: Reference(structure.shapes_only(), num_states, exponential)
 
 
-@eqx.filter_jit
 def _gradient(problem: AbstractProblem, control: Any, engines: Engines) -> Any:
     with jax.default_matmul_precision("highest"):
         return eqx.filter_grad(lambda control: problem._evaluate(as_pulse(control), engines).total)(control)
 
 
+_compiled_gradient = eqx.filter_jit(_gradient)
+
+
 def gradient_through(problem: Any, control: Control | Pulse, make: EngineMaker) -> Any:
     pulse, engines = as_pulse(control), check_problem(problem)._engines(make)
     problem._check_fit(pulse, engines)
-    return _gradient(problem, control, engines)
+    for system in problem._systems():
+        control = system._check(control)
+    # A user's function may read a global, which compiled code would not see change.
+    return (_gradient if holds_user_code((problem, control)) else _compiled_gradient)(
+        problem, control, engines
+    )
 
 
 def _with_derivative(derivative: Callable[[Superoperator, Superoperator], Superoperator]) -> Exponential:

@@ -149,7 +149,7 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
         marker = "." if len(history) < 40 and len(lanes) == 1 else None
         ax.plot(history, label=label, marker=marker, alpha=max(0.15, len(lanes) ** -0.5), **style)
         label, style = None, {**style, "gid": ""}
-    if np.any(histories > 0) and not np.any(histories < -1e-12):
+    if np.any(histories > 0) and not np.any(histories < -1e-12 * np.nanmax(np.abs(histories))):
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     return finish(ax, "accepted steps", "loss")

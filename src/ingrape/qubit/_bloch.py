@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.inputs import ArrayInput, as_nonnegative, as_real, reject
+from .._model.inputs import ArrayInput, as_nonnegative, as_real, require
 from .._model.levels import Qubit
 from ._segments import Segments, dimensionless, propagate
 
@@ -15,7 +15,14 @@ def _segment(qubit: Any, u: ArrayInput, n: ArrayInput, dt: ArrayInput | None = N
     if not isinstance(qubit, Qubit):
         raise TypeError(f"`qubit` must be a Qubit, but got {type(qubit).__name__}.")
     u, n = jnp.asarray(as_real(u, "u")), jnp.asarray(as_nonnegative(n, "n"))
-    values = qubit.omega, qubit.mu, qubit.gamma, u, n, 1.0 if dt is None else as_nonnegative(dt, "dt")
+    values = (
+        qubit.omega,
+        qubit.mu,
+        qubit._check(qubit.gamma),
+        u,
+        n,
+        1.0 if dt is None else as_nonnegative(dt, "dt"),
+    )
     return dimensionless(*jnp.broadcast_arrays(*(jnp.asarray(value, u.dtype) for value in values)))
 
 
@@ -39,8 +46,7 @@ def scaled_controls(
     """
     a, c, g = _segment(qubit, u, n).matrix
     omega = as_real(qubit.omega, "omega")
-    reject(omega == 0, "û and n̂ divide by `omega`, which must not be 0", omega)
-    return c / a, g / a
+    return require((c / a, g / a), omega == 0, "û and n̂ divide by `omega`, which must not be 0", omega)
 
 
 def bloch_equation(

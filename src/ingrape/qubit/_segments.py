@@ -1,13 +1,19 @@
 """A chain of qubit segments, with Wilcox's integral in closed form as its gradient."""
 
+from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._batching.derivatives import Mask, Rule, known
+from .._batching.devices import on_each_device
 from .._batching.kernels import lanes_last
+from .._batching.operations import Arrays
+from .._batching.refusals import reverse_only
 from ._cubic import BlochMatrix, Entry, Vector
 from ._exponential import Interpolant, interpolate, time_scale
 
@@ -17,6 +23,9 @@ class Segments(NamedTuple):
 
     matrix: BlochMatrix
     pump: Entry
+
+
+Inputs = tuple[Segments, Float[Array, "3"]]
 
 
 def dimensionless(omega: Entry, mu: Entry, gamma: Entry, u: Entry, n: Entry, dt: Entry) -> Segments:
@@ -102,14 +111,12 @@ def _spread(vector: Vector, inputs: Any) -> Vector:
     return x, y, z
 
 
-@lanes_last
 def _exponentiate(matrix: BlochMatrix) -> tuple[Entry, BlochMatrix, Interpolant]:
     scale = time_scale(matrix)
     matrix = jax.tree.map(lambda entry: entry / scale, matrix)
     return scale, matrix, interpolate(matrix, scale)
 
 
-@lanes_last
 def _carry_states(segments: Segments, values: Vector, initial: Vector) -> tuple[Vector, Vector]:
     def step(state: Vector, inputs: tuple[Segments, Vector]) -> tuple[Vector, Vector]:
         segment, value = inputs
@@ -118,7 +125,6 @@ def _carry_states(segments: Segments, values: Vector, initial: Vector) -> tuple[
     return jax.lax.scan(step, _spread(initial, segments), (segments, values))
 
 
-@lanes_last
 def _carry_costates(saved: _Saved, final: Vector, sources: Vector | None) -> tuple[Segments, Vector]:
     def step(costate: Vector, inputs: tuple[BlochMatrix, Vector, Vector | None]) -> tuple[Vector, Vector]:
         matrix, value, source = inputs
@@ -131,25 +137,66 @@ def _carry_costates(saved: _Saved, final: Vector, sources: Vector | None) -> tup
     return jax.tree.map(lambda entry: entry / saved.scale, scaled), initial
 
 
-def _forward(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> tuple[Array, _Saved]:
-    scale, matrix, psi = _exponentiate(segments.matrix)
+class _Kernels(NamedTuple):
+    exponentiate: Callable[..., Any]
+    carry_states: Callable[..., Any]
+    carry_costates: Callable[..., Any]
+
+
+_FAST, _DIFFERENTIABLE = (
+    _Kernels(*map(wrap, (_exponentiate, _carry_states, _carry_costates))) for wrap in (lanes_last, jax.jit)
+)
+
+
+def _forward(kernels: _Kernels, inputs: Inputs, keep_edges: bool) -> tuple[Array, _Saved]:
+    segments, initial = inputs
+    scale, matrix, psi = kernels.exponentiate(segments.matrix)
     segments = Segments(matrix, segments.pump / scale)
-    final, states = _carry_states(segments, psi.value, tuple(initial))
+    final, states = kernels.carry_states(segments, psi.value, tuple(initial))
     final = jnp.stack(final)
     output = jnp.concatenate([jnp.stack(states, -1), final[None]]) if keep_edges else final
     return output, _Saved(scale, segments, psi, states)
 
 
-def _backward(keep_edges: bool, saved: _Saved, cotangent: Array) -> tuple[Segments, Float[Array, "3"]]:
+def _backward(kernels: _Kernels, keep_edges: bool, saved: _Saved, cotangent: Array) -> Inputs:
     final, sources = (cotangent[-1], tuple(cotangent[:-1].T)) if keep_edges else (cotangent, None)
-    segments, initial = _carry_costates(saved, tuple(final), sources)
+    segments, initial = kernels.carry_costates(saved, tuple(final), sources)
     return segments, jnp.stack(initial)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _rule(keep_edges: bool) -> Rule:
+    """The same two passes, for derivatives beyond the first."""
+
+    def forward(inputs: Arrays) -> tuple[Array, _Saved]:
+        a, c, g, pump, initial = inputs
+        return _forward(_DIFFERENTIABLE, (Segments(BlochMatrix(a, c, g), pump), initial), keep_edges)
+
+    def pull(wanted: Mask, inputs: Arrays, cotangents: Arrays) -> Arrays:
+        pulled = _backward(_DIFFERENTIABLE, keep_edges, forward(inputs)[1], *cotangents)
+        return list(compress(jax.tree.leaves(pulled), wanted))
+
+    return Rule(lambda inputs: forward(inputs)[:1], pull)
+
+
+def _vjp_forward(inputs: Inputs, keep_edges: bool) -> tuple[Array, tuple[Inputs, _Saved]]:
+    output, saved = _forward(_FAST, jax.lax.stop_gradient(inputs), keep_edges)
+    return known(output, _rule(keep_edges), inputs), (inputs, saved)
+
+
+def _vjp_backward(keep_edges: bool, kept: tuple[Inputs, _Saved], cotangent: Array) -> tuple[Inputs]:
+    inputs, saved = kept
+    pulled = _backward(_FAST, keep_edges, *jax.lax.stop_gradient((saved, cotangent)))
+    return (known(pulled, _rule(keep_edges).adjoint((True,) * 5), (inputs, cotangent)),)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _propagate(inputs: Inputs, keep_edges: bool) -> Array:
+    return _vjp_forward(inputs, keep_edges)[0]
+
+
+_propagate.defvjp(_vjp_forward, _vjp_backward)
+
+
 def propagate(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> Float[Array, "*edges 3"]:
     """The Bloch vector after the last segment, or at all M + 1 edges."""
-    return _forward(segments, initial, keep_edges)[0]
-
-
-propagate.defvjp(_forward, _backward)
+    return on_each_device(lambda inputs: _propagate(reverse_only(inputs), keep_edges), (segments, initial))

@@ -8,6 +8,8 @@ from cases import START, TARGET, assert_close, first_example, flat, guess, repla
 
 import ingrape as ig
 from ingrape import Status
+from ingrape._solvers.methods.limited_memory import QuasiNewton
+from ingrape._solvers.methods.method import Verdict
 
 PLUS = oracles.density([1, 0, 0])
 
@@ -134,6 +136,23 @@ def test_a_failed_line_search_shows_in_the_status(optimizer):
 
     result = ig.optimize(with_wrong_gradient, Line(jnp.ones(2)), optimizer)
     assert (result.status, result.value) == (Status.stalled, 2)
+
+
+@pytest.mark.parametrize(("slope", "status"), [(1.0, Status.stalled), (1e-9, Status.stationary)])
+def test_a_method_that_would_reject_trials_for_ever_ends_with_a_true_status(slope, status, monkeypatch):
+    def never(_self, _point, _trial, memory, _landscape):
+        return Verdict(jnp.array(False), jnp.array(False), memory)
+
+    monkeypatch.setattr(QuasiNewton, "judge", never)
+    result = ig.optimize(lambda line: 1 + slope * line.x.sum(), Line(jnp.ones(3)), ig.quasi_newton(2))
+    assert (result.status, result.steps) == (status, 0)
+
+
+def test_a_descent_that_hardly_shrinks_its_step_ends():
+    result = ig.optimize(
+        lambda line: jnp.sum(line.x**2), Line(jnp.ones(2)), ig.adaptive_descent(9.0, 1, 1 - 1e-12)
+    )
+    assert (result.status, result.steps) == (Status.stalled, 0)
 
 
 def test_tol_does_not_stop_a_loss_that_goes_below_zero():

@@ -12,10 +12,16 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._batching.lanes import any_lane
 from ..generators.form import Form, Segment, States, Weights, combine
 from . import series
-from .steady import is_solvable, probe, traceless
+from .steady import is_solvable, probes, traceless
+from .substeps import MAX_SUBSTEPS
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.
 _WORTH_TESTING = 300.0
+
+
+def _witnesses(like: States) -> States:
+    """A mode goes unseen only if its overlap with every one of these is tiny, with a chance below 1e-19."""
+    return probes(like, 4 if like.dtype == np.float64 else 8)
 
 
 def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
@@ -44,7 +50,7 @@ def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, 
         count, definite, residual, _ = carry
         return definite & (count < like.shape[-1]) & (jnp.linalg.norm(residual) > eps**0.5)
 
-    start = probe(like)
+    start = _witnesses(like)
     _, definite, residual, _ = jax.lax.while_loop(
         undecided, iterate, (jnp.zeros((), int), jnp.array(True), start, start)
     )
@@ -57,18 +63,18 @@ def _needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> 
     This covers strong one-way decay, which relaxes without contracting. `substep` has norm `REACH`.
     """
     terms = jnp.int32(series.most_terms(like.dtype))
-    # Four times the time that takes the probe to this size takes it below one rounding.
+    # Four times the time that takes the probes to this size takes it below one rounding.
     small = float(np.finfo(like.dtype).eps) ** 0.25 / 10
     stride = 4 * series.REACH / norm
 
     def decaying(carry: tuple[Array, States]) -> Array:
         count, left = carry
-        return (count * stride < 1) & (4 * count < series.MAX_SUBSTEPS) & (jnp.linalg.norm(left) > small)
+        return (count * stride < 1) & (4 * count < MAX_SUBSTEPS) & (jnp.linalg.norm(left) > small)
 
     def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
         return carry[0] + 1, series.advance(substep, carry[1], terms)
 
-    count, left = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), probe(like)))
+    count, left = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), _witnesses(like)))
     return jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))
 
 

@@ -11,6 +11,7 @@ from ..._model.lindbladian import Norms
 from ..generators import costs
 from ..generators.form import Form, States
 from . import relaxation, series, squaring
+from .substeps import MAX_SUBSTEPS, count_substeps
 
 # Each weight's G, which a steady-state solve needs. None where no segment can go to its steady state.
 Settling = Complex[Array, "C N N"] | None
@@ -26,6 +27,14 @@ class Schedule(NamedTuple):
     """Whether to square, or for large N to go straight to the steady state."""
     weights: Float[Array, "M C"]
     """A copy that carries no gradient."""
+
+
+def for_higher_derivatives(schedule: Schedule) -> Schedule:
+    """Each derivative takes a factor L from every term, so short segments need a longer one's terms."""
+    least = jnp.ones((), schedule.norm.dtype)
+    return schedule._replace(
+        norm=jnp.maximum(schedule.norm, least), terms=jnp.maximum(schedule.terms, series.count_terms(least))
+    )
 
 
 def can_square(states: States) -> bool:
@@ -57,11 +66,11 @@ def plan_segments(
                 form, settling, weights, norms, sizes @ bounds.decay, like
             )
         norms = norms * fraction
-        beyond = ~shortcut & (norms > series.REACH * series.MAX_SUBSTEPS)
+        beyond = ~shortcut & (norms > series.REACH * MAX_SUBSTEPS)
         weights = weights * jnp.where(beyond, jnp.nan, fraction)[:, None]
         norms = jnp.where(beyond, 0, norms)
     norms = most_of_any_lane(norms)
-    substeps = series.count_substeps(norms)
+    substeps = count_substeps(norms)
     terms = series.count_terms(norms / substeps.astype(norms.dtype))
     if can_square(like):
         size = like.shape[-1]

@@ -12,8 +12,6 @@ from ..generators.form import Count, Form, Generator, Segment, States, Tape
 
 # The largest ‖LΔt‖ summed in one go. Cancellation then costs at most a few units in the last place.
 REACH = 2.75
-_RADIX, _DIGITS = 16, 6
-MAX_SUBSTEPS = _RADIX**_DIGITS
 _FEWEST_TERMS = 3  # keeps second derivatives exact at L = 0
 
 
@@ -62,6 +60,15 @@ def advance(segment: Segment, states: States, terms: Count) -> States:
     return jax.lax.fori_loop(0, terms, step, (states, segment.form.tape(states, 1)))[0]
 
 
+def change(segment: Segment, states: States, terms: Count) -> States:
+    """e^L − 1 applied to the states."""
+
+    def step(done: Count, change: States) -> States:
+        return segment(states + change) * _reciprocal(terms - done, states.dtype)
+
+    return jax.lax.fori_loop(0, terms, step, jnp.zeros_like(states))
+
+
 def pull_back(
     segment: Segment,
     adjoint: Segment,
@@ -89,44 +96,3 @@ def pull_back(
         segment.form.integral(segment.generator, partials, powers, terms, states),
         (partials, powers),
     )
-
-
-def count_substeps(norm: Float[Array, ""]) -> Count:
-    return jnp.clip(jnp.ceil(norm / REACH), 1, MAX_SUBSTEPS).astype(jnp.int32)
-
-
-def advance_in_substeps(segment: Segment, states: States, terms: Count, substeps: Count) -> States:
-    """`segment` is one substep."""
-    return jax.lax.fori_loop(0, substeps, lambda _, states: advance(segment, states, terms), states)
-
-
-def pull_back_in_substeps(
-    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count, substeps: Count
-) -> tuple[States, Generator]:
-    """The sum of the substeps' integrals.
-
-    Their number is not known when memory is laid out, so states are recomputed from checkpoints. Substep p
-    is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's digits in place.
-    """
-    places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
-
-    tapes = blank_tapes(segment.form, states)
-
-    def slot(position: Count) -> Count:
-        return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
-
-    def recompute(position: Count, saved: Array) -> Array:
-        return saved.at[slot(position + 1)].set(advance(segment, saved[slot(position)], terms))
-
-    def substep(done: Count, carry: tuple[Array, States, Generator]) -> tuple[Array, States, Generator]:
-        saved, costates, total = carry
-        position = substeps - 1 - done
-        stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
-        saved = jax.lax.fori_loop(jnp.where(done == 0, 0, position - stale), position, recompute, saved)
-        costates, integral, _ = pull_back(segment, adjoint, saved[slot(position)], costates, terms, tapes)
-        return saved, costates, jax.tree.map(jnp.add, total, integral)
-
-    saved = jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape))
-    return jax.lax.fori_loop(
-        0, substeps, substep, (saved, costates, jax.tree.map(jnp.zeros_like, segment.generator))
-    )[1:]

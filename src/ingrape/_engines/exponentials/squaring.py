@@ -40,8 +40,11 @@ def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""
         if direction is not None:
             integral = 2 * integral + change @ integral + integral @ change
         change = 2 * change + change @ change
-        # Each squaring would double the rounding in the trace, which no decay removes.
-        return change - (change @ identity.T) * identity / size, integral
+        # Each squaring would double the rounding in the trace, which no decay removes. The large entries
+        # caused it and give it back, so that a slow rate is left alone.
+        shares = jax.lax.stop_gradient(jnp.abs(change)) * identity
+        shares = shares / jnp.maximum(shares.sum(1, keepdims=True), np.finfo(shares.dtype).tiny)
+        return change - (change @ identity.T) * shares, integral
 
     start = jax.tree.map(jnp.zeros_like, (matrix, direction))
     return jax.lax.fori_loop(0, squarings, square, jax.lax.fori_loop(0, terms, horner, start))

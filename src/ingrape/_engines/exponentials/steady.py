@@ -34,9 +34,9 @@ def traceless(states: States) -> States:
     return states - _trace(states) * _mixed_state(states)
 
 
-def probe(like: States) -> Float[Array, "1 D"]:
-    """A fixed random matrix, which overlaps every mode."""
-    return traceless(jnp.asarray(np.random.default_rng(0).normal(size=(1, like.shape[-1])), like.dtype))
+def probes(like: States, count: int) -> States:
+    """Fixed random matrices, whose overlaps with any mode are standard normal numbers."""
+    return traceless(jnp.asarray(np.random.default_rng(0).normal(size=(count, like.shape[-1])), like.dtype))
 
 
 def _invertible(apply: Linear, x: States) -> States:
@@ -84,7 +84,9 @@ def _solve(one_sided: OneSided, operator: Linear, source: States, roundings: int
 
 def is_solvable(segment: Segment, one_sided: OneSided, like: States) -> Bool[Array, ""]:
     """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
-    return jnp.all(jnp.isfinite(_solve(one_sided, partial(_invertible, segment), probe(like), roundings=8)))
+    return jnp.all(
+        jnp.isfinite(_solve(one_sided, partial(_invertible, segment), probes(like, 1), roundings=8))
+    )
 
 
 def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Array, ""]) -> States:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..generators.form import Generator, Segment, States, Tape, combine
-from . import series, squaring, steady
+from . import series, squaring, steady, substeps
 from .schedule import Schedule, Settling, always_squares, can_square
 
 Tapes = tuple[Tape, Tape]
@@ -27,7 +27,7 @@ def _by_method(
     settling: Settling,
     like: States,
     plan: Schedule,
-    substeps: Callable[[], Any],
+    split: Callable[[], Any],
     square: Callable[[], Any],
     settle: Callable[[steady.OneSided], Any],
 ) -> Any:
@@ -35,10 +35,10 @@ def _by_method(
     if always_squares(like):
         return square()
     if can_square(like):
-        return jax.lax.cond(plan.shortcut, square, substeps)
+        return jax.lax.cond(plan.shortcut, square, split)
     if settling is None:
-        return substeps()
-    return jax.lax.cond(plan.shortcut, lambda: settle(combine(plan.weights, settling)), substeps)
+        return split()
+    return jax.lax.cond(plan.shortcut, lambda: settle(combine(plan.weights, settling)), split)
 
 
 def any_step(settling: Settling, segment: Segment, states: States, plan: Schedule) -> States:
@@ -46,7 +46,7 @@ def any_step(settling: Settling, segment: Segment, states: States, plan: Schedul
         settling,
         states,
         plan,
-        substeps=lambda: series.advance_in_substeps(segment, states, plan.terms, plan.substeps),
+        split=lambda: substeps.advance(segment, states, plan.terms, plan.substeps),
         square=lambda: squaring.advance(segment, states, plan.norm),
         settle=lambda one_sided: steady.settle(segment, one_sided, states, plan.norm),
     )
@@ -65,9 +65,7 @@ def any_pull(
         settling,
         states,
         plan,
-        substeps=lambda: series.pull_back_in_substeps(
-            segment, adjoint, states, costates, plan.terms, plan.substeps
-        ),
+        split=lambda: substeps.pull_back(segment, adjoint, states, costates, plan.terms, plan.substeps),
         square=lambda: squaring.pull_back(segment, states, costates, plan.norm),
         settle=lambda one_sided: steady.pull_back(segment, one_sided, states, costates, plan.norm),
     )

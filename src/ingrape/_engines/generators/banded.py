@@ -99,6 +99,8 @@ class Banded(Form):
         real, imag = stencil(bands)
         table = _coefficients(lindbladian, real + imag)
         table = jnp.concatenate([table[:, : len(real)].real, -_transposed(table[:, len(real) :].imag)], 1)
+        if lindbladian.owners:
+            table = table.at[:, real.index((0, 0))].set(-lindbladian.own_decay().reshape(len(table), -1))
         return Banded(table, lindbladian.rate_matrices(), real, tuple((j, i) for i, j in imag))
 
     def at(self, weights: Weights) -> Generator:

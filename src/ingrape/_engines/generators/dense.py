@@ -29,7 +29,11 @@ class Dense(Form):
         phi += eye[None, :, None, :, None] * dagger(one_sided)[:, None, :, None, :]
         if lindbladian.owners:
             phi += jnp.einsum("ct,tik,tjl->cklij", lindbladian.ownership(jumps.dtype), jumps, jumps.conj())
-        table = (phi.real - phi.imag.mT).reshape(-1, size**2, size**2)
+        real, imag = (part.reshape(-1, size**2, size**2) for part in (phi.real, phi.imag.mT))
+        if lindbladian.owners:
+            own = -lindbladian.own_decay().reshape(-1, 1, size**2)
+            real = jnp.where(jnp.eye(size**2, dtype=bool)[None], own, real)
+        table = real - imag
         if (rates := lindbladian.rate_matrices()) is not None:
             table = table.at[:, :: size + 1, :: size + 1].add(rates.mT)
         self.table = table

@@ -36,6 +36,8 @@ class Search(NamedTuple):
     point: Point
     memory: Any
     turns: Int[Array, ""]
+    rejected: Int[Array, ""]
+    """Trials since the last accepted one."""
 
 
 class Log(NamedTuple):
@@ -55,7 +57,9 @@ def blank_run(task: Task) -> Run:
 def blank_search(task: Task, method: Method) -> Search:
     def first() -> Search:
         landscape, x = task.landscape(), task.guess()
-        return Search(task.point(x, method, landscape), method.start(x, landscape), jnp.int32(0))
+        return Search(
+            task.point(x, method, landscape), method.start(x, landscape), jnp.int32(0), jnp.int32(0)
+        )
 
     return _zeros(jax.eval_shape(first))
 
@@ -99,11 +103,12 @@ def advance(
         trial = task.point(jnp.where(active & ~first, x, origin), method, landscape)
         verdict = method.judge(point, trial, memory, landscape)
         judged = active & ~first
-        stepped, stuck = judged & verdict.accepted, judged & verdict.stuck
+        stepped = judged & verdict.accepted
+        rejected = jnp.where(stepped, 0, search.rejected + judged.astype(jnp.int32))
+        stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
         point = select(stepped | (active & first), trial, point)
-        search = Search(
-            point, select(judged, verdict.memory, search.memory), search.turns + active.astype(jnp.int32)
-        )
+        memory = select(judged, verdict.memory, search.memory)
+        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected)
 
         recorded = stepped | (active & ~run.begun)
         log = Log(log.values.at[log.filled].set(point.value), log.filled + recorded.astype(jnp.int32))
@@ -147,16 +152,13 @@ def finish(task: Task, run: Run) -> Outcome:
     return task.outcome(jnp.where(run.begun, run.x, task.guess()))
 
 
-def solve_whole(task: Task, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Outcome]:
-    """Every stage to its end, for callers that are themselves being traced."""
+def solve_whole(task: Task, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Vector]:
+    """Every stage to its end. It gives the run, its history and the last gradient."""
     stages, run = task.stages(), blank_run(task)
-    log = blank_log(run, max_steps + 1)
+    log, grad = blank_log(run, max_steps + 1), run.x
     for stage, method in enumerate(stages):
-        run, _, log = advance(
+        run, search, log = advance(
             task, stages, stage, run, blank_search(task, method), log, jnp.iinfo(jnp.int32).max
         )
-    return (
-        run,
-        log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)],
-        finish(task, run),
-    )
+        grad = jnp.where(search.turns > 0, search.point.grad, grad)
+    return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad

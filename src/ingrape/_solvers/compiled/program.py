@@ -10,8 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..._batching.guards import as_nan
 from ..._engines.engine import Cost, total_cost
 from ..._model.control import as_pulse
+from ..._model.phase import is_single
 from ..._problems.base import AbstractProblem
 from . import loop
 from .signature import signature_of
@@ -48,6 +50,8 @@ class Facts(NamedTuple):
     """Of one turn of the dearest stage."""
     least_squares: bool
     precision: np.dtype
+    single: bool
+    """Whether the pulse or any system is in float32."""
 
 
 def _shapes(skeleton: Skeleton) -> list[jax.ShapeDtypeStruct]:
@@ -68,8 +72,10 @@ def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
     def inspect(arrays: list[Array]) -> Any:
         task = skeleton.fill(arrays)
         pulse = as_pulse(task.control)
+        systems = []
         if isinstance(task.problem, AbstractProblem):
             task.problem._check_fit(pulse, task.engines)
+            systems = task.problem._systems()
         stages = task.stages()
         residuals = jax.eval_shape(lambda: task.evaluation(task.control)).residuals
         cost = total_cost(task.engines, pulse) if task.engines else Cost(1e6, 1e3)
@@ -80,13 +86,14 @@ def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
                 Cost(*(passes * part for part in cost)),
                 residuals is not None,
                 pulse.dt.dtype,
+                is_single((systems, pulse)),
             ]
         )
         return loop.blank_run(task), tuple(loop.blank_search(task, stage) for stage in stages)
 
-    blanks = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(inspect, _shapes(skeleton))
-    )
+    with as_nan():
+        shapes = jax.eval_shape(inspect, _shapes(skeleton))
+    blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return Facts(found[0], *blanks, *found[1:])
 
 
@@ -99,6 +106,7 @@ class Program:
 
     def __init__(self, skeleton: Skeleton, layout: Layout | None) -> None:
         self._skeleton, self.layout, self.facts = skeleton, layout, facts_of(skeleton)
+        self._signature: Any = None
         turns, run = np.int32(0), self.facts.run
         with ThreadPoolExecutor() as pool:  # compiling one program overlaps with tracing the next
             jobs = [
@@ -113,15 +121,19 @@ class Program:
         """A blank run and its searches, kept on the device: sending them takes longer than a small solve."""
         return jax.device_put((self.facts.run, *self.facts.searches))
 
-    @cached_property
-    def signature(self) -> Callable[..., Array]:
-        return self._lower(signature_of, ()).compile()
+    def signature(self, skeleton: Skeleton) -> Callable[..., Array]:
+        """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
+        if self._signature is None:
+            self._skeleton = skeleton
+            self._signature = self._lower(signature_of, ()).compile()
+        return self._signature
 
     def _lower(self, function: Callable[..., Any], per_lane: tuple[Any, ...], *shared: Any) -> Any:
         """`function(task, *per_lane, *shared)`, taking the task's arrays in place of the task."""
 
         def call(arrays: list[Array], *arguments: Any) -> Any:
-            return function(self._skeleton.fill(arrays), *arguments)
+            with as_nan():
+                return function(self._skeleton.fill(arrays), *arguments)
 
         arguments = (_shapes(self._skeleton), *per_lane, *shared)
         if self.layout is None:
@@ -158,8 +170,3 @@ def program_of(skeleton: Skeleton, layout: Layout | None = None) -> Program:
 @lru_cache(maxsize=64)
 def _program(skeleton: Skeleton, layout: Layout | None, _x64: bool, _device: Any) -> Program:
     return Program(skeleton, layout)
-
-
-@partial(jax.jit, static_argnums=(0, 2))
-def solve_traced(skeleton: Skeleton, arrays: list[Array], max_steps: int) -> Any:
-    return loop.solve_whole(skeleton.fill(arrays), max_steps)

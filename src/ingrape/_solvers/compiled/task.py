@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.control import Control, as_pulse
+from ..._model.phase import phase_error
 from ..._model.pulse import Pulse
 from ..._problems.base import AbstractProblem, Engines, Evaluation
+from ..._support.recording import Recording
 from ..methods.evaluation import with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import QuasiNewton
 from ..methods.method import Landscape, Method, Point
-from ..methods.space import Space, Vector, parameters_of
+from ..methods.space import Box, Space, Vector, parameters_of
 from .units import natural_sizes
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
@@ -35,10 +37,16 @@ class Outcome(NamedTuple):
     pulse: Pulse
     value: Float[Array, ""]
     terms: dict[str, Float[Array, ""]]
+    phase_error: Float[Array, ""]
+
+
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
 
 
 class Task(NamedTuple):
     problem: AbstractProblem | Callable[[Any], Any]
+    """A function takes the control, or once it is recorded, the list of its parameters."""
     control: Control
     method: Method | None
     stopping: Stopping
@@ -56,7 +64,8 @@ class Task(NamedTuple):
     def evaluation(self, control: Control) -> Evaluation:
         if isinstance(self.problem, AbstractProblem):
             return self.problem._evaluate(as_pulse(control), self.engines)
-        return Evaluation({"objective": jnp.asarray(self.problem(control))}, None)
+        argument = parameters_of(control) if isinstance(self.problem, Recording) else control
+        return Evaluation({"objective": jnp.asarray(self.problem(argument))}, None)
 
     def stages(self) -> tuple[Method, ...]:
         """The methods to use, each taking over when the one before is stuck."""
@@ -76,12 +85,15 @@ class Task(NamedTuple):
     def _scale_free(self) -> bool:
         return self.method is None or self.method.scale_free
 
+    def working_control(self) -> Control:
+        direct = self._scale_free and isinstance(self.problem, AbstractProblem)
+        return self.control._direct() if direct else self.control
+
     def _space(self) -> Space:
-        return Space(
-            self.control._direct()
-            if self._scale_free and isinstance(self.problem, AbstractProblem)
-            else self.control
-        )
+        return Space(self.working_control())
+
+    def box(self) -> Box:
+        return self._space().box()
 
     def guess(self) -> Vector:
         space = self._space()
@@ -109,12 +121,31 @@ class Task(NamedTuple):
     def tolerance_test(self, dtype: np.dtype) -> Callable[[Array], Bool[Array, ""]]:
         """An explicit `tol` says that a user's own loss has its floor at 0, until it goes below."""
         floor, given = jnp.asarray(self.floor()), jnp.asarray(self.stopping.tol, dtype)
-        tol = jnp.where(jnp.isnan(given), 1e-10 if dtype == np.float64 else 1e-6, given)
+        unit = self.problem._unit() if isinstance(self.problem, AbstractProblem) else 1
+        tol = jnp.where(
+            jnp.isnan(given), jnp.asarray((1e-10 if dtype == np.float64 else 1e-6) * unit, dtype), given
+        )
         return lambda value: jnp.where(
             floor == 0, jnp.maximum(value, 0) < tol, jnp.isnan(floor) & (jnp.abs(value) < given)
         )
 
     def outcome(self, x: Vector) -> Outcome:
-        control = self._space().unravel(x)._like(self.control)
-        evaluation = self.evaluation(control)
-        return Outcome(parameters_of(control), as_pulse(control), evaluation.total, evaluation.terms)
+        working = self._space().unravel(x)
+        control = working._like(self.control)
+        if not isinstance(self.problem, AbstractProblem):
+            evaluation = self.evaluation(control)
+            return Outcome(
+                parameters_of(control),
+                as_pulse(control),
+                evaluation.total,
+                evaluation.terms,
+                jnp.zeros((), x.dtype),
+            )
+        pulse = as_pulse(control)
+        if control is not working:  # the same pulse, but w = √n has no derivative at 0
+            pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))
+        evaluation, error = (
+            self.problem._evaluate(pulse, self.engines),
+            phase_error(self.problem._systems(), pulse),
+        )
+        return Outcome(parameters_of(control), pulse, evaluation.total, evaluation.terms, error)

@@ -40,8 +40,9 @@ def _measure(space: Space, box: Box, scales: Scales) -> Vector:
             short = change(direction, 10**middle) < 1
             return jnp.where(short, middle, exponents[0]), jnp.where(short, exponents[1], middle)
 
-        widest = jnp.asarray(18, x.dtype)
-        _, exponent = jax.lax.fori_loop(0, 12, bisect, (-widest, widest))
+        widest, halvings = (72, 14) if x.dtype == np.float64 else (36, 13)
+        widest = jnp.asarray(widest, x.dtype)
+        _, exponent = jax.lax.fori_loop(0, halvings, bisect, (-widest, widest))
         return jnp.where(exponent < widest, 10**exponent / _PROBE, jnp.nan)
 
     sizes = jax.lax.map(search, jnp.asarray(np.arange(len(space.sizes))))[owners]

@@ -2,6 +2,7 @@
 
 import os
 import time
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..compiled.loop import RUNNING, Run
 from ..compiled.program import Facts
 from ..compiled.task import Stopping
 from ..result import Status
+from .identity import OptimiserIdentity
 
 FORMAT = 1
 _KIND = "checkpoint"
@@ -31,10 +33,11 @@ class Checkpoint:
         path: str | os.PathLike[str],
         settings: dict[str, Any],
         signature: np.ndarray,
+        optimiser: OptimiserIdentity | None,
         stopping: Stopping,
     ) -> None:
         self._path, self._settings, self._signature, self.stopping = Path(path), settings, signature, stopping
-        self._due = 0.0
+        self._optimiser, self._due = optimiser, 0.0
         require_writable(self._path)
 
     def read(self) -> dict[str, np.ndarray] | None:
@@ -55,6 +58,11 @@ class Checkpoint:
             raise ValueError(
                 f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}"
             )
+        if self._optimiser is not None and not self._optimiser.matches(arrays):
+            raise ValueError(
+                f"the checkpoint {self._path} is of another optimiser, or of other settings or another "
+                f"schedule for it. {advice}"
+            )
         return arrays
 
     def is_due(self) -> bool:
@@ -67,14 +75,23 @@ class Checkpoint:
             _KIND,
             FORMAT,
             {"settings": self._settings},
-            _named({"signature": self._signature, "stopping": self.stopping, **state}),
+            _named({"signature": self._signature, "stopping": self.stopping, **state})
+            | ({} if self._optimiser is None else self._optimiser.entries()),
         )
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
 
 
 def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
     """What was written under `name`, in the structure of `template`."""
-    return jax.tree.unflatten(jax.tree.structure(template), [arrays[key] for key in _named({name: template})])
+
+    def stored(key: str, like: Any) -> np.ndarray:
+        if key.endswith("/rejected") and key not in arrays:  # the first release did not count them
+            return np.zeros_like(arrays[key.removesuffix("rejected") + "turns"])
+        return arrays[key].astype(like.dtype)
+
+    return jax.tree.unflatten(
+        jax.tree.structure(template), list(starmap(stored, _named({name: template}).items()))
+    )
 
 
 def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping) -> Run:
@@ -95,5 +112,7 @@ def settings_of(facts: Facts) -> dict[str, Any]:
         "optimiser": " then ".join(facts.names),
         "number of parameters": len(facts.run.x),
         "precision": facts.run.x.dtype.name,
-        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(facts.searches)),
+        "size of optimiser state": sum(
+            leaf.size for leaf in jax.tree.leaves([s[:3] for s in facts.searches])
+        ),
     }

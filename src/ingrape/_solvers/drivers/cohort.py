@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.fixed import expose
-from ..._model.inputs import deferred_checks
+from ..._batching.guards import LaneError
+from ..._model.fixed import Fixed, expose, is_fixed
+from ..._model.inputs import strict_checks
 from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_key, is_traced
+from ..._support.fingerprint import hashable
 from ..compiled.skeleton import Skeleton, unpack
 from ..compiled.task import Task
+from ..compiled.user_code import captures_lanes, recorded
 
 Builder = Callable[[Any], Task]
 
@@ -28,6 +31,8 @@ class Cohort(NamedTuple):
     varying: tuple[bool, ...]
     control: Any
     """The guesses, with a leading axis of lanes on every array that is a leaf."""
+    code_differs: bool
+    """Whether the guesses differ in more than those arrays, as in what a function of theirs captures."""
 
     def rows(self, lanes: np.ndarray) -> list[Any]:
         return [
@@ -62,21 +67,22 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     found = []
 
     def lane(value: Any) -> Any:
-        with deferred_checks() as checks:
+        with strict_checks():
             task = build(value)
-        skeleton, arrays = unpack(task)
+        prepared = recorded(task)
+        skeleton, arrays = unpack(prepared)
         shared = [None if is_traced(array) else array for array in arrays]
-        found.extend([skeleton, shared, [message for message, _ in checks]])
-        return [array for array in arrays if is_traced(array)], [failed for _, failed in checks], task.control
+        found.extend([skeleton, shared, captures_lanes(task.control, prepared.control)])
+        return [array for array in arrays if is_traced(array)], task.control
 
-    stacked, failures, control = eqx.filter_vmap(lane)(rows)
-    skeleton, shared, messages = found
-    for message, failed in zip(messages, failures, strict=True):
-        if np.any(failed):
-            raise ValueError(f"in lane {lanes[np.argmax(failed)]}: {message}.")
+    try:
+        stacked, control = eqx.filter_vmap(lane)(rows)
+    except LaneError as error:
+        raise ValueError(f"in lane {lanes[min(error.lane, len(lanes) - 1)]}: {error.cause}") from None
+    skeleton, shared, code_differs = found
     supply = iter(stacked)
     arrays = [on_host(next(supply)) if array is None else array for array in shared]
-    return Cohort(skeleton, arrays, tuple(array is None for array in shared), control)
+    return Cohort(skeleton, arrays, tuple(array is None for array in shared), control, code_differs)
 
 
 def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
@@ -86,12 +92,12 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
             tasks.append(build(jax.tree.map(lambda leaf, row=row: leaf[row], rows)))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-    skeletons, columns = zip(*map(unpack, tasks), strict=True)
+    skeletons, columns = zip(*(unpack(recorded(task)) for task in tasks), strict=True)
     for lane, skeleton in zip(lanes, skeletons, strict=True):
         if skeleton != skeletons[0]:
             raise ValueError(
-                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape or a function. "
-                "Write `build` with jax.numpy, or sweep them separately."
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, or in what a "
+                "function does. Write `build` with jax.numpy, or sweep them separately."
             )
 
     def stack(*leaves: Any) -> Any:
@@ -101,5 +107,18 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         return np.stack(hosted) if isinstance(hosted[0], np.ndarray) else jnp.stack(hosted)
 
     arrays = [stack(*column) for column in zip(*columns, strict=True)]
-    control = jax.tree.map(stack, *(expose(task.control) for task in tasks))
-    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control)
+    controls = [expose(task.control) for task in tasks]
+    leaves = [stack(*column) for column in zip(*map(jax.tree.leaves, controls), strict=True)]
+    control = jax.tree.map(
+        lambda node: Fixed.per_lane(node.raw, (len(lanes),)) if is_fixed(node) else node,
+        jax.tree.unflatten(jax.tree.structure(controls[0]), leaves),
+        is_leaf=is_fixed,
+    )
+    code_differs = any(code_of(other) != code_of(controls[0]) for other in controls[1:])
+    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs)
+
+
+def code_of(control: Any) -> Any:
+    """All of a control but its arrays."""
+    leaves, tree = jax.tree.flatten(expose(control))
+    return tree, [None if eqx.is_array(leaf) else hashable(leaf) for leaf in leaves]

@@ -10,15 +10,21 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from ..._batching.guards import LaneError
 from ..._model.control import Control
+from ..._model.phase import check_phase
 from ..._support.arrays import is_traced
+from ..compiled.envelope import solve_traced
 from ..compiled.loop import RUNNING, Run
-from ..compiled.program import WINDOW, Program, facts_of, program_of, solve_traced
+from ..compiled.program import WINDOW, Program, facts_of, program_of
 from ..compiled.skeleton import unpack
-from ..compiled.task import Outcome
-from ..methods.space import with_parameters
+from ..compiled.task import Outcome, Task
+from ..compiled.user_code import recorded
+from ..methods.foreign import captures_tracers
+from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
 from .checkpoints import Checkpoint, restore, resumed_run, settings_of
+from .identity import identity_of
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .supervision import Supervisor
@@ -40,14 +46,18 @@ def optimize(
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
-    It works under `jit` and `vmap`, except for `time_limit`, `progress` and `checkpoint`.
+    It works under `jit` and `vmap`, except for `time_limit`, `progress` and `checkpoint`. `jax.grad` of the
+    result's `value` gives the envelope theorem's derivative, in anything that the problem holds or captures
+    and in the control's duration and bounds. If the run has not converged, that is the derivative of the
+    loss of the control that was returned, held fixed.
 
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
         control: The guess.
         optimizer: Any optax transformation. The default takes Gauss–Newton steps on a small least-squares
             loss while they pay, and quasi-Newton steps otherwise.
-        tol: Stop at a loss below this, where 0 is the loss's floor. The default is 1e-10, or 1e-6 in float32.
+        tol: Stop at a loss below this, where 0 is the loss's floor. The default is 1e-10, or 1e-6 in float32;
+            for an `Expectation`, that times the gap above its lowest loss.
         gtol: Stop at a gradient norm below this. The default stops where the gradient is lost in rounding,
             whatever the units.
         max_steps: The most accepted steps.
@@ -69,31 +79,52 @@ def optimize(
         (Status.reached_tol, (10, 1))
     """
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
-    skeleton, arrays = unpack(task)
-    warn_of_idle_tol(task, facts_of(skeleton))
-    if is_traced(arrays) or _is_tracing():
+    prepared = recorded(task)
+    skeleton, arrays = unpack(prepared)
+    facts = facts_of(skeleton)
+    warn_of_idle_tol(task, facts)
+    if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
         if time_limit is not None or progress or checkpoint is not None:
             raise ValueError(
                 "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. "
                 "Use `sweep` for a batch."
             )
         run, history, outcome = solve_traced(skeleton, arrays, int(task.stopping.max_steps))
+        if facts.single:
+            outcome = check_phase(outcome, outcome.phase_error, single=True)
         return _result(control, outcome, run.steps, run.status, history)
 
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     program = program_of(skeleton)
     file = None
     if checkpoint is not None:
+        signature = np.asarray(program.signature(skeleton)(arrays))
         file = Checkpoint(
-            checkpoint, settings_of(program.facts), np.asarray(program.signature(arrays)), task.stopping
+            checkpoint, settings_of(facts), signature, identity_of(prepared.method), task.stopping
         )
     with supervisor:
         run, history = _run_in_slices(program, arrays, supervisor, file)
     status = Status(int(run.status) or supervisor.reason_to_stop())
-    result = _result(control, program.finish(arrays, run), int(run.steps), status, jax.device_put(history))
+    if status is Status.nonfinite and not run.steps:
+        _refuse_a_bad_guess(task)
+    outcome = program.finish(arrays, run)
+    check_phase(None, np.asarray(outcome.phase_error), facts.single)
+    result = _result(control, outcome, int(run.steps), status, jax.device_put(history))
     if supervisor.interrupted:
         raise Interrupted(result)
     return result
+
+
+def _refuse_a_bad_guess(task: Task) -> None:
+    """In the loop a bad value is only NaN. Under a plain `vmap` it is named, and any other NaN is let be."""
+
+    def loss(parameters: list[Array]) -> Array:
+        return task.evaluation(with_parameters(task.control, parameters)).total
+
+    try:
+        jax.vmap(loss)([parameter[None] for parameter in parameters_of(task.control)])
+    except LaneError as error:
+        raise ValueError(f"at the guess, {error.cause}") from None
 
 
 _probe = jax.jit(lambda: np.zeros(()))

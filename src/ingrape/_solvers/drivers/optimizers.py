@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, reject
+from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, require
 from ..methods.descent import AdaptiveDescent
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -53,8 +53,8 @@ def adaptive_descent(
         as_real(grow, "grow", ndim=0),
         as_positive(shrink, "shrink", ndim=0),
     )
-    reject(grow < 1, "`grow` must be at least 1", grow)
-    reject(shrink >= 1, "`shrink` must be below 1", shrink)
+    grow = require(grow, grow < 1, "`grow` must be at least 1", grow)
+    shrink = require(shrink, shrink >= 1, "`shrink` must be below 1", shrink)
     # NumPy scalars are hashable, so the transformation can be a static argument of the user's `jit`.
     return as_transformation(
         AdaptiveDescent(*(x[()] if isinstance(x, np.ndarray) else x for x in (h0, grow, shrink)))

@@ -1,12 +1,14 @@
 """The options that `optimize` and `sweep` share."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._model.control import Control, check_control
 from ..._model.inputs import as_count, as_nonnegative
+from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
 from ..compiled.program import Facts
 from ..compiled.task import Stopping, Task
@@ -30,7 +32,13 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
         raise TypeError(
             f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
         )
-    return Task(problem, check_control(control), method, stopping)
+    control = check_control(control)
+    if is_plain_problem(problem):
+        for system in problem._systems():
+            control = system._check(control)
+    elif isinstance(problem, AbstractProblem):
+        problem = partial(problem)  # so that its own `__call__` is what is minimised
+    return Task(problem, control, method, stopping)
 
 
 def warn_of_idle_tol(task: Task, facts: Facts) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,16 @@ import optax
 from jax.experimental.multihost_utils import process_allgather
 
 from ..._model.inputs import as_count, as_positive
+from ..._model.phase import check_phase
 from ..._support.arrays import is_key, is_traced
 from ..compiled.loop import RUNNING
 from ..compiled.program import facts_of
 from ..compiled.task import Task
-from ..methods.space import with_parameters
-from ..result import Interrupted, Result
+from ..methods.space import parameters_of, with_parameters
+from ..result import Interrupted, LaneControls, Result
 from .checkpoints import Checkpoint, settings_of
 from .cohort import build_cohort, on_host
+from .identity import identity_of
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .schedule import Ledger, plan
@@ -93,12 +96,15 @@ def sweep(
     supervisor = Supervisor(share, "lane", progress, time_limit)
     first = build_cohort(build_task, values, lanes[:1])
     facts = facts_of(first.skeleton)
-    warn_of_idle_tol(first.skeleton.fill(first.rows(np.array(0))), facts)
+    example = first.skeleton.fill(first.rows(np.array(0)))
+    warn_of_idle_tol(example, facts)
     work = Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
     ledger, file = Ledger(facts, share, work.plan.cohort), None
     if checkpoint is not None:
         settings = settings_of(facts) | {"number of lanes": count}
-        file = Checkpoint(_own_path(Path(checkpoint)), settings, work.signatures(), stopping)
+        file = Checkpoint(
+            _own_path(Path(checkpoint)), settings, work.signatures(), identity_of(example.method), stopping
+        )
         if (stored := file.read()) is not None:
             ledger.resume(stored, stopping)
     with supervisor:
@@ -112,12 +118,27 @@ def sweep(
     del ledger
     control, pulse, value, terms, status, history = jax.tree.map(
         lambda leaf: _from_all_processes(leaf, count) if eqx.is_array(leaf) else leaf,
-        (with_parameters(control, outcome.parameters), *outcome[1:], status, history),
+        (
+            with_parameters(control, outcome.parameters),
+            outcome.pulse,
+            outcome.value,
+            outcome.terms,
+            status,
+            history,
+        ),
     )
+    check_phase(None, outcome.phase_error, facts.single)
+    if work.code_differs:
+        control = LaneControls(control, partial(_lane_control, build, values))
     result = Result(control, pulse, value, steps, status, history, terms)
     if supervisor.interrupted:
         raise Interrupted(result)
     return result
+
+
+def _lane_control(build: Callable[[Any], Any], values: Any, lane: int, trained: Any) -> Any:
+    guess = build(jax.tree.map(lambda leaf: leaf[lane], values))[1]
+    return with_parameters(guess, parameters_of(trained))
 
 
 def _as_values(values: Any) -> tuple[Any, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._model.fixed import is_fixed
 from ..compiled.program import Program, facts_of, program_of
 from .checkpoints import Checkpoint
-from .cohort import Builder, Cohort, build_cohort
+from .cohort import Builder, Cohort, build_cohort, code_of
 from .schedule import Ledger, Plan, blocks
 from .supervision import Supervisor
 
@@ -38,6 +38,7 @@ class Work:
 
     def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
         self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
+        self.code_differs = False
         self._opening = self._prepare(0)  # compiled before the clock starts
 
     def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
@@ -48,9 +49,10 @@ class Work:
             raise ValueError(
                 f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
             )
-        # A function defined inside `build` is new each time, but does what the first one did.
-        if not all(cohort.varying):
-            skeleton = first.skeleton._replace(engines=skeleton.engines)
+        one_by_one = all(cohort.varying)
+        self.code_differs |= cohort.code_differs or (
+            one_by_one and code_of(cohort.control) != code_of(first.control)
+        )
         layout = self.plan.layout(cohort.varying, facts_of(skeleton))
         return start, len(lanes), cohort, program_of(skeleton, layout)
 
@@ -61,7 +63,8 @@ class Work:
     def signatures(self) -> np.ndarray:
         parts = []
         for _, size, cohort, program in self._cohorts():
-            parts += _for_all(program, size, lambda rows, c=cohort, p=program: p.signature(c.rows(rows)))
+            signature = program.signature(cohort.skeleton)
+            parts += _for_all(program, size, lambda rows, c=cohort, f=signature: f(c.rows(rows)))
         return np.concatenate(parts)
 
     def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:

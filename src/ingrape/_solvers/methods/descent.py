@@ -1,5 +1,7 @@
 """The paper's gradient descent, whose step grows after a success and shrinks after a failure."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,6 +18,10 @@ class AdaptiveDescent(Method):
     shrink: Unchecked
 
     name = "adaptive_descent"
+
+    def most_rejections(self) -> Any:
+        """Enough to shrink the step across the whole range of float64, within reason."""
+        return jnp.minimum(-1500 / jnp.log(self.shrink), 1e5).astype(jnp.int32) + 1
 
     def start(self, x: Vector, landscape: Landscape) -> StepSize:
         return jnp.asarray(self.h0, x.dtype)

@@ -56,6 +56,10 @@ class Method(eqx.Module):
     @abstractmethod
     def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict: ...
 
+    def most_rejections(self) -> Any:
+        """After so many in a row it is stuck. So many halvings take a step far below rounding."""
+        return 128
+
 
 def rounding(like: Array) -> float:
     return float(np.finfo(like.dtype).eps)

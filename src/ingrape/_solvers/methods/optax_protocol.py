@@ -15,8 +15,6 @@ from .foreign import Foreign
 from .method import Landscape, Method, Point, Verdict
 from .space import Space, Vector
 
-_MOST_TRIALS = 2200  # enough halvings to cross the whole range of float64
-
 
 class SearchState(NamedTuple):
     memory: Any
@@ -81,7 +79,7 @@ class _Update(eqx.Module):
             return carry[0] + 1, proposal, method.judge(point, evaluate(proposal), memory, landscape)
 
         def undecided(carry: tuple[Array, Vector, Verdict]) -> Array:
-            return ~carry[2].accepted & ~carry[2].stuck & (carry[0] < _MOST_TRIALS)
+            return ~carry[2].accepted & ~carry[2].stuck & (carry[0] < method.most_rejections())
 
         _, proposal, verdict = jax.lax.while_loop(
             undecided, attempt, (jnp.int32(0), x, Verdict(jnp.array(False), ~point.finite, state.memory))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._model.control import parameter_limits
 from ..._model.fixed import is_fixed
+from ..._support.recording import shape_of
 
 Vector = Float[Array, " P"]
 
@@ -93,9 +94,11 @@ class Space:
 
         return with_parameters(self.tree, list(map(restore, self._split(x), self._parameters)))
 
-    def trainable(self, x: Vector) -> Any:
-        """The pytree that an optax transformation sees."""
-        return eqx.filter(self.unravel(x), eqx.is_inexact_array, is_leaf=is_fixed)
+    def arrays(self, x: Vector) -> list[Array]:
+        return parameters_of(self.unravel(x))
+
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return list(map(shape_of, self._parameters))
 
     def each_array(self, function: Callable[[Vector], Float[Array, ""]], x: Vector) -> Vector:
         """One number for each of the pytree's arrays, spread over that array's entries."""

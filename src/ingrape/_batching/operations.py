@@ -1,0 +1,97 @@
+"""One JAX primitive, whose rules are the methods of its parameter.
+
+JAX forgets a `custom_jvp` rule when it moves work out of a `scan`, and a second derivative is then wrong or
+fails. It never forgets the rules of a primitive.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+T = TypeVar("T")
+Arrays = Sequence[Array]
+Axes = Sequence[int | None]
+# An array, or the `ad.Zero` that stands for one.
+Tangent = Any
+
+
+@dataclass(frozen=True)
+class Operation:
+    """Its results have the types of its first `count` operands. Unless told otherwise, they are those."""
+
+    count: int
+
+    def __call__(self, *operands: Any) -> list[Array]:
+        return _primitive.bind(*operands, operation=self)
+
+    def types(self, operands: Sequence[Any]) -> Sequence[Any]:
+        return operands[: self.count]
+
+    def run(self, operands: Arrays) -> Arrays:
+        """On concrete arrays."""
+        return operands[: self.count]
+
+    def lower(self, context: Any, operands: Sequence[Any]) -> Sequence[Any]:
+        return operands[: self.count]
+
+    def batch(self, operands: Arrays, axes: Axes) -> tuple[Arrays, Axes]:
+        return self(*operands), axes[: self.count]
+
+    def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
+        return self(*operands), tangents[: self.count]
+
+    def transpose(self, cotangents: Sequence[Tangent], operands: Sequence[Any]) -> Sequence[Tangent | None]:
+        return cotangents
+
+
+_primitive = Primitive("ingrape")
+_primitive.multiple_results = True
+_primitive.def_impl(lambda *operands, operation: list(operation.run(operands)))
+_primitive.def_abstract_eval(lambda *operands, operation: list(operation.types(operands)))
+mlir.register_lowering(
+    _primitive, lambda context, *operands, operation: list(operation.lower(context, operands))
+)
+batching.primitive_batchers[_primitive] = lambda operands, axes, operation: tuple(
+    map(list, operation.batch(operands, axes))
+)
+ad.primitive_jvps[_primitive] = lambda operands, tangents, operation: tuple(
+    map(list, operation.jvp(operands, tangents))
+)
+ad.primitive_transposes[_primitive] = lambda cotangents, *operands, operation: list(
+    operation.transpose(cotangents, operands)
+)
+
+
+def lowered(function: Callable[[Arrays], Arrays], context: Any, operands: Sequence[Any]) -> Sequence[Any]:
+    """The code of `function(operands)`."""
+    return mlir.lower_fun(lambda *arrays: list(function(arrays)), multiple_results=True)(context, *operands)
+
+
+def on_floats(function: Callable[[Arrays], Arrays], tree: T) -> T:
+    """The tree with its floating-point arrays replaced by `function` of them all."""
+    leaves, structure = jax.tree.flatten(tree)
+    supply = iter(function([jnp.asarray(leaf) for leaf in leaves if eqx.is_inexact_array(leaf)]))
+    return jax.tree.unflatten(structure, [next(supply) if eqx.is_inexact_array(x) else x for x in leaves])
+
+
+def is_zero(tangent: Tangent) -> bool:
+    return isinstance(tangent, ad.Zero)
+
+
+def zero_tangent(array: Array) -> Tangent:
+    return ad.Zero(jax.typeof(array).to_tangent_aval())
+
+
+def lane_count(operands: Arrays, axes: Axes) -> int:
+    return next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+
+
+def lanes_first(operand: Array, axis: int | None, lanes: int) -> Array:
+    return jax.lax.broadcast(operand, (lanes,)) if axis is None else jnp.moveaxis(operand, axis, 0)

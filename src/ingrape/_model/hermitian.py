@@ -1,0 +1,92 @@
+"""Whether an operator is Hermitian but for rounding.
+
+A decay of 1e6 beside an energy of 1e15 is far below any tolerance that the largest entry would set. So each
+defect is measured against the entries whose rounding could have caused it.
+"""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from .._batching.guards import guard
+from .._support.arrays import Unchecked, dagger, hermitian_part, is_traced, module_of
+from .inputs import ArrayInput, as_operator, require
+
+T = TypeVar("T")
+
+_LOOSEST = 1e-6  # wide enough for operators computed in float32
+_ONE_OPERATION, _PRODUCTS = 4, 64  # roundings
+
+
+def _defects(operators: Unchecked) -> Unchecked:
+    """|A − A†|, and 0 where the entry's own size explains it."""
+    xp, excess = module_of(operators), abs(operators - dagger(operators))
+    diagonal = _ONE_OPERATION * np.finfo(excess.dtype).eps
+    relative = np.where(np.eye(operators.shape[-1]), diagonal, _LOOSEST).astype(excess.dtype)
+    return xp.where(excess > xp.broadcast_to(relative, excess.shape) * abs(operators), excess, 0)
+
+
+def _precision(operator: np.ndarray) -> float:
+    """That of float32 if the couplings fill its digits and no more, which typed numbers do not."""
+    parts = np.stack([operator.real, operator.imag])
+    digits = np.ldexp(np.frexp(parts.astype(float))[0], 24)
+    single = np.all(digits % 1 == 0) and np.any(np.triu(digits, 1) % 16)
+    return float(np.finfo(np.float32 if single else parts.dtype).eps)
+
+
+def _unexplained(operator: np.ndarray) -> np.ndarray:
+    excess, sizes = abs(operator - dagger(operator)), abs(operator)
+    dense = bool(sizes.all())
+    # Products of matrices leave noise on both sides, and carry it from large entries to the levels near them.
+    noisy = dense or np.any(np.triu((excess > 0) & (sizes > 0) & (sizes.T > 0), 1))
+    linked, scales = dense | (excess > 0), np.maximum(sizes, sizes.T).max(1)
+    while np.any((nearby := np.where(linked, scales, 0).max(1)) > scales):
+        scales = np.maximum(scales, nearby)
+    roundings = _PRODUCTS * len(operator) ** 0.5 if noisy else _ONE_OPERATION
+    defects = _defects(operator)
+    return np.where(defects > roundings * _precision(operator) * scales[:, None], defects, 0)
+
+
+@dataclass(frozen=True)
+class _HiddenTerm:
+    name: str
+
+    def __call__(self, operators: np.ndarray) -> str | None:
+        for operator in operators.reshape(-1, *operators.shape[-2:]):
+            if (defects := _unexplained(operator)).any():
+                i, j = (int(level) for level in np.unravel_index(defects.argmax(), defects.shape))
+                term = (
+                    f"the imaginary part {operator[i, i].imag:.6g} of entry {i, i}"
+                    if i == j
+                    else f"the difference {defects[i, j]:.6g} between entries {i, j} and {j, i}"
+                )
+                return (
+                    f"`{self.name}` is not Hermitian: {term} is more than rounding, and is left out. "
+                    "Decay belongs in `jumps`, and a coupling needs its conjugate."
+                )
+        return None
+
+
+def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
+    """`value`, once the operators (..., N, N) have been checked."""
+    if not operators.size:
+        return value
+    operators = jax.lax.stop_gradient(operators) if is_traced(operators) else np.asarray(operators)
+    excess, sizes = abs(operators - dagger(operators)), abs(operators)
+    if not is_traced(excess) and not excess.any():
+        return value
+    largest = sizes.max((-2, -1), keepdims=True)
+    hint = ", with any decay in `jumps`" if name == "hamiltonian" else ""
+    expected = f"`{name}` must be Hermitian{hint}: |A − A†| should be 0"
+    value = require(value, excess > _LOOSEST * largest, expected, excess)
+    noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
+    allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)
+    suspect = ((_defects(operators) > allowed) & (excess <= _LOOSEST * largest)).any()
+    return guard(value, suspect, _HiddenTerm(name), operators, fatal=False)
+
+
+def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
+    operator = as_operator(value, name, dimension)
+    return hermitian_part(check_hermitian(operator, operator, name))

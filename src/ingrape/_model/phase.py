@@ -1,0 +1,65 @@
+"""Whether the working precision can hold the phase that a pulse winds up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import starmap
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._batching.guards import guard
+from .._support.arrays import Unchecked, module_of
+from .pulse import Pulse
+from .systems import AbstractSystem
+
+T = TypeVar("T")
+
+_MOST_ERROR = 1e-3  # radians
+
+
+def is_single(tree: object) -> bool:
+    """Whether any of the arrays has fewer digits than float64."""
+    return any(
+        leaf.size and jnp.finfo(leaf.dtype).bits < 64
+        for leaf in jax.tree.leaves(tree)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, np.inexact)
+    )
+
+
+def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
+    """About how many radians rounding costs at worst, in the stored operators and in the evolution."""
+    xp = module_of((systems, pulse))
+    if xp is not np:
+        systems, pulse = jax.lax.stop_gradient((systems, pulse))
+    dt, u = xp.asarray(pulse.dt), xp.asarray(pulse.u)
+    areas = xp.concatenate([dt.sum()[None], (abs(u) * dt[:, None]).sum(0)])
+
+    def rate(size: Unchecked, spread: Unchecked) -> Unchecked:
+        stored, working = (float(np.finfo(array.dtype).eps) for array in (size, dt))
+        return xp.maximum(stored * size, working * spread).astype(dt.dtype)
+
+    rates = xp.stack([xp.concatenate(list(starmap(rate, system._frequencies(xp)))) for system in systems])
+    return (rates * areas[None]).sum(1).max()
+
+
+@dataclass(frozen=True)
+class _LostPhase:
+    single: bool
+
+    def __call__(self) -> str:
+        """The text is constant, so that Python shows it once for each line that causes it."""
+        if self.single:
+            kind, cure = "float32", "Set jax_enable_x64 before building the system and the control"
+        else:
+            kind, cure = "float64", "Check the units"
+        return (
+            f"{kind} cannot hold the phase of this evolution: rounding may shift it by more than "
+            f"{_MOST_ERROR:g} rad. {cure}, or work in a rotating frame."
+        )
+
+
+def check_phase(value: T, error: Unchecked, single: bool) -> T:
+    """`value`, after a warning if the error is too large."""
+    return guard(value, (error > _MOST_ERROR).any(), _LostPhase(single), fatal=False)

@@ -1,0 +1,57 @@
+"""A whole solve for callers that are being traced, with the envelope theorem as its derivative.
+
+At a minimum over x within bounds, a small change in x does not change the loss, except where a bound pushes.
+So the least loss has the derivative of the loss at a fixed x, in which those entries follow their bounds.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._batching.devices import on_each_device
+from ..._batching.guards import as_nan
+from ..._batching.refusals import underivable
+from ..methods.space import Box, Vector
+from . import loop
+from .skeleton import Skeleton
+from .task import Outcome
+
+_ONLY_VALUE = (
+    "of the result of `optimize`, only `value` has a derivative. Apply jax.lax.stop_gradient to the "
+    "control, the pulse, the terms or the history before using them."
+)
+_ONLY_FIRST = (
+    "`optimize(...).value` has only a first derivative: a second would need the derivative of the optimal "
+    "control, which is seldom unique. Take finite differences of `jax.grad`."
+)
+
+
+def _following(box: Box, x: Vector, grad: Vector) -> Vector:
+    """x, whose entries on a bound move with it. Between equal bounds, the gradient says which one pushes."""
+    fixed = jax.lax.stop_gradient(box)
+    on_high = (x >= fixed.high) & ((x > fixed.low) | (grad < 0))
+    bound = jnp.where(on_high, box.high, jnp.where(x <= fixed.low, box.low, 0))
+    return x + (bound - jax.lax.stop_gradient(bound))
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _solve(skeleton: Skeleton, arrays: list[Array], max_steps: int) -> Any:
+    def solve(arrays: list[Array]) -> Any:
+        run, history, grad = loop.solve_whole(skeleton.fill(jax.lax.stop_gradient(arrays)), max_steps)
+        task, x = skeleton.fill(arrays), underivable(run.x, arrays, _ONLY_FIRST, order=2)
+        return run, history, task.outcome(_following(task.box(), x, grad))
+
+    with as_nan():
+        return on_each_device(solve, arrays)
+
+
+def solve_traced(
+    skeleton: Skeleton, arrays: list[Array], max_steps: int
+) -> tuple[loop.Run, Float[Array, " max_steps+1"], Outcome]:
+    run, history, outcome = _solve(skeleton, arrays, max_steps)
+    rest = history, outcome.parameters, outcome.pulse, outcome.terms
+    history, parameters, pulse, terms = underivable(rest, (outcome.value, arrays), _ONLY_VALUE)
+    return run, history, outcome._replace(parameters=parameters, pulse=pulse, terms=terms)

@@ -1,0 +1,48 @@
+"""How a checkpoint recognises an optax transformation, whose first steps say little about its later ones."""
+
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..methods.foreign import Foreign
+from ..methods.method import Method
+
+_COUNTS = np.r_[np.arange(2048), np.geomspace(2048, 2**31 - 2, 256)].astype(np.int32)
+
+
+class OptimiserIdentity(NamedTuple):
+    digest: str
+    """Of every operation and number in an update. It is exact, but only for these `versions`."""
+    versions: str
+    steps: np.ndarray
+    """The length of a step at many values of the state's counters, which any version should reproduce."""
+
+    def entries(self) -> dict[str, Any]:
+        return {f"optimiser/{name}": value for name, value in self._asdict().items()}
+
+    def matches(self, stored: dict[str, np.ndarray]) -> bool:
+        if "optimiser/digest" not in stored:  # the first release did not write it
+            return True
+        if str(stored["optimiser/versions"]) == self.versions:
+            return str(stored["optimiser/digest"]) == self.digest
+        return np.allclose(stored["optimiser/steps"], self.steps, 1e-4, 0, equal_nan=True)
+
+
+def identity_of(method: Method | None) -> OptimiserIdentity | None:
+    """None for the library's own methods, whose few settings are in the signature."""
+    if not isinstance(method, Foreign):
+        return None
+    trial = method.bound.trial
+
+    def step(count: jax.Array) -> jax.Array:
+        parameters = [
+            jnp.asarray(1.5 + np.sin(np.arange(like.size) ** 2), like.dtype).reshape(like.shape)
+            for like in method.bound.parameters
+        ]
+        return sum(jnp.abs(update).sum().astype(float) for update in trial(parameters, count)[0])  # pyright: ignore[reportReturnType]
+
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "optax", "equinox"))
+    return OptimiserIdentity(trial.digest(), versions, np.asarray(jax.lax.map(step, _COUNTS)))

@@ -1,0 +1,131 @@
+"""Bounds on controls, in the forms that users write them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._batching.guards import guard
+from .._model.fixed import Fixed
+from .._model.inputs import reject, require
+from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.text import counted
+
+# (low, high), one such pair for each control, or a `scipy.optimize.Bounds`.
+BoundsInput = Any
+Sides = tuple[Unchecked, Unchecked]
+Bounds = Fixed[Sides]
+
+
+def _length(value: Any) -> int | None:
+    sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    return len(value) if sized else None
+
+
+def _side(value: Any, default: float, name: str, controls: int) -> Unchecked:
+    xp = module_of(value)
+    try:
+        array = xp.asarray(default if value is None else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
+    if array.shape not in ((), (controls,)):
+        raise ValueError(
+            f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}."
+        )
+    if not is_traced(array):
+        reject(np.isnan(array), f"`{name}` must hold numbers", array)
+    return xp.broadcast_to(array, (controls,))
+
+
+def _from_sides(sides: Any, name: str, controls: int, floor: float) -> Sides:
+    return _side(sides[0], floor, name, controls), _side(sides[1], np.inf, name, controls)
+
+
+def _from_pairs(pairs: Any, name: str, floor: float) -> Sides:
+    sides = [
+        [default if pair[side] is None else pair[side] for pair in pairs]
+        for side, default in enumerate((floor, np.inf))
+    ]
+    return _from_sides(sides, name, len(pairs), floor)
+
+
+@dataclass(frozen=True)
+class _Ambiguous:
+    name: str
+
+    def __call__(self) -> str:
+        return (
+            f"`{self.name}` is read as (lows, highs), although a list of two tuples could be SciPy's pair "
+            "for each control. To say which is which, write ([low₀, low₁], [high₀, high₁])."
+        )
+
+
+def _of_two_controls(bounds: Any, name: str, floor: float) -> Sides:
+    """Two entries of two numbers fit both forms. They are pairs only if they make no sense as sides."""
+    pairs = _from_pairs(bounds, name, floor)
+    if any(entry is None for row in bounds if isinstance(row, list | tuple) for entry in row):
+        return pairs
+    sides = low, high = _from_sides(bounds, name, 2, floor)
+    xp = module_of(sides)
+    paired = ((low > high) | (low < floor)).any() | ((low == high).all() & (pairs[0] <= pairs[1]).all())
+    chosen = xp.where(paired, pairs[0], low), xp.where(paired, pairs[1], high)
+    if isinstance(bounds, list) and all(isinstance(row, tuple) for row in bounds):
+        return guard(chosen, ~paired, _Ambiguous(name), fatal=False)
+    return chosen
+
+
+def _read(bounds: Any, name: str, controls: int, floor: float) -> Sides:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        low, high = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+        return _from_sides((np.where(low == -np.inf, floor, low), high), name, controls, floor)
+    if _length(bounds) == controls and all(_length(pair) == 2 for pair in bounds):
+        return _of_two_controls(bounds, name, floor) if controls == 2 else _from_pairs(bounds, name, floor)
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            f"`{name}` must be (low, high), or {counted(controls, 'such pair')}, but got {bounds!r}."
+        )
+    return _from_sides(bounds, name, controls, floor)
+
+
+def as_bounds(bounds: BoundsInput, name: str, controls: int, floor: float = -np.inf) -> Bounds:
+    """(low, high), each of shape (1, controls). `None` and infinities leave a side open."""
+    if bounds is not None and controls == 0:
+        raise ValueError(f"`{name}` is given, but there is no such control to bound.")
+    if isinstance(bounds, jax.Array) and not is_traced(bounds):
+        bounds = np.asarray(bounds)  # under `jit`, indexing would trace it
+    low, high = _read((None, None) if bounds is None else bounds, name, controls, floor)
+    if floor > -np.inf:
+        low = require(low, low < floor, f"`{name}` must not go below {floor:g}", low)
+    expected = f"`{name}` must have low ≤ high: high − low should not be negative"
+    with np.errstate(invalid="ignore"):
+        low, high = require((low, high), low > high, expected, high - low)
+    return Fixed((low[None], high[None]))
+
+
+def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> Sides:
+    """The bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
+    low, high = bounds.value
+    xp = module_of((low, high))
+    near_low, near_high = low.astype(dtype), high.astype(dtype)
+    if low.dtype == dtype:
+        return near_low, near_high
+
+    def towards(near: Unchecked, other: Unchecked) -> Unchecked:
+        if xp is np:
+            return np.nextafter(near, other)
+        fixed = jax.lax.stop_gradient(near)
+        return jnp.nextafter(fixed, jax.lax.stop_gradient(other)) + (near - fixed)
+
+    return (
+        xp.where(near_low.astype(low.dtype) < low, towards(near_low, near_high), near_low),
+        xp.where(near_high.astype(high.dtype) > high, towards(near_high, near_low), near_high),
+    )
+
+
+def clip(values: Array, bounds: Bounds) -> Array:
+    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
+    low, high = rounded_inwards(bounds, values.dtype)
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))

@@ -1,0 +1,144 @@
+"""A control with some of its parameters held still."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.control import Control, Scales, as_pulse, check_control
+from .._model.fixed import Fixed, is_fixed
+from .._model.pulse import Pulse
+
+
+class _Held(eqx.Module):
+    """Stands where a frozen parameter was."""
+
+    fixed: Fixed[Any]
+
+
+class _PartlyHeld(eqx.Module):
+    """Stands where a parameter was. `fixed` holds a mask, and the values that stay where it is set."""
+
+    free: Array
+    fixed: Fixed[Any]
+
+
+def _stands_alone(node: Any) -> bool:
+    return isinstance(node, _Held | _PartlyHeld) or is_fixed(node)
+
+
+def _restored(node: Any) -> Any:
+    if isinstance(node, _PartlyHeld):
+        return jnp.where(*node.fixed.value, node.free)
+    return jnp.asarray(node.fixed.value) if isinstance(node, _Held) else node
+
+
+def _picked_entries(control: Control, where: Callable[[Any], Any]) -> list[np.ndarray]:
+    """A mask for each parameter. `where` is shown labels in place of values, in two ways that must agree."""
+    leaves, tree = jax.tree.flatten(control, is_leaf=is_fixed)
+    parameters = list(filter(eqx.is_inexact_array, leaves))
+    ends = np.cumsum([0, *(leaf.size for leaf in parameters)])
+
+    def split(flat: np.ndarray) -> list[np.ndarray]:
+        return [
+            flat[end - x.size : end].reshape(x.shape) for x, end in zip(parameters, ends[1:], strict=True)
+        ]
+
+    def picked(labels: np.ndarray) -> np.ndarray:
+        supply = iter(split(labels.astype(float)))
+        labelled = jax.tree.unflatten(tree, [next(supply) if eqx.is_inexact_array(x) else x for x in leaves])
+        with jax.ensure_compile_time_eval():
+            parts = jax.tree.leaves(where(labelled), is_leaf=is_fixed)
+        return np.concatenate([np.zeros(0), *map(np.ravel, filter(eqx.is_inexact_array, parts))])
+
+    order, shuffled = np.arange(ends[-1]), ends[-1] + np.random.default_rng(0).permutation(ends[-1])
+    places = picked(order)
+    if not np.isin(places, order).all() or not np.array_equal(picked(shuffled), shuffled[places.astype(int)]):
+        raise ValueError("it computes new values")
+    return split(np.isin(order, places))
+
+
+class Frozen(Control):
+    """Any control with some parameters held fixed, for every optimiser and in a user's own loop.
+
+    Args:
+        control: The control.
+        where: Picks what to freeze: an array, as `lambda c: c.n` does, entries such as `c.u[[0, -1]]`, or a
+            tuple of those.
+
+    Attributes:
+        control (Control): The control with its frozen parts back in place.
+
+    Examples:
+        >>> import jax
+        >>> import ingrape as ig
+        >>> guess = ig.controls.paper_guess(duration=5.0, segments=10)
+        >>> coherent_only = ig.controls.Frozen(guess, lambda control: control.w)
+        >>> len(jax.tree.leaves(guess)), len(jax.tree.leaves(coherent_only))
+        (2, 1)
+    """
+
+    _remainder: Control
+
+    def __init__(self, control: Control, where: Callable[[Any], Any]) -> None:
+        check_control(control)
+        try:
+            masks = _picked_entries(control, where)
+        except (AttributeError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"`where` must pick parts of the control, as `lambda c: c.u[0]` does: {error}"
+            ) from error
+        if not any(mask.any() for mask in masks):
+            raise ValueError("`where` picks no floating-point array, so nothing would be frozen.")
+        supply = iter(masks)
+
+        def hold(leaf: Any) -> Any:
+            if not eqx.is_inexact_array(leaf) or not (mask := next(supply)).any():
+                return leaf
+            return _Held(Fixed(leaf)) if mask.all() else _PartlyHeld(leaf, Fixed((mask, leaf)))
+
+        self._remainder = jax.tree.map(hold, control, is_leaf=is_fixed)
+
+    @property
+    def control(self) -> Control:
+        """The control with its frozen parts back in place."""
+        return jax.tree.map(_restored, self._remainder, is_leaf=_stands_alone)
+
+    def __call__(self) -> Pulse:
+        return as_pulse(self.control)
+
+    def _around(self, remainder: Control) -> Self:
+        return (
+            self
+            if remainder is self._remainder
+            else eqx.tree_at(lambda frozen: frozen._remainder, self, remainder)
+        )
+
+    def _trained_part(self, whole: Control) -> Self:
+        def pick(own: Any, other: Any) -> Any:
+            if isinstance(own, _PartlyHeld):
+                return _PartlyHeld(other, own.fixed)
+            return own if _stands_alone(own) else other
+
+        return self._around(jax.tree.map(pick, self._remainder, whole, is_leaf=_stands_alone))
+
+    def _limits(self) -> tuple[Self, Self]:
+        low, high = self.control._limits()
+        return self._trained_part(low), self._trained_part(high)
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        sizes = self.control._step_sizes(scales)
+        return None if sizes is None else self._trained_part(sizes)
+
+    def _clip(self, pulse: Pulse) -> Pulse:
+        return self.control._clip(pulse)
+
+    def _direct(self) -> Self:
+        return self._around(self._remainder._direct())
+
+    def _like(self, original: Any) -> Self:
+        return self._around(self._remainder._like(original._remainder))
