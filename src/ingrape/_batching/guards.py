@@ -52,7 +52,7 @@ class _Guard(Operation):
     told: set[str] = field(default_factory=set, compare=False)
 
     def _report(self, suspect: Any, *evidence: Any) -> np.ndarray:
-        suspect, *evidence = map(np.asarray, (suspect, *evidence))
+        suspect, evidence = np.asarray(suspect), tuple(map(np.asarray, evidence))
         for lane in map(tuple, np.argwhere(suspect)):
             if message := self.examine(*(part[lane] for part in evidence)):
                 if self.fatal:

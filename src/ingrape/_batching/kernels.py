@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 _FEWEST_LANES = 8  # fewer would not fill a vector register
 
@@ -12,10 +13,15 @@ Function = Callable[..., Any]
 
 
 def _unfused(function: Function, *arguments: Any) -> Any:
-    """A branch that is always taken. XLA cannot see that, and so fuses no transpose into the function."""
+    """A branch that is always taken. XLA cannot see that, and so fuses nothing into the function."""
     certain = jax.lax.optimization_barrier(jnp.array(True))
     shapes = jax.eval_shape(function, *arguments)
     return jax.lax.cond(certain, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments)
+
+
+def computed_once(value: Array) -> Array:
+    """XLA may copy a sum into each kernel that reads it, and round it differently in each."""
+    return _unfused(lambda value: value, value)
 
 
 def lanes_last(function: Function) -> Function:

@@ -38,10 +38,10 @@ class _ReverseOnly(Operation):
 
 
 class _ToTranspose(Operation):
-    def run(self, *_: Any) -> Any:
+    def _refuse(self, *_: Any) -> Any:
         raise TypeError(_FORWARD_MODE)
 
-    lower = batch = jvp = run  # pyright: ignore[reportAssignmentType]
+    run = lower = batch = jvp = _refuse  # pyright: ignore[reportAssignmentType]
 
 
 def reverse_only(inputs: T) -> T:

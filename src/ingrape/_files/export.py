@@ -17,7 +17,7 @@ _SMALL = 2.0**-10
 
 
 def _as_sizes(dims: Any, dimension: int) -> list[int]:
-    sizes = [dimension] if dims is None else list(dims)
+    sizes: Any = [dimension] if dims is None else list(dims)
     if len(sizes) == 2 and all(isinstance(side, list | tuple) for side in sizes):  # a `Qobj.dims`
         sizes = max(sizes, key=lambda side: np.prod(np.ravel(side)))
     sizes = [as_count(size, "dims") for size in sizes]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from qutip import data
+from qutip.core.data import Dense  # pyright: ignore[reportAttributeAccessIssue]
 from qutip.solver.integrator import Integrator, IntegratorException
 from qutip.solver.solver_base import Solver
 from scipy.integrate import DOP853
@@ -52,7 +52,7 @@ class BySegments(Integrator):
     method = name = "ingrape"
 
     # QuTiP joins this text to its own, so there must be one.
-    options = property(Integrator.options.fget, Integrator.options.fset, doc="atol, rtol, nsteps, max_step")  # pyright: ignore[reportAssignmentType]
+    options = property(Integrator.options.fget, Integrator.options.fset, doc="atol, rtol, nsteps, max_step")  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
     def _prepare(self) -> None:
         limit = self._options["max_step"]  # pyright: ignore[reportOptionalSubscript]
@@ -63,7 +63,7 @@ class BySegments(Integrator):
         self._time, self._state, self._is_set = t, state0.to_array(), True
 
     def get_state(self, copy: bool = True) -> tuple[float, Any]:
-        return self._time, data.Dense(self._state)
+        return self._time, Dense(self._state)
 
     def integrate(self, t: float, copy: bool = True) -> tuple[float, Any]:
         low, high = sorted((self._time, t))
@@ -82,7 +82,7 @@ class BySegments(Integrator):
 
         def velocity(fraction: float, state: np.ndarray) -> np.ndarray:
             time = min(max(start + fraction * (end - start), first), last)
-            return length * self.system.matmul_data(time, data.Dense(state.reshape(shape))).to_array().ravel()
+            return length * self.system.matmul_data(time, Dense(state.reshape(shape))).to_array().ravel()
 
         tolerances = {
             "atol": options["atol"],

@@ -30,7 +30,7 @@ def _defects(operators: Unchecked) -> Unchecked:
 
 def _precision(operator: np.ndarray) -> float:
     """That of float32 if the couplings fill its digits and no more, which typed numbers do not."""
-    parts = np.stack([operator.real, operator.imag])
+    parts = np.stack([np.real(operator), np.imag(operator)])
     digits = np.ldexp(np.frexp(parts.astype(float))[0], 24)
     single = np.all(digits % 1 == 0) and np.any(np.triu(digits, 1) % 16)
     return float(np.finfo(np.float32 if single else parts.dtype).eps)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -136,7 +136,7 @@ class AbstractProblem(Module):
         )
 
 
-def is_plain_problem(problem: Any) -> bool:
+def is_plain_problem(problem: Any) -> TypeGuard[AbstractProblem]:
     """Whether a solver may look inside it. A subclass with a `__call__` of its own is just a function."""
     return isinstance(problem, AbstractProblem) and type(problem).__call__ is AbstractProblem.__call__
 

@@ -151,9 +151,9 @@ class Expectation(Objective):
     def _floor_and_gap(self) -> tuple[Any, Any]:
         """The least loss, and its distance from the next eigenvalue."""
         xp = module_of(self.observable)
-        matrix = np.asarray(self.observable) if xp is np else jax.lax.stop_gradient(self.observable)
+        matrix: Any = np.asarray(self.observable) if xp is np else jax.lax.stop_gradient(self.observable)
         matrix = -matrix if self.maximize else matrix
-        _, vectors = (np.linalg.eigh if xp is np else eigh)(matrix)
+        _, vectors = np.linalg.eigh(matrix) if xp is np else eigh(jnp.asarray(matrix))
         # Each eigenvalue is known to the rounding of the entries that its own vector reaches.
         with jax.default_matmul_precision("highest"):
             spectrum = (vectors.conj() * (matrix @ vectors)).sum(0).real

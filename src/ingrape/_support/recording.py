@@ -69,10 +69,11 @@ def _without_numbers(closed: Any) -> tuple[Jaxpr, list[Any]]:
     jaxpr, variables, numbers = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not isinstance(atom, Literal) or not jnp.issubdtype(dtype, jnp.inexact):
             return atom
         variables.append(Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, dtype))
         return variables[-1]
 
     equations = [equation.replace(invars=list(map(lifted, equation.invars))) for equation in jaxpr.eqns]

@@ -33,7 +33,8 @@ def _stands_alone(node: Any) -> bool:
 
 def _restored(node: Any) -> Any:
     if isinstance(node, _PartlyHeld):
-        return jnp.where(*node.fixed.value, node.free)
+        mask, held = node.fixed.value
+        return jnp.where(mask, held, node.free)
     return jnp.asarray(node.fixed.value) if isinstance(node, _Held) else node
 
 

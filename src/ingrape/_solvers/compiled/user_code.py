@@ -71,7 +71,7 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
 
     pulse = of_parameters(as_pulse, working)
     u, n, dt = jax.tree.leaves(pulse.shapes)
-    scales = Scales(*(jax.ShapeDtypeStruct(x.shape[1:], dt.dtype) for x in (u, n, dt)))
+    scales = Scales._make(jax.ShapeDtypeStruct(x.shape[1:], dt.dtype) for x in (u, n, dt))
     back = None
     if working is not original:
         convert = of_parameters(lambda control: parameters_of(control._like(original)), working)
