@@ -48,6 +48,7 @@ nav:
   - Usage:
       - controls.md
       - optimisers.md
+      - transforms.md
       - command-line.md
       - devices.md
       - from-qutip-qtrl.md

@@ -1,4 +1,4 @@
-"""What the files in `format-1/` hold. They stand for users' files: never write them again."""
+"""What the files in `format-1/` and `format-2/` hold. They stand for users' files: never write them again."""
 
 import numpy as np
 import optax

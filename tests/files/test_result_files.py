@@ -46,12 +46,14 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
-    with np.load(FORMAT_1 / f"checkpoint-{name}.npz") as file:
+    shutil.copy(FORMAT_1.with_name(f"format-{version}") / f"checkpoint-{name}.npz", checkpoint)
+    with np.load(checkpoint) as file:
+        assert file["format_version"] == version
         assert np.all(file["run/steps"] == 3)
-    shutil.copy(FORMAT_1 / f"checkpoint-{name}.npz", checkpoint)
     assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
 
 
@@ -76,6 +78,23 @@ class Ramp(ig.Control):
 
     def __call__(self):
         return ig.Pulse(self.slope * jnp.arange(self.segments), jnp.ones(self.segments), 0.5)
+
+
+def test_bfloat16_parameters_come_back_as_they_were_and_as_format_1_wrote_them(tmp_path):
+    slope, path = jnp.array(3.5, jnp.bfloat16), tmp_path / "result.npz"
+    ig.save(path, stored.result_of(Ramp(slope)))
+    with np.load(path) as file:
+        entries = dict(file)
+    assert entries["control/slope"] == 3.5
+    header = {
+        key: value for key, value in json.loads(str(entries["header"])).items() if key != "narrow_types"
+    }
+    np.savez(
+        tmp_path / "raw.npz", **entries | {"header": json.dumps(header), "control/slope": np.asarray(slope)}
+    )
+    for name in (path, tmp_path / "raw.npz"):
+        read = ig.load(name, like=Ramp(slope * 0)).control.slope
+        assert (read, read.dtype) == (3.5, jnp.bfloat16)
 
 
 def test_a_users_control_needs_a_template_but_its_pulse_does_not(tmp_path):

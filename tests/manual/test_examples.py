@@ -94,3 +94,18 @@ def test_fitted_parameters_lie_within_their_error_bars(example):
     run = example("fit_parameters")
     assert np.all(abs(run.fitted - [1, 0.1, 0.01]) < 3 * run.errors)
     assert np.all(run.errors < 0.02 * run.fitted)
+
+
+def test_a_device_is_designed_with_its_pulse(example):
+    run, lower = example("design_device"), np.diag([1, 2**0.5], 1)
+    assert abs(run.best_pulse(run.first).pulse.u).max() == 1
+    assert_close(run.slope, run.differences, 0, 1e-6)
+    coupling, anharmonicity = np.asarray(run.design)
+    model = oracles.Model(
+        np.diag([0, 0, -anharmonicity]),
+        [coupling * (lower + lower.T) / 2, 0.5j * coupling * (lower.T - lower)],
+        [0.05 * coupling * lower, 0.01 * anharmonicity**2 * np.diag([0, 1, 2])],
+    )
+    missing = 1 - model.replay(run.result.pulse, np.diag([1, 0, 0]))[1, 1].real
+    assert_close(run.result.terms["objective"], missing, 1e-13)
+    assert run.result.value < run.first_loss / 2

@@ -104,9 +104,6 @@ class Fixed(Generic[T]):
         fixed._content, fixed._witness = children if hidden is None else (hidden, None)
         return fixed
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_witness": None} | state)  # an earlier release pickled none
-
     def __repr__(self) -> str:
         return f"Fixed({eqx.tree_pformat(self.raw)})"
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import re
+import secrets
 from collections.abc import Hashable
 from enum import Enum
 from types import FunctionType
@@ -52,16 +52,20 @@ class Fingerprint(NamedTuple):
 
 def digest_of(*parts: Any) -> str:
     """Of texts and arrays. No two traced arrays are taken for the same."""
-    digest = hashlib.sha256()
-    for part in parts:
-        if is_traced(part):
-            part = repr(np.random.default_rng().bytes(16))
-        elif not isinstance(part, str):
-            array = np.asarray(jax.random.key_data(part) if is_key(part) else part)
-            digest.update(array.tobytes())
-            part = f"{array.dtype}{array.shape}"
-        digest.update(f"{part};".encode())
-    return digest.hexdigest()
+    texts = (part if isinstance(part, str) else _array_text(part) for part in parts)
+    return hashlib.sha256(";".join(texts).encode()).hexdigest()
+
+
+def _array_text(array: Any) -> str:
+    if is_traced(array):
+        return secrets.token_hex()
+    array = np.asarray(jax.random.key_data(array) if is_key(array) else array)
+    return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _type_text(aval: Any) -> str:
+    return aval.str_short()
 
 
 def _identity(value: Any, depth: int = _DEEPEST) -> Hashable:
@@ -106,7 +110,9 @@ class _Reader:
         elif isinstance(value, np.ndarray | np.generic):
             self.parts.append(value)
         elif isinstance(value, _PLAIN):
-            self.parts.append(re.sub(" at 0x[0-9a-f]+", "", repr(value)))
+            self.parts.append(
+                value.str if isinstance(value, np.dtype) and value.isbuiltin == 1 else repr(value)
+            )
         elif primitive.startswith("custom_") and primitive != "custom_linear_solve":
             self.has_rules = True
         else:
@@ -119,7 +125,7 @@ class _Reader:
         def variables(atoms: Any) -> None:
             for atom in atoms:
                 place = atom.val if isinstance(atom, Literal) else str(numbers.setdefault(atom, len(numbers)))
-                self.parts += [place, atom.aval.str_short()]
+                self.parts += [place, _type_text(atom.aval)]
 
         self.parts += getattr(closed, "consts", ())
         variables([*jaxpr.constvars, *jaxpr.invars])

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..._batching.devices import varying_axes
 from ..._batching.guards import as_nan
 from ..._model.control import Control, Scales, as_pulse
-from ..._model.fixed import Fixed
+from ..._model.fixed import Fixed, expose
 from ..._model.pulse import Pulse
 from ..._problems.base import AbstractProblem
 from ..._problems.objectives import StateFunction
@@ -129,7 +129,7 @@ def recorded(task: Task) -> Task:
                 lambda x: task.problem(with_parameters(task.control, x)), parameters_of(task.control)
             )
         elif not own_problem:
-            problem = _recorded_problem(problem, jax.eval_shape(lambda: as_pulse(control)))
+            problem = _recorded_problem(problem, jax.eval_shape(as_pulse, expose(control)))
     if varying_axes(_recordings((problem, control))):
         raise ValueError(
             "a function of yours captures a value that differs between the devices of a `shard_map`. "

@@ -2,7 +2,6 @@
 
 import os
 import time
-from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,19 @@ from ..compiled.task import Stopping
 from ..result import Status
 from .identity import OptimiserIdentity
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "checkpoint"
 
 
 def _named(state: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def _count_no_rejections(arrays: dict[str, np.ndarray]) -> None:
+    """Format 1 has no such count. Nor has it the optimiser's identity, so there the signature must do."""
+    for name in [name for name in arrays if name.endswith("/turns")]:
+        arrays[name.removesuffix("turns") + "rejected"] = np.zeros_like(arrays[name])
 
 
 class Checkpoint:
@@ -44,6 +49,9 @@ class Checkpoint:
         if not self._path.exists():
             return None
         header, arrays = read_archive(self._path, _KIND, FORMAT)
+        first_format = arrays["format_version"] == 1
+        if first_format:
+            _count_no_rejections(arrays)
         advice = "Delete it, or choose another path."
         stored, tolerance = arrays["signature"], np.finfo(self._signature.dtype).eps ** 0.65
         for name, value in self._settings.items():
@@ -58,7 +66,7 @@ class Checkpoint:
             raise ValueError(
                 f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}"
             )
-        if self._optimiser is not None and not self._optimiser.matches(arrays):
+        if not (first_format or self._optimiser is None or self._optimiser.matches(arrays)):
             raise ValueError(
                 f"the checkpoint {self._path} is of another optimiser, or of other settings or another "
                 f"schedule for it. {advice}"
@@ -83,15 +91,8 @@ class Checkpoint:
 
 def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
     """What was written under `name`, in the structure of `template`."""
-
-    def stored(key: str, like: Any) -> np.ndarray:
-        if key.endswith("/rejected") and key not in arrays:  # the first release did not count them
-            return np.zeros_like(arrays[key.removesuffix("rejected") + "turns"])
-        return arrays[key].astype(like.dtype)
-
-    return jax.tree.unflatten(
-        jax.tree.structure(template), list(starmap(stored, _named({name: template}).items()))
-    )
+    leaves = [arrays[key].astype(like.dtype) for key, like in _named({name: template}).items()]
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
 def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping) -> Run:
@@ -112,7 +113,7 @@ def settings_of(facts: Facts) -> dict[str, Any]:
         "optimiser": " then ".join(facts.names),
         "number of parameters": len(facts.run.x),
         "precision": facts.run.x.dtype.name,
-        "size of optimiser state": sum(
-            leaf.size for leaf in jax.tree.leaves([s[:3] for s in facts.searches])
-        ),
+        # As format 1 counted it, without `rejected`.
+        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(facts.searches))
+        - len(facts.searches),
     }

@@ -10,6 +10,8 @@ import numpy as np
 from ..methods.foreign import Foreign
 from ..methods.method import Method
 
+# Change it whenever the same optimiser would get another digest, so that stored ones go by `steps`.
+_SCHEME = "digest 1"
 _COUNTS = np.r_[np.arange(2048), np.geomspace(2048, 2**31 - 2, 256)].astype(np.int32)
 
 
@@ -24,8 +26,6 @@ class OptimiserIdentity(NamedTuple):
         return {f"optimiser/{name}": value for name, value in self._asdict().items()}
 
     def matches(self, stored: dict[str, np.ndarray]) -> bool:
-        if "optimiser/digest" not in stored:  # the first release did not write it
-            return True
         if str(stored["optimiser/versions"]) == self.versions:
             return str(stored["optimiser/digest"]) == self.digest
         return np.allclose(stored["optimiser/steps"], self.steps, 1e-4, 0, equal_nan=True)
@@ -44,5 +44,5 @@ def identity_of(method: Method | None) -> OptimiserIdentity | None:
         ]
         return sum(jnp.abs(update).sum().astype(float) for update in trial(parameters, count)[0])  # pyright: ignore[reportReturnType]
 
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "optax", "equinox"))
+    versions = ", ".join([_SCHEME, *(f"{name} {version(name)}" for name in ("jax", "optax", "equinox"))])
     return OptimiserIdentity(trial.digest(), versions, np.asarray(jax.lax.map(step, _COUNTS)))
