@@ -188,6 +188,7 @@ def test_every_objective_of_traced_input(engine, size):
             np.testing.assert_allclose(traced(other), exact_losses(case), 0, 2e-12, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "size"), ENGINES)
 def test_the_gradient(engine, size):
     @jax.jit
@@ -221,6 +222,7 @@ def test_every_export(name, size, tmp_path):
         assert_close(np.trace(final.full() @ other.observable), expected, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_the_unit_of_an_observable_does_not_change_when_a_solve_stops(unit):
     def solve(unit):

@@ -64,7 +64,7 @@ def test_a_fault_is_refused_under_jit_and_vmap_as_it_is_without(message):
 
 
 def test_without_jit_the_error_is_the_usual_one():
-    with pytest.raises(ValueError, match=r"^`gamma` must not be negative, but got -2\.$"):
+    with pytest.raises(ValueError, match=r"^`gamma` must not be negative, but got -2\."):
         jax.grad(lambda gamma: ig.Qubit(1.0, 0.1, gamma).gamma)(-2.0)
 
 
@@ -91,7 +91,7 @@ def test_traced_input_that_has_a_right_answer_gets_it():
 @pytest.mark.parametrize("size", [2, 3])
 def test_typed_digits_are_cleaned_whether_traced_or_not(size):
     rng = np.random.default_rng(2)
-    state = oracles.random_state(rng, size, 1).round(4)
+    state = (oracles.random_state(rng, size, 1) - 1e-4 * np.eye(size)).round(4)
     gate = np.linalg.qr(oracles.random_matrix(rng, size))[0].round(4)
     system = ig.System(np.eye(size))
     weights, vectors = np.linalg.eigh(state)

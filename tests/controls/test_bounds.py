@@ -59,6 +59,7 @@ def test_pairs_that_do_not_fit(bounds, message):
         reached(bounds, 3)
 
 
+@pytest.mark.slow
 def test_frozen_entries_stay_through_a_solve_and_a_file(tmp_path):
     control = Frozen(flat(1.0, 1.0, u_bounds=(-9, 9)), lambda c: (c.u[np.array([0, -1])], c.n[:3]))
     result = ig.optimize(first_example(), control)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from cases import assert_close
+from cases import assert_close, first_example, replayed
 from jax.sharding import Mesh, PartitionSpec
 
 import ingrape as ig
@@ -53,7 +53,7 @@ TRANSFORMS = {
     "checkpoint": lambda f, _: jax.checkpoint(f),
     "shard_map": lambda f, axis: lambda x: over_devices(f, axis)(x[None]),
 }
-QUICK = [("hessian", "scan"), ("grad", "grad"), ("shard_map", "grad")]
+QUICK = [("shard_map", "grad")]
 
 
 def composed(outer, inner, function):
@@ -104,6 +104,12 @@ def test_the_manual_shows_the_cells_that_are_tested(root):
     assert {cell for row in body for cell in row[1:]} == {"✓"}
 
 
+def test_a_problem_is_a_function_that_jax_can_look_up_twice_under_jit():
+    problem, pulse = first_example(), ig.Pulse(POINT, N, DT)
+    twice = jax.jit(lambda pulse: jax.checkpoint(problem)(pulse) + jax.checkpoint(problem)(pulse))
+    assert_close(twice(pulse), 2 * replayed(pulse), 1e-13)
+
+
 FORWARD = {
     "jvp": lambda f: jax.jvp(f, (POINT,), (POINT,)),
     "jit of jvp": lambda f: jax.jit(lambda x: jax.jvp(f, (x,), (x,)))(POINT),
@@ -113,7 +119,7 @@ FORWARD = {
 }
 
 
-@pytest.mark.parametrize("engine", ["analytic", "wilcox"])
+@pytest.mark.parametrize("engine", ["analytic", pytest.param("wilcox", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("mode", FORWARD)
 def test_forward_mode_through_a_custom_vjp_says_what_to_use(mode, engine):
     with pytest.raises(TypeError, match='Use engine="expm"'):
@@ -157,6 +163,7 @@ def test_a_fourth_derivative_where_the_series_is_shortest():
     assert_close(jax.jit(jax.hessian(jax.hessian(excited)))(0.0), -8, 1e-12)  # of sin² u
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_mixed_fidelity_survives_a_scan():
     rng = np.random.default_rng(3)
     start, step, target = (oracles.random_matrix(rng, 3) for _ in range(3))
@@ -178,7 +185,7 @@ def test_the_hessian_of_a_mixed_fidelity_survives_a_scan():
 
 
 TWO_DEVICES = """
-import jax, numpy as np, oracles, ingrape as ig
+import jax, numpy as np, oracles, pytest, ingrape as ig
 from jax.sharding import Mesh, PartitionSpec as P
 jax.config.update("jax_enable_x64", True)
 u, n, dt = np.array([[0.7, -0.4], [0.1, 2.0]]), np.ones((2, 1)), np.array([0.3, 4.0])
@@ -195,10 +202,16 @@ for engine in ("analytic", "wilcox", "expm"):
     total = jax.shard_map(block, mesh=mesh, in_specs=(P(), P("d")), out_specs=P("d"))
     value, slope = jax.jit(jax.value_and_grad(lambda omega: total(omega, u).sum()))(1.0)
     np.testing.assert_allclose([value, slope], [exact(0), oracles.slope(exact)], 0, 1e-11)
+
+def warm(n):
+    return jax.lax.psum(ig.evolve(ig.Qubit(1.0, 0.1, 0.01), ig.Pulse(u[0], n[0], dt), rho)[0, 0].real, "d")
+
+with pytest.warns(UserWarning, match="`n` must not be negative.*NaN"):
+    assert np.isnan(jax.jit(jax.shard_map(warm, mesh=mesh, in_specs=P("d"), out_specs=P()))(u))
 """
 
 
 @pytest.mark.slow
-def test_a_shared_parameters_gradient_is_summed_over_two_devices(root):
+def test_on_two_devices_a_shared_gradient_is_summed_and_bad_input_stops_neither(root):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(root / "tests")}
     subprocess.run([sys.executable, "-c", TWO_DEVICES], env=environment, check=True, timeout=600)

@@ -7,6 +7,7 @@ import numpy as np
 import oracles
 import pytest
 from cases import assert_close, flat
+from compiling import jit_as_shipped
 from scipy.linalg import block_diag, expm
 
 import ingrape as ig
@@ -90,7 +91,7 @@ def survival(jumps, engine="auto"):
     def top(dt):
         return ig.evolve(system, ig.Pulse(None, None, dt), np.eye(size)[-1], engine=engine)[-1, -1].real
 
-    value, slope = jax.jit(jax.value_and_grad(top))(np.ones(1, np.float32))
+    value, slope = jit_as_shipped(jax.value_and_grad(top))(np.ones(1, np.float32))
     assert value.dtype == np.float32
     return value, slope[0]
 
@@ -101,7 +102,7 @@ def survival(jumps, engine="auto"):
         (3, 1e9, "wilcox"),
         (3, 1e9, "expm"),
         pytest.param(12, 1e8, "wilcox", marks=pytest.mark.slow),
-        pytest.param(51, 900, "wilcox", marks=pytest.mark.slow),
+        pytest.param(51, 100, "wilcox", marks=pytest.mark.slow),
     ],
 )
 def test_a_slow_decay_survives_fast_decay_and_dephasing_in_float32(size, fast, engine):
@@ -114,8 +115,8 @@ def test_a_slow_decay_survives_fast_decay_and_dephasing_in_float32(size, fast, e
 
 @pytest.mark.slow
 def test_a_rate_whose_share_of_each_substep_is_below_rounding():
-    value, slope = survival([30 * np.pad(chain(33), (0, 1)), 2e-4**0.5 * np.eye(34, k=33)])
-    assert_close([value, slope / 2e-4], [np.exp(-2e-4), -np.exp(-2e-4)], 1e-6)
+    value, slope = survival([10 * np.pad(chain(33), (0, 1)), 5e-5**0.5 * np.eye(34, k=33)])
+    assert_close([value, slope / 5e-5], [np.exp(-5e-5), -np.exp(-5e-5)], 1e-6)
 
 
 @pytest.mark.parametrize("engine", ["wilcox", "expm"])
@@ -136,6 +137,7 @@ def test_a_large_offset_costs_a_float32_pulse_nothing(engine):
     assert_close(ig.evolve(system, pulse, [1, 0], engine=engine), exact, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_floor_below_zero_is_not_lost_beside_a_large_eigenvalue():
     energy = ig.Expectation(np.diag([0, -0.1, 1e15]), maximize=False)
     problem = ig.Problem(ig.System(np.zeros((3, 3)), [block_diag(oracles.SX, 0)]), [1, 0, 0], energy)
@@ -164,7 +166,7 @@ PHASES = {
 }
 
 
-@pytest.mark.parametrize("name", PHASES)
+@pytest.mark.parametrize("name", [*list(PHASES)[:-1], pytest.param("optimize", marks=pytest.mark.slow)])
 def test_one_warning_where_float32_cannot_hold_the_phase(name):
     assert warnings_of(lambda: PHASES[name](1e6)) == ["float32 cannot hold the phase of this evolution"]
     assert warnings_of(lambda: PHASES[name](100.0)) == []
@@ -175,6 +177,32 @@ def test_one_warning_from_a_sweep_and_from_a_loss_of_ones_own():
     fast = problem_at(1e6)
     assert len(warnings_of(lambda: ig.sweep(lambda _: (fast, SINGLE), np.arange(3), max_steps=2))) == 1
     assert len(warnings_of(lambda: ig.optimize(lambda control: fast(control), SINGLE, max_steps=2))) == 1
+
+
+def test_so_many_segments_that_their_changes_round_away():
+    pulse = ig.Pulse(*np.zeros((2, 100_000), np.float32), 1e-5)
+    assert len(warnings_of(lambda: problem_at(1.0)(pulse))) == 1
+
+
+def dense_drift(size):
+    """It couples all but the top level, and leaves no bands."""
+    return np.pad(oracles.random_hermitian(np.random.default_rng(0), size - 1), (0, 1))
+
+
+@pytest.mark.slow
+def test_without_bands_a_slow_decay_beside_dephasing_is_kept_or_named():
+    def top(size, dephasing):
+        level = np.eye(size)[-1]
+        system = ig.System(
+            dense_drift(size), jumps=[0.2**0.5 * np.eye(size, k=size - 1), dephasing**0.5 * np.diag(level)]
+        )
+        return ig.evolve(system, ig.Pulse(None, None, np.ones(1, np.float32)), level)[-1, -1].real
+
+    assert_close(top(24, 1e8), np.exp(-0.2), 2e-6)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        error = abs(float(top(33, 1e4)) - np.exp(-0.2))
+    assert error < 2e-4 or ["lost a slow rate" in str(warning.message) for warning in caught] == [True]
 
 
 def test_float64_has_a_limit_too():

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -43,6 +44,13 @@ def _poisoned(flag: Array, values: Arrays) -> list[Array]:
     return [jnp.where(flag, jnp.asarray(np.nan, value.dtype), value) for value in values]
 
 
+def _can_call_python(module: Any) -> bool:
+    """An exported program cannot, nor can a `shard_map` over only some of its mesh's axes."""
+    manual = getattr(module.axis_context, "manual_axes", None)
+    partly = bool(manual) and manual != frozenset(module.axis_context.mesh.axis_names)
+    return not (partly or module.lowering_parameters.for_export)
+
+
 @dataclass(frozen=True)
 class _Guard(Operation):
     """The values, then a flag, then what to examine if it is set. The last two have their lanes first."""
@@ -51,33 +59,36 @@ class _Guard(Operation):
     fatal: bool
     told: set[str] = field(default_factory=set, compare=False)
 
-    def _report(self, suspect: Any, *evidence: Any) -> np.ndarray:
+    def _report(self, may_raise: bool, suspect: Any, *evidence: Any) -> np.ndarray:
+        """Whether the values must become NaN."""
         suspect, evidence = np.asarray(suspect), tuple(map(np.asarray, evidence))
         for lane in map(tuple, np.argwhere(suspect)):
             if message := self.examine(*(part[lane] for part in evidence)):
-                if self.fatal:
+                if self.fatal and may_raise:
                     raise LaneError(int(lane[0]), message) if lane else ValueError(message)
                 if message not in self.told and len(self.told) < _MOST_WARNINGS:
                     self.told.add(message)
-                    warn(message)
-                break
+                    warn(f"{message} The result is NaN." if self.fatal else message)
+                return np.array(self.fatal)
         return np.array(False)
 
     def run(self, operands: Arrays) -> Arrays:
-        self._report(*operands[self.count :])
+        self._report(True, *operands[self.count :])
         return operands[: self.count]
 
     def lower(self, context: Any, operands: Sequence[Any]) -> Sequence[Any]:
-        exported = context.module_context.lowering_parameters.for_export  # a file cannot call Python
+        # If one device raised, the others would wait for it until the process was aborted.
+        devices = context.module_context.axis_context
+        report = partial(self._report, (getattr(devices, "num_devices", None) or devices.mesh.size) == 1)
 
         def checked(operands: Arrays) -> Arrays:
             plain = marked(list(operands), frozenset())
             values, (suspect, *evidence) = plain[: self.count], plain[self.count :]
             failed = jnp.any(suspect) & self.fatal
-            if not exported:
+            if _can_call_python(context.module_context):
                 failed = jax.lax.cond(
                     jnp.any(suspect),
-                    lambda: jax.pure_callback(self._report, np.array(False), suspect, *evidence),
+                    lambda: jax.pure_callback(report, np.array(False), suspect, *evidence),
                     lambda: jnp.array(False),
                 )
             pairs = zip(_poisoned(failed, values), operands, strict=False)

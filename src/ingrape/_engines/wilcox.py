@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._batching.derivatives import Mask, Rule, known
+from .._batching.guards import guard
 from .._batching.operations import Arrays
 from .._batching.refusals import reverse_only
 from .._model.coordinates import from_coordinates, to_coordinates
@@ -131,6 +132,24 @@ _propagate.def_fwd(_vjp_forward)
 _propagate.def_bwd(_vjp_backward)
 
 
+def _lost_rate() -> str:
+    return (
+        "float32 has lost a slow rate beside a fast one: the trace has moved by more than 0.0001. "
+        "Set jax_enable_x64 before building the system and the control."
+    )
+
+
+def _watch_trace(evolved: Evolved, initial: Stack) -> Evolved:
+    """With no matrix to square, a level's slow loss can round away while another level still gains."""
+    after, before = (jnp.trace(x, axis1=-2, axis2=-1).real for x in (evolved, initial))
+    return guard(
+        evolved,
+        jnp.any(jnp.abs(after - jnp.broadcast_to(before, after.shape)) > 1e-4),
+        _lost_rate,
+        fatal=False,
+    )
+
+
 class Wilcox(Engine):
     name = "wilcox"
 
@@ -163,4 +182,5 @@ class Wilcox(Engine):
             form, settling, pulse._weights(), lindbladian.norms(), initial, self.plan.apply_time
         )
         inputs = _Inputs(*reverse_only((form, weights, initial)), schedule, settling)
-        return from_coordinates(_propagate(inputs, keep_edges))
+        evolved = from_coordinates(_propagate(inputs, keep_edges))
+        return _watch_trace(evolved, states) if may_settle and states.dtype == np.complex64 else evolved

@@ -41,7 +41,8 @@ def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
         return xp.maximum(stored * size, working * spread).astype(dt.dtype)
 
     rates = xp.stack([xp.concatenate(list(starmap(rate, system._frequencies(xp)))) for system in systems])
-    return (rates * areas[None]).sum(1).max()
+    # In each segment, a change of less than half a rounding is lost.
+    return xp.maximum((rates * areas[None]).sum(1).max(), len(dt) * float(np.finfo(dt.dtype).eps) / 2)
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class _LostPhase:
         else:
             kind, cure = "float64", "Check the units"
         return (
-            f"{kind} cannot hold the phase of this evolution: rounding may shift it by more than "
-            f"{_MOST_ERROR:g} rad. {cure}, or work in a rotating frame."
+            f"{kind} cannot hold the phase of this evolution: over all its turns and segments, rounding may "
+            f"add up to more than {_MOST_ERROR:g}. {cure}, or use a rotating frame or fewer segments."
         )
 
 

@@ -105,6 +105,10 @@ class AbstractProblem(Module):
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(problem)` needs one, and arrays have none
 
+    def __eq__(self, other: object) -> Any:
+        """JAX's caches compare a function with itself, and under `jit` a comparison of arrays is traced."""
+        return self is other or eqx.tree_equal(self, other)
+
     def _systems(self) -> list[AbstractSystem]:
         return [member.system for member in self._members()]
 

@@ -74,6 +74,8 @@ def _identity(value: Any, depth: int = _DEEPEST) -> Hashable:
         return hashable(value)
     if isinstance(value, FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        if value.__globals__.get("__name__", "").startswith("jax."):  # nobody else can reach these dicts
+            cells = [tuple(cell.items()) if isinstance(cell, dict) else cell for cell in cells]
         parts = [cells, value.__defaults__, value.__kwdefaults__]
         return value.__code__, ByIdentity(value.__globals__), *(_identities(part, depth) for part in parts)
     if isinstance(value, functools.partial):

@@ -112,6 +112,7 @@ def test_a_schedule_that_reads_a_global():
         assert_close(result.control.x, -SETTINGS["rate"], 1e-15)
 
 
+@pytest.mark.slow
 def test_a_subclass_that_overrides_the_call_is_what_is_minimised():
     class Shifted(ig.Problem):
         def __call__(self, control):
@@ -133,6 +134,7 @@ class Unclipped(ig.Control):
         return ig.Pulse(jnp.zeros(1), self.n, 50.0)
 
 
+@pytest.mark.slow
 def test_a_control_of_ones_own_is_never_optimised_into_a_negative_rate():
     cooling = ig.Problem(QUBIT, START, ig.Infidelity([1, 0]))
     result = ig.optimize(ig.Problem(QUBIT, [1, 0], cooling.objective), Unclipped(jnp.ones(1)))
@@ -141,6 +143,7 @@ def test_a_control_of_ones_own_is_never_optimised_into_a_negative_rate():
         ig.optimize(ig.Problem(QUBIT, [1, 0], cooling.objective), Unclipped(-jnp.ones(1)))
 
 
+@pytest.mark.slow
 def test_a_comparison_gradient_sees_a_changed_global():
     problem = ig.Problem(QUBIT, START, lambda rho: SETTINGS["x"] * rho[0, 0].real)
     slopes = [ig.gradients.first_order_gradient(problem, guess()).u for SETTINGS["x"] in (1.0, 3.0)]

@@ -41,7 +41,12 @@ OPTIMISERS = {
 }
 
 
-@pytest.mark.parametrize("name", OPTIMISERS)
+QUICK = {"a mask", "MultiSteps", "bfloat16"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in OPTIMISERS]
+)
 def test_the_same_steps_as_in_a_loop_and_after_a_checkpoint(name, tmp_path):
     optimizer, control = OPTIMISERS[name], GUESS
 

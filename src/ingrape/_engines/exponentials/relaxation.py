@@ -74,8 +74,19 @@ def _needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> 
     def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
         return carry[0] + 1, series.advance(substep, carry[1], terms)
 
-    count, left = jax.lax.while_loop(decaying, decay, (jnp.zeros((), like.dtype), _witnesses(like)))
-    return jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))
+    witnesses = _witnesses(like)
+
+    def follow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One at a time, since the first that does not decay ends the search."""
+        start = jnp.zeros((), like.dtype), jax.lax.dynamic_slice_in_dim(witnesses, carry[0], 1)
+        count, left = jax.lax.while_loop(decaying, decay, start)
+        needed = jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))
+        return carry[0] + 1, jnp.maximum(carry[1], needed)
+
+    def hopeful(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(witnesses)) & (carry[1] < 1)
+
+    return jax.lax.while_loop(hopeful, follow, (jnp.int32(0), jnp.zeros((), like.dtype)))[1]
 
 
 def _examine_one(

@@ -28,6 +28,11 @@ def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""
     size = round(len(matrix) ** 0.5)
     identity = jnp.asarray(np.eye(size).reshape(1, -1), matrix.dtype)
 
+    # What leaves a level is what the others gain. Their sum keeps a slow decay that a difference would lose.
+    own = jnp.eye(len(matrix), dtype=bool) & (identity > 0)
+    gains = jnp.where(own, 0, matrix) @ identity.T
+    matrix = jnp.where(own, -gains, matrix)
+
     def horner(k: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
         change, integral = carry
         factor = scale / (terms - k).astype(matrix.dtype)
