@@ -13,23 +13,24 @@ from .._support.arrays import Unchecked, dagger, hermitian_part, module_of
 
 
 def less_offset(operators: Unchecked) -> Unchecked:
-    """Each of a stack less its smallest diagonal entry times 1, which changes no state and only costs digits.
+    """Each of a stack less what its diagonal entries have in common, which changes no state and costs digits.
 
-    The mean would not do: it would bury a small gap beside a large one.
+    Taking their mean away would not do: it would bury a small gap beside a large one.
     """
-    xp = module_of(operators)
-    diagonals = xp.diagonal(operators, axis1=-2, axis2=-1)
-    offsets = xp.take_along_axis(diagonals, abs(diagonals).argmin(-1)[:, None], -1)[..., None]
-    offsets = offsets if xp is np else jax.lax.stop_gradient(offsets)
-    return operators - offsets * np.eye(operators.shape[-1], dtype=operators.dtype)[None]
+    xp, diagonal = module_of(operators), np.eye(operators.shape[-1], dtype=bool)[None]
+    real = operators.real if xp is np else jax.lax.stop_gradient(operators.real)
+    lowest = xp.where(diagonal, real, np.inf).min((1, 2), keepdims=True)
+    highest = xp.where(diagonal, real, -np.inf).max((1, 2), keepdims=True)
+    return operators - xp.where(diagonal, xp.clip(0, lowest, highest), 0).astype(operators.dtype)
 
 
 def prepared(
     hamiltonian: Complex[Array, "N N"], drives: Complex[Array, "K N N"], kind: np.dtype
 ) -> Complex[Array, "1+K N N"]:
     """The operators for a `Lindbladian`. Their Hermitian part is taken so that gradients are Hermitian."""
-    stacks = (less_offset(hermitian_part(jnp.asarray(stack))) for stack in (hamiltonian[None], drives))
-    return jnp.concatenate([stack.astype(kind) for stack in stacks])
+    widest = np.result_type(hamiltonian.dtype, drives.dtype)
+    operators = jnp.concatenate([stack.astype(widest) for stack in (hamiltonian[None], drives)])
+    return less_offset(hermitian_part(operators)).astype(kind)
 
 
 class Norms(NamedTuple):
