@@ -89,6 +89,8 @@ def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Un
         raise TypeError(f"`{name}` must hold numbers, but got {value!r:.60}.")
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
+    elif array.dtype.itemsize < 4:  # nothing here computes in half precision
+        array = array.astype(np.float32)
     if not is_traced(array):  # a traced NaN is reported by the status of its own lane
         reject(~np.isfinite(array), f"`{name}` must be finite", array)
     return array

@@ -37,7 +37,7 @@ def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
     areas = xp.concatenate([dt.sum()[None], (abs(u) * dt[:, None]).sum(0)])
 
     def rate(size: Unchecked, spread: Unchecked) -> Unchecked:
-        stored, working = (float(np.finfo(array.dtype).eps) for array in (size, dt))
+        stored, working = (float(jnp.finfo(array.dtype).eps) for array in (size, dt))
         return xp.maximum(stored * size, working * spread).astype(dt.dtype)
 
     rates = xp.stack([xp.concatenate(list(starmap(rate, system._frequencies(xp)))) for system in systems])

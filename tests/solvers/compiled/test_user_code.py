@@ -105,6 +105,23 @@ def test_a_gradient_rule_that_reads_a_global():
         assert ig.optimize(lambda line: square(line.x).sum(), Line(jnp.ones(2)), tol=1e-9).status is status
 
 
+@pytest.mark.parametrize("lanes", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_checkpoint_notices_a_loss_that_has_changed_only_far_from_the_guess(lanes, tmp_path):
+    def loss(line):
+        return jnp.sum((line.x - 5) ** 2 + SETTINGS["x"] * jnp.maximum(line.x - 3, 0))
+
+    def solve():
+        arguments = (
+            (lambda _: (loss, Line(jnp.ones(1))), np.arange(2)) if lanes else (loss, Line(jnp.ones(1)))
+        )
+        return (ig.sweep if lanes else ig.optimize)(*arguments, checkpoint=tmp_path / "checkpoint.npz")
+
+    assert_close([solve().control.x, solve().control.x], 4.5, 1e-7)
+    SETTINGS["x"] = 2.0
+    with pytest.raises(ValueError, match="the loss at its best point has changed"):
+        solve()
+
+
 def test_a_schedule_that_reads_a_global():
     optimizer = optax.sgd(lambda _: SETTINGS["rate"])
     for SETTINGS["rate"] in (0.1, 0.3):

@@ -17,6 +17,7 @@ from .identity import OptimiserIdentity
 
 FORMAT = 2
 _KIND = "checkpoint"
+_ADVICE = "Delete it, or choose another path."
 
 
 def _named(state: Any) -> dict[str, Any]:
@@ -52,26 +53,34 @@ class Checkpoint:
         first_format = arrays["format_version"] == 1
         if first_format:
             _count_no_rejections(arrays)
-        advice = "Delete it, or choose another path."
         stored, tolerance = arrays["signature"], np.finfo(self._signature.dtype).eps ** 0.65
         for name, value in self._settings.items():
             if (before := header["settings"].get(name)) != value:
                 raise ValueError(
                     f"the checkpoint {self._path} is of another problem: its {name} is {before}, "
-                    f"not {value}. {advice}"
+                    f"not {value}. {_ADVICE}"
                 )
         if stored.shape != self._signature.shape or not np.allclose(
             stored, self._signature, tolerance, 0, equal_nan=True
         ):
             raise ValueError(
-                f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {advice}"
+                f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {_ADVICE}"
             )
         if not (first_format or self._optimiser is None or self._optimiser.matches(arrays)):
             raise ValueError(
                 f"the checkpoint {self._path} is of another optimiser, or of other settings or another "
-                f"schedule for it. {advice}"
+                f"schedule for it. {_ADVICE}"
             )
         return arrays
+
+    def check_losses(self, run: Run, losses: np.ndarray) -> None:
+        """The signature saw the problem only near the guess. These are its losses at the best points."""
+        scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
+        if np.any(run.begun & (np.abs(losses - run.value) > np.finfo(run.value.dtype).eps ** 0.35 * scale)):
+            raise ValueError(
+                f"the checkpoint {self._path} is of another problem: the loss at its best point has changed. "
+                f"{_ADVICE}"
+            )
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due

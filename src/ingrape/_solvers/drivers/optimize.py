@@ -158,6 +158,7 @@ def _run_in_slices(
             restore(stored, "searches", searches),
             [stored["history"]],
         )
+        file.check_losses(run, np.asarray(program.finish(arrays, run).value))
     seconds_a_turn = program.facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
     going = int(run.status) == RUNNING
     while going:

@@ -107,6 +107,7 @@ def sweep(
         )
         if (stored := file.read()) is not None:
             ledger.resume(stored, stopping)
+            file.check_losses(ledger.run, work.losses(ledger.run))
     with supervisor:
         control, outcome = work.solve(ledger, supervisor, file)
 

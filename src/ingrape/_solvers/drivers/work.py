@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model.fixed import is_fixed
+from ..compiled.loop import Run
 from ..compiled.program import Program, facts_of, program_of
 from .checkpoints import Checkpoint
 from .cohort import Builder, Cohort, build_cohort, code_of
@@ -31,6 +32,13 @@ def _for_all(program: Program, size: int, call: Callable[[np.ndarray], Any]) -> 
     return [
         jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output) for output, count in calls
     ]
+
+
+def _outcomes(start: int, size: int, cohort: Cohort, program: Program, run: Run) -> list[Any]:
+    def finish(rows: np.ndarray) -> Any:
+        return program.finish(cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], run))
+
+    return _for_all(program, size, finish)
 
 
 class Work:
@@ -67,6 +75,10 @@ class Work:
             parts += _for_all(program, size, lambda rows, c=cohort, f=signature: f(c.rows(rows)))
         return np.concatenate(parts)
 
+    def losses(self, run: Run) -> np.ndarray:
+        """At each lane's best point."""
+        return np.concatenate([part.value for cohort in self._cohorts() for part in _outcomes(*cohort, run)])
+
     def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
         controls, outcomes = [], []
@@ -80,15 +92,7 @@ class Work:
                 show(last=False)
                 if file is not None and file.is_due():
                     file.write(ledger.state())
-
-            def finish(
-                rows: np.ndarray, start: int = start, cohort: Cohort = cohort, program: Program = program
-            ) -> Any:
-                return program.finish(
-                    cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], ledger.run)
-                )
-
-            outcomes += _for_all(program, size, finish)
+            outcomes += _outcomes(start, size, cohort, program, ledger.run)
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
                 cohort.control,
