@@ -63,6 +63,15 @@ def test_a_fault_is_refused_under_jit_and_vmap_as_it_is_without(message):
         jax.block_until_ready(compiled(np.array([0.0, 1.0])))
 
 
+def test_an_ensemble_has_one_check_for_all_of_its_members():
+    ensemble, loss = ig.Ensemble([PROBLEM] * 4), jax.jit(lambda ensemble: ensemble(GUESS))
+    assert loss.lower(ensemble).as_text().count("custom_call @xla_ffi_python_cpu_callback") == 1
+    trained = jax.tree.map(lambda leaf: leaf + 0, ensemble)
+    trained = eqx.tree_at(lambda old: old.problems[2].system.gamma, trained, jnp.asarray(-1.0))
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=r"`gamma` must not.* at index 2"):
+        jax.block_until_ready(loss(trained))
+
+
 def test_without_jit_the_error_is_the_usual_one():
     with pytest.raises(ValueError, match=r"^`gamma` must not be negative, but got -2\."):
         jax.grad(lambda gamma: ig.Qubit(1.0, 0.1, gamma).gamma)(-2.0)

@@ -47,9 +47,8 @@ def _scaled(generator: Superoperator, safe_norm: float) -> tuple[Superoperator, 
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / safe_norm, 1)))
     scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
-    return generator * jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, scale).astype(
-        generator.dtype
-    ), squarings
+    scale = jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, scale)
+    return generator * scale.astype(generator.dtype), squarings
 
 
 def _repeated(square: Exponential, start: Superoperator, squarings: Array) -> Superoperator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import starmap
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batching.guards import guard
-from .._support.arrays import Unchecked, module_of
+from .._support.arrays import Unchecked, is_traced, module_of
 from .pulse import Pulse
-from .systems import AbstractSystem
+from .systems import AbstractSystem, in_stacks
 
 T = TypeVar("T")
 
@@ -31,16 +31,23 @@ def is_single(tree: object) -> bool:
 def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
     """About how many radians rounding costs at worst, in the stored operators and in the evolution."""
     xp = module_of((systems, pulse))
-    if xp is not np:
-        systems, pulse = jax.lax.stop_gradient((systems, pulse))
+    systems = jax.lax.stop_gradient(systems) if is_traced(systems) else systems
+    pulse = jax.lax.stop_gradient(pulse) if is_traced(pulse) else pulse
     dt, u = xp.asarray(pulse.dt), xp.asarray(pulse.u)
     areas = xp.concatenate([dt.sum()[None], (abs(u) * dt[:, None]).sum(0)])
 
-    def rate(size: Unchecked, spread: Unchecked) -> Unchecked:
+    def rate(xp: ModuleType, size: Unchecked, spread: Unchecked) -> Unchecked:
         stored, working = (float(jnp.finfo(array.dtype).eps) for array in (size, dt))
         return xp.maximum(stored * size, working * spread).astype(dt.dtype)
 
-    rates = xp.stack([xp.concatenate(list(starmap(rate, system._frequencies(xp)))) for system in systems])
+    def rates_of(system: AbstractSystem) -> Unchecked:
+        own = module_of(system)
+        return own.concatenate([rate(own, *bounds) for bounds in system._frequencies(own)])
+
+    if is_traced(systems):
+        rates = jnp.concatenate([jax.vmap(rates_of)(stack) for stack in in_stacks(systems)])
+    else:
+        rates = np.stack(list(map(rates_of, systems)))
     # In each segment, a change of less than half a rounding is lost.
     return xp.maximum((rates * areas[None]).sum(1).max(), len(dt) * float(np.finfo(dt.dtype).eps) / 2)
 

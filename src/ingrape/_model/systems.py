@@ -1,16 +1,18 @@
 """What every open quantum system has, and the general one."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import Unchecked, as_complex, complex_type, is_traced
+from .._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of
 from .._support.module import Module
 from .._support.text import counted
 from .hermitian import as_hermitian, check_hermitian
@@ -59,6 +61,24 @@ def check_system(system: Any) -> AbstractSystem:
     if not isinstance(system, AbstractSystem):
         raise TypeError(f"`system` must be a System, Qubit or NLevel, but got {type(system).__name__}.")
     return system
+
+
+def in_stacks(systems: Sequence[AbstractSystem]) -> list[AbstractSystem]:
+    """Those of one shape stacked along a new first axis, so that an ensemble's checks do not grow with it."""
+    groups = defaultdict(list)
+    for system in systems:
+        leaves, tree = jax.tree.flatten(system)
+        groups[tree, *((leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves)].append(system)
+    return [
+        jax.tree.map(lambda *arrays: module_of(arrays).stack(arrays), *group) for group in groups.values()
+    ]
+
+
+def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
+    """`value`, once the systems' arrays have been checked."""
+    for system in in_stacks(systems) if len(systems) > 1 and is_traced(systems) else systems:
+        value = system._check(value)
+    return value
 
 
 def frequency_bounds(operators: Unchecked) -> tuple[Unchecked, Unchecked]:

@@ -6,7 +6,7 @@ import hashlib
 import secrets
 from collections.abc import Hashable
 from enum import Enum
-from types import FunctionType
+from types import CellType, FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -68,12 +68,19 @@ def _type_text(aval: Any) -> str:
     return aval.str_short()
 
 
+def _contents(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # its variable is assigned later
+        return ByIdentity(cell)
+
+
 def _identity(value: Any, depth: int = _DEEPEST) -> Hashable:
     """A function that is defined again, with the same code and the same closure, is the same function."""
     if not depth:
         return hashable(value)
     if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        cells = list(map(_contents, value.__closure__ or ()))
         if value.__globals__.get("__name__", "").startswith("jax."):  # nobody else can reach these dicts
             cells = [tuple(cell.items()) if isinstance(cell, dict) else cell for cell in cells]
         parts = [cells, value.__defaults__, value.__kwdefaults__]

@@ -15,6 +15,7 @@ from .._engines.reference import Exponential, Reference, Superoperator, guarded_
 from .._model.control import Control, as_pulse
 from .._model.inputs import as_count
 from .._model.pulse import Pulse
+from .._model.systems import check_systems
 from .._problems.base import AbstractProblem, Engines
 from .._support.recording import holds_user_code
 from ..qubit import scaled_controls
@@ -45,8 +46,7 @@ _compiled_gradient = eqx.filter_jit(_gradient)
 def gradient_through(problem: Any, control: Control | Pulse, make: EngineMaker) -> Any:
     pulse, engines = as_pulse(control), check_problem(problem)._engines(make)
     problem._check_fit(pulse, engines)
-    for system in problem._systems():
-        control = system._check(control)
+    control = check_systems(control, problem._systems())
     # A user's function may read a global, which compiled code would not see change.
     return (_gradient if holds_user_code((problem, control)) else _compiled_gradient)(
         problem, control, engines

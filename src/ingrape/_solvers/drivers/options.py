@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._model.control import Control, check_control
 from ..._model.inputs import as_count, as_nonnegative
+from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
 from ..compiled.program import Facts
@@ -34,8 +35,7 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
         )
     control = check_control(control)
     if is_plain_problem(problem):
-        for system in problem._systems():
-            control = system._check(control)
+        control = check_systems(control, problem._systems())
     elif isinstance(problem, AbstractProblem):
         problem = partial(problem)  # so that its own `__call__` is what is minimised
     return Task(problem, control, method, stopping)
