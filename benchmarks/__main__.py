@@ -20,6 +20,12 @@ def _peers(name: str) -> list[str]:
         "qubit-long": ["plain JAX"],
         "solve": ["plain JAX", "qutip-qtrl"],
         "solve-batch": ["qutip-qtrl"],
+        "gate-closed": ["qutip-qtrl"],
+        **dict.fromkeys(
+            ("gate-open", "ket-60", "ket-1024", "ladder-batch-4", "ladder-batch-8"), ["dynamiqs"]
+        ),
+        "two-level-batch": ["ingrape's Qubit"],
+        "sweep": ["ingrape on one core"],
     }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from . import oracle
-from .worker import Worker
+from .applications import Application
+from .worker import Worker, work_of
 from .workloads import TOL, WORKLOADS, Workload
 
 _ROUNDS, _SECONDS_A_TURN, _SECONDS_IN_ALL = 12, 0.25, 20
@@ -30,26 +31,39 @@ def _check_solve(work: Workload, answer: list[np.ndarray]) -> dict[str, Any]:
 
 
 def _check_gradient(
-    work: Workload, answer: list[np.ndarray], exact: tuple[float, np.ndarray]
+    work: Workload | Application, answer: list[np.ndarray], exact: tuple[float, Any]
 ) -> dict[str, Any]:
     value, *gradient = (part[-1] if work.batched else part for part in answer)
-    error = float(np.abs(gradient - exact[1]).max() / np.abs(exact[1]).max())
+    gradient = np.column_stack(gradient)
+    if isinstance(work, Application):
+        error = abs(np.vdot(gradient, oracle.direction(work)) - exact[1]) / np.abs(gradient).max()
+    else:
+        error = np.abs(gradient - exact[1]).max() / np.abs(exact[1]).max()
     if not (error < _WORST_ERROR and abs(value - exact[0]) < _WORST_ERROR * exact[0]):
         raise AssertionError(f"the value is {value} for {exact[0]}, and the gradient is off by {error:.1e}")
-    return {"error": error}
+    return {"error": float(error)}
+
+
+def _exact(work: Workload | Application) -> tuple[float, Any]:
+    if isinstance(work, Application):
+        return oracle.value_and_slope(work)
+    return oracle.value_and_gradient(work, *(x[-1] if work.batched else x for x in (work.u, work.w)))
 
 
 def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
-    work, exact = WORKLOADS[name](), None
-    if not work.solve and work.segments <= _LONGEST_CHECKED:
-        exact = oracle.value_and_gradient(work, *(np.atleast_2d(x)[-1] for x in (work.u, work.w)))
+    work = WORKLOADS[name]()
+    checked = not work.solve and work.segments <= _LONGEST_CHECKED
+    exact = _exact(work) if checked else None
     with ExitStack() as stack:
         workers = {who: stack.enter_context(closing(Worker(name, who))) for who in contenders}
-        for worker in workers.values():
+        for who, worker in workers.items():
             if work.solve:
                 worker.facts |= _check_solve(work, worker.answer)
             elif exact is not None:
-                worker.facts |= _check_gradient(work, worker.answer, exact)
+                own = work_of(name, who)
+                worker.facts |= _check_gradient(
+                    own, worker.answer, exact if own.u.shape == work.u.shape else _exact(own)
+                )
         times = {who: [] for who in workers}
         for _ in range(_ROUNDS):
             for who, worker in workers.items():

@@ -1,11 +1,14 @@
 """The right answers, by SciPy's sparse `expm_multiply`."""
 
+from operator import mul
+
 import numpy as np
 from scipy.linalg import expm
-from scipy.sparse import block_array
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.linalg import expm_multiply
 
-from .workloads import Workload
+from .applications import Application, gate_basis
+from .workloads import Workload, commutator, dissipator
 
 
 def replay(work: Workload, u: np.ndarray, n: np.ndarray) -> float:
@@ -17,17 +20,48 @@ def replay(work: Workload, u: np.ndarray, n: np.ndarray) -> float:
 
 
 def value_and_gradient(work: Workload, u: np.ndarray, w: np.ndarray) -> tuple[float, np.ndarray]:
-    """The gradient in (u, w), from the exponential of a block triangular matrix."""
-    drift, drive, bath = (x * work.duration / len(u) for x in work.superoperators())
-    generators = [drift + uj * drive + wj**2 * bath for uj, wj in zip(u, w, strict=True)]
-    state, changes = work.initial.ravel("F").astype(complex), []
+    """The gradient in (u, w), a row for each segment, from the exponential of a block triangular matrix."""
+    drift, *controls = (x * work.duration / len(w) for x in work.superoperators())
+    generators = [sum(map(mul, row, controls), drift) for row in np.column_stack([u, w**2])]
+    state, changes, count = work.initial.ravel("F").astype(complex), [], len(controls)
     for g in generators:
-        blocks = block_array([[g, None, None], [drive, g, None], [bath, None, g]], format="csr")
-        state, *change = expm_multiply(blocks, np.r_[state, 0 * state, 0 * state]).reshape(3, -1)
+        below = [
+            [control, *(g if j == k else None for j in range(count))] for k, control in enumerate(controls)
+        ]
+        blocks = block_array([[g, *[None] * count], *below], format="csr")
+        state, *change = expm_multiply(blocks, np.pad(state, (0, count * len(state)))).reshape(count + 1, -1)
         changes.append(change)
     residual = state - work.target.ravel("F")
-    costate, gradient = 2 * residual, np.zeros((2, len(u)))
-    for j in reversed(range(len(u))):
-        gradient[:, j] = (changes[j] @ costate.conj()).real * [1, 2 * w[j]]
+    costate, gradient = 2 * residual, np.zeros((len(w), count))
+    for j in reversed(range(len(w))):
+        gradient[j] = (changes[j] @ costate.conj()).real
         costate = expm_multiply(generators[j].conj().T, costate)
+    gradient[:, -1] *= 2 * w
     return float(np.linalg.norm(residual) ** 2), gradient
+
+
+def direction(work: Application) -> np.ndarray:
+    noise = np.random.default_rng(2).normal(size=work.u.shape)
+    return noise / np.linalg.norm(noise)
+
+
+def value_and_slope(work: Application) -> tuple[float, float]:
+    """The loss, and its derivative along `direction`."""
+    if work.gate is None:
+        drift, *drives = (-1j * csr_array(h) for h in (work.hamiltonian, *work.drives))
+        states = work.initial[:, None]
+    else:
+        drift, *drives = map(commutator, (work.hamiltonian, *work.drives))
+        drift = sum(map(dissipator, work.jumps), drift)
+        states, observables = (x.transpose(2, 1, 0).reshape(work.levels**2, -1) for x in gate_basis(work))
+    pair = np.concatenate([states, 0 * states]).astype(complex)
+    for u, change in zip(work.u, direction(work), strict=True):
+        g, moved = sum(map(mul, u, drives), drift), sum(map(mul, change, drives))
+        pair = expm_multiply(
+            block_array([[g, None], [moved, g]], format="csr") * (work.duration / work.segments), pair
+        )
+    final, moved = np.split(pair, 2)
+    if work.gate is not None:
+        return 1 - np.vdot(observables, final).real, -np.vdot(observables, moved).real
+    overlap = np.vdot(work.target, final)
+    return 1 - abs(overlap) ** 2, -2 * (overlap.conj() * np.vdot(work.target, moved)).real

@@ -1,6 +1,7 @@
 """One contender on one workload, in a process of its own so that first calls and memory are its own."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -13,6 +14,12 @@ import numpy as np
 
 from .contenders import MODULES
 from .workloads import WORKLOADS
+
+ON_ONE_CORE = "ingrape on one core"
+
+
+def work_of(workload: str, contender: str) -> Any:
+    return WORKLOADS["qubit-batch" if contender == "ingrape's Qubit" else workload]()
 
 
 def _peak_megabytes() -> float:
@@ -31,8 +38,10 @@ def _device() -> dict[str, Any]:
 
 
 def _serve(workload: str, contender: str, pipe: Connection) -> None:
+    if contender == ON_ONE_CORE:  # before JAX counts them
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     module = import_module(f".contenders.{MODULES[contender]}", __package__)
-    work = WORKLOADS[workload]()
+    work = work_of(workload, contender)
     if work.synchronous:
         sys.modules["jax"].config.update("jax_cpu_enable_async_dispatch", False)
     job = module.prepare(work)

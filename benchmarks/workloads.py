@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
+
+from . import applications
 
 TOL = 1e-10
 
@@ -26,6 +29,9 @@ class Workload:
     banded: bool = True
     synchronous: bool = False
     """Whether JAX computes in the calling thread, which is not its default."""
+    more_drives: tuple[np.ndarray, ...] = ()
+    """With these, u has a last axis of drives."""
+    more_jumps: tuple[np.ndarray, ...] = ()
 
     @property
     def levels(self) -> int:
@@ -33,29 +39,27 @@ class Workload:
 
     @property
     def segments(self) -> int:
-        return self.u.shape[-1]
+        return self.w.shape[-1]
 
     @property
     def batched(self) -> bool:
-        return self.u.ndim == 2
+        return self.w.ndim == 2
 
     def superoperators(self) -> list:
-        """Sparse L₀, L_u and L_n on column-stacked states."""
-        from scipy.sparse import csr_array, eye_array, kron
-
-        one = eye_array(self.levels)
-
-        def commutator(h: np.ndarray) -> csr_array:
-            return -1j * (kron(one, csr_array(h)) - kron(csr_array(h.T), one))
-
-        def dissipator(a: np.ndarray) -> csr_array:
-            rate, jump = csr_array(a.conj().T @ a), csr_array(a)
-            return kron(jump.conj(), jump) - (kron(one, rate) + kron(rate.T, one)) / 2
-
+        """Sparse L₀, each L_u and L_n on column-stacked states."""
         down, up = dissipator(self.lowering), dissipator(self.lowering.conj().T)
-        return [
-            csr_array(x) for x in (commutator(self.hamiltonian) + down, commutator(self.drive), down + up)
-        ]
+        drift = commutator(self.hamiltonian) + sum(map(dissipator, self.more_jumps), down)
+        return [drift, *map(commutator, (self.drive, *self.more_drives)), down + up]
+
+
+def commutator(hamiltonian: np.ndarray) -> csr_array:
+    one = eye_array(hamiltonian.shape[0])
+    return csr_array(-1j * (kron(one, csr_array(hamiltonian)) - kron(csr_array(hamiltonian.T), one)))
+
+
+def dissipator(jump: np.ndarray) -> csr_array:
+    one, rate, jump = eye_array(len(jump)), csr_array(jump.conj().T @ jump), csr_array(jump)
+    return csr_array(kron(jump.conj(), jump) - (kron(one, rate) + kron(rate.T, one)) / 2)
 
 
 def _noise(*shape: int) -> np.ndarray:
@@ -93,6 +97,17 @@ def qubit(*shape: int) -> Workload:
     return replace(ladder(2, *shape), initial=np.diag([0.0, 1.0]), target=np.diag([0.75, 0.25]))
 
 
+def two_levels(*shape: int) -> Workload:
+    """The qubit with a second drive and dephasing, which `Qubit` cannot state."""
+    work, second = qubit(*shape), np.random.default_rng(1).normal(size=shape)
+    return replace(
+        work,
+        u=np.stack([work.u, second], -1),
+        more_drives=(0.1 * applications.Y,),
+        more_jumps=(0.05 * applications.Z,),
+    )
+
+
 def solve(*lanes: int) -> Workload:
     t = np.arange(100) / 100
     guess = np.array([np.sin(2 * np.pi * t), np.exp(-4 * (t - 0.5) ** 2)])
@@ -107,12 +122,21 @@ WORKLOADS = {
     "qubit-long": lambda: replace(qubit(1024, 100), duration=500.0),
     **{f"ladder-{levels}": lambda levels=levels: ladder(levels) for levels in (4, 8, 16, 32)},
     **{f"dense-{levels}": lambda levels=levels: dense(levels) for levels in (4, 8, 16, 32)},
+    "gate-open": applications.transmons,
+    "gate-closed": applications.fourier_gate,
+    "ket-60": applications.cat_state,
+    "ket-1024": applications.ghz_state,
+    "two-level-batch": lambda: two_levels(1024, 100),
+    **{f"ladder-batch-{levels}": lambda levels=levels: ladder(levels, 1024, 100) for levels in (4, 8)},
+    "sweep": lambda: solve(4096),
     "solve": solve,
     "solve-batch": lambda: solve(1024),
     **{f"qubit, M = {m:,}": lambda m=m: qubit(m) for m in (1000, 10_000, 100_000)},
     "qubit-batch, M = 1,000": lambda: qubit(1024, 1000),
     "qubit-batch, 10,240 lanes": lambda: qubit(10_240, 100),
     **{f"ladder-{n}, M = 1,000": lambda n=n: ladder(n, 1000) for n in (4, 8, 16, 32, 64)},
+    "gate-open, M = 2,000": lambda: applications.transmons(segments=2000),
+    "ket-1024, 14 spins": lambda: applications.ghz_state(14),
     "ladder-8, 10 lanes": lambda: ladder(8, 10, 100),
     **{f"solve-batch, {lanes:,} lanes": lambda lanes=lanes: solve(lanes) for lanes in (10_240, 100_000)},
 }

@@ -3,13 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-MODULES = {"ingrape": "ours", "plain JAX": "plain_jax", "qutip-qtrl": "qtrl", "dynamiqs": "dynamiqs_mesolve"}
+MODULES = {
+    "ingrape": "ours",
+    "plain JAX": "plain_jax",
+    "qutip-qtrl": "qtrl",
+    "dynamiqs": "dynamiqs_solvers",
+    "ingrape's Qubit": "ours",
+    "ingrape on one core": "ours",
+}
 
 
 class Job(NamedTuple):
     run: Callable[[], Any]
     """What is timed. It returns once the work is done."""
-    answer: Callable[[Any], tuple[Any, Any, Any]] = lambda output: output
-    """From the output to (value, ∂/∂u, ∂/∂w), or for a solve to (value, u, n)."""
+    answer: Callable[[Any], tuple[Any, ...]] = lambda output: output
+    """From the output to (value, ∂/∂u) and ∂/∂w if there is a bath, or for a solve to (value, u, n)."""
     scale: float = 1
     """How many times `run` the whole workload is."""

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
-from ..workloads import Workload
 from . import Job
 
 jax.config.update("jax_enable_x64", True)
 
 
-def gradient_job(loss: Callable[[jax.Array, jax.Array], jax.Array], work: Workload) -> Job:
-    evaluate = jax.value_and_grad(loss, (0, 1))
-    compiled = jax.jit(jax.vmap(evaluate) if work.batched else evaluate)
-    u, w = jax.device_put((work.u, work.w))
-    return Job(lambda: jax.block_until_ready(compiled(u, w)), lambda output: (output[0], *output[1]))
+def gradient_job(loss: Callable[..., jax.Array], *controls: np.ndarray, batched: bool = False) -> Job:
+    evaluate = jax.value_and_grad(loss, range(len(controls)))
+    compiled, arrays = jax.jit(jax.vmap(evaluate) if batched else evaluate), jax.device_put(controls)
+    return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output[0], *output[1]))

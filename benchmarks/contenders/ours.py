@@ -6,22 +6,37 @@ import jax
 
 import ingrape as ig
 
+from ..applications import Application
 from ..workloads import TOL, Workload
 from . import Job
 from .differentiated import gradient_job
 
 
-def prepare(work: Workload) -> Job:
-    a = work.lowering
-    general = ig.System(work.hamiltonian, [work.drive], [a], [[a, a.conj().T]])
-    system = ig.Qubit(1.0, 0.1, 0.01) if work.levels == 2 else general
+def problem_of(work: Application) -> ig.Problem | ig.GateProblem:
+    system = ig.System(work.hamiltonian, work.drives, work.jumps)
+    if work.gate is None:
+        return ig.Problem(system, work.initial, ig.Infidelity(work.target))
+    return ig.GateProblem(system, work.gate, subspace=work.subspace)
+
+
+def _application(work: Application) -> Job:
+    problem = problem_of(work)
+    return gradient_job(lambda u: problem(ig.PiecewiseConstant(u, duration=work.duration)), work.u)
+
+
+def prepare(work: Workload | Application) -> Job:
+    if isinstance(work, Application):
+        return _application(work)
+    a, drives, jumps = work.lowering, [work.drive, *work.more_drives], [work.lowering, *work.more_jumps]
+    general = ig.System(work.hamiltonian, drives, jumps, [[a, a.conj().T]])
+    system = ig.Qubit(1.0, 0.1, 0.01) if work.levels == 2 and len(drives) == 1 else general
     problem = ig.Problem(system, work.initial, ig.Distance(work.target))
 
     def control(u: Any, w: Any) -> ig.Control:
         return ig.PiecewiseConstant(u, w=w, duration=work.duration)
 
     if not work.solve:
-        return gradient_job(lambda u, w: problem(control(u, w)), work)
+        return gradient_job(lambda u, w: problem(control(u, w)), work.u, work.w, batched=work.batched)
 
     def build(lane: Any) -> tuple[ig.Problem, ig.Control]:
         return problem, control(*lane)

@@ -25,7 +25,7 @@ def prepare(work: Workload) -> Job:
         return jnp.vdot(residual, residual).real
 
     if not work.solve:
-        return gradient_job(loss, work)
+        return gradient_job(loss, work.u, work.w, batched=work.batched)
     optimizer, guess = optax.lbfgs(), jnp.asarray(np.array([work.u, work.w]))
 
     def objective(x: jax.Array) -> jax.Array:

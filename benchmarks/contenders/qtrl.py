@@ -1,4 +1,4 @@
-"""qutip-qtrl: `GEN_MAT` dynamics, with the bath's dissipator as a control bounded below by 0."""
+"""qutip-qtrl: `UNIT` dynamics if closed, or `GEN_MAT` with the bath's dissipator as a control of at least 0."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from qutip import Qobj
 from qutip_qtrl.pulseoptim import create_pulse_optimizer
 from threadpoolctl import threadpool_limits
 
+from ..applications import Application
 from ..workloads import TOL, Workload
 from . import Job
 
@@ -16,8 +17,32 @@ _LANES_TIMED = 32
 _SCALE = 1 / 8
 
 
-def prepare(work: Workload) -> Job:
+def _closed_gate(work: Application) -> Job:
+    """Its loss is 1 − |Tr U†V|/d, from which the average infidelity follows."""
+    optimizer = create_pulse_optimizer(
+        Qobj(work.hamiltonian),
+        list(map(Qobj, work.drives)),
+        *(Qobj(np.eye(work.levels)), Qobj(work.gate)),
+        tau=np.full(work.segments, work.duration / work.segments),
+        dyn_type="UNIT",
+        dyn_params={"oper_dtype": np.ndarray},
+        fid_params={"phase_option": "PSU"},
+    )
+    dynamics, share = optimizer.dynamics, work.levels / (work.levels + 1)
+    dynamics.initialize_controls(work.u)
+
+    def gradient() -> tuple[float, np.ndarray]:
+        dynamics.flag_system_changed()
+        error, slopes = dynamics.fid_computer.get_fid_err(), dynamics.fid_computer.get_fid_err_gradient()
+        return share * (1 - (1 - error) ** 2), 2 * share * (1 - error) * slopes
+
+    return Job(gradient)
+
+
+def prepare(work: Workload | Application) -> Job:
     threadpool_limits(1)  # faster than its default on these matrices
+    if isinstance(work, Application):
+        return _closed_gate(work)
     drift, *controls = (Qobj(x.toarray()) for x in work.superoperators())
     initial, target = (Qobj(x.reshape(-1, 1, order="F")) for x in (work.initial, work.target))
     optimizer = create_pulse_optimizer(

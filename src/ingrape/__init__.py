@@ -16,6 +16,7 @@ _HOMES = {
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
     "._problems.transfer": ("Problem",),
     "._problems.ensemble": ("Ensemble",),
+    "._problems.explanation": ("explain",),
     "._problems.gates": ("GateProblem",),
     ".controls": ("Control", "PiecewiseConstant", "Pulse"),
     "._solvers.drivers.optimizers": ("adaptive_descent", "gauss_newton", "quasi_newton"),

@@ -18,6 +18,7 @@ from ._model.states import from_bloch as from_bloch
 from ._model.states import to_bloch as to_bloch
 from ._model.systems import System as System
 from ._problems.ensemble import Ensemble as Ensemble
+from ._problems.explanation import explain as explain
 from ._problems.gates import GateProblem as GateProblem
 from ._problems.objectives import Distance as Distance
 from ._problems.objectives import Expectation as Expectation

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
 from ._model.pulse import Pulse
+from ._problems.mixtures import Mixtures, squared
 from ._problems.objectives import Objective, as_objective
 from ._problems.penalty import Edges, Penalty
 
@@ -140,9 +141,11 @@ class RunningCost(Penalty):
         return type(self)(self.weight, as_objective(self.cost, "cost", shape))
 
     def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
-        return self.weight.astype(pulse.dt.dtype) * _time_integral(
-            jax.vmap(self.cost._losses)(edges).mean(1), pulse
-        )
+        losses = self.cost._losses_of_mixtures if isinstance(edges, Mixtures) else self.cost._losses
+        return self.weight.astype(pulse.dt.dtype) * _time_integral(jax.vmap(losses)(edges).mean(1), pulse)
+
+    def _reads_whole_states(self) -> bool:
+        return self.cost._reads_whole_states()
 
     def _floor(self) -> Any:
         return self.cost._floor()
@@ -180,5 +183,8 @@ class ForbiddenLevels(Penalty):
 
     def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
         levels = np.array(self.levels)
-        population = edges[:, :, levels, levels].real.sum(-1).mean(-1)
-        return self.weight.astype(pulse.dt.dtype) * _time_integral(population, pulse)
+        if isinstance(edges, Mixtures):
+            populations = squared(edges.kets[..., levels]).sum(-2)
+        else:
+            populations = edges[:, :, levels, levels].real
+        return self.weight.astype(pulse.dt.dtype) * _time_integral(populations.sum(-1).mean(-1), pulse)

@@ -8,12 +8,12 @@ import pytest
 from cases import assert_close
 
 import ingrape as ig
-from ingrape._model.structure import Bands, Diagonals, structure_of
+from ingrape._model.structure import Bands, Diagonals, Structure, structure_of
 
 A = np.diag(np.arange(1, 12) ** 0.5, 1)
 NUMBER = A.T @ A
 LADDER = ig.System(NUMBER, [A + A.T, 1j * (A @ A - A.T @ A.T)], [A], [[1j * A.T]])
-BANDS = Bands(Diagonals((-1, 0, 1), (-2, 2)), (Diagonals((1,), ()), Diagonals((), (-1,))))
+BANDS = Bands((Diagonals((0,), ()), Diagonals((-1, 1), ()), Diagonals((), (-2, 2))), (Diagonals((1,), ()), Diagonals((), (-1,))))
 
 
 def under_jit(build, *arguments):
@@ -23,7 +23,7 @@ def under_jit(build, *arguments):
 
 
 def test_sizes_and_bands():
-    assert structure_of(LADDER) == (12, 2, 1, 2, False, False, BANDS)
+    assert structure_of(LADDER) == Structure(12, 2, 1, 2, False, False, BANDS)
 
 
 @pytest.mark.parametrize(
@@ -45,12 +45,12 @@ def test_a_system_is_closed_only_if_nothing_can_dissipate(system, closed):
 
 
 def test_of_traced_operators_only_shapes_and_the_class_are_known():
-    assert under_jit(lambda system: system, LADDER) == (12, 2, 1, 2, False, False, None)
+    assert under_jit(lambda system: system, LADDER) == Structure(12, 2, 1, 2, False, False, None)
     assert not under_jit(lambda rate: ig.System(NUMBER, jumps=[rate * A]), 0.0).closed
     assert not under_jit(lambda gamma: ig.Qubit(1, 0.1, gamma), 0.0).closed
     assert under_jit(lambda system: system, ig.System(NUMBER)).closed
     levels = under_jit(lambda energies: ig.NLevel(energies, [A + A.T], {(0, 1): 0}), np.arange(12.0))
-    assert (levels.closed, levels.bands) == (True, Bands(Diagonals((-1, 0, 1), ()), ()))
+    assert (levels.closed, levels.bands) == (True, Bands((Diagonals((0,), ()), Diagonals((-1, 1), ())), (), (1,)))
 
 
 def test_concrete_operators_stay_known_under_jit():

@@ -1,14 +1,14 @@
 """Hints on how to compile a function. None of them changes what it computes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 _FEWEST_LANES = 8  # fewer would not fill a vector register
 
+T = TypeVar("T")
 Function = Callable[..., Any]
 
 
@@ -19,7 +19,7 @@ def _unfused(function: Function, *arguments: Any) -> Any:
     return jax.lax.cond(certain, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments)
 
 
-def computed_once(value: Array) -> Array:
+def computed_once(value: T) -> T:
     """XLA may copy a sum into each kernel that reads it, and round it differently in each."""
     return _unfused(lambda value: value, value)
 

@@ -80,6 +80,13 @@ def gradcheck(**arguments: Any) -> None:
 
 
 @main.command()
+@_problem
+def explain(**arguments: Any) -> None:
+    """Say which method the problem runs on, and why."""
+    _perform("explain", **arguments)
+
+
+@main.command()
 @_out("the three figures and paper.json")
 @_force
 @_json

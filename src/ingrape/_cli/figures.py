@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._engines.evolution import mean_populations
 from .._problems.base import EvolutionProblem
 from .._problems.transfer import Problem
 from .._solvers.result import Result, Status
 from .._support.archive import replacing
 
 _MOST_PATHS = 6
+_MOST_LEVELS, _FULLEST_LEVELS = 64, 10  # past the first, only the second are drawn
 
 
 def new_figure(rows: int, columns: int) -> Figure:
@@ -27,7 +29,9 @@ def save_figure(path: Path, figure: Figure) -> None:
 def _shown_states(problem: EvolutionProblem) -> tuple[Any, Any]:
     """The initial states to follow, and their targets. For a gate it is its first level."""
     if not isinstance(problem, Problem):
-        return np.eye(problem.system.dimension)[problem.subspace[0]], None  # pyright: ignore[reportAttributeAccessIssue]
+        return np.eye(1, problem.system.dimension, problem.subspace[0])[0], None  # pyright: ignore[reportAttributeAccessIssue]
+    if problem.system.dimension > 2:
+        return problem.initial, None
     target = getattr(problem.objective, "target", None)
     return problem._initial_states(), None if target is None else target.reshape(-1, *target.shape[-2:])
 
@@ -58,7 +62,12 @@ def draw_run(
             ax=panel(projection="3d"),
         )
     else:
-        plot.populations(system, pulse, initial, ax=panel())
+        levels = None
+        if system.dimension > _MOST_LEVELS:
+            levels = sorted(
+                np.argsort(-mean_populations(system, pulse, initial).max(0))[:_FULLEST_LEVELS].tolist()
+            )
+        plot.populations(system, pulse, initial, levels=levels, ax=panel())
     plot.convergence(result, ax=panel())
     for name in controls:
         plot.controls(pulse, which=name, ax=panel())

@@ -6,14 +6,32 @@ from typing import Any
 import click
 import numpy as np
 
-from .._engines.evolution import channel, evolve
+from .._engines.evolution import carried, channel, evolve
 from .._files.problems import ProblemFile
 from .._files.pulses import load_pulse
 from .._files.reading import FileError
+from .._model.pulse import Pulse
+from .._model.pure import kets_of
 from .._model.states import to_bloch
 from .._problems.transfer import Problem
 from .._support.text import counted
 from .runtime import DONE, as_json_text, configure_jax
+
+_LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
+
+
+def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
+    """Where a whole matrix would be too large to print, kets take its place if there are any."""
+    system, is_gate = posed.system, not isinstance(posed, Problem)
+    if (
+        system.dimension > (_LARGEST_CHANNEL if is_gate else _LARGEST_MATRIX)
+        and posed._engines()[0].takes_kets
+    ):
+        kets = carried(system, pulse, posed._initial_kets()[..., None], posed.engine, False, whole=False)
+        return "final_kets", np.asarray(kets_of(kets))
+    if is_gate:
+        return "channel", np.asarray(channel(system, pulse, engine=posed.engine))
+    return "final_state", np.asarray(evolve(system, pulse, posed.initial, engine=posed.engine))
 
 
 def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
@@ -22,13 +40,7 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
     posed, _ = file.build()
     try:
         terms = {name: float(term) for name, term in posed.terms(samples).items()}
-        if isinstance(posed, Problem):
-            name, final = (
-                "final_state",
-                np.asarray(evolve(posed.system, samples, posed.initial, engine=posed.engine)),
-            )
-        else:
-            name, final = "channel", np.asarray(channel(posed.system, samples, engine=posed.engine))
+        name, final = _outcome(posed, samples)
     except ValueError as error:
         raise FileError(f"{pulse}: does not suit {problem}: {error}") from error
     if file.axes.values:
@@ -50,6 +62,6 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
             f"at time {samples.duration:.10g}."
         )
         click.echo(
-            f"The {name.replace('_', ' ')} is\n{np.array2string(final, precision=6, suppress_small=True)}"
+            f"The {name.replace('_', ' ')} {'are' if name.endswith('s') else 'is'}\n{np.array2string(final, precision=6, suppress_small=True)}"
         )
     return DONE

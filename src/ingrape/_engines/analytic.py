@@ -16,6 +16,7 @@ from .engine import Cost, Engine, Evolved, Stack
 
 class Analytic(Engine):
     name = "analytic"
+    merit = "the system is the paper's qubit, which has a closed form"
 
     @classmethod
     def lacks(cls, structure: Structure) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from .._model.compact import LARGEST_ALWAYS_DENSE
 from .._model.control import check_controls
 from .._model.inputs import as_choice
 from .._model.phase import check_phase, is_single, phase_error
@@ -15,11 +16,11 @@ from .._model.systems import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
 from .._support.memory import require_memory
 from .._support.text import counted
-from . import analytic, reference, wilcox
+from . import analytic, bloch, kets, reference, wilcox
 from .engine import Engine
 
 # "auto" takes the first that suits the system. The reference is the slowest at every size measured.
-ENGINES: list[type[Engine]] = [analytic.Analytic, wilcox.Wilcox, reference.Reference]
+ENGINES: list[type[Engine]] = [analytic.Analytic, bloch.Bloch, kets.Kets, wilcox.Wilcox, reference.Reference]
 
 
 def engine_names() -> tuple[str, ...]:
@@ -37,27 +38,53 @@ def choose(name: Any, structure: Structure, num_states: int) -> Engine:
     kind = next(kind for kind in ENGINES if kind.name == name)
     if need := kind.lacks(structure):
         others = ", ".join(repr(other.name) for other in suitable(structure))
-        raise ValueError(f"`engine` '{name}' needs {need}, which `system` is not. Use {others} or 'auto'.")
+        culprit = "`initial` is not" if kind.takes_kets and structure.closed else "`system` is not"
+        raise ValueError(f"`engine` '{name}' needs {need}, which {culprit}. Use {others} or 'auto'.")
     return kind.of(structure, num_states)
 
 
+def reasons_for(name: str, engine: Engine, structure: Structure) -> list[str]:
+    """Why `choose` gave this engine."""
+    if name != "auto":
+        return [f"Engine '{engine.name}', because the problem names it."]
+    passed_over = ENGINES[: ENGINES.index(type(engine))]
+    needs = ", ".join(f"'{kind.name}' needs {kind.lacks(structure)}" for kind in passed_over)
+    lines = [
+        f"Engine '{engine.name}', because {engine.merit}.",
+        *([f"Of the others, {needs}."] if needs else []),
+    ]
+    if structure.bands is None and structure.dimension > 2:
+        lines.append("Some operators are traced, so their zeros are unknown and they are taken as dense.")
+    return lines
+
+
 def check_engine(name: Any, system: Any) -> str:
-    choose(name, structure_of(check_system(system)), 1)
+    """For any states that the engine could take."""
+    check_system(system)
+    if as_choice(name, "engine", engine_names()) != "auto":
+        choose(name, structure_of(system).with_kets(1, True), 1)
     return name
 
 
-def check_memory(engine: Engine, segments: int, dtype: np.dtype) -> None:
+def check_memory(engine: Engine, segments: int, dtype: np.dtype, returned: float = 0) -> None:
+    """`returned` counts the complex numbers that the caller will hold besides."""
+    size = engine.structure.dimension
+    advice = engine.if_too_large
+    if not engine.takes_kets and size > LARGEST_ALWAYS_DENSE:
+        advice += " Only pure states of a closed system are held in less than N² numbers."
+    elif returned:
+        advice += " Whole density matrices take N² numbers each, and the built-in objectives need none."
     require_memory(
-        engine.cost(segments, dtype).bytes,
-        f"Evolving {counted(engine.num_states, 'state')} of {engine.structure.dimension} levels through "
+        engine.cost(segments, dtype).bytes + 4 * np.dtype(dtype).itemsize * returned,
+        f"Evolving {counted(engine.num_states, 'state')} of {size:,} levels through "
         f"{counted(segments, 'segment')} with engine '{engine.name}'",
-        engine.if_too_large,
+        advice,
     )
 
 
-def check_fit(engine: Engine, system: AbstractSystem, pulse: Pulse) -> None:
+def check_fit(engine: Engine, system: AbstractSystem, pulse: Pulse, returned: float = 0) -> None:
     check_controls(system, pulse)
-    check_memory(engine, len(pulse.dt), pulse.dt.dtype)
+    check_memory(engine, len(pulse.dt), pulse.dt.dtype, returned)
 
 
 def check_values(systems: Sequence[AbstractSystem], pulse: Pulse) -> Pulse:

@@ -35,17 +35,32 @@ class Engine(ABC):
     num_states: int
 
     name: ClassVar[str]
+    merit: ClassVar[str] = "it is the first that suits the problem"
+    takes_kets: ClassVar[bool] = False
     if_too_large: ClassVar[str] = "Use fewer levels, segments or states."
 
     @classmethod
     def lacks(cls, structure: Structure) -> str | None:
-        """What the engine needs and this system is not, such as "a Qubit"."""
+        """What the engine needs and this work does not have, such as "a Qubit"."""
         return None
 
     @classmethod
     def of(cls, structure: Structure, num_states: int) -> Self:
         """Engines are keys of compiled code, so each forgets what it makes no use of."""
         return cls(structure.shapes_only(), num_states)
+
+    @property
+    def for_mixed(self) -> "Engine | None":
+        """The engine that takes over if the run shows that the states are not kets after all."""
+        return None
+
+    def describe(self) -> list[str]:
+        """What it carries and how, in sentences for `explain`."""
+        return []
+
+    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
+        """How it would exponentiate those of this pulse."""
+        return []
 
     @abstractmethod
     def cost(self, segments: int, dtype: np.dtype) -> Cost: ...
@@ -67,7 +82,8 @@ def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
 def propagate(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
+    states = states.astype(complex_type(pulse.dt.dtype))
     # Taking the Hermitian part changes no state, and makes the gradient in one Hermitian too.
-    states = hermitian_part(states.astype(complex_type(pulse.dt.dtype)))
+    states = states if engine.takes_kets else hermitian_part(states)
     with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
         return on_each_device(engine.carry, system, pulse, states, keep_edges)

@@ -1,33 +1,69 @@
 """States and channels after a pulse."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
+from .._model.compact import in_full
 from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates
 from .._model.inputs import ArrayInput, require_finite
 from .._model.pulse import Pulse
+from .._model.pure import Pure, density_matrices, kets_of, purity
 from .._model.states import as_states
-from .._model.structure import structure_of
+from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system
 from .choice import check_fit, check_values, choose
 from .engine import Engine, propagate
 
 
-def _fitting(name: str, system: AbstractSystem, pulse: Pulse, num_states: int) -> tuple[Engine, Pulse]:
-    engine = choose(name, structure_of(system), num_states)
-    check_fit(engine, system, pulse)
+def _fitting(
+    name: str, system: AbstractSystem, pulse: Pulse, structure: Structure, num_states: int, returned: float
+) -> tuple[Engine, Pulse]:
+    engine = choose(name, structure, num_states)
+    check_fit(engine, system, pulse, returned)
     return engine, check_values([system], pulse)
+
+
+def carried(
+    system: AbstractSystem, pulse: Pulse, initial: ArrayInput, engine: str, keep_edges: bool, *, whole: bool
+) -> Array | Pure:
+    """The evolved states, which stay kets if they can, unless they are wanted `whole`."""
+    size = check_system(system).dimension
+    states = as_states(initial, "initial", size, linear=True, kets_above=2)
+    count, structure = len(states) if states.ndim == 3 else 1, structure_of(system)
+    structure = structure.with_kets(count, structure.closed and bool(purity(states)))
+    each = size**2 if whole or not structure.num_kets else size
+    chosen, pulse = _fitting(
+        engine, system, pulse, structure, count, (1 + keep_edges * len(pulse.dt)) * count * each
+    )
+    given = kets_of(states) if chosen.takes_kets else in_full(states)
+    evolved = propagate(chosen, system, pulse, given if states.ndim == 3 else given[None], keep_edges)
+    evolved = require_finite(
+        evolved if states.ndim == 3 else evolved.squeeze(int(keep_edges)), "the evolved state"
+    )
+    if not chosen.takes_kets:
+        return evolved
+    return density_matrices(evolved) if whole else Pure(evolved)
 
 
 def _evolve(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool
 ) -> Array:
-    states = as_states(initial, "initial", check_system(system).dimension, linear=True)
-    stack = states if states.ndim == 3 else states[None]
-    chosen, pulse = _fitting(engine, system, as_pulse(control), len(stack))
-    evolved = propagate(chosen, system, pulse, stack, keep_edges)
-    return require_finite(evolved if states.ndim == 3 else evolved.squeeze(-3), "the evolved state")
+    check_system(system)
+    return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True))
+
+
+def mean_populations(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput) -> np.ndarray:
+    """At each edge, (M + 1, N), over a stack of states."""
+    check_system(system)
+    states = carried(system, as_pulse(control), initial, "auto", True, whole=False)
+    each = (
+        abs(np.asarray(states.kets)) ** 2
+        if isinstance(states, Pure)
+        else np.diagonal(np.real(states), 0, -2, -1)
+    )
+    return each.reshape(len(each), -1, system.dimension).mean(1)
 
 
 def evolve(
@@ -110,7 +146,11 @@ def channel(
         0.0488
     """
     size = check_system(system).dimension
-    chosen, pulse = _fitting(engine, system, as_pulse(control), size**2)
+    structure = structure_of(system).with_kets(size, True)
+    chosen, pulse = _fitting(engine, system, as_pulse(control), structure, size**2, size**4)
+    if chosen.takes_kets:
+        unitary = propagate(chosen, system, pulse, jnp.eye(size, dtype=pulse.dt.dtype)).T
+        return require_finite(jnp.kron(unitary.conj(), unitary), "the channel")
     basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))
     images = propagate(chosen, system, pulse, basis).reshape((size,) * 4)
     # |k⟩⟨l| = ((1 − i)E_kl + (1 + i)E_lk)/2 in that Hermitian basis E.

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._model.control import Control, as_pulse, check_controls
+from .._model.hamiltonians import stack_bounds
 from .._model.inputs import as_count
 from .._model.lindbladian import less_offset
 from .._model.pulse import Pulse
+from .._model.sparse import Sparse
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
 
@@ -31,10 +33,21 @@ def _edges(lengths: np.ndarray) -> list[float]:
     return list(accumulate(lengths.tolist(), lambda t, dt: max(t + dt, nextafter(t, inf)), initial=0.0))
 
 
-def _unit(matrix: np.ndarray) -> float:
+def _unit(operator: Any) -> float:
     """A power of two that brings a small operator up to about 1. QuTiP drops one that is below 1e-12."""
-    size = np.abs(less_offset(matrix[None])).max()
+    sparse = isinstance(operator, Sparse)
+    size = (
+        stack_bounds(operator)[1].max() if sparse else np.abs(less_offset(np.asarray(operator)[None])).max()
+    )
     return 2.0 ** np.floor(np.log2(size)) if 0 < size < _SMALL else 1.0
+
+
+def _matrix(operator: Any) -> Any:
+    if not isinstance(operator, Sparse):
+        return np.asarray(operator, complex)
+    from scipy.sparse import csr_matrix  # noqa: PLC0415 - QuTiP has loaded it
+
+    return csr_matrix((np.asarray(operator.values, complex), operator.pattern.indices[1:]), operator.shape)
 
 
 def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = None) -> dict[str, Any]:
@@ -78,8 +91,7 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
     edges = _edges(dt)
 
     def term(operator: Any, values: np.ndarray | None = None) -> Any:
-        matrix = np.asarray(operator, complex)
-        unit = _unit(matrix)
+        matrix, unit = _matrix(operator), _unit(operator)
         scaled = qutip.Qobj(matrix / unit, dims=[sizes, sizes])
         if values is None and unit == 1:
             return scaled

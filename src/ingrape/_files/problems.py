@@ -20,10 +20,11 @@ from .._problems.objectives import Distance, Expectation, Infidelity
 from .._problems.transfer import Problem
 from .._solvers.drivers.optimizers import adaptive_descent, gauss_newton, quasi_newton
 from .guesses import Guesses
+from .matrices import check_levels
 from .reading import LARGEST_PROBLEM_FILE, read_text
 from .schema import PenaltyTable, parse
 from .sweeps import Axes
-from .values import Source, check_levels, numbers
+from .values import Source, numbers
 
 
 def _einstein(entries: Any) -> dict[tuple[int, int], float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from .._support.text import byte_size
 
 MOST_SEGMENTS = 1_000_000
-MOST_LEVELS = 512
+MOST_LEVELS = 2**20
 MOST_LANES = 1_000_000
 LARGEST_PROBLEM_FILE = 16_000_000
 LARGEST_DATA_FILE = 256_000_000

@@ -14,7 +14,7 @@ from .._model.pulse import Pulse
 from .._support.memory import require_memory
 from .reading import MOST_LANES
 from .schema import Document, Number, RangeTable
-from .values import Source
+from .values import Source, alike
 
 _NUMBERS = TypeAdapter(list[Number], config={"strict": True})
 _COUNTED = ("initial", "target", "start")
@@ -57,7 +57,7 @@ class Axes:
                     raise ValueError(f'does not apply to objective = "{objective}".')
                 if name in _COUNTED:
                     self.values[name] = np.stack(
-                        [(read_state if name == "initial" else read_target)(entry) for entry in value]
+                        alike([(read_state if name == "initial" else read_target)(entry) for entry in value])
                     )
                 else:
                     check = {

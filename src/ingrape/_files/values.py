@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, cast
@@ -11,9 +10,13 @@ from typing import Any, cast
 import numpy as np
 from pydantic import ValidationError
 
+from .._model.compact import LARGEST_ALWAYS_DENSE
+from .._model.pure import Pure, density_matrices
 from .._model.states import as_states, from_bloch
+from .._support.memory import require_memory
 from .._support.text import suggestion
-from .reading import LARGEST_DATA_FILE, MOST_LEVELS, FileError, read_bytes
+from .matrices import Matrix, as_own, check_levels, on_diagonal, read_sparse, tensor_product
+from .reading import LARGEST_DATA_FILE, FileError, read_bytes
 from .schema import as_word, explain
 
 _FIXED = {
@@ -28,11 +31,11 @@ _FIXED = {
     "swap": np.eye(4)[[0, 2, 1, 3]],
 }
 _OF_ANY_SIZE = {
-    "identity": np.eye,
-    "zero": lambda size: np.zeros((size, size)),
-    "number": lambda size: np.diag(np.arange(size)),
-    "destroy": lambda size: np.diag(np.arange(1, size) ** 0.5, 1),
-    "create": lambda size: np.diag(np.arange(1, size) ** 0.5, -1),
+    "identity": lambda size: on_diagonal(np.ones(size)),
+    "zero": lambda size: on_diagonal(np.zeros(size)),
+    "number": lambda size: on_diagonal(np.arange(size)),
+    "destroy": lambda size: on_diagonal(np.arange(1, size) ** 0.5, 1),
+    "create": lambda size: on_diagonal(np.arange(1, size) ** 0.5, -1),
 }
 
 
@@ -60,14 +63,6 @@ def numbers(value: Any, ndim: int) -> np.ndarray:
     if ndim == 2 and len({len(row) for row in rows}) > 1:
         raise ValueError(f"the rows must be equally long, but have {[len(row) for row in rows]} entries.")
     return np.array(rows, complex)
-
-
-def check_levels(size: Any) -> int:
-    if isinstance(size, bool) or not isinstance(size, int | float) or size not in range(1, MOST_LEVELS + 1):
-        raise ValueError(
-            f"the number of levels must be a whole number within the limit of {MOST_LEVELS}, but is {size!r}."
-        )
-    return int(size)
 
 
 def _one_of(table: Any, forms: tuple[str, ...], others: tuple[str, ...] = ()) -> str:
@@ -121,10 +116,18 @@ class Source:
             raise ValueError(f"{path} must hold numbers, but holds {array.dtype}.")
         return array.astype(complex)
 
-    def operator(self, value: Any, size: int | None) -> np.ndarray:
+    def _stored_matrix(self, name: Any) -> Matrix:
+        if not str(name).lower().endswith(".npz"):
+            return self._array(name)
+        return read_sparse(self.locate(name), self.files[name])
+
+    def operator(self, value: Any, size: int | None) -> Any:
         """`size` is the number of levels for names such as "destroy", if the context gives it."""
+        return as_own(self._operator(value, size))
+
+    def _operator(self, value: Any, size: int | None) -> Matrix:
         if isinstance(value, str):
-            value = {"file" if value.lower().endswith(".npy") else "name": value}
+            value = {"file" if value.lower().endswith((".npy", ".npz")) else "name": value}
         table: Any = {"matrix": value} if isinstance(value, list) else value
         form = _one_of(table, ("name", "matrix", "diagonal", "file", "sum", "tensor"), ("scale", "levels"))
         content, size = table[form], check_levels(table["levels"]) if "levels" in table else size
@@ -133,31 +136,29 @@ class Source:
         elif form == "diagonal":
             diagonal = numbers(content, 1)
             check_levels(len(diagonal))
-            matrix = np.diag(diagonal)
+            matrix = on_diagonal(diagonal)
         else:
             matrix = (
                 _named(content, size)
                 if form == "name"
-                else self._array(content)
+                else self._stored_matrix(content)
                 if form == "file"
                 else numbers(content, 2)
             )
-        if matrix.ndim != 2 or ("levels" in table and len(matrix) != size):
+        if matrix.ndim != 2 or ("levels" in table and matrix.shape[0] != size):
             raise ValueError(
                 f"expected a matrix{f' of {size} levels' if size else ''}, but its shape is {matrix.shape}."
             )
         return _entry(table.get("scale", 1)) * matrix
 
-    def _combination(self, form: str, parts: Any, size: int | None) -> np.ndarray:
+    def _combination(self, form: str, parts: Any, size: int | None) -> Matrix:
         if not isinstance(parts, list) or not parts:
             raise ValueError(f"'{form}' must list at least one operator.")
         if form == "tensor":
-            factors = [self.operator(part, 2) for part in parts]
-            check_levels(np.prod([len(factor) for factor in factors], dtype=float).item())
-            return reduce(np.kron, factors)
-        total = self.operator(parts[0], size)
+            return tensor_product([self._operator(part, 2) for part in parts])
+        total = self._operator(parts[0], size)
         for part in parts[1:]:
-            if (term := self.operator(part, len(total))).shape != total.shape:
+            if (term := self._operator(part, total.shape[0])).shape != total.shape:
                 raise ValueError(
                     f"the terms of a sum must have one shape, but have {total.shape} and {term.shape}."
                 )
@@ -165,9 +166,10 @@ class Source:
         return total
 
     def state(self, value: Any, name: str, size: int) -> np.ndarray:
-        """A density matrix, or a stack of them for a list of states."""
+        """A density matrix, or a stack of them for a list of states. Kets of many levels are columns."""
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
-            return np.concatenate([self.state(entry, name, size).reshape(-1, size, size) for entry in value])
+            states = alike([self.state(entry, name, size) for entry in value])
+            return np.concatenate([state.reshape(-1, *state.shape[-2:]) for state in states])
         form = _one_of(value, ("bloch", "ket", "matrix", "populations", "level", "file"))
         content = cast(dict[str, Any], value)[form]
         if form == "level" and (isinstance(content, bool) or content not in range(size)):
@@ -177,13 +179,24 @@ class Source:
             "ket": lambda: numbers(content, 1),
             "matrix": lambda: numbers(content, 2),
             "populations": lambda: self.operator({"diagonal": content}, size),
-            "level": lambda: np.eye(size)[int(content)],
+            "level": lambda: np.eye(1, size, int(content))[0],
             "file": lambda: self._array(content),
         }
-        return np.asarray(as_states(readers[form](), name, size))
+        states = as_states(readers[form](), name, size, kets_above=LARGEST_ALWAYS_DENSE)
+        return np.asarray(states.kets)[..., None] if isinstance(states, Pure) else np.asarray(states)
 
 
-def _named(name: Any, size: int | None) -> np.ndarray:
+def alike(states: list[np.ndarray]) -> list[np.ndarray]:
+    """Kets become density matrices if any of the others is one."""
+    if len({state.shape[-1] for state in states}) == 1:
+        return states
+    require_memory(
+        32 * sum(x.size // x.shape[-1] * x.shape[-2] for x in states), "This list", "List only kets."
+    )
+    return [density_matrices(state[..., 0]) if state.shape[-1] == 1 else state for state in states]
+
+
+def _named(name: Any, size: int | None) -> Matrix:
     word = as_word(str(name))
     if word in _FIXED:
         return np.array(_FIXED[word], complex)
@@ -191,4 +204,4 @@ def _named(name: Any, size: int | None) -> np.ndarray:
         raise ValueError(f"unknown operator {name!r:.60}. {suggestion(word, [*_FIXED, *_OF_ANY_SIZE])}")
     if size is None:
         raise ValueError(f'the size of "{word}" is not known here; write {{ name = "{word}", levels = 3 }}.')
-    return _OF_ANY_SIZE[word](size).astype(complex)
+    return _OF_ANY_SIZE[word](size)

@@ -13,6 +13,7 @@ import numpy as np
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, dagger, hermitian_part, is_traced, module_of
 from .inputs import ArrayInput, as_operator, require
+from .sparse import Pattern, Sparse, gathered
 
 T = TypeVar("T")
 
@@ -49,6 +50,18 @@ def _unexplained(operator: np.ndarray) -> np.ndarray:
     return np.where(defects > roundings * _precision(operator) * scales[:, None], defects, 0)
 
 
+def _hidden_term(name: str, i: int, j: int, entry: complex, defect: float) -> str:
+    term = (
+        f"the imaginary part {entry.imag:.6g} of entry {i, i}"
+        if i == j
+        else f"the difference {defect:.6g} between entries {i, j} and {j, i}"
+    )
+    return (
+        f"`{name}` is not Hermitian: {term} is more than rounding, and is left out. "
+        "Decay belongs in `jumps`, and a coupling needs its conjugate."
+    )
+
+
 @dataclass(frozen=True)
 class _HiddenTerm:
     name: str
@@ -57,30 +70,75 @@ class _HiddenTerm:
         for operator in operators.reshape(-1, *operators.shape[-2:]):
             if (defects := _unexplained(operator)).any():
                 i, j = (int(level) for level in np.unravel_index(defects.argmax(), defects.shape))
-                term = (
-                    f"the imaginary part {operator[i, i].imag:.6g} of entry {i, i}"
-                    if i == j
-                    else f"the difference {defects[i, j]:.6g} between entries {i, j} and {j, i}"
-                )
-                return (
-                    f"`{self.name}` is not Hermitian: {term} is more than rounding, and is left out. "
-                    "Decay belongs in `jumps`, and a coupling needs its conjugate."
-                )
+                return _hidden_term(self.name, i, j, operator[i, i], defects[i, j])
         return None
+
+
+def _expected(name: str) -> str:
+    hint = ", with any decay in `jumps`" if name == "hamiltonian" else ""
+    return f"`{name}` must be Hermitian{hint}: |A − A†| should be 0"
+
+
+@dataclass(frozen=True)
+class _SparseDefect:
+    """As for a full operator, with each defect measured against the two rows that it joins."""
+
+    name: str
+    pattern: Pattern
+    fatal: bool
+
+    def __call__(self, values: np.ndarray) -> str | None:
+        (operators, rows, columns), size = self.pattern.indices, self.pattern.shape[-1]
+        for lane in values.reshape(-1, values.shape[-1]):
+            excess, scales = (
+                abs(lane - gathered(lane, self.pattern.mirrored).conj()),
+                np.zeros((operators[-1] + 1, size)),
+            )
+            np.maximum.at(scales, (operators, rows), abs(lane))
+            nearby = np.maximum(scales[operators, rows], scales[operators, columns])
+            limit = (
+                _LOOSEST * scales.max(1)[operators]
+                if self.fatal
+                else _PRODUCTS * np.finfo(lane.dtype).eps * nearby
+            )
+            bad = (excess > limit) & ((rows == columns) | (excess > _LOOSEST * abs(lane)))
+            if bad.any():
+                worst = np.where(bad, excess, 0).argmax()
+                i, j = int(rows[worst]), int(columns[worst])
+                if self.fatal:
+                    return f"{_expected(self.name)}, but got {excess[worst]:.6g} at index {i, j}."
+                return _hidden_term(self.name, i, j, lane[worst], excess[worst])
+        return None
+
+
+def _check_sparse(value: T, operators: Sparse, name: str) -> T:
+    operators = jax.lax.stop_gradient(operators) if is_traced(operators) else operators
+    values = module_of(operators).asarray(operators.values)
+    excess = abs(values - operators.mirrored())
+    rounding = _ONE_OPERATION * float(np.finfo(excess.dtype).eps) * abs(values)
+    for fatal in (True, False):
+        value = guard(
+            value,
+            (excess > rounding).any(),
+            _SparseDefect(name, operators.pattern, fatal),
+            values,
+            fatal=fatal,
+        )
+    return value
 
 
 def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     """`value`, once the operators (..., N, N) have been checked."""
     if not operators.size:
         return value
+    if isinstance(operators, Sparse):
+        return _check_sparse(value, operators, name)
     operators = jax.lax.stop_gradient(operators) if is_traced(operators) else np.asarray(operators)
     excess, sizes = abs(operators - dagger(operators)), abs(operators)
     if not is_traced(excess) and not excess.any():
         return value
     largest = sizes.max((-2, -1), keepdims=True)
-    hint = ", with any decay in `jumps`" if name == "hamiltonian" else ""
-    expected = f"`{name}` must be Hermitian{hint}: |A − A†| should be 0"
-    value = require(value, excess > _LOOSEST * largest, expected, excess)
+    value = require(value, excess > _LOOSEST * largest, _expected(name), excess)
     noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
     allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)
     suspect = ((_defects(operators) > allowed) & (excess <= _LOOSEST * largest)).any()
@@ -89,4 +147,8 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
 
 def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
     operator = as_operator(value, name, dimension)
+    if isinstance(operator, Sparse):
+        operator = operator.with_mirror_places()
+        operator = check_hermitian(operator, operator, name)
+        return operator.holding((operator.values + operator.mirrored()) / 2)
     return hermitian_part(check_hermitian(operator, operator, name))

@@ -17,8 +17,11 @@ from jaxtyping import Array
 
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_key, is_traced, module_of
+from .._support.memory import require_memory
+from .compact import LARGEST_ALWAYS_DENSE, in_full
+from .sparse import Sparse, as_sparse
 
-# A number, nested lists, a NumPy or JAX array, a QuTiP Qobj or a dynamiqs QArray.
+# A number, nested lists, a NumPy or JAX array, a SciPy sparse matrix, a QuTiP Qobj or a dynamiqs QArray.
 ArrayInput: TypeAlias = Any
 T = TypeVar("T")
 
@@ -75,7 +78,12 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
                 f"`{name}` is in the {value.superrep} representation; pass qutip.to_super of it."
             )
         return value.full()
-    return value.to_jax() if hasattr(value, "to_jax") else value
+    if hasattr(value, "tocoo"):
+        require_memory(
+            np.prod(value.shape, dtype=float) * 32, f"`{name}` as a full array", "Use fewer levels."
+        )
+        return value.toarray() if (sparse := as_sparse(value)) is None else sparse.to_array()
+    return value.to_jax() if hasattr(value, "to_jax") else in_full(value)
 
 
 def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Unchecked:
@@ -154,8 +162,20 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def _as_large_sparse(value: ArrayInput, name: str) -> Sparse | None:
+    shape = getattr(value, "shape", ())
+    square = len(shape) == 2 and shape[0] == shape[1] > LARGEST_ALWAYS_DENSE
+    if not square or is_superoperator(value) or (sparse := as_sparse(value)) is None:
+        return None
+    if not is_traced(sparse) and (bad := np.flatnonzero(~np.isfinite(sparse.values))).size:
+        place = tuple(int(index[bad[0]]) for index in sparse.pattern.indices[1:])
+        raise ValueError(f"`{name}` must be finite, but got {sparse.values[bad[0]]} at index {place}.")
+    return sparse.holding(as_array(sparse.values, name))
+
+
 def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
-    operator = as_array(value, name)
+    """An array, or `Sparse` if it is sparse and has many levels."""
+    operator = as_array(value, name) if (sparse := _as_large_sparse(value, name)) is None else sparse
     if operator.ndim != 2 or operator.shape[0] != operator.shape[1] or operator.size == 0:
         raise ValueError(f"`{name}` must be a square matrix, but has shape {operator.shape}.")
     if dimension is not None and len(operator) != dimension:

@@ -1,7 +1,6 @@
 """The paper's systems: energy levels joined in pairs by a bath."""
 
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,10 +10,12 @@ from jaxtyping import Array, Complex, Float
 
 from .._support.arrays import Unchecked, as_complex, complex_type, module_of, to_device
 from .._support.text import number
+from .compact import LARGEST_ALWAYS_DENSE, in_full
 from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
 from .lindbladian import Lindbladian, prepared
-from .systems import AbstractSystem, frequency_bounds, stack_operators
+from .sparse import Pattern, Sparse
+from .systems import AbstractSystem, stack_operators
 
 T = TypeVar("T")
 
@@ -53,6 +54,9 @@ class LevelSystem(AbstractSystem):
     def baths(self) -> tuple[Complex[Array, "2 N N"], ...]:
         return tuple(jnp.stack([jump, jump.T]) for jump in self.jumps)
 
+    def _bath_strengths(self) -> list[Unchecked]:
+        return [4 * self.einstein.max(initial=0), *(4 * self.einstein)]
+
     def _pair_indices(self) -> np.ndarray:
         return np.array(self.pairs, int).reshape(-1, 2).T
 
@@ -63,7 +67,7 @@ class LevelSystem(AbstractSystem):
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         # Rates, not their roots: the derivative then exists at A = 0.
         emission = self._on_pairs(2 * self.einstein.astype(dtype))
-        hamiltonians = prepared(self.hamiltonian, self.drives, complex_type(dtype))
+        hamiltonians = prepared(self.hamiltonian, in_full(self.drives), complex_type(dtype))
         transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
         num_weights = 1 + self.num_drives + self.num_baths
         return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights)
@@ -126,8 +130,8 @@ class Qubit(LevelSystem):
     def _check(self, value: T) -> T:
         return _check_rates(value, self.gamma, "gamma")
 
-    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
-        return [(abs(xp.asarray(value))[None],) * 2 for value in (self.omega, self.mu)]
+    def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
+        return [(abs(module_of(value).asarray(value))[None],) * 2 for value in (self.omega, self.mu)]
 
     def _strengths(self, dtype: np.dtype) -> Float[Array, "3"]:
         omega, mu, gamma = (jnp.abs(value).astype(dtype) for value in (self.omega, self.mu, self.gamma))
@@ -199,8 +203,9 @@ class NLevel(LevelSystem):
     def _check(self, value: T) -> T:
         return check_hermitian(_check_rates(value, self.einstein, "einstein"), self.drives, "drives")
 
-    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
-        return [
-            frequency_bounds(xp.diag(xp.asarray(self.energies))[None]),
-            frequency_bounds(xp.asarray(self.drives)),
-        ]
+    def _hamiltonians(self) -> tuple[Any, Any]:
+        size, energies = self.dimension, module_of(self.energies).asarray(self.energies)
+        energies = energies.astype(complex_type(energies.dtype))
+        if size <= LARGEST_ALWAYS_DENSE:
+            return module_of(energies).diag(energies), self.drives
+        return Sparse(energies, Pattern((size, size), np.arange(size) * (size + 1))), self.drives

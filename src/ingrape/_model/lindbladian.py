@@ -34,11 +34,28 @@ def prepared(
 
 
 class Norms(NamedTuple):
-    """Upper bounds on each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
+    """Upper bounds on the two parts of each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
 
-    total: Float[Array, " C"]
+    rotation: Float[Array, " C"]
+    """Of the Hamiltonian's, which is antisymmetric."""
     decay: Float[Array, " C"]
-    """Of the dissipators alone."""
+
+    @property
+    def total(self) -> Float[Array, " C"]:
+        return self.rotation + self.decay
+
+
+def spectral_range(
+    matrices: Complex[Array, "T N N"], rough: bool
+) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
+    """Bounds on the eigenvalues of Hermitian matrices. The rough ones, Gershgorin's, suit a few diagonals."""
+    if not rough:
+        spectra = eigvalsh(matrices)
+        return spectra[:, 0], spectra[:, -1]
+    diagonal = np.eye(matrices.shape[-1], dtype=bool)[None]
+    centres = jnp.where(diagonal, matrices.real, 0).sum(-1)
+    radii = jnp.where(diagonal, 0, jnp.abs(matrices)).sum(-1)
+    return (centres - radii).min(-1), (centres + radii).max(-1)
 
 
 class Lindbladian(eqx.Module):
@@ -96,21 +113,21 @@ class Lindbladian(eqx.Module):
             loss += rates.sum(1)
         return (jnp.tensordot(ownership, dephasing, 1) + loss[:, :, None] + loss[:, None, :]) / 2
 
-    def norms(self) -> Norms:
+    def norms(self, rough: bool = False) -> Norms:
         hamiltonians, jumps, rates = jax.lax.stop_gradient(
             (self.hamiltonians, self.jumps, self.rate_matrices())
         )
         matrices = (
             [hamiltonians, self._decay(jumps), self._decay(dagger(jumps))] if self.owners else [hamiltonians]
         )
-        spectra = eigvalsh(jnp.concatenate(matrices))
+        lowest, highest = spectral_range(jnp.concatenate(matrices), rough)
         count = len(hamiltonians)
-        rotation = jnp.pad(spectra[:count, -1] - spectra[:count, 0], (0, self.num_weights - count))
+        rotation = jnp.pad((highest - lowest)[:count], (0, self.num_weights - count))
         decay = jnp.zeros_like(rotation)
         if self.owners:
-            loss, gain = jnp.abs(spectra[count:, -1]).reshape(2, -1)
+            loss, gain = jnp.abs(highest[count:]).reshape(2, -1)
             decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
         if rates is not None:
             loss, gain = jnp.abs(rates).sum(1).max(-1), jnp.abs(rates).sum(2).max(-1)
             decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
-        return Norms(rotation + decay, decay)
+        return Norms(rotation, decay)

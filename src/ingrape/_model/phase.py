@@ -42,7 +42,7 @@ def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
 
     def rates_of(system: AbstractSystem) -> Unchecked:
         own = module_of(system)
-        return own.concatenate([rate(own, *bounds) for bounds in system._frequencies(own)])
+        return own.concatenate([rate(own, *bounds) for bounds in system._frequencies()])
 
     if is_traced(systems):
         rates = jnp.concatenate([jax.vmap(rates_of)(stack) for stack in in_stacks(systems)])

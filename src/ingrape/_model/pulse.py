@@ -107,10 +107,13 @@ class Pulse(eqx.Module):
             value = require(value, array < 0, f"`{name}` must not be negative", array)
         return value
 
-    def _weights(self) -> Float[Array, "M 1+K+B"]:
-        """Δt·(1, u, n), in which each segment's generator is linear."""
+    def _weight_groups(self) -> tuple[Float[Array, "M 1"], Float[Array, "M K+B"]]:
+        """Δt and Δt·(u, n), in which each segment's generator is linear. The first seldom has a gradient."""
         dt = self.dt[:, None]
-        return jnp.concatenate([dt, dt * self.u, dt * self.n], 1)
+        return dt, dt * jnp.concatenate([self.u, self.n], 1)
+
+    def _weights(self) -> Float[Array, "M 1+K+B"]:
+        return jnp.concatenate(self._weight_groups(), 1)
 
     def __repr__(self) -> str:
         if not all(np.ndim(leaf) >= rank for leaf, rank in ((self.u, 2), (self.n, 2), (self.dt, 1))):

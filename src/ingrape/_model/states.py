@@ -1,5 +1,8 @@
 """States as users write them: kets, density matrices and Bloch vectors."""
 
+from math import inf
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,9 @@ from .coordinates import (
     matrix_to_bloch,
 )
 from .inputs import ArrayInput, as_array, as_real, reject, require
+from .pure import Pure
+
+_LOOSEST_NORM = 0.25  # or among thousands of levels, any vector would pass for a typed ket
 
 
 def typing_tolerance(dimension: int) -> float:
@@ -20,14 +26,19 @@ def typing_tolerance(dimension: int) -> float:
 
 
 def as_states(
-    value: ArrayInput, name: str, dimension: int | None = None, *, linear: bool = False
-) -> Complex[Array, "*S N N"]:
+    value: ArrayInput,
+    name: str,
+    dimension: int | None = None,
+    *,
+    linear: bool = False,
+    kets_above: float = inf,
+) -> Any:
     """A ket, a density matrix or a stack of either, as density matrices with their rounding removed.
 
     A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, a
-    traced matrix need be no more than that.
+    traced matrix need be no more than that. Kets of more levels than `kets_above` stay kets, as `Pure`.
     """
-    array = as_array(value, name)
+    array = as_array(value.kets[..., None] if isinstance(value, Pure) else value, name)
     shape = array.shape
     if array.ndim == 1:
         array = array[:, None]
@@ -40,16 +51,18 @@ def as_states(
     if dimension is not None and size != dimension:
         hint = " Use `from_bloch` for a Bloch vector." if shape == (3,) and dimension == 2 else ""
         raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
-    return as_complex(
-        _from_kets(array, name) if array.shape[-1] == 1 else _from_matrices(array, name, linear)
-    )
+    if array.shape[-1] > 1:
+        return as_complex(_from_matrices(array, name, linear))
+    norm = _squared_norm(array, name)[..., None, None]
+    if size > kets_above:
+        return Pure(as_complex((array / (norm**0.5).astype(array.dtype))[..., 0]))
+    return as_complex(array * dagger(array) / norm.astype(array.dtype))
 
 
-def _from_kets(kets: Unchecked, name: str) -> Unchecked:
+def _squared_norm(kets: Unchecked, name: str) -> Unchecked:
     norm, expected = (kets * kets.conj()).real.sum((-2, -1)), f"the ket `{name}` must have norm 1"
-    reject(abs(norm - 1) > typing_tolerance(kets.shape[-2]), expected, norm**0.5)
-    norm = require(norm, norm == 0, expected, norm)
-    return kets * dagger(kets) / norm[..., None, None].astype(kets.dtype)
+    reject(abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM), expected, norm**0.5)
+    return require(norm, norm == 0, expected, norm)
 
 
 def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:

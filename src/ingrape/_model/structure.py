@@ -2,15 +2,17 @@
 
 It is read from the operators at each call and never stored with them, so it cannot go stale. A traced
 operator could hold anything, and may be differentiated in entries that are zero. Of such an operator only
-the shape is known, and what its class guarantees.
+the shape is known, what its class guarantees, and its pattern if it is sparse.
 """
 
-from typing import NamedTuple
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Unchecked, is_traced
+from .._support.arrays import is_traced
 from .levels import LevelSystem, Qubit
+from .sparse import Pattern, Sparse
 from .systems import AbstractSystem
 
 
@@ -22,20 +24,34 @@ class Diagonals(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Where the Hamiltonian with its drives, and each jump operator, can be non-zero."""
+    """Where the operators can be non-zero.
 
-    hamiltonians: Diagonals
+    Attributes:
+        operators: H₀ and each drive.
+        gaps: j − i for each pair of levels that a table of rates joins.
+    """
+
+    operators: tuple[Diagonals, ...]
     jumps: tuple[Diagonals, ...]
+    gaps: tuple[int, ...] = ()
+
+    @property
+    def hamiltonians(self) -> Diagonals:
+        """Of H₀ and the drives together."""
+        return Diagonals(*(tuple(sorted(set().union(*parts))) for parts in zip(*self.operators, strict=True)))
 
 
 class Structure(NamedTuple):
-    """A system without its numbers.
+    """A system without its numbers, and what is known of the states that it is to carry.
 
     Attributes:
         num_jumps: Jump operators that are held as matrices, fixed or controlled.
         is_qubit: Whether it is the paper's qubit, whose parameters the closed form reads.
         closed: Whether it is proved that nothing dissipates, whatever the pulse.
         bands: None unless they are proved.
+        couplings: For a closed system with many diagonals, where any of its operators can be non-zero.
+        num_kets: How many kets can stand for the states, or 0 if they are mixed.
+        maybe_mixed: Whether only the run will show that they can.
     """
 
     dimension: int
@@ -45,6 +61,9 @@ class Structure(NamedTuple):
     is_qubit: bool
     closed: bool = False
     bands: Bands | None = None
+    couplings: Pattern | None = None
+    num_kets: int = 0
+    maybe_mixed: bool = False
 
     @property
     def num_weights(self) -> int:
@@ -53,45 +72,84 @@ class Structure(NamedTuple):
 
     def shapes_only(self) -> "Structure":
         """What holds for any numbers."""
-        return self._replace(closed=False, bands=None)
+        return Structure(*self[:5])
+
+    def with_kets(self, count: int, pure: bool | None) -> "Structure":
+        return self._replace(num_kets=0 if pure is False else count, maybe_mixed=pure is None)
+
+
+class _Places(NamedTuple):
+    """Flat indices in a stack of `count` operators, at which any lane has a real or an imaginary part."""
+
+    count: int
+    real: np.ndarray
+    imag: np.ndarray
+
+
+_FEW_DIAGONALS = 16
 
 
 def structure_of(system: AbstractSystem) -> Structure:
     """If arrays have leading axes of lanes, the result holds for every lane."""
-    size, is_qubit = system.dimension, isinstance(system, Qubit)
+    size, is_qubit, gaps = system.dimension, isinstance(system, Qubit), ()
     if isinstance(system, LevelSystem):  # H₀ is real and diagonal, and decay is a table of rates
-        jumps = []
+        stacks, gaps = [], tuple(j - i for i, j in system.pairs)
         dissipation = [system.gamma if isinstance(system, Qubit) else system.einstein]
-        bands = None if is_qubit else _bands([np.eye(size), system.drives], jumps)
+        drift = None if is_qubit else _Places(1, np.arange(size) * (size + 1), np.zeros(0, int))
     else:
-        jumps = dissipation = [system.jumps, *system.baths]
-        bands = _bands([system.hamiltonian, system.drives], jumps)
-    closed = all(map(_is_zero, dissipation))
-    num_jumps = sum(stack.shape[-3] for stack in jumps)
-    return Structure(size, system.num_drives, system.num_baths, num_jumps, is_qubit, closed, bands)
+        stacks = dissipation = [system.jumps, *system.baths]
+        drift = _places(system.hamiltonian, 2)
+    closed, num_jumps = all(map(_is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
+    structure = Structure(size, system.num_drives, system.num_baths, num_jumps, is_qubit, closed)
+    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (system.drives, *stacks))]
+    known = [places for places in found if places is not None]
+    if not known or len(known) < len(found):
+        return structure
+    bands = Bands(_diagonals(known[:2], size), _diagonals(known[2:], size), gaps)
+    if not closed or sum(map(len, bands.hamiltonians)) <= _FEW_DIAGONALS:
+        return structure._replace(bands=bands)
+    reached = np.concatenate(
+        [np.arange(size) * (size + 1), *(x % size**2 for each in known[:2] for x in each[1:])]
+    )
+    return structure._replace(bands=bands, couplings=Pattern((size, size), _distinct(reached, size**2)))
 
 
-def _values(array: Unchecked) -> np.ndarray | None:
-    if not array.size:
-        return np.zeros(array.shape)
-    return None if is_traced(array) else np.asarray(array)
+def _distinct(values: np.ndarray, limit: int) -> np.ndarray:
+    """Sorted. They are at least 0 and below `limit`."""
+    if limit > 64 * len(values):
+        return np.unique(values)
+    seen = np.zeros(limit, bool)
+    seen[values] = True
+    return np.flatnonzero(seen)
 
 
-def _is_zero(array: Unchecked) -> bool:
-    return (values := _values(array)) is not None and not values.any()
+def _is_zero(array: Any) -> bool:
+    values = array.values if isinstance(array, Sparse) else array
+    return not values.size or not (is_traced(values) or np.asarray(values).any())
 
 
-def _bands(hamiltonians: list[Unchecked], stacks: list[Unchecked]) -> Bands | None:
-    known = [values for array in (*hamiltonians, *stacks) if (values := _values(array)) is not None]
-    if len(known) < len(hamiltonians) + len(stacks):
-        return None
-    jumps = [jump for stack in known[len(hamiltonians) :] for jump in np.moveaxis(stack, -3, 0)]
-    return Bands(_diagonals(known[: len(hamiltonians)]), tuple(_diagonals([jump]) for jump in jumps))
+def _places(stack: Any, ndim: int) -> _Places | None:
+    """The last `ndim` axes are one lane's."""
+    count, places = 1 if ndim == 2 else stack.shape[-3], None
+    if isinstance(stack, Sparse):
+        stack, places, ndim = stack.values, stack.pattern.places, 1
+    if not stack.size:
+        return _Places(count, np.zeros(0, int), np.zeros(0, int))
+    if is_traced(stack):
+        return None if places is None else _Places(count, places, places)
+    values = np.asarray(stack).reshape(-1, prod(stack.shape[-ndim:]))
+    real, imag = (np.flatnonzero((part != 0).any(0)) for part in (np.real(values), np.imag(values)))
+    return _Places(count, real, imag) if places is None else _Places(count, places[real], places[imag])
 
 
-def _diagonals(operators: list[np.ndarray]) -> Diagonals:
-    def offsets(parts: list[np.ndarray]) -> tuple[int, ...]:
-        rows, columns = np.nonzero(np.any([part.any(tuple(range(part.ndim - 2))) for part in parts], 0))
-        return tuple(np.unique(columns - rows).tolist())
+def _diagonals(stacks: list[_Places], size: int) -> tuple[Diagonals, ...]:
+    def offsets(places: np.ndarray, count: int) -> list[tuple[int, ...]]:
+        keys = places // size**2 * 2 * size + places % size - places // size % size + size
+        operators, found = np.divmod(_distinct(keys, 2 * size * count), 2 * size)
+        return [tuple((found[operators == k] - size).tolist()) for k in range(count)]
 
-    return Diagonals(offsets([np.real(x) for x in operators]), offsets([np.imag(x) for x in operators]))
+    return tuple(
+        Diagonals(*pair)
+        for count, real, imag in stacks
+        for pair in zip(offsets(real, count), offsets(imag, count), strict=True)
+    )

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,9 +14,12 @@ from jaxtyping import Array, Complex, Float
 from .._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of
 from .._support.module import Module
 from .._support.text import counted
+from .compact import LARGEST_ALWAYS_DENSE, in_full
+from .hamiltonians import stack_bounds
 from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_operator, as_operators
-from .lindbladian import Lindbladian, less_offset, prepared
+from .lindbladian import Lindbladian, prepared
+from .sparse import Sparse, is_sparse
 
 T = TypeVar("T")
 
@@ -44,13 +46,29 @@ class AbstractSystem(Module):
     def _check(self, value: T) -> T:
         """`value`, once the arrays have been checked. Training or `tree_at` may have changed them."""
 
-    @abstractmethod
-    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
+    def _hamiltonians(self) -> tuple[Any, Any]:
+        """H₀ and the stack of drives, each in full or sparse."""
+        return self.hamiltonian, self.drives
+
+    def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
         """`frequency_bounds` of H₀, and then of the drives."""
+        return list(map(stack_bounds, self._hamiltonians()))
+
+    @abstractmethod
+    def _bath_strengths(self) -> list[Unchecked]:
+        """Rough ones for the fixed decay and then each bath, which need no matrix in full."""
 
     def _strengths(self, dtype: np.dtype) -> Float[Array, " 1+K+B"]:
         """The rate at which the drift, and one unit of each control, can change a state."""
-        return self._lindbladian(dtype).norms().total
+        if self.dimension <= LARGEST_ALWAYS_DENSE:
+            return self._lindbladian(dtype).norms().total
+        (_, drift), (_, drives), (fixed, *baths) = *self._frequencies(), self._bath_strengths()
+        parts = [
+            2 * drift.astype(dtype) + jnp.asarray(fixed, dtype),
+            2 * drives,
+            *(jnp.asarray(x)[None] for x in baths),
+        ]
+        return jnp.concatenate([jnp.asarray(part, dtype) for part in parts])
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
@@ -81,16 +99,20 @@ def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
     return value
 
 
-def frequency_bounds(operators: Unchecked) -> tuple[Unchecked, Unchecked]:
-    """For each of a stack, Gershgorin's bound on its energies, with their common offset and without."""
-    return abs(operators).sum(-1).max(-1), abs(less_offset(operators)).sum(-1).max(-1)
+def stored(operator: Unchecked) -> Any:
+    """Complex and on the device, whether it is an array or sparse."""
+    return jax.tree.map(as_complex, operator)
 
 
-def stack_operators(operators: list[Unchecked], dimension: int) -> Complex[Array, "_ N N"]:
+def stack_operators(operators: list[Unchecked], dimension: int) -> Any:
+    """(K, N, N). It is sparse if any of them is, unless a full one is traced."""
     if not operators:
         return as_complex(np.zeros((0, dimension, dimension)))
+    full = [operator for operator in operators if not is_sparse(operator)]
+    if len(full) < len(operators) and not is_traced(full):
+        return stored(Sparse.stack([x if is_sparse(x) else Sparse.of_array(x) for x in operators]))
     if is_traced(operators):
-        return jnp.stack([as_complex(operator).astype(complex) for operator in operators])
+        return jnp.stack([as_complex(in_full(operator)).astype(complex) for operator in operators])
     return as_complex(np.stack(operators))
 
 
@@ -101,7 +123,8 @@ class System(AbstractSystem):
 
         dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ
 
-    An operator may be a nested list, an array, a QuTiP `Qobj` or a dynamiqs `QArray`.
+    An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
+    Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.
 
     Args:
         hamiltonian: H₀, Hermitian, (N, N).
@@ -145,7 +168,7 @@ class System(AbstractSystem):
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:
             raise TypeError(f"`baths` must be a list of lists of operators, but got {type(baths).__name__}.")
         baths = [as_operators(bath, f"baths[{index}]", size, as_operator) for index, bath in enumerate(baths)]
-        self.hamiltonian = as_complex(hamiltonian)
+        self.hamiltonian = stored(hamiltonian)
         self.drives, self.jumps = stack_operators(drives, size), stack_operators(jumps, size)
         self.baths = tuple(stack_operators(bath, size) for bath in baths)
 
@@ -164,11 +187,8 @@ class System(AbstractSystem):
     def _check(self, value: T) -> T:
         return check_hermitian(check_hermitian(value, self.hamiltonian, "hamiltonian"), self.drives, "drives")
 
-    def _frequencies(self, xp: ModuleType) -> list[tuple[Unchecked, Unchecked]]:
-        return [
-            frequency_bounds(xp.asarray(self.hamiltonian)[None]),
-            frequency_bounds(xp.asarray(self.drives)),
-        ]
+    def _bath_strengths(self) -> list[Unchecked]:
+        return [2 * (stack_bounds(stack)[0] ** 2).sum() for stack in (self.jumps, *self.baths)]
 
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         first_bath = 1 + self.num_drives
@@ -177,8 +197,8 @@ class System(AbstractSystem):
         ]
         kind = complex_type(dtype)
         return Lindbladian(
-            prepared(self.hamiltonian, self.drives, kind),
-            jnp.concatenate([stack.astype(kind) for stack in (self.jumps, *self.baths)]),
+            prepared(in_full(self.hamiltonian), in_full(self.drives), kind),
+            jnp.concatenate([in_full(stack).astype(kind) for stack in (self.jumps, *self.baths)]),
             None,
             tuple(owners),
             first_bath + self.num_baths,

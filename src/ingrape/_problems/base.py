@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeGuard
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
@@ -13,13 +14,16 @@ from .._engines.engine import Engine, EngineMaker, Stack, propagate
 from .._model.control import Control, Scales, as_pulse
 from .._model.inputs import require_finite
 from .._model.pulse import Pulse
-from .._model.structure import Structure, structure_of
+from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.module import Module
+from .mixtures import Mixtures
 from .penalty import Penalty
 
 # One for each member of a problem.
 Engines = tuple[Engine, ...]
+# The objective, and its residuals if it has any.
+Score = tuple[Float[Array, ""], Float[Array, " R"] | None]
 
 
 class Evaluation(NamedTuple):
@@ -89,7 +93,8 @@ class AbstractProblem(Module):
             control: A `Control` or a `Pulse`.
 
         Returns:
-            The residuals, (R,). For S states of N levels, R = S(N² − 1).
+            The residuals, (R,). For S states of N levels, R = S(N² − 1). Kets of more than 256 levels, and
+            gates on more than 32 of a closed system, have fewer entries with the same sum of squares.
 
         Examples:
             >>> import ingrape as ig
@@ -113,18 +118,18 @@ class AbstractProblem(Module):
         return [member.system for member in self._members()]
 
     def _structures(self) -> list[Structure]:
-        return list(map(structure_of, self._systems()))
+        return [member._structure() for member in self._members()]
 
     def _engines(self, make: EngineMaker | None = None, structures: list[Structure] | None = None) -> Engines:
         """Choose them before the problem is traced, while its operators can still be read."""
         return tuple(
-            (make or partial(choose, member.engine))(structure, member._num_states())
+            (make or partial(choose, member.engine))(member._counted(structure), member._num_states())
             for member, structure in zip(self._members(), structures or self._structures(), strict=True)
         )
 
     def _check_fit(self, pulse: Pulse, engines: Engines) -> None:
         for member, engine in zip(self._members(), engines, strict=True):
-            check_fit(engine, member.system, pulse)
+            check_fit(engine, member.system, pulse, member._numbers_scored(engine, len(pulse.dt)))
 
     def _check_and_evaluate(self, control: Control | Pulse) -> Evaluation:
         pulse, engines = as_pulse(control), self._engines()
@@ -159,12 +164,48 @@ class EvolutionProblem(AbstractProblem):
     def _initial_states(self) -> Stack: ...
 
     @abstractmethod
-    def _score(self, finals: Stack) -> tuple[Float[Array, ""], Float[Array, " R"] | None]:
-        """The objective, and its residuals if it has any."""
+    def _score(self, finals: Stack) -> Score: ...
 
-    def _density_matrices(self, edges: Complex[Array, "M+1 S N N"]) -> Complex[Array, "M+1 _ N N"]:
+    @abstractmethod
+    def _structure(self) -> Structure:
+        """The system's, with what is known of the states. It may be asked of a problem whose arrays have lanes."""
+
+    @abstractmethod
+    def _num_kets(self) -> int: ...
+
+    def _counted(self, structure: Structure) -> Structure:
+        """With this problem's number of kets, which the lanes of a sweep would hide."""
+        return structure._replace(num_kets=self._num_kets() if structure.num_kets else 0)
+
+    @abstractmethod
+    def _initial_kets(self) -> Complex[Array, "S N"]: ...
+
+    @abstractmethod
+    def _score_kets(self, finals: Complex[Array, "S N"]) -> Score: ...
+
+    @abstractmethod
+    def _mixtures(self, edges: Complex[Array, "M+1 S N"]) -> Mixtures:
         """The trajectories that running costs see."""
-        return edges
+
+    def _carry(self, engine: Engine, pulse: Pulse) -> tuple[Stack, Complex[Array, "M+1 _ N N"] | None]:
+        """The final density matrices, and the trajectories if running costs need them."""
+        states = propagate(engine, self.system, pulse, self._initial_states(), self._follows_states())
+        return (states[-1], states) if self._follows_states() else (states, None)
+
+    def _need_matrices(self) -> Array:
+        """At run time, for states that may be mixed."""
+        raise NotImplementedError
+
+    def _numbers_scored(self, engine: Engine, segments: int) -> float:
+        """About how many complex numbers the loss reads."""
+        size, edges = self.system.dimension, segments if self._follows_states() else 0
+        if not engine.takes_kets:
+            return edges * size**2 * self._num_followed()
+        whole = [penalty._reads_whole_states() for penalty in self.penalties]
+        return edges * self._num_followed() * size**2 * any(whole) + edges * engine.num_states * size
+
+    def _num_followed(self) -> int:
+        return self._num_states()
 
     def _objective_floor(self) -> Any:
         return 0.0
@@ -179,12 +220,27 @@ class EvolutionProblem(AbstractProblem):
         return sum((abs(penalty._floor()) for penalty in self.penalties), abs(self._objective_floor()))
 
     def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
-        follows = self._follows_states()
-        states = propagate(engines[0], self.system, pulse, self._initial_states(), follows)
-        objective, residuals = self._score(states[-1] if follows else states)
+        (engine,) = engines
+        if (for_mixed := engine.for_mixed) is None:
+            return self._evaluate_by(engine, pulse)
+        return jax.lax.cond(
+            self._need_matrices(),
+            lambda: self._evaluate_by(for_mixed, pulse),
+            lambda: self._evaluate_by(engine, pulse),
+        )
+
+    def _evaluate_by(self, engine: Engine, pulse: Pulse) -> Evaluation:
+        if engine.takes_kets:
+            follows = self._follows_states()
+            kets = propagate(engine, self.system, pulse, self._initial_kets(), follows)
+            objective, residuals = self._score_kets(kets[-1] if follows else kets)
+            edges = self._mixtures(kets) if follows else None
+        else:
+            finals, edges = self._carry(engine, pulse)
+            objective, residuals = self._score(finals)
         terms = {"objective": objective}
         for penalty in self.penalties:
             repeats = sum(name.startswith(penalty._name) for name in terms)
             name = f"{penalty._name}_{repeats + 1}" if repeats else penalty._name
-            terms[name] = penalty._cost(pulse, self._density_matrices(states) if follows else states)
+            terms[name] = penalty._cost(pulse, edges)
         return Evaluation(terms, None if self.penalties else residuals)

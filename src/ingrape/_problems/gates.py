@@ -7,19 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from .._batching.linalg import eigvalsh
 from .._engines.choice import check_engine
-from .._engines.engine import Stack
+from .._engines.engine import Engine, Stack, propagate
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
 from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, is_superoperator, require
+from .._model.pulse import Pulse
 from .._model.states import typing_tolerance
+from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
 from .._support.arrays import Unchecked, as_complex, dagger, is_traced
-from .base import EvolutionProblem
+from .base import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
+from .mixtures import Mixtures, pure_residuals, squared
 from .penalty import Penalty, as_penalties
+
+_MOST_WITH_IMAGES = 32  # levels of a gate, whose distance then has d⁴ residuals
 
 
 def _as_unitary(matrix: Unchecked) -> Unchecked:
@@ -145,12 +150,50 @@ class GateProblem(EvolutionProblem):
         basis, levels = self._basis(), self.system.dimension
         return jnp.zeros((len(basis), levels, levels), basis.dtype).at[self._block()].set(basis)
 
-    def _density_matrices(self, edges: Complex[Array, "M+1 S N N"]) -> Complex[Array, "M+1 1 N N"]:
-        return edges[:, :1] / len(self.subspace) ** 0.5
+    def _structure(self) -> Structure:
+        return structure_of(self.system).with_kets(self._num_kets(), True)
 
-    def _score(self, finals: Stack) -> tuple[Float[Array, ""], Float[Array, " R"] | None]:
-        size, images = len(self.subspace), finals[self._block()]
-        basis, target = self._basis().astype(finals.dtype), self.target.astype(finals.dtype)
+    def _num_kets(self) -> int:
+        return len(self.subspace)
+
+    def _num_followed(self) -> int:
+        return 1
+
+    def _initial_kets(self) -> Complex[Array, "d N"]:
+        return jax.nn.one_hot(np.array(self.subspace), self.system.dimension, dtype=self.target.dtype)
+
+    def _mixtures(self, edges: Complex[Array, "M+1 d N"]) -> Mixtures:
+        return Mixtures(edges[:, None] / len(self.subspace) ** 0.5)
+
+    def _carry(self, engine: Engine, pulse: Pulse) -> tuple[Stack, Complex[Array, "M+1 1 N N"] | None]:
+        """Running costs follow only the first state, so the others' trajectories are not kept."""
+        initial = self._initial_states()
+        if not self._follows_states():
+            return propagate(engine, self.system, pulse, initial), None
+        edges = propagate(engine, self.system, pulse, initial[:1], True)
+        others = [propagate(engine, self.system, pulse, initial[1:])] if len(initial) > 1 else []
+        return jnp.concatenate([edges[-1], *others]), edges / len(self.subspace) ** 0.5
+
+    def _score_kets(self, finals: Complex[Array, "d N"]) -> Score:
+        size, gate = len(self.subspace), finals[:, np.array(self.subspace)].T
+        if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
+            basis = self._basis().astype(gate.dtype)
+            return self._score_images(
+                jnp.einsum("ij,sjk,lk->sil", gate, basis, gate.conj(), precision="highest")
+            )
+        achieved, wanted = gate.ravel() / size**0.5, self.target.astype(gate.dtype).ravel() / size**0.5
+        if self.measure == "distance":
+            residuals = pure_residuals(achieved, wanted) / 2**0.5
+            return jnp.sum(residuals**2), residuals
+        process, survival = squared(jnp.sum(wanted.conj() * achieved)), squared(achieved).sum()
+        return 1 - (size * process + (1 if self._is_whole else survival)) / (size + 1), None
+
+    def _score(self, finals: Stack) -> Score:
+        return self._score_images(finals[self._block()])
+
+    def _score_images(self, images: Complex[Array, "S d d"]) -> Score:
+        size = len(self.subspace)
+        basis, target = self._basis().astype(images.dtype), self.target.astype(images.dtype)
         if self._is_unitary:
             wanted = jnp.einsum("ij,sjk,lk->sil", target, basis, target.conj(), precision="highest")
         else:

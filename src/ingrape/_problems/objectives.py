@@ -13,13 +13,20 @@ from jaxtyping import Array, Complex, Float
 from .._batching.devices import varying_axes
 from .._batching.linalg import eigh
 from .._engines.engine import Stack
+from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.coordinates import traceless_coordinates
 from .._model.hermitian import as_hermitian
 from .._model.inputs import ArrayInput
+from .._model.pure import Pure, density_matrices
+from .._model.sparse import Sparse
 from .._model.states import as_states
-from .._support.arrays import as_complex, is_traced, module_of
+from .._model.systems import stored
+from .._support.arrays import is_traced, module_of
 from .._support.module import Module
 from .fidelity import fidelity, overlap
+from .mixtures import Mixtures, pure_residuals, squared
+
+_MOST_DECOMPOSED = 512  # levels of a sparse observable, whose least eigenvalue is then still sought
 
 
 class Objective(Module):
@@ -38,6 +45,16 @@ class Objective(Module):
         """A vector whose squared length is the mean loss, if there is one."""
         return None
 
+    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
+        return self._losses(states.matrices())
+
+    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"] | None:
+        return None
+
+    def _reads_whole_states(self) -> bool:
+        """Whether it makes even one ket into a density matrix."""
+        return True
+
     def _floor(self) -> Any:
         """The least value over all states, or NaN if that is unknown."""
         return 0.0
@@ -47,17 +64,19 @@ class Objective(Module):
         return 1.0
 
     def __call__(self, rho: ArrayInput) -> Float[Array, ""]:
-        states = as_states(rho, "rho", linear=self._takes_any_hermitian)
-        states = states.reshape(-1, *states.shape[-2:])
-        self._check(states.shape)
-        return self._losses(states).mean()
+        states = as_states(rho, "rho", linear=self._takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE)
+        shape = (len(states) if states.ndim == 3 else 1, *states.shape[-2:])
+        self._check(shape)
+        if isinstance(states, Pure):
+            return self._losses_of_mixtures(Mixtures(states.kets.reshape(shape[0], 1, -1))).mean()
+        return self._losses(states.reshape(shape)).mean()
 
 
 class _TargetObjective(Objective):
     target: Complex[Array, "*S N N"]
 
     def __init__(self, target: ArrayInput) -> None:
-        self.target = as_states(target, "target")
+        self.target = as_states(target, "target", kets_above=LARGEST_ALWAYS_DENSE)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.target.shape not in (shape, shape[1:]):
@@ -68,7 +87,12 @@ class _TargetObjective(Objective):
             )
 
     def _targets(self, states: Stack) -> Stack:
-        return jnp.broadcast_to(self.target.astype(states.dtype), states.shape)
+        return jnp.broadcast_to(in_full(self.target).astype(states.dtype), states.shape)
+
+    def _target_kets(self, like: Complex[Array, "S N"]) -> Complex[Array, "S N"] | None:
+        if not isinstance(self.target, Pure):
+            return None
+        return jnp.broadcast_to(self.target.kets.astype(like.dtype), like.shape)
 
 
 class Distance(_TargetObjective):
@@ -94,6 +118,19 @@ class Distance(_TargetObjective):
     def _residuals(self, states: Stack) -> Float[Array, " R"]:
         return traceless_coordinates(states - self._targets(states)).ravel() / len(states) ** 0.5
 
+    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
+        if (kets := states.single()) is None or (targets := self._target_kets(kets)) is None:
+            return self._losses(states.matrices())
+        return jnp.sum(jax.vmap(pure_residuals)(kets, targets) ** 2, 1)
+
+    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"]:
+        if (targets := self._target_kets(kets)) is None:
+            return self._residuals(density_matrices(kets))
+        return jax.vmap(pure_residuals)(kets, targets).ravel() / len(kets) ** 0.5
+
+    def _reads_whole_states(self) -> bool:
+        return not isinstance(self.target, Pure)
+
 
 class Infidelity(_TargetObjective):
     """One minus the Uhlmann–Jozsa fidelity with a target σ.
@@ -116,6 +153,17 @@ class Infidelity(_TargetObjective):
     def _losses(self, states: Stack) -> Float[Array, " S"]:
         return 1 - jax.vmap(fidelity)(states, self._targets(states))
 
+    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
+        """Where either state is pure, the fidelity is Tr ρσ."""
+        if (targets := self._target_kets(states.kets[:, 0])) is not None:
+            return 1 - squared(jnp.sum(states.kets * targets.conj()[:, None], -1)).sum(1)
+        if states.single() is None:
+            return self._losses(states.matrices())
+        return 1 - states.expectations(self.target)
+
+    def _reads_whole_states(self) -> bool:
+        return False
+
 
 class Expectation(Objective):
     """The loss −Tr ρO, so that minimising it maximises an observable O.
@@ -136,7 +184,7 @@ class Expectation(Objective):
     def __init__(self, observable: ArrayInput, *, maximize: bool = True) -> None:
         if not isinstance(maximize, bool | np.bool_):
             raise TypeError(f"`maximize` must be True or False, but got {maximize!r}.")
-        self.observable, self.maximize = as_complex(as_hermitian(observable, "observable")), bool(maximize)
+        self.observable, self.maximize = stored(as_hermitian(observable, "observable")), bool(maximize)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.observable.shape != shape[1:]:
@@ -145,19 +193,39 @@ class Expectation(Objective):
             )
 
     def _losses(self, states: Stack) -> Float[Array, " S"]:
-        mean = overlap(states, self.observable.astype(states.dtype)[None])
+        mean = overlap(states, in_full(self.observable).astype(states.dtype)[None])
         return -mean if self.maximize else mean
+
+    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
+        mean = states.expectations(self.observable)
+        return -mean if self.maximize else mean
+
+    def _reads_whole_states(self) -> bool:
+        return False
+
+    def _spectrum(self) -> tuple[Any, Any]:
+        """The eigenvalues, and the size of the entries to whose rounding each is known."""
+        observable: Any = jax.lax.stop_gradient(self.observable) if is_traced(self) else self.observable
+        if isinstance(observable, Sparse):
+            if np.array_equal(*observable.pattern.indices[1:]):
+                return (diagonal := observable.discs()[0]), abs(diagonal)
+            observable = observable.to_array()
+        matrix: Any = module_of(observable).asarray(observable)
+        _, vectors = eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
+        with jax.default_matmul_precision("highest"):
+            return (vectors.conj() * (matrix @ vectors)).sum(0).real, (
+                abs(vectors) * (abs(matrix) @ abs(vectors))
+            ).sum(0)
 
     def _floor_and_gap(self) -> tuple[Any, Any]:
         """The least loss, and its distance from the next eigenvalue."""
-        xp = module_of(self.observable)
-        matrix: Any = np.asarray(self.observable) if xp is np else jax.lax.stop_gradient(self.observable)
-        matrix = -matrix if self.maximize else matrix
-        _, vectors = np.linalg.eigh(matrix) if xp is np else eigh(jnp.asarray(matrix))
-        # Each eigenvalue is known to the rounding of the entries that its own vector reaches.
-        with jax.default_matmul_precision("highest"):
-            spectrum = (vectors.conj() * (matrix @ vectors)).sum(0).real
-            sizes = (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0)
+        xp, observable = module_of(self.observable), self.observable
+        if isinstance(observable, Sparse) and len(observable) > _MOST_DECOMPOSED:
+            _, rows, columns = observable.pattern.indices
+            if np.any(rows != columns):
+                return np.nan, 1.0
+        spectrum, sizes = self._spectrum()
+        spectrum = -spectrum if self.maximize else spectrum
         rounding = 64 * float(np.finfo(spectrum.dtype).eps)
         spectrum = xp.where(abs(spectrum) <= rounding * sizes, 0, spectrum)
         least = spectrum.min()

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from .._model.pulse import Pulse
 from .._support.module import Module
 from .objectives import Objective
 
-Edges = Complex[Array, "M+1 S N N"]
+# Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.
+Edges = Any
 
 
 class Penalty(Module):
@@ -27,6 +28,10 @@ class Penalty(Module):
     def _bound_to(self, shape: tuple[int, ...]) -> Self:
         """This penalty, checked against stacks of states of this shape."""
         return self
+
+    def _reads_whole_states(self) -> bool:
+        """Whether kets must be made into density matrices for it."""
+        return False
 
     def _floor(self) -> Any:
         return 0.0

@@ -4,14 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Complex, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
 
 from .._engines.choice import check_engine
-from .._engines.engine import Stack
+from .._engines.engine import Engine, Stack
+from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.inputs import ArrayInput
+from .._model.pure import kets_of, need_matrices, purity
 from .._model.states import as_states
+from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
-from .base import EvolutionProblem
+from .base import EvolutionProblem, Score
+from .mixtures import Mixtures
 from .objectives import Objective, as_objective
 from .penalty import Penalty, as_penalties
 
@@ -52,21 +57,47 @@ class Problem(EvolutionProblem):
         engine: str = "auto",
     ) -> None:
         self.system, self.engine = system, check_engine(engine, system)
-        self.initial = as_states(initial, "initial", system.dimension)
+        self.initial = as_states(initial, "initial", system.dimension, kets_above=LARGEST_ALWAYS_DENSE)
         shape = (self._num_states(), system.dimension, system.dimension)
         self.objective, self.penalties = (
             as_objective(objective, "objective", shape),
             as_penalties(penalties, shape),
         )
+        if engine != "auto":
+            self._engines()
 
     def _num_states(self) -> int:
         return len(self.initial) if self.initial.ndim == 3 else 1
 
-    def _initial_states(self) -> Stack:
-        return self.initial if self.initial.ndim == 3 else self.initial[None]
+    def _structure(self) -> Structure:
+        structure = structure_of(self.system)
+        return structure.with_kets(1, structure.closed and purity(self.initial))
 
-    def _score(self, finals: Stack) -> tuple[Float[Array, ""], Float[Array, " R"] | None]:
+    def _num_kets(self) -> int:
+        return self._num_states()
+
+    def _need_matrices(self) -> Array:
+        return need_matrices(self.initial)
+
+    def _initial_states(self) -> Stack:
+        return in_full(self.initial).reshape(-1, *self.initial.shape[-2:])
+
+    def _initial_kets(self) -> Complex[Array, "S N"]:
+        return jnp.asarray(kets_of(self.initial)).reshape(-1, self.system.dimension)
+
+    def _mixtures(self, edges: Complex[Array, "M+1 S N"]) -> Mixtures:
+        return Mixtures(edges[:, :, None])
+
+    def _score(self, finals: Stack) -> Score:
         return self.objective._losses(finals).mean(), self.objective._residuals(finals)
+
+    def _score_kets(self, finals: Complex[Array, "S N"]) -> Score:
+        losses = self.objective._losses_of_mixtures(Mixtures(finals[:, None]))
+        return losses.mean(), self.objective._residuals_of_kets(finals)
+
+    def _numbers_scored(self, engine: Engine, segments: int) -> float:
+        whole = engine.takes_kets and self.objective._reads_whole_states()
+        return super()._numbers_scored(engine, segments) + whole * self.initial.size
 
     def _objective_floor(self) -> Any:
         return self.objective._floor()

@@ -125,15 +125,17 @@ def _applicable(
         )
     if mpmath:
         makers["mpmath"] = around(mpmath_expm)
-    cost = total_cost(problem._engines(Reference.of), pulse)
-    if cost.microseconds < 4 * _MICROSECONDS and cost.bytes < available_memory():
-        makers[Reference.name] = Reference.of
-    else:
-        notes.append(
-            f"Engine expm is left out: it is too slow for {counted(levels, 'level')} and "
-            f"{counted(len(pulse.dt), 'segment')}."
-        )
-    return makers | {kind.name: kind.of for kind in suitable(*structures) if kind is not Reference}, notes
+    kinds = suitable(*structures)
+    for kind in sorted(kinds, key=lambda kind: kind is not Reference):
+        cost = total_cost(problem._engines(kind.of), pulse)
+        if kind is kinds[0] or (cost.microseconds < 4 * _MICROSECONDS and cost.bytes < available_memory()):
+            makers[kind.name] = kind.of
+        else:
+            notes.append(
+                f"Engine {kind.name} is left out: it is too slow for {counted(levels, 'level')} and "
+                f"{counted(len(pulse.dt), 'segment')}."
+            )
+    return makers, notes
 
 
 def _conjugation_signs(space: Space) -> np.ndarray:

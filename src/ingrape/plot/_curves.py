@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._engines.evolution import trajectory
+from .._engines.evolution import mean_populations
 from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
 from .._model.pulse import Pulse
@@ -109,11 +109,8 @@ def populations(
         >>> print(f"{ax.lines[0].get_ydata()[-1]:.4f}")  # exp(−γT)
         0.9512
     """
-    states = np.asarray(trajectory(system, control, initial))
+    diagonals = mean_populations(system, control, initial)
     chosen = as_levels(range(system.dimension) if levels is None else levels, "levels", system.dimension)
-    diagonals = (
-        np.diagonal(np.real(states), axis1=-2, axis2=-1).reshape(len(states), -1, system.dimension).mean(1)
-    )
     ax = axes_or_new(ax)
     for level in chosen:
         ax.plot(as_pulse(control).times, diagonals[:, level], label=rf"$|{level}\rangle$", **next_style(ax))

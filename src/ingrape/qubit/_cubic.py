@@ -54,6 +54,29 @@ class BlochMatrix(NamedTuple):
         )
 
 
+class Cubic(NamedTuple):
+    """χ(z) = z³ + square·z² + linear·z + constant, of any Bloch matrix. It has what the exponential reads."""
+
+    constant: Entry
+    linear: Entry
+    square: Entry
+
+    @property
+    def g(self) -> Entry:
+        """The least rate at which every mode is known to decay."""
+        return jnp.zeros_like(self.square)
+
+    def characteristic(self) -> Vector:
+        return self.constant, self.linear, self.square
+
+    def centre(self) -> Entry:
+        return self.square * (-1 / 3)
+
+    def depressed(self) -> tuple[Entry, Entry]:
+        centre = self.centre()
+        return self.linear * (1 / 3) - centre * centre, (self.constant + centre * self.linear) / 2 - centre**3
+
+
 def isolated_root(p: Entry, q: Entry) -> Entry:
     """The real root of x³ + 3px + 2q that lies farthest from the other two. p and q must not both be 0.
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from .._batching.lanes import any_lane, fill_where, select
-from ._cubic import BlochMatrix, Entry, Vector, isolated_root, pair_gap_squared
+from ._cubic import BlochMatrix, Cubic, Entry, Vector, isolated_root, pair_gap_squared
 
 # Roots closer than this to their mean (times t) are summed as a series about the triple root.
 _CLUSTER_RADIUS = 0.5
@@ -36,12 +36,12 @@ def time_scale(matrix: BlochMatrix) -> Entry:
     return jnp.maximum(1, jnp.abs(a) + jnp.abs(c) + 2 * jnp.abs(g))
 
 
-def interpolate(matrix: BlochMatrix, t: Entry) -> Interpolant:
+def interpolate(matrix: BlochMatrix | Cubic, t: Entry) -> Interpolant:
     """ψ on the roots of a matrix that has been divided by its `time_scale` t."""
     return jax.lax.cond(any_lane(t > 1), _any_roots, lambda matrix, _: _small_roots(matrix), matrix, t)
 
 
-def _any_roots(matrix: BlochMatrix, t: Entry) -> Interpolant:
+def _any_roots(matrix: BlochMatrix | Cubic, t: Entry) -> Interpolant:
     p, q = matrix.depressed()
     small = t <= 1
     # Every root has real part below −g, so past this e^{zt} is lost in rounding, derivatives included.
@@ -53,7 +53,7 @@ def _any_roots(matrix: BlochMatrix, t: Entry) -> Interpolant:
 
     # Each formula gets a harmless stand-in where it does not apply, or its NaN would reach Hessians.
     one = jnp.ones_like(t)
-    stand_in = BlochMatrix(one, one, one)
+    stand_in = type(matrix)(one, one, one)
     result = _separate_roots(select(apart, matrix, stand_in), t)
     result = fill_where(
         together, lambda: _close_roots(select(together, matrix, stand_in), t, together & ~decayed), result
@@ -94,16 +94,16 @@ def _series_length(like: Entry) -> int:
     return 18 if like.dtype == jnp.float64 else 11
 
 
-def _small_roots(matrix: BlochMatrix) -> Interpolant:
+def _small_roots(matrix: BlochMatrix | Cubic) -> Interpolant:
     """All roots near 0 and t = 1: Taylor's series, with no transcendental function."""
     chi = matrix.characteristic()
     psi = _zero(matrix.g)
-    for k in range(_series_length(matrix.g), 0, -1):
+    for k in range(_series_length(matrix.g) + 3 * isinstance(matrix, Cubic), 0, -1):  # its roots reach 1.4
         psi = _plus(_times_z(psi, chi), 1 / factorial(k))
     return psi
 
 
-def _close_roots(matrix: BlochMatrix, t: Entry, alive: Entry) -> Interpolant:
+def _close_roots(matrix: BlochMatrix | Cubic, t: Entry, alive: Entry) -> Interpolant:
     """Roots near each other and far from 0: the triple root's Jordan form, continued as a series."""
     chi = matrix.characteristic()
     t = jnp.where(alive, t, 0)
@@ -139,7 +139,7 @@ class _OnPair(NamedTuple):
         return _OnPair(even, odd, d_even, (offset * self.d_odd - self.d_even + odd) * inverse)
 
 
-def _separate_roots(matrix: BlochMatrix, t: Entry) -> Interpolant:
+def _separate_roots(matrix: BlochMatrix | Cubic, t: Entry) -> Interpolant:
     """Cardano's isolated root and the remaining pair, joined by Newton's divided differences."""
     p, q = matrix.depressed()
     x = isolated_root(p, q)

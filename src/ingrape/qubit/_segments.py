@@ -33,17 +33,17 @@ def dimensionless(omega: Entry, mu: Entry, gamma: Entry, u: Entry, n: Entry, dt:
     return Segments(BlochMatrix(omega * dt, 2 * mu * dt * u, pump * (n + 0.5)), pump)
 
 
-def _dot(left: Vector, right: Vector) -> Entry:
+def dot(left: Vector, right: Vector) -> Entry:
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
 
 
-def _add(left: Vector, right: Vector) -> Vector:
+def add(left: Vector, right: Vector) -> Vector:
     return left[0] + right[0], left[1] + right[1], left[2] + right[2]
 
 
-def _apply(quadratic: Vector, matrix: BlochMatrix, vector: Vector) -> Vector:
+def apply(quadratic: Vector, matrix: Any, vector: Vector) -> Vector:
     once = matrix.times(vector)
-    x, y, z = (_dot(quadratic, powers) for powers in zip(vector, once, matrix.times(once), strict=True))
+    x, y, z = (dot(quadratic, powers) for powers in zip(vector, once, matrix.times(once), strict=True))
     return x, y, z
 
 
@@ -57,7 +57,7 @@ def _outer(left: Vector, right: Vector) -> BlochMatrix:
     return BlochMatrix(
         left[0] * right[1] - left[1] * right[0],
         left[2] * right[1] - left[1] * right[2],
-        -_dot(left, right) - left[2] * right[2],
+        -dot(left, right) - left[2] * right[2],
     )
 
 
@@ -73,12 +73,12 @@ def _wilcox(segment: Segments, psi: Interpolant, state: Vector, costate: Vector)
     matrix = a, c, g = segment.matrix
     velocity = _velocity(segment, state)
     turned_costate = matrix.transposed().times(costate)
-    weighted = _apply(psi.value, matrix.transposed(), costate)
-    sloped = _apply(psi.slope, matrix, velocity)
+    weighted = apply(psi.value, matrix.transposed(), costate)
+    sloped = apply(psi.slope, matrix, velocity)
     m0, m1, m2 = (
-        _dot(costate, sloped),
-        _dot(turned_costate, sloped),
-        _dot(turned_costate, matrix.times(sloped)),
+        dot(costate, sloped),
+        dot(turned_costate, sloped),
+        dot(turned_costate, matrix.times(sloped)),
     )
     through_roots = BlochMatrix(
         2 * a * (2 * g * m0 + m1),
@@ -120,7 +120,7 @@ def _exponentiate(matrix: BlochMatrix) -> tuple[Entry, BlochMatrix, Interpolant]
 def _carry_states(segments: Segments, values: Vector, initial: Vector) -> tuple[Vector, Vector]:
     def step(state: Vector, inputs: tuple[Segments, Vector]) -> tuple[Vector, Vector]:
         segment, value = inputs
-        return _add(state, _apply(value, segment.matrix, _velocity(segment, state))), state
+        return add(state, apply(value, segment.matrix, _velocity(segment, state))), state
 
     return jax.lax.scan(step, _spread(initial, segments), (segments, values))
 
@@ -128,8 +128,8 @@ def _carry_states(segments: Segments, values: Vector, initial: Vector) -> tuple[
 def _carry_costates(saved: _Saved, final: Vector, sources: Vector | None) -> tuple[Segments, Vector]:
     def step(costate: Vector, inputs: tuple[BlochMatrix, Vector, Vector | None]) -> tuple[Vector, Vector]:
         matrix, value, source = inputs
-        earlier = _add(costate, _apply(value, matrix.transposed(), matrix.transposed().times(costate)))
-        return earlier if source is None else _add(earlier, source), costate
+        earlier = add(costate, apply(value, matrix.transposed(), matrix.transposed().times(costate)))
+        return earlier if source is None else add(earlier, source), costate
 
     inputs = (saved.segments.matrix, saved.psi.value, sources)
     initial, costates = jax.lax.scan(step, _spread(final, inputs), inputs, reverse=True)

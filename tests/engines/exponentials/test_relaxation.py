@@ -14,7 +14,7 @@ from ingrape._engines.generators.dense import Dense
 def test_a_large_closed_system_compiles_no_solve(decay, solves):
     hamiltonian, drives, (jump,), _ = oracles.ladder(33)
     system = ig.System(hamiltonian, drives, [decay * jump])
-    program = jax.make_jaxpr(lambda u: ig.evolve(system, ig.Pulse(u, None, 50.0), np.eye(33)[0]))(np.ones(1))
+    program = jax.make_jaxpr(lambda u: ig.evolve(system, ig.Pulse(u, None, 50.0), np.eye(33) / 33))(np.ones(1))
     assert ("custom_linear_solve" in str(program)) is solves
 
 
@@ -42,8 +42,8 @@ def test_at_run_time_a_solve_waits_for_proof_that_the_segment_relaxes(jump, test
     monkeypatch.setattr(jax.lax, "map", lambda function, rows: function([row[0] for row in rows]))
 
     lindbladian, weights = ig.System(oracles.SZ, jumps=[jump])._lindbladian(np.float64), np.array([[400.0]])
-    norms = [weights @ bound for bound in lindbladian.norms()]
+    norms = [weights @ bound for bound in (lindbladian.norms().total, lindbladian.norms().decay)]
     found, fraction = relaxation.examine(
-        Dense(lindbladian), lindbladian.one_sided(), weights, *norms, np.zeros((1, 4))
+        Dense.of(lindbladian), lindbladian.one_sided(), weights, *norms, np.zeros((4, 1))
     )
     assert (ran, found, fraction) == (tests, settles, 1)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._batching.lanes import any_lane
-from ..generators.form import Form, Segment, States, Weights, combine
-from . import series
-from .steady import is_solvable, probes, traceless
-from .substeps import MAX_SUBSTEPS
+from ..generators.form import Form, Segment, combine, flat
+from . import ellipses
+from .ellipses import MAX_SUBSTEPS
+from .series import Summation
+from .steady import States, is_solvable, probes, traceless
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.
 _WORTH_TESTING = 300.0
@@ -32,7 +33,7 @@ def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, 
     eps = float(np.finfo(like.dtype).eps)
 
     def shifted(x: States) -> States:
-        return -traceless(segment(x) + adjoint(x)) / 2 + float(np.log(eps)) * x
+        return -traceless(segment.on_rows(x) + adjoint.on_rows(x)) / 2 + float(np.log(eps)) * x
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, residual, direction = carry
@@ -57,22 +58,25 @@ def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, 
     return definite & (jnp.linalg.norm(residual) <= eps**0.5)
 
 
-def _needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> Float[Array, ""]:
+def _needed_fraction(
+    form: Form, weights: Float[Array, "C 1"], like: States, norm: Float[Array, ""]
+) -> Float[Array, ""]:
     """A part of the segment after which nothing is left to decay, or 1 if there is none.
 
-    This covers strong one-way decay, which relaxes without contracting. `substep` has norm `REACH`.
+    This covers strong one-way decay, which relaxes without contracting.
     """
-    terms = jnp.int32(series.most_terms(like.dtype))
+    series, radius, _ = ellipses.fit(jnp.zeros_like(norm), jnp.full_like(norm, ellipses.REACH))
+    substep = form.segment(weights * (ellipses.REACH / radius / norm))
     # Four times the time that takes the probes to this size takes it below one rounding.
     small = float(np.finfo(like.dtype).eps) ** 0.25 / 10
-    stride = 4 * series.REACH / norm
+    stride = 4 * ellipses.REACH / norm
 
     def decaying(carry: tuple[Array, States]) -> Array:
         count, left = carry
         return (count * stride < 1) & (4 * count < MAX_SUBSTEPS) & (jnp.linalg.norm(left) > small)
 
     def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
-        return carry[0] + 1, series.advance(substep, carry[1], terms)
+        return carry[0] + 1, carry[1] + flat(Summation().change(substep, form.on_grid(carry[1].T), series)).T
 
     witnesses = _witnesses(like)
 
@@ -90,16 +94,22 @@ def _needed_fraction(substep: Segment, like: States, norm: Float[Array, ""]) -> 
 
 
 def _examine_one(
-    form: Form, one_sided: Complex[Array, "C N N"], weights: Weights, norm: Float[Array, ""], like: States
+    form: Form,
+    one_sided: Complex[Array, "C N N"],
+    weights: Float[Array, "C 1"],
+    norm: Float[Array, ""],
+    like: States,
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """The steady state is tried last, once every lane is known to reach it."""
     one = jnp.ones((), like.dtype)
 
     def measure() -> Array:
-        return _needed_fraction(form.segment(weights * (series.REACH / norm)), like, norm)
+        return _needed_fraction(form, weights, like, norm)
 
     def solvable() -> Array:
-        return ~any_lane(~is_solvable(form.segment(weights / norm), combine(weights / norm, one_sided), like))
+        return ~any_lane(
+            ~is_solvable(form.segment(weights / norm), combine(weights[:, 0] / norm, one_sided), like)
+        )
 
     contracts = _contracts(form.segment(weights), form.adjoint().segment(weights), like)
     measured = any_lane(~contracts)
@@ -114,7 +124,7 @@ def examine(
     weights: Float[Array, "M C"],
     norms: Float[Array, " M"],
     decays: Float[Array, " M"],
-    like: States,
+    like: Float[Array, "D S"],
 ) -> tuple[Bool[Array, " M"], Float[Array, " M"]]:
     """For each segment, whether it settles, and otherwise the fraction of it that has to be computed.
 
@@ -124,12 +134,16 @@ def examine(
     form, weights = jax.lax.stop_gradient((form, weights))
     promising = (norms > _WORTH_TESTING) & (decays > -float(np.log(np.finfo(like.dtype).eps)))
 
-    def segment(inputs: tuple[Weights, Array, Array]) -> tuple[Array, Array]:
+    def segment(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         weights, norm, promising = inputs
         return jax.lax.cond(
             any_lane(promising),
-            lambda: _examine_one(form, one_sided, weights, jnp.maximum(norm, 1), like),
+            lambda: _examine_one(form, one_sided, weights[:, None], jnp.maximum(norm, 1), like.T),
             lambda: (jnp.array(False), jnp.ones((), like.dtype)),
         )
 
-    return jax.lax.map(segment, (weights, norms, promising))
+    return jax.lax.cond(
+        any_lane(promising),
+        lambda: jax.lax.map(segment, (weights, norms, promising)),
+        lambda: (jnp.zeros(len(norms), bool), jnp.ones_like(norms)),
+    )

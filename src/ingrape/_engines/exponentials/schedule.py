@@ -1,5 +1,7 @@
-"""How each segment is exponentiated: by a series, in substeps, or through a shortcut."""
+"""How each segment is exponentiated: by one series, in substeps, or through a shortcut."""
 
+from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -9,41 +11,52 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._batching.lanes import most_of_any_lane
 from ..._model.lindbladian import Norms
 from ..generators import costs
-from ..generators.form import Form, States
-from . import relaxation, series, squaring
-from .substeps import MAX_SUBSTEPS, count_substeps
+from ..generators.form import Form, States, flat
+from . import ellipses, relaxation, squaring
+from .ellipses import MAX_SUBSTEPS, Series
 
 # Each weight's G, which a steady-state solve needs. None where no segment can go to its steady state.
 Settling = Complex[Array, "C N N"] | None
+MOST_FIXED_SUBSTEPS = 16
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the choice of methods depends on, besides the numbers."""
+
+    kets: bool
+    apply_time: float
+    accelerator: bool
+    only_squares: bool = False
+    differentiable: bool = False
+    """Whether the loops must be plain ones, which JAX can differentiate forwards."""
 
 
 class Schedule(NamedTuple):
-    """It is the same in every lane of a batch."""
+    """All but `weights` is the same in every lane of a batch."""
 
     norm: Float[Array, " M"]
     substeps: Int[Array, " M"]
-    terms: Int[Array, " M"]
+    series: Series
     shortcut: Bool[Array, " M"]
     """Whether to square, or for large N to go straight to the steady state."""
-    weights: Float[Array, "M C"]
-    """A copy that carries no gradient."""
+    weights: Float[Array, "M C"] | None
+    """A copy that carries no gradient, if a steady state may be needed."""
 
 
 def for_higher_derivatives(schedule: Schedule) -> Schedule:
-    """Each derivative takes a factor L from every term, so short segments need a longer one's terms."""
-    least = jnp.ones((), schedule.norm.dtype)
-    return schedule._replace(
-        norm=jnp.maximum(schedule.norm, least), terms=jnp.maximum(schedule.terms, series.count_terms(least))
-    )
+    """Each derivative takes a factor L from every term, so that the series needs more of them."""
+    series = schedule.series._replace(terms=schedule.series.terms + ellipses.SPARE_TERMS)
+    return schedule._replace(norm=jnp.maximum(schedule.norm, 1), series=series)
 
 
 def can_square(states: States) -> bool:
-    return states.shape[-1] <= costs.LARGEST_SQUARED**2
+    return prod(states.shape[:-1]) <= costs.LARGEST_SQUARED**2
 
 
-def always_squares(states: States) -> bool:
+def always_squares(states: States, setting: Setting) -> bool:
     """For a small matrix, substeps never save enough to repay their compilation."""
-    return states.shape[-1] <= 25
+    return prod(states.shape[:-1]) <= 25 and not setting.accelerator
 
 
 def plan_segments(
@@ -52,32 +65,35 @@ def plan_segments(
     weights: Float[Array, "M C"],
     bounds: Norms,
     like: States,
-    apply_time: float,
-) -> tuple[Float[Array, "M C"], Schedule]:
-    """The weights of one substep of each segment, and the schedule."""
-    sizes = jnp.abs(jax.lax.stop_gradient(weights))
-    norms = sizes @ bounds.total
-    norms = jnp.where(jnp.isfinite(norms), norms, 0)  # a NaN lane must not set the work for the others
-    shortcut = jnp.zeros(len(norms), bool)
+    setting: Setting,
+) -> tuple[Float[Array, " M"], Schedule]:
+    """The factor that turns each segment's weights into those that its method takes, and the schedule."""
+    weights = jax.lax.stop_gradient(weights)
+    rotation, decay = ((jnp.abs(weights) * bound[None]).sum(1) for bound in bounds)
+    shortcut, factor = jnp.zeros(len(weights), bool), jnp.ones_like(decay)
+    usable = jnp.isfinite(rotation + decay)  # a NaN lane must not set the work for the others
     if not can_square(like):
-        fraction = jnp.ones_like(norms)
         if settling is not None:
-            shortcut, fraction = relaxation.examine(
-                form, settling, weights, norms, sizes @ bounds.decay, like
-            )
-        norms = norms * fraction
-        beyond = ~shortcut & (norms > series.REACH * MAX_SUBSTEPS)
-        weights = weights * jnp.where(beyond, jnp.nan, fraction)[:, None]
-        norms = jnp.where(beyond, 0, norms)
-    norms = most_of_any_lane(norms)
-    substeps = count_substeps(norms)
-    terms = series.count_terms(norms / substeps.astype(norms.dtype))
+            norms = jnp.where(usable, rotation + decay, 0)
+            shortcut, factor = relaxation.examine(form, settling, weights, norms, decay, flat(like))
+        usable &= shortcut | ((rotation + decay) * factor <= ellipses.REACH * MAX_SUBSTEPS)
+    rotation, decay = (most_of_any_lane(jnp.where(usable, x * factor, 0)) for x in (rotation, decay))
+    series, radius, substeps = ellipses.fit(rotation, decay)
+    norms = (
+        2 * rotation if setting.kets else rotation + decay
+    )  # squaring takes energies from 0, not their centre
     if can_square(like):
-        size = like.shape[-1]
+        size = prod(form.grid)
         products = (12 + squaring.count_squarings(norms)).astype(norms.dtype)
-        series_time = substeps.astype(norms.dtype) * terms.astype(norms.dtype) * apply_time
+        series_time = substeps.astype(norms.dtype) * series.terms.astype(norms.dtype) * setting.apply_time
         cheaper = products * costs.product_time(size, size, size) < series_time
-        shortcut = (substeps > 1) & (cheaper | always_squares(like))
-    substeps = jnp.where(shortcut, 1, substeps)
-    weights = weights / substeps.astype(weights.dtype)[:, None]
-    return weights, Schedule(norms, substeps, terms, shortcut, jax.lax.stop_gradient(weights))
+        in_pieces = substeps > (MOST_FIXED_SUBSTEPS if setting.accelerator else 1)
+        shortcut = in_pieces & (cheaper | (substeps > MAX_SUBSTEPS))
+        if always_squares(like, setting):
+            shortcut = jnp.broadcast_to(in_pieces.any() | setting.only_squares, in_pieces.shape)
+    substeps = jnp.where(shortcut, 1, jnp.minimum(substeps, MAX_SUBSTEPS))
+    factor = jnp.where(usable, factor, jnp.nan) / jnp.where(
+        shortcut, 1, radius * substeps.astype(radius.dtype)
+    )
+    kept = None if settling is None else weights * factor[:, None]
+    return factor, Schedule(norms, substeps, series, shortcut, kept)

@@ -1,6 +1,7 @@
-"""One segment by scaling and squaring its N² × N² matrix, at a cost logarithmic in ‖LΔt‖."""
+"""One segment by scaling and squaring its whole matrix, at a cost logarithmic in ‖LΔt‖."""
 
 from collections.abc import Callable
+from math import factorial
 from typing import Any
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..generators.form import Generator, Segment, States
-from .series import count_terms
+from ..generators.form import Generator, Segment
 
 _SCALED_NORM = 0.25
+_FEWEST_TERMS = 3
 
+States = Float[Array, "D S"]
 Matrix = Float[Array, "D D"]
 
 
@@ -20,18 +22,26 @@ def count_squarings(norm: Float[Array, "*M"]) -> Int[Array, "*M"]:
     return jnp.ceil(jnp.log2(jnp.maximum(norm / _SCALED_NORM, 1))).astype(jnp.int32)
 
 
-def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""]) -> tuple[Matrix, Any]:
+def _count_terms(norm: Float[Array, ""]) -> Int[Array, ""]:
+    """Of Taylor's series, until θ^m/m!, the first term that the gradient omits, is below one rounding."""
+    eps = float(np.finfo(norm.dtype).eps)
+    reaches = np.array([(eps * factorial(m)) ** (1 / m) for m in range(_FEWEST_TERMS, 16)], norm.dtype)
+    return _FEWEST_TERMS + jnp.sum(reaches < norm, dtype=jnp.int32)
+
+
+def _exponential(
+    matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""], kets: bool
+) -> tuple[Matrix, Any]:
     """e^T − 1, and ∫₀¹ e^{αT} direction e^{(1−α)T} dα. Leaving out the 1 keeps slow modes' digits."""
     squarings = count_squarings(norm)
     scale = jnp.ldexp(jnp.ones((), matrix.dtype), -squarings)
-    terms = count_terms(norm * scale)
-    size = round(len(matrix) ** 0.5)
-    identity = jnp.asarray(np.eye(size).reshape(1, -1), matrix.dtype)
-
-    # What leaves a level is what the others gain. Their sum keeps a slow decay that a difference would lose.
-    own = jnp.eye(len(matrix), dtype=bool) & (identity > 0)
-    gains = jnp.where(own, 0, matrix) @ identity.T
-    matrix = jnp.where(own, -gains, matrix)
+    terms = _count_terms(norm * scale)
+    identity = jnp.asarray(np.eye(round(len(matrix) ** 0.5)).reshape(1, -1), matrix.dtype)
+    if not kets:
+        # What leaves a level is what the others gain. Their sum keeps a slow decay that a difference would lose.
+        own = jnp.eye(len(matrix), dtype=bool) & (identity > 0)
+        gains = jnp.where(own, 0, matrix) @ identity.T
+        matrix = jnp.where(own, -gains, matrix)
 
     def horner(k: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
         change, integral = carry
@@ -45,6 +55,8 @@ def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""
         if direction is not None:
             integral = 2 * integral + change @ integral + integral @ change
         change = 2 * change + change @ change
+        if kets:
+            return change, integral
         # Each squaring would double the rounding in the trace, which no decay removes. The large entries
         # caused it and give it back, so that a slow rate is left alone.
         shares = jax.lax.stop_gradient(jnp.abs(change)) * identity
@@ -57,24 +69,28 @@ def _exponential(matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""
 
 def _lane_by_lane(function: Callable[..., Any], states: States) -> Callable[..., Any]:
     """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
-    return jax.custom_batching.sequential_vmap(function) if states.shape[-1] > 100 else function
+    return jax.custom_batching.sequential_vmap(function) if len(states) > 100 else function
 
 
-def advance(segment: Segment, states: States, norm: Float[Array, ""]) -> States:
+def advance(segment: Segment, states: States, norm: Float[Array, ""], kets: bool) -> States:
     def run(segment: Segment, states: States, norm: Array) -> States:
-        return states + states @ _exponential(segment.form.matrix(segment.generator, states), None, norm)[0]
+        return (
+            states
+            + _exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)[0].T
+            @ states
+        )
 
     return _lane_by_lane(run, states)(segment, states, norm)
 
 
 def pull_back(
-    segment: Segment, states: States, costates: States, norm: Float[Array, ""]
+    segment: Segment, states: States, costates: States, norm: Float[Array, ""], kets: bool
 ) -> tuple[States, Generator]:
     def run(segment: Segment, states: States, costates: States, norm: Array) -> tuple[States, Generator]:
         matrix, to_generator = jax.vjp(
-            lambda generator: segment.form.matrix(generator, states), segment.generator
+            lambda generator: segment.form.matrix(generator, states.dtype), segment.generator
         )
-        change, integral = _exponential(matrix, costates.T @ states, norm)
-        return costates + costates @ change.T, to_generator(integral.T)[0]
+        change, integral = _exponential(matrix, costates @ states.T, norm, kets)
+        return costates + change @ costates, to_generator(integral.T)[0]
 
     return _lane_by_lane(run, states)(segment, states, costates, norm)

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._batching.linalg import eigh
 from ..._model.coordinates import from_coordinates, to_coordinates
 from ..._support.arrays import dagger
-from ..generators.form import Generator, Segment, States
+from ..generators.form import Generator, Segment
 
 _RESTART, _MOST_RESTARTS = 90, 40
 
+States = Float[Array, "S D"]
+"""Here they are rows."""
 Linear = Callable[[States], States]
 OneSided = Complex[Array, "N N"]
 """G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
@@ -85,16 +87,16 @@ def _solve(one_sided: OneSided, operator: Linear, source: States, roundings: int
 def is_solvable(segment: Segment, one_sided: OneSided, like: States) -> Bool[Array, ""]:
     """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
     return jnp.all(
-        jnp.isfinite(_solve(one_sided, partial(_invertible, segment), probes(like, 1), roundings=8))
+        jnp.isfinite(_solve(one_sided, partial(_invertible, segment.on_rows), probes(like, 1), roundings=8))
     )
 
 
 def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Array, ""]) -> States:
     """The steady state, scaled by each state's trace."""
     mixed, one_sided = _mixed_state(states), one_sided / norm.astype(one_sided.dtype)
-    operator = partial(_invertible, lambda x: segment(x) / norm)
+    operator = partial(_invertible, lambda x: segment.on_rows(x) / norm)
     solvers = partial(_solve, one_sided), partial(_solve, dagger(one_sided))
-    shift = jax.lax.custom_linear_solve(operator, -segment(mixed) / norm, *solvers)
+    shift = jax.lax.custom_linear_solve(operator, -segment.on_rows(mixed) / norm, *solvers)
     return _trace(states) * (mixed + traceless(shift))
 
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..generators.form import Count, Generator, Segment, States
-from . import series
+from ..generators.form import Count, Segment, States, Tape
+from .ellipses import MAX_SUBSTEPS, Series
+from .series import Summation
 
-_RADIX, _DIGITS = 16, 6
-MAX_SUBSTEPS = _RADIX**_DIGITS
+_RADIX = 16
+_DIGITS = (MAX_SUBSTEPS.bit_length() - 1) // 4
 
 
 class _Sum(NamedTuple):
@@ -22,7 +23,7 @@ class _Sum(NamedTuple):
 
     @staticmethod
     def of(start: Any) -> "_Sum":
-        single = jax.tree.leaves(start)[0].dtype != np.float64
+        single = any(leaf.dtype != np.float64 for leaf in jax.tree.leaves(start))
         return _Sum(start, jax.tree.map(jnp.zeros_like, start) if single else None)
 
     def plus(self, change: Any) -> "_Sum":
@@ -33,51 +34,97 @@ class _Sum(NamedTuple):
         return _Sum(total, jax.tree.map(lambda x, new, old: x - (new - old), change, total, self.total))
 
 
-def _substep(segment: Segment, states: _Sum, terms: Count) -> _Sum:
-    if states.lost is None:
-        return _Sum(series.advance(segment, states.total, terms), None)
-    return states.plus(series.change(segment, states.total, terms))
+class Pieces(NamedTuple):
+    """`count` equal substeps. A segment that is handed in is one of them."""
 
+    summation: Summation
+    series: Series
+    count: Array
 
-def count_substeps(norm: Float[Array, ""]) -> Count:
-    return jnp.clip(jnp.ceil(norm / series.REACH), 1, MAX_SUBSTEPS).astype(jnp.int32)
+    def _substep(self, segment: Segment, states: _Sum) -> _Sum:
+        return states.plus(self.summation.change(segment, states.total, self.series))
 
-
-def advance(segment: Segment, states: States, terms: Count, substeps: Count) -> States:
-    """`segment` is one substep."""
-    return jax.lax.fori_loop(0, substeps, lambda _, x: _substep(segment, x, terms), _Sum.of(states)).total
-
-
-def pull_back(
-    segment: Segment, adjoint: Segment, states: States, costates: States, terms: Count, substeps: Count
-) -> tuple[States, Generator]:
-    """The sum of the substeps' integrals.
-
-    Their number is not known when memory is laid out, so states are recomputed from checkpoints. Substep p
-    is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's digits in place.
-    """
-    places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
-    tapes = series.blank_tapes(segment.form, states)
-
-    def slot(position: Count) -> Count:
-        return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
-
-    def recompute(position: Count, saved: _Sum) -> _Sum:
-        later = _substep(segment, jax.tree.map(lambda slots: slots[slot(position)], saved), terms)
-        return jax.tree.map(lambda slots, new: slots.at[slot(position + 1)].set(new), saved, later)
-
-    def substep(done: Count, carry: tuple[_Sum, _Sum, _Sum]) -> tuple[_Sum, _Sum, _Sum]:
-        saved, costates, integrals = carry
-        position = substeps - 1 - done
-        stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
-        saved = jax.lax.fori_loop(jnp.where(done == 0, 0, position - stale), position, recompute, saved)
-        earlier, integral, _ = series.pull_back(
-            segment, adjoint, saved.total[slot(position)], costates.total, terms, tapes
+    def _pull(
+        self, segment: Segment, adjoint: Segment, states: States, carry: tuple[_Sum, _Sum, Any]
+    ) -> tuple[_Sum, _Sum, Any]:
+        costates, integrals, tapes = carry
+        earlier, integral, tapes = self.summation.pull_back(
+            segment, adjoint, states, costates.total, self.series, tapes
         )
-        costates = _Sum(earlier, None) if costates.lost is None else _substep(adjoint, costates, terms)
-        return saved, costates, integrals.plus(integral)
+        costates = _Sum(earlier, None) if costates.lost is None else self._substep(adjoint, costates)
+        return costates, integrals.plus(integral), tapes
 
-    saved = jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape))
-    start = map(_Sum.of, (saved, costates, jax.tree.map(jnp.zeros_like, segment.generator)))
-    _, earlier, integrals = jax.lax.fori_loop(0, substeps, substep, tuple(start))
-    return earlier.total, integrals.total
+    def _blank_integral(self, segment: Segment, like: States) -> _Sum:
+        if (slopes := self.summation.slopes) is None:
+            return _Sum.of(jax.tree.map(jnp.zeros_like, segment.generator))
+        return _Sum.of(segment.form.blank_slopes(slopes, like))
+
+    def advance(self, segment: Segment, states: States) -> States:
+        return jax.lax.fori_loop(0, self.count, lambda _, x: self._substep(segment, x), _Sum.of(states)).total
+
+    def pull_back(
+        self, segment: Segment, adjoint: Segment, states: States, costates: States
+    ) -> tuple[States, Any]:
+        """The sum of the substeps' integrals.
+
+        Their number is not known when memory is laid out, so states are recomputed from checkpoints. Substep p
+        is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's digits in place.
+        """
+        places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
+
+        def slot(position: Count) -> Count:
+            return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
+
+        def recompute(position: Count, saved: _Sum) -> _Sum:
+            later = self._substep(segment, jax.tree.map(lambda slots: slots[slot(position)], saved))
+            return jax.tree.map(lambda slots, new: slots.at[slot(position + 1)].set(new), saved, later)
+
+        def substep(done: Count, carry: tuple[_Sum, Any]) -> tuple[_Sum, Any]:
+            position = self.count - 1 - done
+            stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
+            saved = jax.lax.fori_loop(
+                jnp.where(done == 0, 0, position - stale), position, recompute, carry[0]
+            )
+            return saved, self._pull(segment, adjoint, saved.total[slot(position)], carry[1])
+
+        saved = _Sum.of(jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape)))
+        start = (
+            _Sum.of(costates),
+            self._blank_integral(segment, states),
+            self.summation.blank_tapes(segment.form, states),
+        )
+        earlier, integrals, _ = jax.lax.fori_loop(0, self.count, substep, (saved, start))[1]
+        return earlier.total, integrals.total
+
+    def _terms(self, turns: int) -> Array:
+        """A series of no terms leaves the states as they are."""
+        return jnp.where(jnp.arange(turns, dtype=self.count.dtype) < self.count, self.series.terms, 0)
+
+    def _with_terms(self, terms: Array) -> "Pieces":
+        return self._replace(series=self.series._replace(terms=terms))
+
+    def advance_fixed(self, segment: Segment, states: States, turns: int) -> tuple[States, Array]:
+        """In a fixed number of turns, at least `count`. It also gives the states before each."""
+
+        def substep(states: _Sum, terms: Array) -> tuple[_Sum, States]:
+            return self._with_terms(terms)._substep(segment, states), states.total
+
+        final, starts = jax.lax.scan(substep, _Sum.of(states), self._terms(turns))
+        return final.total, starts
+
+    def pull_back_fixed(
+        self,
+        segment: Segment,
+        adjoint: Segment,
+        states: States,
+        costates: States,
+        tapes: tuple[Tape, Tape],
+        turns: int,
+    ) -> tuple[States, Any]:
+        def substep(carry: Any, inputs: tuple[Array, States]) -> tuple[Any, None]:
+            return self._with_terms(inputs[0])._pull(segment, adjoint, inputs[1], carry), None
+
+        inputs = self._terms(turns), self.advance_fixed(segment, states, turns)[1]
+        start = _Sum.of(costates), self._blank_integral(segment, states), tapes
+        earlier, integrals, _ = jax.lax.scan(substep, start, inputs, reverse=True)[0]
+        return earlier.total, integrals.total

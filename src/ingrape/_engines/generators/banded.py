@@ -1,6 +1,7 @@
-"""The generator stored by diagonals, for operators that are diagonal or banded."""
+"""The generator of density matrices stored by diagonals, for operators that are diagonal or banded."""
 
-from functools import reduce
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import product
 
 import equinox as eqx
@@ -9,30 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..._batching.loops import VECTOR
 from ..._model.lindbladian import Lindbladian
-from ..._model.structure import Bands
-from .form import (
-    Count,
-    Form,
-    Generator,
-    States,
-    Tape,
-    Weights,
-    combine,
-    outer_sum,
-    population_gain,
-    sum_in_blocks,
-)
+from ..._model.structure import Bands, Diagonals
+from .form import Count, Generator, States, Tape, Weights, combine, population_gain, total
+from .stencil import Owners, Stencil, in_layers, staggered
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
-Shifts = tuple[tuple[int, int], ...]
+Shift = tuple[int, int]
+Shifts = tuple[Shift, ...]
+
+_MOST_RATE_DIAGONALS = 12  # past this, a matrix of rates is faster
 
 
-def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
+def _reached(
+    hamiltonian: Diagonals, jumps: Sequence[Diagonals], gaps: Sequence[int]
+) -> tuple[set[Shift], set[Shift]]:
     """The shifts whose coefficients can have a real part, and those that can have an imaginary part."""
-    real, imag = set(), set()
-    one_sided_real, one_sided_imag = {0, *bands.hamiltonians.imag}, set(bands.hamiltonians.real)
-    for jump in set(bands.jumps):
+    real, imag = {(gap, gap) for gap in gaps}, set()
+    one_sided_real, one_sided_imag = {*hamiltonian.imag, *[0] * bool(jumps or gaps)}, set(hamiltonian.real)
+    for jump in set(jumps):
         alike = [*product(jump.real, jump.real), *product(jump.imag, jump.imag)]
         mixed = [*product(jump.real, jump.imag), *product(jump.imag, jump.real)]
         real.update(alike)
@@ -41,18 +38,48 @@ def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
         one_sided_imag.update(j - i for i, j in mixed)
     for shifts, offsets in ((real, one_sided_real), (imag, one_sided_imag)):
         shifts.update(shift for offset in offsets for shift in ((offset, 0), (0, offset)))
+    return real, imag
+
+
+def _rate_diagonals(gaps: Sequence[int]) -> list[int]:
+    return sorted({sign * gap for gap in gaps for sign in (1, -1)})
+
+
+def rates_fit(bands: Bands) -> bool:
+    """Whether the rates between levels are held as diagonals too."""
+    return len(_rate_diagonals(bands.gaps)) <= _MOST_RATE_DIAGONALS
+
+
+def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
+    gaps = _rate_diagonals(bands.gaps) if rates_fit(bands) else []
+    real, imag = _reached(bands.hamiltonians, bands.jumps, [0, *gaps])
     return tuple(sorted(real)), tuple(sorted(imag))
 
 
-def _diagonals(operators: Complex[Array, "T N N"], offsets: np.ndarray) -> Complex[Array, "T offsets N"]:
-    """A[a, a + offset] for each row a, and 0 where that is outside the matrix."""
+def _owners(lindbladian: Lindbladian, bands: Bands) -> Owners:
+    users, first_bath = defaultdict(list), len(bands.operators)
+    for weight in range(lindbladian.num_weights):
+        jumps = [jump for jump, owner in zip(bands.jumps, lindbladian.owners, strict=True) if owner == weight]
+        gaps = bands.gaps if weight == 0 else bands.gaps[weight - first_bath :][: weight >= first_bath]
+        gaps = _rate_diagonals(gaps) if rates_fit(bands) else [0] * len(gaps)
+        hamiltonian = bands.operators[weight] if weight < first_bath else Diagonals((), ())
+        for half, shifts in enumerate(_reached(hamiltonian, jumps, gaps)):
+            for shift in shifts:
+                users[half, shift].append(weight)
+    return in_layers([users[half, x] or [-1] for half, shifts in enumerate(stencil(bands)) for x in shifts])
+
+
+def _diagonals(operators: Array, offsets: np.ndarray) -> Array:
+    """A[a, a + offset] for each of a stack, each offset and each row a, and 0 outside the matrix."""
     rows = np.arange(operators.shape[-1])
     columns = rows + offsets[:, None]
     inside = (columns >= 0) & (columns < len(rows))
     return jnp.where(inside[None], operators[:, rows[None], np.where(inside, columns, 0)], 0)
 
 
-def _coefficients(lindbladian: Lindbladian, shifts: Shifts) -> Complex[Array, "C shifts D"]:
+def _coefficients(
+    lindbladian: Lindbladian, shifts: Shifts, with_rates: bool
+) -> Complex[Array, "C shifts N N"]:
     down, across = np.array(shifts, int).reshape(-1, 2).T
     one_sided, jumps = lindbladian.one_sided(), lindbladian.jumps
     from_left = jnp.where((across == 0)[None, :, None], _diagonals(one_sided, down), 0)
@@ -61,122 +88,94 @@ def _coefficients(lindbladian: Lindbladian, shifts: Shifts) -> Complex[Array, "C
     for index, owner in enumerate(lindbladian.owners):
         left, right = (_diagonals(jumps[index : index + 1], offsets)[0] for offsets in (down, across))
         table = table.at[owner].add(left[:, :, None] * right.conj()[:, None, :])
-    return table.reshape(len(table), len(shifts), lindbladian.dimension**2)
+    if with_rates and (rates := lindbladian.rate_matrices()) is not None:
+        populations = (down == across)[None, :, None, None] & np.eye(lindbladian.dimension, dtype=bool)
+        table += jnp.where(populations, _diagonals(rates, down)[..., None], 0).astype(table.dtype)
+    return table
 
 
-def _offset(shift: tuple[int, int], entries: int) -> int:
-    return shift[0] * round(entries**0.5) + shift[1]
+def _moved(matrices: Float[Array, "layers N N"], shift: Shift) -> Float[Array, "layers N N"]:
+    edges = [(0, 0, 0), *((step, -step, 0) for step in shift)]
+    return jax.lax.pad(matrices, np.zeros((), matrices.dtype), edges)
 
 
-def _shifted(states: States, shift: tuple[int, int]) -> States:
-    offset = _offset(shift, states.shape[-1])
-    return jax.lax.pad(states, np.zeros((), states.dtype), [(0, 0, 0), (-offset, offset, 0)])
-
-
-def _transposed(matrices: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
-    size = round(matrices.shape[-1] ** 0.5)
-    return matrices.reshape(*matrices.shape[:-1], size, size).mT.reshape(matrices.shape)
-
-
-class Banded(Form):
+class Banded(Stencil):
     """A few diagonals of the N² × N² matrix; the work is proportional to N².
-
-    Its tape holds R and Rᵀ flat, with margins, so that every shift is a plain slice and the sum of
-    diagonals vectorises. A shift may run into a neighbouring row, but only where the table is zero.
 
     Attributes:
         straight: The shifts of R, which come first in the table.
         crossed: The shifts of Rᵀ.
     """
 
-    table: Float[Array, "C shifts D"]
+    table: Float[Array, "layers shifts N N #S"]
     rates: Float[Array, "C N N"] | None
+    owners: Owners = eqx.field(static=True)
     straight: Shifts = eqx.field(static=True)
     crossed: Shifts = eqx.field(static=True)
 
     @staticmethod
     def of(lindbladian: Lindbladian, bands: Bands) -> "Banded":
-        real, imag = stencil(bands)
-        table = _coefficients(lindbladian, real + imag)
-        table = jnp.concatenate([table[:, : len(real)].real, -_transposed(table[:, len(real) :].imag)], 1)
+        (real, imag), owners, folded = stencil(bands), _owners(lindbladian, bands), rates_fit(bands)
+        table = _coefficients(lindbladian, real + imag, folded)
+        table = jnp.concatenate([table[:, : len(real)].real, -table[:, len(real) :].imag.mT], 1)
         if lindbladian.owners:
-            table = table.at[:, real.index((0, 0))].set(-lindbladian.own_decay().reshape(len(table), -1))
-        return Banded(table, lindbladian.rate_matrices(), real, tuple((j, i) for i, j in imag))
+            table = table.at[:, real.index((0, 0))].set(-lindbladian.own_decay())
+        index = np.array(owners)
+        table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
+        rates = None if folded else lindbladian.rate_matrices()
+        return Banded(staggered(table), rates, owners, real, tuple((j, i) for i, j in imag))
+
+    @property
+    def elementwise(self) -> bool:
+        return self.rates is None
 
     def at(self, weights: Weights) -> Generator:
-        return combine(weights, self.table), None if self.rates is None else combine(weights, self.rates)
+        return self._diagonals(weights), None if self.rates is None else combine(weights[:, 0], self.rates)
 
     def adjoint(self) -> "Banded":
-        shifts = self.straight + self.crossed
-        moved = jnp.stack([_shifted(self.table[:, d], (-i, -j)) for d, (i, j) in enumerate(shifts)], 1)
+        moved = [
+            _moved(self.table[:, d, : self.grid[0], :, 0], shift)
+            for d, shift in enumerate(self.straight + self.crossed)
+        ]
+        moved[len(self.straight) :] = [part.swapaxes(1, 2) for part in moved[len(self.straight) :]]
         return Banded(
-            jnp.concatenate([moved[:, : len(self.straight)], _transposed(moved[:, len(self.straight) :])], 1),
+            staggered(jnp.stack(moved, 1)),
             None if self.rates is None else self.rates.mT,
+            self.owners,
             tuple((-i, -j) for i, j in self.straight),
             tuple((-j, -i) for i, j in self.crossed),
         )
 
-    def _sources(self) -> list[tuple[int, int]]:
-        """For each diagonal, which half of the tape it reads, and at what offset."""
-        halves = enumerate((self.straight, self.crossed))
-        return [(half, _offset(shift, self.table.shape[-1])) for half, shifts in halves for shift in shifts]
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return (self.table.shape[3],) * 2
 
-    def _margin(self) -> int:
-        return -(-max(abs(offset) for _, offset in self._sources()) // 8) * 8  # keeps rows aligned
-
-    def _read(self, flat: Array, row: Count | int, offset: int, like: States) -> States:
-        start = self._margin() + row * like.size + offset
-        return jax.lax.dynamic_slice_in_dim(flat, start, like.size, allow_negative_indices=False).reshape(
-            like.shape
-        )
+    def _margins(self) -> tuple[int, int]:
+        reach = max(abs(step) for shift in self.straight + self.crossed for step in shift)
+        return reach, reach
 
     def tape(self, like: States, rows: int) -> Tape:
-        """One more row than asked for, which stays zero."""
-        return (jnp.zeros((rows + 1) * like.size + 2 * self._margin(), like.dtype),) * 2
+        """With too few columns to vectorise over, it also holds the last row's transpose."""
+        return self._blank(like, rows), self._blank(like, 1) if like.shape[-1] < VECTOR else None
 
-    def record(
-        self, generator: Generator, states: States, tape: Tape, row: Count | int
-    ) -> tuple[States, Tape]:
-        (diagonals, rates), start = generator, self._margin() + row * states.size
-        tape = tuple(
-            jax.lax.dynamic_update_slice_in_dim(flat, written.ravel(), start, 0, allow_negative_indices=False)
-            for flat, written in zip(tape, (states, _transposed(states)), strict=True)
-        )
-        terms = [
-            diagonals[d : d + 1] * self._read(tape[half], row, offset, states)
-            for d, (half, offset) in enumerate(self._sources())
-        ]
-        if rates is not None:
-            terms.append(population_gain(rates, states))
-        return reduce(jnp.add, terms), tape
+    def write(self, tape: Tape, row: Count, states: States) -> Tape:
+        turned = None if tape[1] is None else self._put(tape[1], 0, states.swapaxes(0, 1))
+        return self._put(tape[0], row, states), turned
 
-    def apply(self, generator: Generator, states: States) -> States:
-        return self.record(generator, states, self.tape(states, 1), 0)[0]
+    def read(self, tape: Tape, row: Count, like: States) -> States:
+        return self._shifted(tape[0], row, (0, 0))
 
-    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
-        margin, sources = self._margin(), self._sources()
-        blank = (len(left[0]) - 2 * margin) // like.size - 1
+    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> States:
+        def source(d: int) -> States:
+            if d < len(self.straight):
+                return self._shifted(tape[0], row, self.straight[d])
+            i, j = self.crossed[d - len(self.straight)]
+            if tape[1] is None:
+                return self._shifted(tape[0], row, (j, i)).swapaxes(0, 1)
+            return self._shifted(tape[1], 0, (i, j))
 
-        def add_rows(rows: list[Count], totals: list[States]) -> list[States]:
-            rows = [jnp.where(row < used, row, blank) for row in rows]
-            lefts = [self._read(left[0], row, 0, like) for row in rows]
-            return [
-                sum(
-                    (
-                        x * self._read(right[half], row, offset, like)
-                        for x, row in zip(lefts, rows, strict=True)
-                    ),
-                    total,
-                )
-                for total, (half, offset) in zip(totals, sources, strict=True)
-            ]
+        return total(scale * source(d) for d, scale in coefficients.items())
 
-        totals = sum_in_blocks(add_rows, used, [jnp.zeros_like(like)] * len(sources))
-        diagonals, step = jnp.stack(totals).sum(1), round(like.shape[-1] ** 0.5) + 1
-        populations = (
-            tape[0][margin:][: blank * like.size].reshape(blank, *like.shape)[..., ::step]
-            for tape in (left, right)
-        )
-        return diagonals, None if self.rates is None else outer_sum(
-            next(populations), next(populations), used
-        )
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+        image, rates = super().apply_to_row(generator[0], tape, row, like), generator[1]
+        return image if rates is None else image + population_gain(rates, self.read(tape, row, like))

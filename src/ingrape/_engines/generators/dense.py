@@ -1,27 +1,33 @@
 """The generator stored as one matrix."""
 
-from functools import reduce
-from typing import Self
+from math import isqrt
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
 from ..._model.lindbladian import Lindbladian
 from ..._support.arrays import dagger
-from .form import Count, Form, Generator, States, Tape, Weights, combine, outer_sum, sum_in_blocks
+from .form import Count, Form, Generator, States, Tape, Weights, combine, total
 
-# Up to this many products, a written-out sum fuses and beats a call to a matrix product.
-_FUSED = 256
+# Up to this many rows, a written-out sum fuses and beats a call to a matrix product.
+LARGEST_WRITTEN_OUT = 64
 
 
 class Dense(Form):
-    """The whole N² × N² matrix. Fastest for small N."""
+    """The whole matrix, transposed. Fastest for small N."""
 
-    table: Float[Array, "C D D"]
+    table: Float[Array, "C D*D #S"]
 
-    def __init__(self, lindbladian: Lindbladian) -> None:
+    @staticmethod
+    def _of_matrices(matrices: Float[Array, "C D D"]) -> "Dense":
+        """Flat, or a sum over rows as short as these would not vectorise."""
+        return Dense(matrices.reshape(len(matrices), -1, 1))
+
+    @staticmethod
+    def of(lindbladian: Lindbladian) -> "Dense":
         one_sided, jumps, size = lindbladian.one_sided(), lindbladian.jumps, lindbladian.dimension
         eye = jnp.eye(size, dtype=jumps.dtype)
         # phi[c, k, l, i, j] is the weight of ρ_kl in (L_c ρ)_ij.
@@ -36,42 +42,51 @@ class Dense(Form):
         table = real - imag
         if (rates := lindbladian.rate_matrices()) is not None:
             table = table.at[:, :: size + 1, :: size + 1].add(rates.mT)
-        self.table = table
+        return Dense._of_matrices(table)
 
-    def at(self, weights: Weights) -> Float[Array, "D D"]:
-        return combine(weights, self.table)
+    @staticmethod
+    def of_kets(hamiltonians: Complex[Array, "C N N"]) -> "Dense":
+        real, imag = hamiltonians.real, hamiltonians.imag
+        return Dense._of_matrices(jnp.block([[-imag, -real], [real, -imag]]))
 
-    def apply(self, generator: Float[Array, "D D"], states: States) -> States:
-        return states @ generator
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return (isqrt(self.table.shape[1]),)
 
-    def record(
-        self, generator: Generator, states: States, tape: Tape, row: Count | int
-    ) -> tuple[States, Tape]:
-        if states.size * len(generator) > _FUSED:
-            return super().record(generator, states, tape, row)
-        tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
-        states = jax.lax.dynamic_index_in_dim(tape, row, keepdims=False, allow_negative_indices=False)
-        return reduce(
-            jnp.add, (states[:, j : j + 1] * generator[j : j + 1] for j in range(len(generator)))
-        ), tape
+    @property
+    def elementwise(self) -> bool:
+        return self.grid[0] <= LARGEST_WRITTEN_OUT
 
-    def adjoint(self) -> Self:
-        return eqx.tree_at(lambda form: form.table, self, self.table.mT)
+    def at(self, weights: Weights) -> Float[Array, "D*D #S"]:
+        if self.elementwise:
+            return total(weights[c][None] * self.table[c] for c in range(len(weights)))
+        return combine(weights[:, 0], self.table)
 
-    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
-        if len(like) > 1 or len(generator) > 64:
-            return outer_sum(right, left, used)
+    def apply(self, generator: Generator, states: States) -> States:
+        return (states.T @ self.matrix(generator, states.dtype)).T
 
-        def outer(row: Count) -> Generator:
-            x, y = (
-                jax.lax.dynamic_index_in_dim(t, row, 0, False, allow_negative_indices=False)
-                for t in (right, left)
-            )
-            return x.T * jnp.where(row < used, y, 0)
+    def _level(self, tape: Tape, row: Count, level: int) -> Float[Array, "1 S"]:
+        corner = [jnp.asarray(index, jnp.int32) for index in (row, level, 0)]
+        return jax.lax.dynamic_slice(tape, corner, (1, 1, tape.shape[-1]), allow_negative_indices=False)[0]
 
-        return sum_in_blocks(
-            lambda rows, total: sum(map(outer, rows), total), used, jnp.zeros_like(generator)
-        )
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+        if not self.elementwise:
+            return self.apply(generator, self.read(tape, row, like))
+        size = len(like)
+        return total(generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size))
 
-    def matrix(self, generator: Float[Array, "D D"], like: States) -> Float[Array, "D D"]:
-        return generator
+    def adjoint(self) -> "Dense":
+        return Dense._of_matrices(self.table.reshape(-1, *self.grid * 2).mT)
+
+    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
+        return [jnp.zeros_like(like)] * len(wanted)
+
+    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
+        pairs = zip(sums, wanted, strict=True)
+        return [before + left * self.apply_to_row(self.table[c], tape, row, left) for before, c in pairs]
+
+    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
+        return sums
+
+    def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:
+        return generator.reshape(self.grid * 2)

@@ -1,12 +1,13 @@
-"""What every form of a segment's generator LΔt can do, all in real arithmetic.
+"""What every form of a segment's generator LΔt can do, all in real arithmetic, on states that are columns.
 
 A Hermitian ρ is held as R = Re ρ + Im ρ, flattened. Any map Φ that preserves Hermiticity then acts as
-R ↦ Re Φ(R) − (Im Φ(R))ᵀ, and its adjoint is its transpose.
+R ↦ Re Φ(R) − (Im Φ(R))ᵀ. A ket is its real part above its imaginary part. Either way, the adjoint of a
+generator is its transpose.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import reduce
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -15,20 +16,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-States = Float[Array, "S D"]
-Weights = Float[Array, " C"]
+# Each state is laid out on its form's grid of D numbers. A reshape inside a loop would keep it from vectorising.
+States = Float[Array, "*grid S"]
+Weights = Float[Array, "C #S"]
 # A pytree of arrays that only its own form can read.
 Generator = Any
 # Terms of a series, one a row, in a layout that only the form can read.
 Tape = Any
-Count = Int[Array, ""]
-
+Count = Int[Array, ""] | int
 
 _SHORT_SUM = 4  # the most terms for which a written-out sum is faster than a product
-_BLOCK = 7  # rows of a tape summed in one pass
+
+
+def entry(array: Array, index: Count) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def total(terms: Any) -> Array:
+    return reduce(jnp.add, terms)
+
+
+def flat(states: States) -> Float[Array, "D S"]:
+    return states.reshape(-1, states.shape[-1])
 
 
 class Form(eqx.Module):
+    @property
+    @abstractmethod
+    def grid(self) -> tuple[int, ...]: ...
+
     @abstractmethod
     def at(self, weights: Weights) -> Generator:
         """Σ_c weights_c L_c."""
@@ -40,31 +56,49 @@ class Form(eqx.Module):
     def adjoint(self) -> Self:
         """The form of the transposed generators, which carry costates backwards."""
 
+    @property
+    def elementwise(self) -> bool:
+        """Whether it needs no library call. Then each column may have its own weights and its own form, whose
+        arrays all end with an axis of columns, and the methods for slopes exist."""
+        return False
+
+    def own_bytes(self) -> int:
+        """Of the generator of a column that has its own weights."""
+        return jax.tree.leaves(self)[0][0].nbytes
+
+    def on_grid(self, columns: Float[Array, "D S"]) -> States:
+        return columns.reshape(*self.grid, -1)
+
     def segment(self, weights: Weights) -> "Segment":
         return Segment(self, self.at(weights))
 
     def tape(self, like: States, rows: int) -> Tape:
         return jnp.zeros((rows, *like.shape), like.dtype)
 
-    def record(
-        self, generator: Generator, states: States, tape: Tape, row: Count | int
-    ) -> tuple[States, Tape]:
-        """`apply`, which also writes its input into a row of the tape."""
-        tape = jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
-        return self.apply(generator, states), tape
+    def write(self, tape: Tape, row: Count, states: States) -> Tape:
+        return jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
 
-    def integral(self, generator: Generator, left: Tape, right: Tape, used: Count, like: States) -> Generator:
-        """Σ leftᵀ·right over the first `used` rows, reduced to the entries that this form stores."""
+    def read(self, tape: Tape, row: Count, like: States) -> States:
+        return entry(tape, row)
 
-        def add_row(k: Array, total: Generator) -> Generator:
-            (outer,) = jax.vjp(lambda generator: self.apply(generator, right[k]), generator)[1](left[k])
-            return jax.tree.map(jnp.add, total, outer)
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+        """The row must be the last that was written."""
+        return self.apply(generator, self.read(tape, row, like))
 
-        return jax.lax.fori_loop(0, used, add_row, jax.tree.map(jnp.zeros_like, generator))
+    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
+        """Running sums, from which `slopes` gives Σ ⟨left, L_c·row⟩ for each wanted c."""
+        raise NotImplementedError
 
-    def matrix(self, generator: Generator, like: States) -> Float[Array, "D D"]:
-        """The matrix T for which `apply(states)` is `states @ T`."""
-        return self.apply(generator, jnp.eye(like.shape[-1], dtype=like.dtype))
+    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
+        raise NotImplementedError
+
+    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
+        """Each is still to be summed over all axes but the last."""
+        raise NotImplementedError
+
+    def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:
+        """The matrix T for which `apply(states)` is `T.T @ states`."""
+        return flat(self.apply(generator, self.on_grid(jnp.eye(prod(self.grid), dtype=dtype)))).T
 
 
 class Segment(NamedTuple):
@@ -76,20 +110,20 @@ class Segment(NamedTuple):
     def __call__(self, states: States) -> States:
         return self.form.apply(self.generator, states)
 
-    def record(self, states: States, tape: Tape, row: Count | int) -> tuple[States, Tape]:
-        return self.form.record(self.generator, states, tape, row)
+    def on_rows(self, states: Float[Array, "S D"]) -> Float[Array, "S D"]:
+        return flat(self(self.form.on_grid(states.T))).T
 
 
-def _product(weights: Weights, table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
+def _product(weights: Float[Array, " C"], table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
     return (weights.astype(table.dtype) @ table.reshape(len(table), -1)).reshape(table.shape[1:])
 
 
 @jax.custom_jvp
-def combine(weights: Weights, table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
+def combine(weights: Float[Array, " C"], table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
     """Σ_c weights_c·table_c. A short sum is fastest as one fused pass, and its transpose as a product."""
     if len(table) > _SHORT_SUM:
         return _product(weights, table)
-    return reduce(jnp.add, (weights[c].astype(table.dtype) * table[c] for c in range(len(table))))
+    return total(weights[c].astype(table.dtype) * table[c] for c in range(len(table)))
 
 
 combine.defjvps(
@@ -98,28 +132,7 @@ combine.defjvps(
 )
 
 
-def sum_in_blocks(add_rows: Callable[[list[Count], Any], Any], used: Count, zero: Any) -> Any:
-    """Over the first `used` rows, and some beyond them that `add_rows` must leave out."""
-
-    def add_block(block: Count, total: Any) -> Any:
-        return add_rows([block * _BLOCK + k for k in range(_BLOCK)], total)
-
-    # With the first block outside the loop no zeros are stored, which XLA would hand to another thread.
-    return jax.lax.fori_loop(
-        1, (used + _BLOCK - 1) // _BLOCK, add_block, add_block(jnp.zeros_like(used), zero)
-    )
-
-
-def outer_sum(
-    left: Float[Array, "rows S A"], right: Float[Array, "rows S B"], used: Count
-) -> Float[Array, "A B"]:
-    left = jnp.where(jnp.arange(len(left), dtype=used.dtype)[:, None, None] < used, left, 0)
-    return jnp.tensordot(left, right, ((0, 1), (0, 1)))
-
-
-def population_gain(rates: Float[Array, "N N"], states: States) -> States:
+def population_gain(rates: Float[Array, "N N"], states: Float[Array, "N N S"]) -> Float[Array, "N N S"]:
     """Σ_j rates_ij ρ_jj on the diagonal."""
-    size = len(rates)
-    return jax.lax.pad(
-        states[:, :: size + 1] @ rates.T, np.zeros((), states.dtype), [(0, 0, 0), (0, 0, size)]
-    )
+    gains, spacing = rates @ flat(states)[:: len(rates) + 1], [(0, 0, len(rates)), (0, 0, 0)]
+    return jax.lax.pad(gains, np.zeros((), states.dtype), spacing).reshape(states.shape)

@@ -29,7 +29,12 @@ class Operators(Form):
             lindbladian.owners,
         )
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.jumps.shape[1:]
+
     def at(self, weights: Weights) -> Generator:
+        weights = weights[:, 0]
         one_sided = combine(weights, self.one_sided)
         size, real, imag = len(one_sided), self.jumps.real, self.jumps.imag
         scale = weights[np.array(self.owners, int), None, None]
@@ -56,8 +61,8 @@ class Operators(Form):
 
     def apply(self, generator: Generator, states: States) -> States:
         left, right, rates = generator
-        square = states.reshape(len(states), len(left), len(left))
+        square = jnp.moveaxis(states, -1, 0)
         products = jnp.einsum("itk,skj->sitj", left, jnp.concatenate([square, square.mT], 1))
         factors = jnp.concatenate([square[:, :, None], square.mT[:, :, None], products[:, :, 1:]], 2)
-        result = (products[:, :, 0] + jnp.einsum("sitk,tkj->sij", factors, right)).reshape(states.shape)
+        result = jnp.moveaxis(products[:, :, 0] + jnp.einsum("sitk,tkj->sij", factors, right), 0, -1)
         return result if rates is None else result + population_gain(rates, states)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._batching.guards import LaneError
 from ..._model.fixed import Fixed, expose, is_fixed
 from ..._model.inputs import strict_checks
+from ..._model.sparse import with_common_patterns
 from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_key, is_traced
 from ..._support.fingerprint import hashable
@@ -92,7 +93,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
             tasks.append(build(jax.tree.map(lambda leaf, row=row: leaf[row], rows)))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-    skeletons, columns = zip(*(unpack(recorded(task)) for task in tasks), strict=True)
+    skeletons, columns = zip(*map(unpack, with_common_patterns(list(map(recorded, tasks)))), strict=True)
     for lane, skeleton in zip(lanes, skeletons, strict=True):
         if skeleton != skeletons[0]:
             raise ValueError(

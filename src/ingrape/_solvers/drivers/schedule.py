@@ -3,23 +3,29 @@
 The choice depends on the lanes' state and never on the clock, so a resumed sweep repeats every rounding.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..._batching.loops import VECTOR
+from ..._batching.platforms import count_cores
 from ..._support.memory import require_memory
 from ..compiled.loop import RUNNING, Log
 from ..compiled.program import WINDOW, Facts, Layout, Program
 from ..compiled.task import Stopping
 from .checkpoints import restore, resumed_run
 from .cohort import Cohort
+from .threads import map_on_threads
 
 _FIRST_TURNS = 12
 _LARGEST_COHORT = 8192
 # On a CPU, a block should fill the vector units and stay in cache. An accelerator wants every lane at once.
 _CPU_WIDTH, _CPU_MICROSECONDS_A_TURN = 64, 4000
+# A sweep is cut into at least this many blocks, for as many cores, unless they would be too light to matter.
+_FEWEST_BLOCKS, _LEAST_MICROSECONDS_A_TURN = 8, 500
 _MICROSECONDS_A_CALL = 5e5
 
 
@@ -36,8 +42,21 @@ class Plan(NamedTuple):
         require_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
         width = min(-(-self.cohort // len(devices)), self.working_memory / working / len(devices))
         if devices[0].platform == "cpu":
-            width = min(width, _CPU_WIDTH, _CPU_MICROSECONDS_A_TURN / facts.cost.microseconds)
+            cost = facts.cost.microseconds
+            spread = max(-(-self.cohort // _FEWEST_BLOCKS), _LEAST_MICROSECONDS_A_TURN / cost)
+            widest = max(_CPU_MICROSECONDS_A_TURN / cost, 4 * VECTOR * (cost < _CPU_MICROSECONDS_A_TURN))
+            width = min(
+                width, _CPU_WIDTH, VECTOR * math.ceil(spread / VECTOR) if spread > 2 else spread, widest
+            )
         return Layout(varying, max(1, int(width)), devices)
+
+    def count_threads(self, program: Program) -> int:
+        """How many blocks run at once. It has no effect on the result."""
+        assert program.layout is not None
+        if program.layout.devices[0].platform != "cpu" or len(program.layout.devices) > 1:
+            return 1
+        room = self.working_memory / (program.layout.block * (program.facts.cost.bytes + 4 * self.kept))
+        return max(1, int(min(count_cores(), room)))
 
 
 def plan(first: Cohort, facts: Facts, lanes: int, memory_budget: float, chunk_size: int | None) -> Plan:
@@ -95,7 +114,7 @@ class Ledger:
         if len(searches[0].turns) == self._cohort:  # otherwise unfinished lanes go on from their best point
             self._searches, self._first = searches, int(stored["first"])
 
-    def advance(self, program: Program, cohort: Cohort, first: int) -> bool:
+    def advance(self, program: Program, cohort: Cohort, first: int, threads: int) -> bool:
         """Run the next few blocks of the cohort that begins at lane `first`. False if it has finished."""
         window = slice(first, first + self._cohort)
         waiting = np.flatnonzero(self.run.status[window] == RUNNING)
@@ -111,24 +130,18 @@ class Ledger:
         affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.facts.cost.microseconds)
         turns = max(1, int(min(_FIRST_TURNS * 2 ** min(visits // 2, 10), WINDOW, affordable)))
         size = program.layout.block
-        chosen = chosen[: size * int(np.clip(affordable // turns, 1, 64))]
+        chosen = chosen[: size * threads * int(np.clip(affordable // turns, 1, 64))]
 
-        calls = [
-            (
-                rows[:count],
-                program.advance[stage](
-                    cohort.rows(rows),
-                    _take(self.run, first + rows),
-                    _take(self._searches[stage], rows),
-                    np.int32(turns),
-                ),
-            )
-            for rows, count in blocks(chosen, size)
-        ]
-        for rows, (run, search, log) in calls:
-            put(self.run, first + rows, run)
-            put(self._searches[stage], rows, search)
-            self._record(first + rows, log)
+        def call(block: tuple[np.ndarray, int]) -> Any:
+            rows = block[0]
+            states = _take(self.run, first + rows), _take(self._searches[stage], rows)
+            return program.advance[stage](cohort.rows(rows), *states, np.int32(turns))
+
+        cut = list(blocks(chosen, size))
+        for (rows, count), (run, search, log) in zip(cut, map_on_threads(call, cut, threads), strict=True):
+            put(self.run, first + rows[:count], run)
+            put(self._searches[stage], rows[:count], search)
+            self._record(first + rows[:count], log)
         lanes = first + chosen
         self._visits[lanes] = np.where(self.run.stage[lanes] == stage, visits + 1, 0)
         return True

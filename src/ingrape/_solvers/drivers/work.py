@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model.fixed import is_fixed
+from ..._model.sparse import is_sparse
 from ..compiled.loop import Run
 from ..compiled.program import Program, facts_of, program_of
 from .checkpoints import Checkpoint
 from .cohort import Builder, Cohort, build_cohort, code_of
 from .schedule import Ledger, Plan, blocks
 from .supervision import Supervisor
+from .threads import map_on_threads
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -26,19 +28,27 @@ def _joined(parts: list[Any]) -> Any:
     return jax.tree.map(join, *parts)
 
 
-def _for_all(program: Program, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
+def _for_all(program: Program, plan: Plan, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
     assert program.layout is not None
-    calls = [(call(rows), count) for rows, count in blocks(np.arange(size), program.layout.block)]
-    return [
-        jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], output) for output, count in calls
-    ]
+    rows, counts = zip(*blocks(np.arange(size), program.layout.block), strict=True)
+    outputs = zip(map_on_threads(call, rows, plan.count_threads(program)), counts, strict=True)
+    return [jax.tree.map(lambda leaf, count=count: leaf[:count], output) for output, count in outputs]
 
 
-def _outcomes(start: int, size: int, cohort: Cohort, program: Program, run: Run) -> list[Any]:
+def _outcomes(start: int, size: int, cohort: Cohort, program: Program, plan: Plan, run: Run) -> list[Any]:
     def finish(rows: np.ndarray) -> Any:
         return program.finish(cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], run))
 
-    return _for_all(program, size, finish)
+    return _for_all(program, plan, size, finish)
+
+
+def _types(cohort: Cohort) -> list[tuple[Any, ...]]:
+    """One lane's, and whether they vary. A sparse operator's pattern may change from cohort to cohort."""
+    skeleton = cohort.skeleton
+    stand_ins = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in skeleton.types]
+    nodes = jax.tree.leaves(skeleton.fill(stand_ins), is_leaf=is_sparse)
+    shapes = [node.pattern.shape if is_sparse(node) else getattr(node, "shape", None) for node in nodes]
+    return [tuple(shapes), tuple(dtype for _, dtype in skeleton.types), cohort.varying]
 
 
 class Work:
@@ -53,7 +63,7 @@ class Work:
         lanes, first = self._lanes[start : start + self.plan.cohort], self._first
         cohort = build_cohort(self._build, self._values, lanes)
         skeleton = cohort.skeleton
-        if (skeleton.types, cohort.varying) != (first.skeleton.types, first.varying):
+        if _types(cohort) != _types(first):
             raise ValueError(
                 f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
             )
@@ -72,12 +82,14 @@ class Work:
         parts = []
         for _, size, cohort, program in self._cohorts():
             signature = program.signature(cohort.skeleton)
-            parts += _for_all(program, size, lambda rows, c=cohort, f=signature: f(c.rows(rows)))
+            parts += _for_all(program, self.plan, size, lambda rows, c=cohort, f=signature: f(c.rows(rows)))
         return np.concatenate(parts)
 
     def losses(self, run: Run) -> np.ndarray:
         """At each lane's best point."""
-        return np.concatenate([part.value for cohort in self._cohorts() for part in _outcomes(*cohort, run)])
+        return np.concatenate(
+            [part.value for cohort in self._cohorts() for part in _outcomes(*cohort, self.plan, run)]
+        )
 
     def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
@@ -88,11 +100,12 @@ class Work:
             supervisor.show(int(np.count_nonzero(ledger.run.status)), best, last=last)
 
         for start, size, cohort, program in self._cohorts():
-            while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start):
+            threads = self.plan.count_threads(program)
+            while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start, threads):
                 show(last=False)
                 if file is not None and file.is_due():
                     file.write(ledger.state())
-            outcomes += _outcomes(start, size, cohort, program, ledger.run)
+            outcomes += _outcomes(start, size, cohort, program, self.plan, ledger.run)
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
                 cohort.control,

@@ -1,0 +1,67 @@
+"""dynamiqs: `mesolve`, or `sesolve` for kets, with `pwc` operators, a tolerance of 1e-8, and `jax.grad`."""
+
+import os
+
+import dynamiqs as dq
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..applications import Application, gate_basis
+from ..workloads import Workload
+from . import Job
+from .differentiated import gradient_job
+
+
+def _options(segments: int) -> dict:
+    n = int(os.environ.get("NC", 0))
+    return {
+        "method": getattr(dq.method, os.environ.get("ME", "Tsit5"))(rtol=1e-8, atol=1e-8),
+        "gradient": dq.gradient.BackwardCheckpointed(n) if n else None,
+    }
+
+
+def _application(work: Application) -> Job:
+    def banded(operator: np.ndarray) -> dq.QArray:
+        full = operator.toarray() if hasattr(operator, "toarray") else operator
+        return dq.asqarray(full.astype(complex), layout=dq.dia)
+
+    drift, drives, jumps = (
+        banded(work.hamiltonian),
+        list(map(banded, work.drives)),
+        list(map(banded, work.jumps)),
+    )
+    times, options = np.linspace(0, work.duration, work.segments + 1), _options(work.segments)
+
+    def loss(u: jax.Array) -> jax.Array:
+        hamiltonian = sum((dq.pwc(times, u[:, k], drive) for k, drive in enumerate(drives)), drift)
+        if work.gate is None:
+            initial = dq.asqarray(work.initial[:, None] + 0j)
+            final = dq.sesolve(hamiltonian, initial, times[[0, -1]], **options).final_state.to_jax()
+            return 1 - jnp.abs(jnp.vdot(work.target, final)) ** 2
+        basis, observables = gate_basis(work)
+        finals = dq.mesolve(hamiltonian, jumps, dq.asqarray(basis), times[[0, -1]], **options).final_state
+        return 1 - jnp.vdot(observables, finals.to_jax()).real
+
+    return gradient_job(loss, work.u)
+
+
+def prepare(work: Workload | Application) -> Job:
+    dq.set_precision("double")
+    dq.set_progress_meter(False)
+    if isinstance(work, Application):
+        return _application(work)
+    layout = dq.dia if work.banded else dq.dense
+    operators = work.hamiltonian, work.drive, work.lowering, work.lowering.conj().T
+    hamiltonian, drive, down, up = (dq.asqarray(x.astype(complex), layout=layout) for x in operators)
+    times, initial = np.linspace(0, work.duration, work.segments + 1), dq.asqarray(work.initial + 0j)
+
+    def loss(u: jax.Array, w: jax.Array) -> jax.Array:
+        jumps = [dq.pwc(times, jnp.sqrt(1 + w**2), down), dq.pwc(times, w, up)]
+        solution = dq.mesolve(
+            hamiltonian + dq.pwc(times, u, drive), jumps, initial, times[[0, -1]], **_options(work.segments)
+        )
+        residual = solution.final_state.to_jax() - work.target
+        return jnp.vdot(residual, residual).real
+
+    return gradient_job(loss, work.u, work.w, batched=work.batched)

@@ -1,0 +1,28 @@
+"""Which kind of device the work is arranged for."""
+
+import os
+
+import jax
+
+_VARIABLE = "INGRAPE_SCHEDULE"
+
+
+def for_accelerator() -> bool:
+    """Whether each branch, and each turn of a loop of unknown length, would make the host wait."""
+    match os.environ.get(_VARIABLE, "").strip().lower():
+        case "" | "auto":
+            chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+            return getattr(chosen, "platform", chosen) != "cpu"
+        case "cpu":
+            return False
+        case "accelerator":
+            return True
+        case _:
+            raise ValueError(
+                f"{_VARIABLE} must be 'auto', 'cpu' or 'accelerator', but is {os.environ[_VARIABLE]!r}."
+            )
+
+
+def count_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

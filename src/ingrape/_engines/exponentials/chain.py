@@ -1,0 +1,112 @@
+"""The paper's N-level theorem as a `custom_vjp`: one backward pass, one Wilcox integral a segment."""
+
+from dataclasses import replace
+from math import isqrt
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._batching.derivatives import Mask, Rule, known
+from ..._batching.operations import Arrays
+from ..._batching.refusals import reverse_only
+from ..generators.form import States
+from . import passes
+from .passes import Inputs
+from .schedule import Setting, for_higher_derivatives
+
+_MOST_KEPT = 32e6  # bytes of states that a gradient keeps before it recomputes them instead
+_WORKING_STATES = 350  # the series' terms, and the checkpoints of substeps
+
+
+def _output(final: States, starts: Array, keep_edges: bool) -> Array:
+    return jnp.concatenate([starts, final[None]]) if keep_edges else final
+
+
+def _parts(cotangent: Array, keep_edges: bool) -> tuple[States, Array | None]:
+    return (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
+
+
+def _rule(like: Inputs, setting: Setting, keep_edges: bool) -> Rule:
+    """The same two passes, for derivatives beyond the first."""
+    structure, plain = jax.tree.structure(like), replace(setting, differentiable=True)
+
+    def refined(leaves: Arrays) -> Inputs:
+        inputs = jax.tree.unflatten(structure, leaves)
+        return inputs._replace(schedule=for_higher_derivatives(inputs.schedule))
+
+    def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
+        inputs, mask = refined(leaves), jax.tree.unflatten(structure, wanted)
+        starts = passes.forward(inputs, plain)[1]
+        return jax.tree.leaves(
+            passes.backward(inputs, plain, starts, _parts(cotangents[0], keep_edges), mask)
+        )
+
+    return Rule(lambda leaves: [_output(*passes.forward(refined(leaves), plain), keep_edges)], pull)
+
+
+@eqx.filter_custom_vjp
+def _propagate(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
+    return _vjp_forward(None, inputs, setting, keep_edges)[0]
+
+
+def _vjp_forward(_perturbed: Any, inputs: Inputs, setting: Setting, keep_edges: bool) -> tuple[Array, Array]:
+    final, starts = passes.forward(jax.lax.stop_gradient(inputs), setting)
+    return known(_output(final, starts, keep_edges), _rule(inputs, setting, keep_edges), inputs), starts
+
+
+def _vjp_backward(
+    starts: Array, cotangent: Array, perturbed: Inputs, inputs: Inputs, setting: Setting, keep_edges: bool
+) -> Inputs:
+    # The schedule and `settling` carry no gradient, whatever JAX assumes of a loop's constants.
+    wanted = Inputs(*perturbed[:3], *jax.tree.map(lambda _: False, perturbed[3:]))
+    fixed, cotangents = jax.lax.stop_gradient((inputs, _parts(cotangent, keep_edges)))
+    adjoint = _rule(inputs, setting, keep_edges).adjoint(tuple(jax.tree.leaves(wanted)))
+    pulled = passes.backward(fixed, setting, starts, cotangents, wanted)
+    return known(pulled, adjoint, (inputs, cotangent))
+
+
+_propagate.def_fwd(_vjp_forward)
+_propagate.def_bwd(_vjp_backward)
+
+
+def count_stretches(segments: int, state_bytes: float) -> int:
+    """A gradient keeps the states at the start of each stretch, and those within one stretch."""
+    return 1 if segments * state_bytes <= _MOST_KEPT else max(1, isqrt(segments))
+
+
+def count_numbers(size: int, num_states: int, segments: int, dtype: np.dtype) -> float:
+    """About how many numbers a gradient holds, besides the form's, for states of this length."""
+    stretches = count_stretches(segments, size * num_states * np.dtype(dtype).itemsize)
+    kept = stretches + 2 * segments / stretches
+    return (kept + _WORKING_STATES) * size * num_states + 12 * min(size, 100) ** 2
+
+
+def carry(inputs: Inputs, setting: Setting, keep_edges: bool) -> Float[Array, "*edges S D"]:
+    """The states after the last segment, or at all M + 1 edges, as rows."""
+    evolved = _in_stretches(inputs, setting, keep_edges)
+    return evolved.reshape(*evolved.shape[: int(keep_edges)], -1, evolved.shape[-1]).mT
+
+
+def _in_stretches(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
+    segments = len(inputs.weights[0])
+    stretches = count_stretches(segments, inputs.initial.nbytes)
+    inputs = Inputs(*reverse_only(inputs[:3]), *inputs[3:])
+    if keep_edges or stretches == 1:
+        return _propagate(inputs, setting, keep_edges)
+
+    def cut(rows: Array) -> Array:
+        """Filled up with segments that have no weight."""
+        padded = jnp.pad(rows, [(0, -segments % stretches)] + [(0, 0)] * (rows.ndim - 1))
+        return padded.reshape(stretches, -1, *rows.shape[1:])
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def stretch(states: States, rows: tuple[Any, Any]) -> tuple[States, None]:
+        return _propagate(
+            inputs._replace(weights=rows[0], initial=states, schedule=rows[1]), setting, False
+        ), None
+
+    return jax.lax.scan(stretch, inputs.initial, jax.tree.map(cut, (inputs.weights, inputs.schedule)))[0]

@@ -1,0 +1,191 @@
+"""The forward and the backward pass over a pulse's segments, arranged for the device."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._batching.loops import VECTOR, by_columns
+from ..generators.form import Form, States, entry, flat
+from .ellipses import Series, most_terms
+from .schedule import MOST_FIXED_SUBSTEPS, Schedule, Setting, Settling
+from .series import Summation
+from .steps import AnySteps, FixedSubsteps, Steps
+
+# On a CPU: the bytes of a block of states, and of their generators, that stay in cache.
+_STATES_IN_CACHE, _GENERATORS_IN_CACHE = 48e3, 300e3
+_WIDEST = 4
+_LARGEST_KERNEL = 1 << 17  # numbers in a state. Past this, XLA's threads repay their start.
+
+
+class Inputs(NamedTuple):
+    form: Form
+    weights: tuple[Float[Array, "M _"], ...]
+    """In groups of columns, each of which may need no gradient."""
+    initial: States
+    schedule: Schedule
+    settling: Settling
+
+
+def _joined(weights: tuple[Array, ...]) -> Float[Array, "M C 1"]:
+    return jnp.concatenate(weights, 1)[..., None]
+
+
+def _fixed_lengths(dtype: np.dtype) -> list[tuple[int, int]]:
+    """(substeps, terms), the least work first."""
+    most = most_terms(dtype)
+    return [(1, 14), (1, 22), (1, 36), (1, 56), (1, most), (4, 36), (4, most), (MOST_FIXED_SUBSTEPS, most)]
+
+
+def _by_length(
+    inputs: Inputs,
+    setting: Setting,
+    wanted: Any,
+    slopes: tuple[int, ...] | None,
+    sweep: Callable[[Steps], Any],
+    in_one_kernel: Callable[[], Any] | None,
+) -> Any:
+    """Most pulses have only short segments, and their scan is faster with no branch inside it."""
+    form, _, initial, schedule, settling = inputs
+    on_cpu = not (setting.accelerator or setting.differentiable)
+    kernels = on_cpu and form.elementwise and prod(form.grid) <= _LARGEST_KERNEL
+    summation = Summation(None, kernels, slopes)
+    general = partial(sweep, AnySteps(form, summation, wanted, settling, setting))
+    shortcut, substeps, terms = schedule.shortcut.any(), schedule.substeps.max(), schedule.series.terms.max()
+    with jax.default_matmul_precision("highest"):
+        if setting.only_squares:
+            return general()
+        if on_cpu or setting.differentiable:
+            short = (
+                in_one_kernel if kernels and in_one_kernel else partial(sweep, Steps(form, summation, wanted))
+            )
+            return jax.lax.cond(shortcut | (substeps > 1), general, short)
+        lengths, branches = _fixed_lengths(initial.dtype), []
+        for count, turns in lengths:
+            arguments = form, Summation(turns, False, slopes), wanted
+            branches.append(
+                partial(sweep, Steps(*arguments) if count == 1 else FixedSubsteps(*arguments, count))
+            )
+        enough = [~shortcut & (substeps <= count) & (terms <= turns) for count, turns in lengths]
+        return jax.lax.switch(jnp.argmax(jnp.stack([*enough, jnp.array(True)])), [*branches, general])
+
+
+def _widths(inputs: Inputs) -> tuple[int, int]:
+    """How many columns run side by side: with one generator, and with one each."""
+    state = prod(inputs.form.grid) * inputs.initial.dtype.itemsize
+    generator = inputs.form.own_bytes()
+    shared, own = (
+        int(np.clip(room // (size * VECTOR), 0, _WIDEST)) * VECTOR
+        for room, size in ((_STATES_IN_CACHE, state), (_GENERATORS_IN_CACHE, generator + 6 * state))
+    )
+    return max(shared, VECTOR), min(own, shared)
+
+
+def _forward_columns(series: Series, columns: tuple[Form, Array, States]) -> tuple[States, Array]:
+    form, weights, initial = columns
+
+    def segment(states: States, inputs: tuple[Array, Series]) -> tuple[States, States]:
+        return states + Summation().change(form.segment(inputs[0]), states, inputs[1]), states
+
+    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
+    return jax.lax.scan(segment, jnp.broadcast_to(initial, (*form.grid, count)), (weights, series))
+
+
+def forward(inputs: Inputs, setting: Setting) -> tuple[States, Float[Array, "M *grid S"]]:
+    """The final states, and those at the start of each segment."""
+    weights = _joined(inputs.weights)
+
+    def sweep(steps: Steps) -> tuple[States, Array]:
+        def segment(states: States, row: tuple[Array, Schedule]) -> tuple[States, States]:
+            return steps.forward(row[0], states, row[1]), states
+
+        return jax.lax.scan(segment, inputs.initial, (weights, inputs.schedule))
+
+    def in_one_kernel() -> tuple[States, Array]:
+        columns = inputs.form, weights, inputs.initial
+        return by_columns(_forward_columns, *_widths(inputs))(inputs.schedule.series, columns)
+
+    return _by_length(inputs, setting, None, None, sweep, in_one_kernel)
+
+
+def _partly_summed(parts: list[States]) -> Float[Array, "parts rows S"]:
+    """Each as a few rows with the same sum. A loop does it, since a kernel can call no library."""
+    length, columns = flat(parts[0]).shape
+    rows = max(size for size in range(1, max(32 // columns, 6)) if length % size == 0)
+    cut = [part.reshape(-1, rows, columns) for part in parts]
+
+    def add(k: Array, totals: list[Array]) -> list[Array]:
+        return [total + entry(part, k) for total, part in zip(totals, cut, strict=True)]
+
+    return jnp.stack(jax.lax.fori_loop(0, length // rows, add, [jnp.zeros_like(part[0]) for part in cut]))
+
+
+def _backward_columns(
+    slopes: tuple[int, ...], series: Series, columns: tuple[Any, ...]
+) -> tuple[States, Array]:
+    form, adjoint, weights, starts, final, sources = columns
+    summation = Summation(slopes=slopes)
+    shape = *form.grid, max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
+
+    def segment(carry: tuple[States, Any], inputs: tuple[Any, ...]) -> tuple[tuple[States, Any], Array]:
+        (costates, tapes), (weights, series, states, source) = carry, inputs
+        pair = form.segment(weights), adjoint.segment(weights)
+        costates, sums, tapes = summation.pull_back(
+            *pair, jnp.broadcast_to(states, shape), costates, series, tapes
+        )
+        return (costates if source is None else costates + source, tapes), _partly_summed(
+            form.slopes(sums, slopes)
+        )
+
+    final = jnp.broadcast_to(final, shape)
+    start = final, summation.blank_tapes(form, final)
+    (initial, _), parts = jax.lax.scan(segment, start, (weights, series, starts, sources), reverse=True)
+    return initial, parts
+
+
+def backward(
+    inputs: Inputs,
+    setting: Setting,
+    starts: Float[Array, "M *grid S"],
+    cotangents: tuple[States, Float[Array, "M *grid S"] | None],
+    wanted: Inputs,
+) -> Inputs:
+    """The cotangents of the inputs that are wanted, with None for the others."""
+    form, weights, (final, sources) = inputs.form, _joined(inputs.weights), cotangents
+    adjoint, sizes = form.adjoint(), [group.shape[1] for group in inputs.weights]
+    slopes = tuple(np.flatnonzero(np.repeat(wanted.weights, sizes)).tolist()) or (0,)
+    direct = form.elementwise and not any(jax.tree.leaves(wanted.form))
+    blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
+
+    def sweep(steps: Steps) -> tuple[Form, Array, States]:
+        def segment(carry: tuple[States, Form, Any], row: Any) -> tuple[tuple[States, Form, Any], Array]:
+            (costates, total, tapes), (weights, plan, states, source) = carry, row
+            costates, (form_part, weights_part), tapes = steps.backward(
+                adjoint, weights, states, costates, plan, tapes
+            )
+            costates = costates if source is None else costates + source
+            return (costates, jax.tree.map(jnp.add, total, form_part), tapes), weights_part
+
+        start = final, blank, steps.summation.blank_tapes(form, final)
+        rows = weights, inputs.schedule, starts, sources
+        (costates, total, _), weights_part = jax.lax.scan(segment, start, rows, reverse=True)
+        return total, weights_part, costates
+
+    def in_one_kernel() -> tuple[Form, Array, States]:
+        columns = form, adjoint, weights, starts, final, sources
+        costates, parts = by_columns(partial(_backward_columns, slopes), *_widths(inputs))(
+            inputs.schedule.series, columns
+        )
+        return blank, jnp.zeros_like(weights[..., 0]).at[:, np.array(slopes)].set(parts.sum((2, 3))), costates
+
+    options = (slopes, sweep, in_one_kernel) if direct else (None, sweep, None)
+    form_part, weights_part, costates = _by_length(inputs, setting, wanted.form, *options)
+    groups = tuple(jnp.split(weights_part, np.cumsum(sizes[:-1]), 1))
+    unused = jax.tree.map(lambda _: None, inputs[3:])
+    return Inputs(form_part, *eqx.filter((groups, costates), wanted[1:3]), *unused)

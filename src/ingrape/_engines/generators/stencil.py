@@ -1,0 +1,124 @@
+"""Generators that are a few shifted copies of the state, each times its own coefficients."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .form import Count, Form, Generator, States, Tape, Weights, total
+
+_MOST_OVERLAP = 3  # weights on the average diagonal
+# For each layer of a table and each diagonal, the weight that multiplies it, or −1 if it is empty.
+Owners = tuple[tuple[int, ...], ...]
+
+
+def in_layers(users: Sequence[Sequence[int]]) -> Owners:
+    """From the weights that reach each diagonal. Most reach few, so a layer for each would be mostly empty."""
+    depth = max(map(len, users))
+    return tuple(zip(*([*each, *[-1] * (depth - len(each))] for each in users), strict=True))
+
+
+def staggered(table: Float[Array, "layers diagonals A B"]) -> Float[Array, "layers diagonals _ _ 1"]:
+    """Diagonals that lie a multiple of 4 kB apart would all compete for one set of the cache."""
+    rows, columns = table.shape[2:]
+    crowded = rows * columns % 64 == 0
+    extra = (0, 8 * crowded) if rows == 1 else (int(crowded), 0)
+    return jnp.pad(table, [(0, 0), (0, 0), (0, extra[0]), (0, extra[1])])[..., None]
+
+
+class _Unsummed(NamedTuple):
+    weights: Weights
+
+
+class Stencil(Form):
+    """The rows of its tape have margins of zeros, so that every shift is a plain slice."""
+
+    table: eqx.AbstractVar[Float[Array, "layers diagonals ... #S"]]
+    owners: eqx.AbstractVar[Owners]
+
+    @abstractmethod
+    def _margins(self) -> tuple[int, int]:
+        """The longest shift along each axis of the grid."""
+
+    @abstractmethod
+    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> States:
+        """Over these diagonals."""
+
+    @property
+    def elementwise(self) -> bool:
+        return True
+
+    def own_bytes(self) -> int:
+        crowded = np.sum(np.array(self.owners) >= 0) > _MOST_OVERLAP * len(self.owners[0])
+        return super().own_bytes() if crowded else 0
+
+    def _diagonals(self, weights: Weights) -> Array | _Unsummed:
+        """Columns with their own weights would need a generator each, which would not stay in cache."""
+        if weights.shape[1] > 1 and not self.own_bytes():
+            return _Unsummed(weights)
+        scales = weights.at[np.maximum(self.owners, 0)].get(mode="promise_in_bounds")[:, :, None, None]
+        return total(scales[layer] * self.table[layer] for layer in range(len(self.owners)))
+
+    def _unpadded(self, coefficients: Array) -> Array:
+        return coefficients[: self.grid[0], : self.grid[1]]
+
+    def at(self, weights: Weights) -> Generator:
+        return self._diagonals(weights)
+
+    def _blank(self, like: States, rows: int) -> Array:
+        padded = (size + 2 * margin for size, margin in zip(self.grid, self._margins(), strict=True))
+        return jnp.zeros((rows, *padded, like.shape[-1]), like.dtype)
+
+    def _corner(self, row: Count, shift: tuple[int, int]) -> list[Array]:
+        steps = (margin + step for margin, step in zip(self._margins(), shift, strict=True))
+        return [jnp.asarray(index, jnp.int32) for index in (row, *steps, 0)]
+
+    def _put(self, rows: Array, row: Count, states: States) -> Array:
+        return jax.lax.dynamic_update_slice(
+            rows, states[None], self._corner(row, (0, 0)), allow_negative_indices=False
+        )
+
+    def _shifted(self, rows: Array, row: Count, shift: tuple[int, int]) -> States:
+        sizes = 1, *self.grid, rows.shape[-1]
+        return jax.lax.dynamic_slice(rows, self._corner(row, shift), sizes, allow_negative_indices=False)[0]
+
+    def tape(self, like: States, rows: int) -> Tape:
+        return self._blank(like, rows)
+
+    def write(self, tape: Tape, row: Count, states: States) -> Tape:
+        return self._put(tape, row, states)
+
+    def read(self, tape: Tape, row: Count, like: States) -> States:
+        return self._shifted(tape, row, (0, 0))
+
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+        if isinstance(generator, _Unsummed):
+            parts = ((weight[None, None], self._owned_by(c)) for c, weight in enumerate(generator.weights))
+            return total(weight * self._sum(own, tape, row) for weight, own in parts if own)
+        return self._sum({d: self._unpadded(generator[d]) for d in range(len(generator))}, tape, row)
+
+    def apply(self, generator: Generator, states: States) -> States:
+        return self.apply_to_row(generator, self.write(self.tape(states, 1), 0, states), 0, states)
+
+    def _owned_by(self, weight: int) -> dict[int, Array]:
+        return {
+            int(d): self._unpadded(self.table[layer, d])
+            for layer, d in np.argwhere(np.array(self.owners) == weight)
+        }
+
+    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
+        return [jnp.zeros_like(like)] * len(wanted)
+
+    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
+        return [
+            before + left * self._sum(own, tape, row) if (own := self._owned_by(weight)) else before
+            for before, weight in zip(sums, wanted, strict=True)
+        ]
+
+    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
+        return sums

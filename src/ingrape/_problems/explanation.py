@@ -1,0 +1,76 @@
+"""Which method a problem runs on, and why."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from .._engines.choice import reasons_for
+from .._engines.engine import Engine
+from .._model.control import Control, as_pulse
+from .._model.pulse import Pulse
+from .._support.arrays import is_traced
+from .._support.text import byte_size, counted
+from .base import AbstractProblem, EvolutionProblem
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What `explain` returns. Print it.
+
+    Attributes:
+        engines (tuple): The engine's name for each problem: one, or one for each member of an `Ensemble`.
+        text (str): The reasons, and the methods.
+    """
+
+    engines: tuple[str, ...]
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _lines(member: EvolutionProblem, engine: Engine, pulse: Pulse | None) -> str:
+    lines = [*reasons_for(member.engine, engine, member._counted(member._structure())), *engine.describe()]
+    if pulse is not None:
+        if not is_traced((member.system, pulse)):
+            with jax.default_matmul_precision("highest"):
+                lines += engine.describe_segments(member.system, pulse)
+        lines.append(f"A gradient needs about {byte_size(engine.cost(len(pulse.dt), pulse.dt.dtype).bytes)}.")
+    return "\n  ".join(lines)
+
+
+def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation:
+    """Say which engine a problem runs on, why, and by what method. Nothing is evolved.
+
+    Under a transformation of your own it says what the problem gets there.
+
+    Args:
+        problem: A `Problem`, `GateProblem` or `Ensemble`.
+        control: With a `Control` or a `Pulse`, it also says how its M segments are exponentiated.
+
+    Returns:
+        An object that prints as a few lines. Its `engines` has one name for each problem.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> a = np.diag(np.arange(1, 20) ** 0.5, 1)
+        >>> cavity = ig.System(a.T @ a, drives=[a + a.T])
+        >>> ig.explain(ig.Problem(cavity, np.eye(20)[0], ig.Infidelity(np.eye(20)[1]))).engines
+        ('kets',)
+    """
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            f"`problem` must be a Problem, GateProblem or Ensemble, but got {type(problem).__name__}."
+        )
+    pulse, engines = None if control is None else as_pulse(control), problem._engines()
+    if pulse is not None:
+        problem._check_fit(pulse, engines)
+    texts = Counter(_lines(*pair, pulse) for pair in zip(problem._members(), engines, strict=True))
+    parts = [
+        text if len(engines) == 1 else f"For {counted(count, 'member')}: {text}"
+        for text, count in texts.items()
+    ]
+    return Explanation(tuple(engine.name for engine in engines), "\n".join(parts))

@@ -1,0 +1,140 @@
+"""Any two levels: the Bloch equation dr/dt = Ar + b for a general A, by the closed form of `_exponential`.
+
+Arrays end with an axis of columns, which are lanes or states. One that is the same in all has a single column.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._cubic import Cubic, Entry, Vector
+from ._exponential import Interpolant, interpolate
+from ._segments import add, apply, dot
+
+# The roots up to which a series alone is used. Past it, roots that are close together are all far from 0.
+_SMALL = 1.4
+
+Table = Float[Array, "C 3 4 #S"]
+"""(A | b) for each weight."""
+Weights = Float[Array, "C M #S"]
+Loop = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Matrix(NamedTuple):
+    rows: tuple[Vector, Vector, Vector]
+
+    def times(self, vector: Vector) -> Vector:
+        x, y, z = (dot(row, vector) for row in self.rows)
+        return x, y, z
+
+    def transposed(self) -> "Matrix":
+        x, y, z = zip(*self.rows, strict=True)
+        return Matrix((x, y, z))
+
+    def cofactor(self, i: int, j: int) -> Entry:
+        a, (i1, i2), (j1, j2) = self.rows, ((i + 1) % 3, (i + 2) % 3), ((j + 1) % 3, (j + 2) % 3)
+        return a[i1][j1] * a[i2][j2] - a[i1][j2] * a[i2][j1]
+
+    def cubic(self) -> Cubic:
+        a, minors = self.rows, [self.cofactor(k, k) for k in range(3)]
+        determinant = dot(a[0], (minors[0], self.cofactor(0, 1), self.cofactor(0, 2)))
+        return Cubic(-determinant, minors[0] + minors[1] + minors[2], -(a[0][0] + a[1][1] + a[2][2]))
+
+
+def _parts(entries: Float[Array, "3 4 ..."]) -> tuple[Matrix, Vector]:
+    x, y, z = ((entries[i, 0], entries[i, 1], entries[i, 2]) for i in range(3))
+    return Matrix((x, y, z)), (entries[0, 3], entries[1, 3], entries[2, 3])
+
+
+def _exponentiate(table: Table, weights: Weights) -> tuple[Float[Array, "3 4 M #S"], Cubic, Interpolant]:
+    """Each segment's (A | b), its characteristic polynomial, and ψ on the roots."""
+    entries = reduce(jnp.add, (table[c][:, :, None] * weights[c][None, None] for c in range(len(table))))
+    chi = _parts(entries)[0].cubic()
+    # Decay rates obey the triangle inequality, so no root is larger than this.
+    largest = jax.lax.stop_gradient(jnp.maximum(jnp.sqrt(jnp.abs(chi.linear)), jnp.abs(chi.square) / 2))
+    rate = 1 / jnp.maximum(largest / _SMALL, 1)
+    scaled = Cubic(chi.constant * rate**3, chi.linear * rate**2, chi.square * rate)
+    psi = interpolate(scaled, 1 / rate)
+    (v0, v1, v2), (s0, s1, s2) = psi
+    return (
+        entries,
+        chi,
+        Interpolant((v0 * rate, v1 * rate**2, v2 * rate**3), (s0 * rate**4, s1 * rate**5, s2 * rate**6)),
+    )
+
+
+def _row(array: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _carry_states(entries: Array, value: Vector, initial: Array, traces: Array) -> tuple[Vector, Vector]:
+    def step(state: Vector, inputs: tuple[Array, Vector]) -> tuple[Vector, Vector]:
+        matrix, pump = _parts(_row(entries, inputs[0], 2))
+        velocity = add(matrix.times(state), (pump[0] * traces, pump[1] * traces, pump[2] * traces))
+        return add(state, apply(inputs[1], matrix, velocity)), state
+
+    return jax.lax.scan(
+        step, (initial[0], initial[1], initial[2]), (jnp.arange(entries.shape[2], dtype=jnp.int32), value)
+    )
+
+
+def _carry_costates(
+    entries: Array, value: Vector, final: Array, sources: Array | None
+) -> tuple[Vector, Vector]:
+    def step(costate: Vector, inputs: tuple[Array, Vector]) -> tuple[Vector, Vector]:
+        matrix = _parts(_row(entries, inputs[0], 2))[0].transposed()
+        earlier = add(costate, apply(inputs[1], matrix, matrix.times(costate)))
+        return earlier if sources is None else add(earlier, tuple(_row(sources, inputs[0], 1))), costate
+
+    rows = jnp.arange(entries.shape[2], dtype=jnp.int32), value
+    return jax.lax.scan(step, (final[0], final[1], final[2]), rows, reverse=True)
+
+
+def _widened(array: Array, others: Any) -> Array:
+    return jnp.broadcast_to(
+        array, (*array.shape[:-1], max(x.shape[-1] for x in jax.tree.leaves((array, others))))
+    )
+
+
+def forward(loop: Loop, table: Table, weights: Weights, initial: Float[Array, "4 #S"]) -> tuple[Array, Array]:
+    """From Bloch vectors above their traces, to the final vectors (3, S) and those before each segment."""
+    entries, _, psi = _exponentiate(table, weights)
+    final, starts = loop(_carry_states)(entries, psi.value, _widened(initial[:3], entries), initial[3])
+    return jnp.stack(final), jnp.stack(starts)
+
+
+def backward(
+    loop: Loop,
+    table: Table,
+    weights: Weights,
+    starts: Float[Array, "3 M #S"],
+    traces: Float[Array, " #S"],
+    final: Float[Array, "3 #S"],
+    sources: Float[Array, "3 M #S"] | None,
+) -> tuple[list[list[Entry]], Float[Array, "4 S"]]:
+    """The cotangents of each segment's (A | b), and of the initial vectors and traces.
+
+    Wilcox's integral for ψ(A) = value(A) + χ(A)·slope(A) is as for the paper's qubit. Here the changes in
+    χ's coefficients are those of a trace, of the principal minors and of a determinant.
+    """
+    entries, chi, psi = _exponentiate(table, weights)
+    final = _widened(final, (entries, starts, traces, sources))
+    initial, costate = loop(_carry_costates)(entries, psi.value, final, sources)
+    (matrix, pump), state, trace = _parts(entries), (starts[0], starts[1], starts[2]), traces[None]
+    velocity = add(matrix.times(state), (pump[0] * trace, pump[1] * trace, pump[2] * trace))
+    turned_costate, turned_velocity = matrix.transposed().times(costate), matrix.times(velocity)
+    weighted, sloped = apply(psi.value, matrix.transposed(), costate), apply(psi.slope, matrix, velocity)
+    m0, m1, m2 = dot(costate, sloped), dot(turned_costate, sloped), dot(turned_costate, matrix.times(sloped))
+
+    def of_entry(i: int, j: int) -> Entry:
+        left = psi.value[1] * costate[i] + psi.value[2] * turned_costate[i]
+        found = weighted[i] * state[j] + left * velocity[j] + psi.value[2] * costate[i] * turned_velocity[j]
+        found += m0 * matrix.cofactor(i, j) + m1 * matrix.rows[j][i]
+        return found + (chi.square * m1 + m2) if i == j else found
+
+    cotangents = [[*(of_entry(i, j) for j in range(3)), weighted[i] * trace] for i in range(3)]
+    return cotangents, jnp.stack([*initial, dot(weighted, pump).sum(0)])
