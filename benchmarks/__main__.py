@@ -12,8 +12,8 @@ from .workloads import WORKLOADS
 def _peers(name: str) -> list[str]:
     if "," in name:
         return []
-    if name.endswith("-32"):
-        return ["dynamiqs"]  # the others exponentiate 1,024 × 1,024 matrices, for many minutes a call
+    if name.endswith("-32") or name.startswith(("gate-open", "ket-", "ladder-batch")):
+        return ["dynamiqs"]  # the others take many minutes a call
     return {
         "qubit-sync": ["plain JAX"],
         "qubit-batch": ["plain JAX"],
@@ -21,9 +21,6 @@ def _peers(name: str) -> list[str]:
         "solve": ["plain JAX", "qutip-qtrl"],
         "solve-batch": ["qutip-qtrl"],
         "gate-closed": ["qutip-qtrl"],
-        **dict.fromkeys(
-            ("gate-open", "ket-60", "ket-1024", "ladder-batch-4", "ladder-batch-8"), ["dynamiqs"]
-        ),
         "two-level-batch": ["ingrape's Qubit"],
         "sweep": ["ingrape on one core"],
     }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])

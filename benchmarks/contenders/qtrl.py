@@ -1,4 +1,4 @@
-"""qutip-qtrl: `UNIT` dynamics if closed, or `GEN_MAT` with the bath's dissipator as a control of at least 0."""
+"""qutip-qtrl: `UNIT` dynamics if closed, or `GEN_MAT` with the bath as a control of at least 0."""
 
 from typing import Any
 

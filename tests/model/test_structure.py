@@ -13,7 +13,10 @@ from ingrape._model.structure import Bands, Diagonals, Structure, structure_of
 A = np.diag(np.arange(1, 12) ** 0.5, 1)
 NUMBER = A.T @ A
 LADDER = ig.System(NUMBER, [A + A.T, 1j * (A @ A - A.T @ A.T)], [A], [[1j * A.T]])
-BANDS = Bands((Diagonals((0,), ()), Diagonals((-1, 1), ()), Diagonals((), (-2, 2))), (Diagonals((1,), ()), Diagonals((), (-1,))))
+BANDS = Bands(
+    (Diagonals((0,), ()), Diagonals((-1, 1), ()), Diagonals((), (-2, 2))),
+    (Diagonals((1,), ()), Diagonals((), (-1,))),
+)
 
 
 def under_jit(build, *arguments):
@@ -50,7 +53,10 @@ def test_of_traced_operators_only_shapes_and_the_class_are_known():
     assert not under_jit(lambda gamma: ig.Qubit(1, 0.1, gamma), 0.0).closed
     assert under_jit(lambda system: system, ig.System(NUMBER)).closed
     levels = under_jit(lambda energies: ig.NLevel(energies, [A + A.T], {(0, 1): 0}), np.arange(12.0))
-    assert (levels.closed, levels.bands) == (True, Bands((Diagonals((0,), ()), Diagonals((-1, 1), ())), (), (1,)))
+    assert (levels.closed, levels.bands) == (
+        True,
+        Bands((Diagonals((0,), ()), Diagonals((-1, 1), ())), (), (1,)),
+    )
 
 
 def test_concrete_operators_stay_known_under_jit():

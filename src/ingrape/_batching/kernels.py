@@ -12,7 +12,7 @@ T = TypeVar("T")
 Function = Callable[..., Any]
 
 
-def _unfused(function: Function, *arguments: Any) -> Any:
+def unfused(function: Function, *arguments: Any) -> Any:
     """A branch that is always taken. XLA cannot see that, and so fuses nothing into the function."""
     certain = jax.lax.optimization_barrier(jnp.array(True))
     shapes = jax.eval_shape(function, *arguments)
@@ -21,7 +21,7 @@ def _unfused(function: Function, *arguments: Any) -> Any:
 
 def computed_once(value: T) -> T:
     """XLA may copy a sum into each kernel that reads it, and round it differently in each."""
-    return _unfused(lambda value: value, value)
+    return unfused(lambda value: value, value)
 
 
 def lanes_last(function: Function) -> Function:
@@ -43,7 +43,7 @@ def lanes_last(function: Function) -> Function:
                 lambda lane: arranged(*each(lambda x: x[lane], lambda x: x)), jnp.arange(size)
             )
         else:
-            outputs = _unfused(arranged, *each(lambda x: jnp.moveaxis(x, 0, -1), lambda x: x[..., None]))
+            outputs = unfused(arranged, *each(lambda x: jnp.moveaxis(x, 0, -1), lambda x: x[..., None]))
             outputs = jax.tree.map(
                 lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0), outputs
             )

@@ -1,7 +1,7 @@
 """Nests of small loops, compiled for a CPU as one piece of machine code.
 
 XLA otherwise starts a kernel for each operation in each turn, and may split it over threads, both of which
-cost more than a small problem's arithmetic. Nothing here changes a value, and none of it may be differentiated.
+cost more than a small problem's arithmetic. Nothing here changes a value, and none of it has derivatives.
 """
 
 from collections.abc import Callable
@@ -20,9 +20,9 @@ Function = Callable[..., Any]
 _PLAIN = frozenset(
     """
     abs add add_any and broadcast_in_dim concatenate convert_element_type copy custom_vmap_call div
-    dynamic_slice dynamic_update_slice empty eq gather ge gt integer_pow iota jit le lt max min mul ne neg not or
-    pad rem reshape rev scan select_n sign slice split squeeze stack stop_gradient sub transpose unstack while
-    xla_metadata_value
+    dynamic_slice dynamic_update_slice empty eq gather ge gt integer_pow iota jit le lt max min mul ne neg
+    not or pad rem reshape rev scan select_n sign slice split squeeze stack stop_gradient sub transpose
+    unstack while xla_metadata_value
     """.split()  # noqa: SIM905
 )
 _NEEDS_THE_MARK = jax.__version_info__ < (0, 11)  # later versions find such loops themselves
@@ -69,7 +69,7 @@ def _axes(batched: list[Any]) -> tuple[Any, ...]:
 
 
 def one_kernel(function: Function) -> Function:
-    """Every traced value that the function uses must be among its arguments, and none empty. `vmap` undoes it."""
+    """Each traced value that it uses must be among its arguments, and none empty. `vmap` undoes it."""
     jitted = jax.jit(function, inline=True)
     if not _NEEDS_THE_MARK:
         return jitted
@@ -106,7 +106,7 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
     """For `function(shared, columns)`, which treats each column of the last axis by itself.
 
     An array of `columns` has one entry on that axis if it is the same in all. The columns run through
-    `one_kernel` in blocks of up to `width`, and under `vmap` the lanes become more columns, up to `lane_width`.
+    `one_kernel` in blocks of up to `width`. Under `vmap` the lanes become more columns, up to `lane_width`.
     """
     kernel = one_kernel(function)
 

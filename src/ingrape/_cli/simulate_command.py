@@ -61,7 +61,6 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
             f"Loss {summary['value']:.10g} after {counted(len(samples.dt), 'segment')}, "
             f"at time {samples.duration:.10g}."
         )
-        click.echo(
-            f"The {name.replace('_', ' ')} {'are' if name.endswith('s') else 'is'}\n{np.array2string(final, precision=6, suppress_small=True)}"
-        )
+        subject = f"The {name.replace('_', ' ')} {'are' if name == 'final_kets' else 'is'}"
+        click.echo(f"{subject}\n{np.array2string(final, precision=6, suppress_small=True)}")
     return DONE

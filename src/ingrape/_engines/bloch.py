@@ -1,7 +1,9 @@
 """Any system of two levels, in closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._batching.derivatives import Mask, Rule, known
+from .._batching.kernels import unfused
 from .._batching.lanes import any_lane
 from .._batching.loops import by_columns, one_kernel
 from .._batching.operations import Arrays
@@ -39,53 +42,46 @@ class _Inputs(NamedTuple):
     initial: Float[Array, "4 S"]
 
 
-def _columns(inputs: _Inputs) -> tuple[Array, Array]:
-    return inputs.table[..., None], jnp.concatenate(inputs.weights, 1).T[..., None]
-
-
-def _arranged(function: Any, plain: bool, *columns: Any) -> Any:
+def _arranged(function: Callable[..., Any], plain: bool, inputs: _Inputs, *others: Any) -> Any:
+    columns = inputs.table[..., None], tuple(x[..., None] for x in inputs.weights), inputs.initial, *others
     if plain:
         return function(jax.jit, *columns)
-    return by_columns(lambda _, columns: function(one_kernel, *columns), _WIDTH, _WIDTH)(None, columns)
+    return by_columns(lambda _, block: unfused(partial(function, one_kernel), *block), _WIDTH, _WIDTH)(
+        None, columns
+    )
 
 
-def _forward(inputs: _Inputs, plain: bool, keep_edges: bool) -> tuple[Array, Array]:
-    final, starts = _arranged(_general.forward, plain, *_columns(inputs), inputs.initial)
-    return jnp.concatenate([starts, final[:, None]], 1) if keep_edges else final, starts
+def _forward(inputs: _Inputs, plain: bool, keep_edges: bool) -> Array:
+    return _arranged(lambda loop, *columns: _general.forward(loop, keep_edges, *columns), plain, inputs)
 
 
 def _contracted(
-    wanted: _Inputs, sizes: list[int], loop: _general.Loop, table: Array, weights: Array, *others: Any
-) -> _Inputs:
+    wanted: _Inputs, loop: _general.Loop, table: Array, weights: tuple[Array, ...], *others: Any
+) -> Any:
     """Each column's share of the cotangents that are wanted."""
     entries, initial = _general.backward(loop, table, weights, *others)
-    places, ends = [(i, j) for i in range(3) for j in range(4)], np.cumsum([0, *sizes])
-    groups = tuple(
-        total(table[first:last, i, j][:, None] * entries[i][j][None] for i, j in places)
-        if needed and last > first
-        else None
-        for needed, first, last in zip(wanted.weights, ends, ends[1:], strict=False)
+    places, tables = (
+        list(product(range(3), range(4))),
+        jnp.split(table, np.cumsum([x.shape[1] for x in weights[:-1]])),
     )
-    of_table = (
-        jnp.stack([(weights * entries[i][j][None]).sum(1) for i, j in places], 1) if wanted.table else None
-    )
-    return _Inputs(of_table, groups, initial)  # pyright: ignore[reportArgumentType]
+    groups = [
+        [total(part[None, i, j] * entries[i][j] for i, j in places) for part in own] if needed else None
+        for needed, own in zip(wanted.weights, tables, strict=True)
+    ]
+    if not wanted.table:
+        return None, groups, initial
+    flat = jnp.stack([entries[i][j] for i, j in places], 1)
+    return jnp.concatenate([(group[:, :, None] * flat[:, None]).sum(0) for group in weights]), groups, initial
 
 
-def _backward(
-    inputs: _Inputs, plain: bool, keep_edges: bool, starts: Array, cotangent: Array, wanted: _Inputs
-) -> _Inputs:
+def _backward(inputs: _Inputs, plain: bool, keep_edges: bool, cotangent: Array, wanted: _Inputs) -> _Inputs:
     final, sources = (cotangent[:, -1], cotangent[:, :-1]) if keep_edges else (cotangent, None)
-    pull = partial(_contracted, wanted, [group.shape[1] for group in inputs.weights])
-    table, groups, initial = _arranged(
-        pull, plain, *_columns(inputs), starts, inputs.initial[3], final, sources
-    )
+    table, groups, initial = _arranged(partial(_contracted, wanted), plain, inputs, final, sources)
     groups = tuple(
-        jnp.zeros_like(like) if group is None else group.sum(-1).T
-        for group, like in zip(groups, inputs.weights, strict=True)
+        None if group is None else jnp.stack([part.sum(-1) for part in group], 1) for group in groups
     )
-    table = inputs.table if table is None else table.sum(-1).reshape(inputs.table.shape)
-    return eqx.filter(_Inputs(table, groups, initial), wanted)
+    table = None if table is None else table.sum(-1).reshape(inputs.table.shape)
+    return _Inputs(table, groups, initial if wanted.initial else None)  # pyright: ignore[reportArgumentType]
 
 
 def _rule(like: _Inputs, keep_edges: bool) -> Rule:
@@ -93,12 +89,9 @@ def _rule(like: _Inputs, keep_edges: bool) -> Rule:
     rebuilt = partial(jax.tree.unflatten, jax.tree.structure(like))
 
     def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
-        starts = _forward(rebuilt(leaves), True, keep_edges)[1]
-        return jax.tree.leaves(
-            _backward(rebuilt(leaves), True, keep_edges, starts, cotangents[0], rebuilt(wanted))
-        )
+        return jax.tree.leaves(_backward(rebuilt(leaves), True, keep_edges, cotangents[0], rebuilt(wanted)))
 
-    return Rule(lambda leaves: _forward(rebuilt(leaves), True, keep_edges)[:1], pull)
+    return Rule(lambda leaves: [_forward(rebuilt(leaves), True, keep_edges)], pull)
 
 
 @eqx.filter_custom_vjp
@@ -106,19 +99,18 @@ def _propagate(inputs: _Inputs, plain: bool, keep_edges: bool) -> Array:
     return _vjp_forward(None, inputs, plain, keep_edges)[0]
 
 
-def _vjp_forward(_perturbed: Any, inputs: _Inputs, plain: bool, keep_edges: bool) -> tuple[Array, Array]:
-    output, starts = _forward(jax.lax.stop_gradient(inputs), plain, keep_edges)
-    return known(output, _rule(inputs, keep_edges), inputs), starts
+def _vjp_forward(_perturbed: Any, inputs: _Inputs, plain: bool, keep_edges: bool) -> tuple[Array, None]:
+    return known(
+        _forward(jax.lax.stop_gradient(inputs), plain, keep_edges), _rule(inputs, keep_edges), inputs
+    ), None
 
 
 def _vjp_backward(
-    starts: Array, cotangent: Array, wanted: _Inputs, inputs: _Inputs, plain: bool, keep_edges: bool
+    _: None, cotangent: Array, wanted: _Inputs, inputs: _Inputs, plain: bool, keep_edges: bool
 ) -> _Inputs:
     fixed, cotangents = jax.lax.stop_gradient((inputs, cotangent))
     adjoint = _rule(inputs, keep_edges).adjoint(tuple(jax.tree.leaves(wanted)))
-    return known(
-        _backward(fixed, plain, keep_edges, starts, cotangents, wanted), adjoint, (inputs, cotangent)
-    )
+    return known(_backward(fixed, plain, keep_edges, cotangents, wanted), adjoint, (inputs, cotangent))
 
 
 _propagate.def_fwd(_vjp_forward)
@@ -153,21 +145,24 @@ class Bloch(Engine):
         table = jnp.einsum(
             "ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype)
         )
-        weights, traces = pulse._weight_groups(), jnp.trace(states, axis1=1, axis2=2).real
+        weights = tuple(group for group in pulse._weight_groups() if group.size)
+        traces = jnp.trace(states, axis1=1, axis2=2).real
 
         def in_closed_form() -> Evolved:
             inputs = _Inputs(table, weights, jnp.concatenate([matrix_to_bloch(states).T, traces[None]]))
             vectors = jnp.moveaxis(_propagate(reverse_only(inputs), self.accelerator, keep_edges), 0, -1)
             return bloch_to_matrix(vectors, jnp.broadcast_to(traces.astype(states.dtype), vectors.shape[:-1]))
 
+        @jax.checkpoint  # or the other branch would have to fill in this one's states  # pyright: ignore[reportPrivateImportUsage]
         def by_squaring() -> Evolved:
             return Wilcox(self.structure, self.num_states, only_squares=True).carry(
                 system, pulse, states, keep_edges
             )
 
-        fixed, largest = jax.lax.stop_gradient((table[:, :, :3], jnp.abs(jnp.concatenate(weights, 1))))
+        fixed, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
+        each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
         decay, angle = (
-            total(largest[:, c] * size[c] for c in range(len(size)))
+            total(weight * size[c] for c, weight in enumerate(each))
             for size in (jnp.abs(jnp.trace(fixed, axis1=1, axis2=2)), jnp.abs(fixed).sum(2).max(1))
         )
         stiff = any_lane((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[dtype.itemsize]))

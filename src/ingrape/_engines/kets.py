@@ -11,8 +11,9 @@ from jaxtyping import Array, Complex
 
 from .._batching.platforms import for_accelerator
 from .._model.compact import in_full
-from .._model.lindbladian import Norms, prepared, spectral_range
+from .._model.lindbladian import Norms, prepared
 from .._model.pulse import Pulse
+from .._model.spectra import close_range
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.arrays import complex_type
@@ -76,7 +77,7 @@ class Kets(Engine):
         if structure.couplings is not None:
             return ScatteredKets.of(stacks, structure.couplings, kind)
         hamiltonians = prepared(in_full(stacks[0]), in_full(stacks[1]), kind)
-        spectra = Spectra(*spectral_range(jax.lax.stop_gradient(hamiltonians), rough=False))
+        spectra = Spectra(*close_range(jax.lax.stop_gradient(hamiltonians)))
         return Dense.of_kets(with_identity(hamiltonians)), spectra
 
     def _inputs(
@@ -106,7 +107,7 @@ class Kets(Engine):
     def describe(self) -> list[str]:
         carried = f"It carries {counted(self.num_states, 'ket')} of {self.structure.dimension:,} levels."
         if self.stand_in is not None:
-            carried += f" The states are traced, so '{self.stand_in.name}' takes over if they are mixed or differentiated."
+            carried += " The states are traced, so matrices take over if they are mixed or differentiated."
         return [
             carried,
             costs.in_words(self.plan, self.structure, kets=True),
@@ -115,7 +116,5 @@ class Kets(Engine):
 
     def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
         blank = jnp.zeros((1, self.structure.dimension), pulse.dt.dtype)
-        schedule = eqx.filter_jit(lambda *arguments: self._inputs(*arguments)[0].schedule)(
-            system, pulse, blank
-        )
+        schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
         return summary.in_words(schedule, squares=True)

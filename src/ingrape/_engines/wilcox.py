@@ -1,4 +1,4 @@
-"""Density matrices of any system, by a series applied to the states, with Wilcox's integral as the gradient."""
+"""Density matrices of any system, by a series on the states, with Wilcox's integral as the gradient."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,6 +13,7 @@ from .._batching.platforms import for_accelerator
 from .._model.coordinates import from_coordinates, to_coordinates
 from .._model.lindbladian import Lindbladian
 from .._model.pulse import Pulse
+from .._model.spectra import close_range, range_of_discs
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .engine import Cost, Engine, Evolved, Stack
@@ -83,7 +84,7 @@ class Wilcox(Engine):
             Setting(False, self.plan.apply_time, self.accelerator, self.only_squares),
             pulse._weight_groups(),
         )
-        bounds = lindbladian.norms(rough=self.plan.form == "banded")
+        bounds = lindbladian.norms(range_of_discs if self.plan.form == "banded" else close_range)
         factor, schedule = plan_segments(
             form, settling, jnp.concatenate(weights, 1), bounds, initial, setting
         )
@@ -112,7 +113,5 @@ class Wilcox(Engine):
     def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
         size = self.structure.dimension
         blank = jnp.zeros((1, size, size), pulse.dt.dtype)
-        schedule = eqx.filter_jit(lambda *arguments: self._inputs(*arguments)[0].schedule)(
-            system, pulse, blank
-        )
+        schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
         return summary.in_words(schedule, size <= costs.LARGEST_SQUARED)

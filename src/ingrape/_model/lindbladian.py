@@ -1,5 +1,6 @@
 """The generator of any system, in the one form that the general engines read."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._batching.linalg import eigvalsh
 from .._support.arrays import Unchecked, dagger, hermitian_part, module_of
+from .spectra import Range, exact_range
 
 
 def less_offset(operators: Unchecked) -> Unchecked:
@@ -43,19 +44,6 @@ class Norms(NamedTuple):
     @property
     def total(self) -> Float[Array, " C"]:
         return self.rotation + self.decay
-
-
-def spectral_range(
-    matrices: Complex[Array, "T N N"], rough: bool
-) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
-    """Bounds on the eigenvalues of Hermitian matrices. The rough ones, Gershgorin's, suit a few diagonals."""
-    if not rough:
-        spectra = eigvalsh(matrices)
-        return spectra[:, 0], spectra[:, -1]
-    diagonal = np.eye(matrices.shape[-1], dtype=bool)[None]
-    centres = jnp.where(diagonal, matrices.real, 0).sum(-1)
-    radii = jnp.where(diagonal, 0, jnp.abs(matrices)).sum(-1)
-    return (centres - radii).min(-1), (centres + radii).max(-1)
 
 
 class Lindbladian(eqx.Module):
@@ -113,14 +101,14 @@ class Lindbladian(eqx.Module):
             loss += rates.sum(1)
         return (jnp.tensordot(ownership, dephasing, 1) + loss[:, :, None] + loss[:, None, :]) / 2
 
-    def norms(self, rough: bool = False) -> Norms:
+    def norms(self, spectral_range: Callable[[Array], Range] = exact_range) -> Norms:
         hamiltonians, jumps, rates = jax.lax.stop_gradient(
             (self.hamiltonians, self.jumps, self.rate_matrices())
         )
         matrices = (
             [hamiltonians, self._decay(jumps), self._decay(dagger(jumps))] if self.owners else [hamiltonians]
         )
-        lowest, highest = spectral_range(jnp.concatenate(matrices), rough)
+        lowest, highest = spectral_range(jnp.concatenate(matrices))
         count = len(hamiltonians)
         rotation = jnp.pad((highest - lowest)[:count], (0, self.num_weights - count))
         decay = jnp.zeros_like(rotation)

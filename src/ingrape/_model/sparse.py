@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array
 
 from .._support.arrays import Unchecked, is_traced, module_of
 from .compact import Compact
 
 
 class Pattern:
-    """The places in an array of this shape that may be non-zero, as sorted flat indices. It compares by value."""
+    """Where an array of this shape may be non-zero, as sorted flat indices. It compares by value."""
 
     def __init__(self, shape: tuple[int, ...], places: np.ndarray) -> None:
         self.shape, self.places = shape, places.astype(np.int64)
@@ -67,14 +67,15 @@ def _summed(values: Unchecked, groups: np.ndarray, count: int) -> Unchecked:
         return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., groups].add(values)
     values = np.asarray(values)
     totals = np.zeros((*values.shape[:-1], count), values.dtype)
-    np.add.at(totals, (..., groups), values)
+    np.add.at(totals.T, groups, values.T)
     return totals
 
 
 class Sparse(Compact):
     """An operator (N, N), or a stack (K, N, N). It has derivatives only in the places of its pattern."""
 
-    values: Complex[Array, "*lanes entries"]
+    values: Unchecked
+    """(…, entries), where any first axes are lanes."""
     pattern: Pattern = eqx.field(static=True)
 
     @staticmethod
@@ -156,11 +157,11 @@ def with_common_patterns(trees: Sequence[Any]) -> list[Any]:
     for position, first in enumerate(rows[0][0]):
         if not is_sparse(first):
             continue
-        column = [leaves[position] if position < len(leaves) else None for leaves, _ in rows]
+        column: list[Any] = [leaves[position] if position < len(leaves) else None for leaves, _ in rows]
         if all(is_sparse(node) and node.shape == first.shape for node in column):
             places = np.unique(
                 np.concatenate([pattern.places for pattern in {node.pattern for node in column}])
-            )  # pyright: ignore[reportOptionalMemberAccess]
+            )
             for leaves, _ in rows:
                 leaves[position] = leaves[position].on(places)
     return [jax.tree.unflatten(tree, leaves) for leaves, tree in rows]

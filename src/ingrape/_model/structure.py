@@ -79,9 +79,9 @@ class Structure(NamedTuple):
 
 
 class _Places(NamedTuple):
-    """Flat indices in a stack of `count` operators, at which any lane has a real or an imaginary part."""
+    """Flat indices in a stack of so many operators, at which any lane has a real or an imaginary part."""
 
-    count: int
+    operators: int
     real: np.ndarray
     imag: np.ndarray
 

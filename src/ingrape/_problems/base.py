@@ -168,7 +168,7 @@ class EvolutionProblem(AbstractProblem):
 
     @abstractmethod
     def _structure(self) -> Structure:
-        """The system's, with what is known of the states. It may be asked of a problem whose arrays have lanes."""
+        """The system's, with what is known of the states. The problem's arrays may have lanes."""
 
     @abstractmethod
     def _num_kets(self) -> int: ...

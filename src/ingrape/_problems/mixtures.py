@@ -1,4 +1,4 @@
-"""States that are sums of a few kets' density matrices, and what losses need of them without forming those."""
+"""States that are sums of a few kets' density matrices, and their losses without those matrices."""
 
 from typing import Any, NamedTuple
 

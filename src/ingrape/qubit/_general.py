@@ -1,6 +1,6 @@
 """Any two levels: the Bloch equation dr/dt = Ar + b for a general A, by the closed form of `_exponential`.
 
-Arrays end with an axis of columns, which are lanes or states. One that is the same in all has a single column.
+Arrays end with an axis of columns, which are lanes or states. One that all share has a single column.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,8 @@ _SMALL = 1.4
 
 Table = Float[Array, "C 3 4 #S"]
 """(A | b) for each weight."""
-Weights = Float[Array, "C M #S"]
+Weights = tuple[Float[Array, "M _ #S"], ...]
+"""In groups, of C in all."""
 Loop = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
@@ -52,7 +53,8 @@ def _parts(entries: Float[Array, "3 4 ..."]) -> tuple[Matrix, Vector]:
 
 def _exponentiate(table: Table, weights: Weights) -> tuple[Float[Array, "3 4 M #S"], Cubic, Interpolant]:
     """Each segment's (A | b), its characteristic polynomial, and ψ on the roots."""
-    entries = reduce(jnp.add, (table[c][:, :, None] * weights[c][None, None] for c in range(len(table))))
+    each = [group[:, k] for group in weights for k in range(group.shape[1])]
+    entries = reduce(jnp.add, (table[c][:, :, None] * weight[None, None] for c, weight in enumerate(each)))
     chi = _parts(entries)[0].cubic()
     # Decay rates obey the triangle inequality, so no root is larger than this.
     largest = jax.lax.stop_gradient(jnp.maximum(jnp.sqrt(jnp.abs(chi.linear)), jnp.abs(chi.square) / 2))
@@ -100,19 +102,22 @@ def _widened(array: Array, others: Any) -> Array:
     )
 
 
-def forward(loop: Loop, table: Table, weights: Weights, initial: Float[Array, "4 #S"]) -> tuple[Array, Array]:
-    """From Bloch vectors above their traces, to the final vectors (3, S) and those before each segment."""
+def forward(
+    loop: Loop, keep_edges: bool, table: Table, weights: Weights, initial: Float[Array, "4 #S"]
+) -> Array:
+    """From Bloch vectors above their traces to the final vectors (3, S), or all of them (3, M + 1, S)."""
     entries, _, psi = _exponentiate(table, weights)
     final, starts = loop(_carry_states)(entries, psi.value, _widened(initial[:3], entries), initial[3])
-    return jnp.stack(final), jnp.stack(starts)
+    return (
+        jnp.concatenate([jnp.stack(starts), jnp.stack(final)[:, None]], 1) if keep_edges else jnp.stack(final)
+    )
 
 
 def backward(
     loop: Loop,
     table: Table,
     weights: Weights,
-    starts: Float[Array, "3 M #S"],
-    traces: Float[Array, " #S"],
+    initial: Float[Array, "4 #S"],
     final: Float[Array, "3 #S"],
     sources: Float[Array, "3 M #S"] | None,
 ) -> tuple[list[list[Entry]], Float[Array, "4 S"]]:
@@ -122,9 +127,10 @@ def backward(
     χ's coefficients are those of a trace, of the principal minors and of a determinant.
     """
     entries, chi, psi = _exponentiate(table, weights)
-    final = _widened(final, (entries, starts, traces, sources))
-    initial, costate = loop(_carry_costates)(entries, psi.value, final, sources)
-    (matrix, pump), state, trace = _parts(entries), (starts[0], starts[1], starts[2]), traces[None]
+    # Finding the states again takes less time than keeping them would.
+    _, state = loop(_carry_states)(entries, psi.value, _widened(initial[:3], entries), initial[3])
+    earliest, costate = loop(_carry_costates)(entries, psi.value, _widened(final, (state, sources)), sources)
+    (matrix, pump), trace = _parts(entries), initial[3:]
     velocity = add(matrix.times(state), (pump[0] * trace, pump[1] * trace, pump[2] * trace))
     turned_costate, turned_velocity = matrix.transposed().times(costate), matrix.times(velocity)
     weighted, sloped = apply(psi.value, matrix.transposed(), costate), apply(psi.slope, matrix, velocity)
@@ -137,4 +143,4 @@ def backward(
         return found + (chi.square * m1 + m2) if i == j else found
 
     cotangents = [[*(of_entry(i, j) for j in range(3)), weighted[i] * trace] for i in range(3)]
-    return cotangents, jnp.stack([*initial, dot(weighted, pump).sum(0)])
+    return cotangents, jnp.stack([*earliest, dot(weighted, pump).sum(0)])

@@ -14,7 +14,9 @@ from ingrape._engines.generators.dense import Dense
 def test_a_large_closed_system_compiles_no_solve(decay, solves):
     hamiltonian, drives, (jump,), _ = oracles.ladder(33)
     system = ig.System(hamiltonian, drives, [decay * jump])
-    program = jax.make_jaxpr(lambda u: ig.evolve(system, ig.Pulse(u, None, 50.0), np.eye(33) / 33))(np.ones(1))
+    program = jax.make_jaxpr(lambda u: ig.evolve(system, ig.Pulse(u, None, 50.0), np.eye(33) / 33))(
+        np.ones(1)
+    )
     assert ("custom_linear_solve" in str(program)) is solves
 
 

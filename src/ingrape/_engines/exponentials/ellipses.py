@@ -47,7 +47,7 @@ class _Table(NamedTuple):
 
 
 def _coefficients(radius: float, sigma: float) -> np.ndarray:
-    """d_k, from Miller's recurrence for J_k(2r√σ)/σ^{k/2}. It has digits to spare, so each is rounded once."""
+    """d_k, from Miller's recurrence for J_k(2r√σ)/σ^{k/2}. With digits to spare, each is rounded once."""
     count = int(3 * radius) + 60
     with localcontext(prec=32):
         r, s = Decimal(radius), Decimal(sigma)
@@ -70,9 +70,13 @@ def _table(dtype: np.dtype) -> _Table:
             terms = max(_FEWEST_TERMS, int(np.sum(tails > np.finfo(dtype).eps * min(1, 8 * radius))))
             rows.append((length, radius, sigma, terms, sum(map(len, stored))))
             stored.append(series[: terms + SPARE_TERMS])
-    columns = np.array(rows).T.reshape(5, len(_SHAPES), -1)
+    length, radius, sigma, terms, start = np.array(rows).T.reshape(5, len(_SHAPES), -1)
     flat = np.concatenate([*stored, np.zeros(max(map(len, stored)) + 2)])
-    return _Table(*columns[:3].astype(dtype), *columns[3:].astype(np.int32), flat.astype(dtype))
+    reals, counts = (
+        (x.astype(dtype) for x in (length, radius, sigma)),
+        (x.astype(np.int32) for x in (terms, start)),
+    )
+    return _Table._make([*reals, *counts, flat.astype(dtype)])
 
 
 def most_terms(dtype: np.dtype) -> int:
@@ -131,5 +135,5 @@ def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
     return Fit(Series(*series), radius, substeps)
 
 
-def _look_up(column: np.ndarray, rows: Array) -> Array:
+def _look_up(column: np.ndarray, rows: Any) -> Array:
     return jnp.asarray(column.ravel()).at[rows].get(mode="clip")

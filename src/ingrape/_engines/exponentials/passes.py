@@ -139,9 +139,7 @@ def _backward_columns(
         costates, sums, tapes = summation.pull_back(
             *pair, jnp.broadcast_to(states, shape), costates, series, tapes
         )
-        return (costates if source is None else costates + source, tapes), _partly_summed(
-            form.slopes(sums, slopes)
-        )
+        return (costates if source is None else costates + source, tapes), _partly_summed(sums)
 
     final = jnp.broadcast_to(final, shape)
     start = final, summation.blank_tapes(form, final)

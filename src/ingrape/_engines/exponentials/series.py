@@ -9,13 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._batching.loops import one_kernel
-from ..generators.form import Count, Form, Generator, Segment, States, Tape, entry
+from ..generators.form import SHORT_TAPE, Count, Form, Generator, Segment, States, Tape, entry, total
 from .ellipses import SPARE_TERMS, Series, most_terms
-
-_COLUMNS_A_PRODUCT = 8
 
 
 @dataclass(frozen=True)
@@ -38,12 +37,6 @@ class Summation:
     def _count(self, series: Series) -> Count:
         return self.turns or series.terms
 
-    def _loop(self, series: Series, step: Callable[[Array, Any], Any], start: Any) -> Any:
-        if self.turns:
-            orders = jnp.arange(self.turns, dtype=series.terms.dtype)
-            return jax.lax.scan(lambda carry, k: (step(k, carry), None), start, orders)[0]
-        return jax.lax.fori_loop(jnp.zeros_like(series.terms), series.terms, step, start)
-
     def change(self, segment: Segment, states: States, series: Series) -> States:
         """e^L − 1 applied to the states. Summing it apart from the 1 keeps the trace and slow rates."""
         return self._run(self._change, segment, states, series)
@@ -53,20 +46,16 @@ class Summation:
         tape = form.write(form.tape(states, 2), 0, states)
         velocity = form.apply_to_row(segment.generator, tape, 0, states)
 
-        def clenshaw(carry: tuple[Array, States, Tape]) -> tuple[Array, States, Tape]:
-            k, current, tape = carry
-            following, tape = _following(segment, series.sigma, current, tape, k & 1, 1 - (k & 1), k > 0)
-            return k + 1, following + entry(coefficients, last - 1 - k) * velocity, tape
+        def clenshaw(k: Array, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+            following, tape = _following(segment, series.sigma, *carry, k & 1, 1 - (k & 1), k > 0)
+            return following + entry(coefficients, last - 1 - k) * velocity, tape
 
-        start = jnp.zeros_like(series.terms), entry(coefficients, last) * velocity, tape
-        if self.turns:
-            return jax.lax.scan(lambda carry, _: (clenshaw(carry), None), start, length=self.turns - 1)[0][1]
-        return jax.lax.while_loop(lambda carry: carry[0] < last, clenshaw, start)[1]
+        return _loop(0, last, clenshaw, (entry(coefficients, last) * velocity, tape))[0]
 
     def blank_tapes(self, form: Form, like: States) -> tuple[Tape, Tape]:
         """Room for `pull_back` to work in. It is passed from segment to segment, to be cleared only once."""
-        rows = (self.turns or most_terms(like.dtype) + SPARE_TERMS) + _COLUMNS_A_PRODUCT
-        return form.tape(like, rows), form.tape(like, rows if self.slopes is None else 2)
+        rows = (self.turns or most_terms(like.dtype) + SPARE_TERMS) + max(SHORT_TAPE, form.columns_an_outer)
+        return form.tape(like, rows), form.tape(like, rows if self.slopes is None else SHORT_TAPE)
 
     def pull_back(
         self,
@@ -80,7 +69,7 @@ class Summation:
         """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
         Term by term the integral is Σ_k g_k (P_k ρ)ᵀ, with g_k the partial sums of Clenshaw's recurrence
-        for the costates. It comes as a cotangent of the generator, or as the form's sums for `slopes`.
+        for the costates. It comes as a cotangent of the generator, or entry by entry for each of `slopes`.
         """
         earlier, sums, tapes = self._run(self._both_series, segment, adjoint, states, costates, series, tapes)
         if self.slopes is None:
@@ -104,22 +93,53 @@ class Summation:
             following, tape = _following(adjoint, sigma, *carry, row, row + 1, done > 0)
             return following + entry(coefficients, row) * costates, tape
 
-        earlier, partials = self._loop(series, backward, (entry(coefficients, count) * costates, tapes[0]))
+        earlier, partials = _loop(0, count, backward, (entry(coefficients, count) * costates, tapes[0]))
 
-        def forward(k: Array, carry: tuple[States, Tape, Any]) -> tuple[States, Tape, Any]:
-            row, before = (k, jnp.abs(k - 1)) if self.slopes is None else (k & 1, 1 - (k & 1))
-            following, tape = _following(segment, sigma, carry[0], carry[1], row, before, k > 0)
-            if self.slopes is None:
-                return following, tape, None
-            return (
-                following,
-                tape,
-                form.add_slopes(carry[2], self.slopes, form.read(partials, k, states), tape, row),
+        def forward(k: Array, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+            rows = (
+                (k, jnp.abs(k - 1))
+                if self.slopes is None
+                else (k & (SHORT_TAPE - 1), (k - 1) & (SHORT_TAPE - 1))
             )
+            return _following(segment, sigma, *carry, *rows, k > 0)
 
-        sums = None if self.slopes is None else form.blank_slopes(self.slopes, states)
-        _, powers, sums = self._loop(series, forward, (states, tapes[1], sums))
+        if (slopes := self.slopes) is None:
+            return earlier, None, (partials, _loop(0, count, forward, (states, tapes[1]))[1])
+
+        def several(block: Array, carry: tuple[tuple[States, Tape], list[States]]) -> Any:
+            """A sum over several terms at once passes over memory less often."""
+            first = block * SHORT_TAPE
+            if self.turns:
+                terms = _loop(0, SHORT_TAPE, lambda k, terms: forward(first + k, terms), carry[0])
+            else:
+                terms = _loop(first, jnp.minimum(first + SHORT_TAPE, count), forward, carry[0])
+            lefts = [
+                jnp.where(first + k < count, 1, 0).astype(sigma.dtype)
+                * form.read(partials, first + k, states)
+                for k in range(SHORT_TAPE)
+            ]
+            return terms, [
+                total(
+                    [
+                        before,
+                        *(left * form.apply_part(c, terms[1], k, states) for k, left in enumerate(lefts)),
+                    ]
+                )
+                for before, c in zip(carry[1], slopes, strict=True)
+            ]
+
+        start = (states, tapes[1]), [jnp.zeros_like(states)] * len(slopes)
+        (_, powers), sums = _loop(0, (count + SHORT_TAPE - 1) // SHORT_TAPE, several, start)
         return earlier, sums, (partials, powers)
+
+
+def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: Any) -> Any:
+    """With limits that are known now it is a `scan`, for which no host has to wait."""
+    if isinstance(first, int) and isinstance(last, int):
+        return jax.lax.scan(
+            lambda carry, k: (step(k, carry), None), start, np.arange(first, last, dtype=np.int32)
+        )[0]
+    return jax.lax.fori_loop(jnp.asarray(first, jnp.int32), last, step, start)
 
 
 def _following(
@@ -133,17 +153,14 @@ def _following(
 
 def _integral(segment: Segment, left: Tape, right: Tape, used: Count, like: States) -> Generator:
     """Σ left·rightᵀ over the first `used` rows, reduced to the entries that the form stores."""
-    form, rows = segment.form, max(1, _COLUMNS_A_PRODUCT // like.shape[-1])
+    form, rows = segment.form, max(1, segment.form.columns_an_outer // like.shape[-1])
 
-    def add_block(block: Array, total: Generator) -> Generator:
-        indices = [block * rows + k for k in range(rows)]
-        lefts = [jnp.where(index < used, form.read(left, index, like), 0) for index in indices]
-        rights = jnp.concatenate([form.read(right, index, like) for index in indices], -1)
-        (outer,) = jax.vjp(lambda generator: form.apply(generator, rights), segment.generator)[1](
-            jnp.concatenate(lefts, -1)
-        )
-        return jax.tree.map(jnp.add, total, outer)
+    def block(first: Count) -> Generator:
+        lefts = [jnp.where(first + k < used, form.read(left, first + k, like), 0) for k in range(rows)]
+        rights = [form.read(right, first + k, like) for k in range(rows)]
+        return form.outer(segment.generator, jnp.concatenate(lefts, -1), jnp.concatenate(rights, -1))
 
-    return jax.lax.fori_loop(
-        0, (used + rows - 1) // rows, add_block, jax.tree.map(jnp.zeros_like, segment.generator)
-    )
+    def add_block(index: Array, before: Generator) -> Generator:
+        return jax.tree.map(jnp.add, before, block(index * rows))
+
+    return _loop(1, (used + rows - 1) // rows, add_block, block(0))

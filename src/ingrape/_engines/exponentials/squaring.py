@@ -38,7 +38,7 @@ def _exponential(
     terms = _count_terms(norm * scale)
     identity = jnp.asarray(np.eye(round(len(matrix) ** 0.5)).reshape(1, -1), matrix.dtype)
     if not kets:
-        # What leaves a level is what the others gain. Their sum keeps a slow decay that a difference would lose.
+        # What leaves a level is what the others gain. Their sum keeps a decay that a difference would lose.
         own = jnp.eye(len(matrix), dtype=bool) & (identity > 0)
         gains = jnp.where(own, 0, matrix) @ identity.T
         matrix = jnp.where(own, -gains, matrix)

@@ -61,7 +61,7 @@ class Steps:
     def _of_sums(self, weights: Weights, sums: Any) -> Cotangents:
         if (slopes := self.summation.slopes) is None:
             return self._of_generator(weights, sums)
-        found = dict(zip(slopes, map(jnp.sum, self.form.slopes(sums, slopes)), strict=True))
+        found = dict(zip(slopes, map(jnp.sum, sums), strict=True))
         zero = jnp.zeros((), weights.dtype)
         return eqx.filter(self.form, False), jnp.stack([found.get(c, zero) for c in range(len(weights))])
 

@@ -35,11 +35,11 @@ class _Sum(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """`count` equal substeps. A segment that is handed in is one of them."""
+    """`number` equal substeps. A segment that is handed in is one of them."""
 
     summation: Summation
     series: Series
-    count: Array
+    number: Array
 
     def _substep(self, segment: Segment, states: _Sum) -> _Sum:
         return states.plus(self.summation.change(segment, states.total, self.series))
@@ -57,18 +57,21 @@ class Pieces(NamedTuple):
     def _blank_integral(self, segment: Segment, like: States) -> _Sum:
         if (slopes := self.summation.slopes) is None:
             return _Sum.of(jax.tree.map(jnp.zeros_like, segment.generator))
-        return _Sum.of(segment.form.blank_slopes(slopes, like))
+        return _Sum.of([jnp.zeros_like(like)] * len(slopes))
 
     def advance(self, segment: Segment, states: States) -> States:
-        return jax.lax.fori_loop(0, self.count, lambda _, x: self._substep(segment, x), _Sum.of(states)).total
+        return jax.lax.fori_loop(
+            0, self.number, lambda _, x: self._substep(segment, x), _Sum.of(states)
+        ).total
 
     def pull_back(
         self, segment: Segment, adjoint: Segment, states: States, costates: States
     ) -> tuple[States, Any]:
         """The sum of the substeps' integrals.
 
-        Their number is not known when memory is laid out, so states are recomputed from checkpoints. Substep p
-        is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's digits in place.
+        Their number is not known when memory is laid out, so states are recomputed from checkpoints.
+        Substep p is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's
+        digits in place.
         """
         places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
 
@@ -80,7 +83,7 @@ class Pieces(NamedTuple):
             return jax.tree.map(lambda slots, new: slots.at[slot(position + 1)].set(new), saved, later)
 
         def substep(done: Count, carry: tuple[_Sum, Any]) -> tuple[_Sum, Any]:
-            position = self.count - 1 - done
+            position = self.number - 1 - done
             stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
             saved = jax.lax.fori_loop(
                 jnp.where(done == 0, 0, position - stale), position, recompute, carry[0]
@@ -93,18 +96,18 @@ class Pieces(NamedTuple):
             self._blank_integral(segment, states),
             self.summation.blank_tapes(segment.form, states),
         )
-        earlier, integrals, _ = jax.lax.fori_loop(0, self.count, substep, (saved, start))[1]
+        earlier, integrals, _ = jax.lax.fori_loop(0, self.number, substep, (saved, start))[1]
         return earlier.total, integrals.total
 
     def _terms(self, turns: int) -> Array:
         """A series of no terms leaves the states as they are."""
-        return jnp.where(jnp.arange(turns, dtype=self.count.dtype) < self.count, self.series.terms, 0)
+        return jnp.where(jnp.arange(turns, dtype=self.number.dtype) < self.number, self.series.terms, 0)
 
     def _with_terms(self, terms: Array) -> "Pieces":
         return self._replace(series=self.series._replace(terms=terms))
 
     def advance_fixed(self, segment: Segment, states: States, turns: int) -> tuple[States, Array]:
-        """In a fixed number of turns, at least `count`. It also gives the states before each."""
+        """In a fixed number of turns, at least `number`. It also gives the states before each."""
 
         def substep(states: _Sum, terms: Array) -> tuple[_Sum, States]:
             return self._with_terms(terms)._substep(segment, states), states.total

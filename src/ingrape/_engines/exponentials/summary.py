@@ -35,9 +35,7 @@ def in_words(schedule: Schedule, squares: bool) -> list[str]:
             )
     if shortcut.any():
         method = (
-            "by scaling and squaring: a series would be longer"
-            if squares
-            else "straight to the steady state, which is reached"
+            "by scaling and squaring: a series would be longer" if squares else "straight to the steady state"
         )
         lines.append(f"{counted(shortcut.sum(), 'segment')} {method}.")
     return lines

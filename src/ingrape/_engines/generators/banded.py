@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from ..._batching.loops import VECTOR
 from ..._model.lindbladian import Lindbladian
 from ..._model.structure import Bands, Diagonals
-from .form import Count, Generator, States, Tape, Weights, combine, population_gain, total
+from .form import SHORT_TAPE, Count, Generator, States, Tape, Weights, combine, population_gain, total
 from .stencil import Owners, Stencil, in_layers, staggered
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
@@ -108,8 +108,8 @@ class Banded(Stencil):
     """
 
     table: Float[Array, "layers shifts N N #S"]
-    rates: Float[Array, "C N N"] | None
     owners: Owners = eqx.field(static=True)
+    rates: Float[Array, "C N N"] | None
     straight: Shifts = eqx.field(static=True)
     crossed: Shifts = eqx.field(static=True)
 
@@ -123,7 +123,7 @@ class Banded(Stencil):
         index = np.array(owners)
         table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
         rates = None if folded else lindbladian.rate_matrices()
-        return Banded(staggered(table), rates, owners, real, tuple((j, i) for i, j in imag))
+        return Banded(staggered(table), owners, rates, real, tuple((j, i) for i, j in imag))
 
     @property
     def elementwise(self) -> bool:
@@ -140,8 +140,8 @@ class Banded(Stencil):
         moved[len(self.straight) :] = [part.swapaxes(1, 2) for part in moved[len(self.straight) :]]
         return Banded(
             staggered(jnp.stack(moved, 1)),
-            None if self.rates is None else self.rates.mT,
             self.owners,
+            None if self.rates is None else self.rates.mT,
             tuple((-i, -j) for i, j in self.straight),
             tuple((-j, -i) for i, j in self.crossed),
         )
@@ -155,11 +155,15 @@ class Banded(Stencil):
         return reach, reach
 
     def tape(self, like: States, rows: int) -> Tape:
-        """With too few columns to vectorise over, it also holds the last row's transpose."""
-        return self._blank(like, rows), self._blank(like, 1) if like.shape[-1] < VECTOR else None
+        """With too few columns to vectorise over, it also holds the transposes of the last few rows."""
+        return self._blank(like, rows), self._blank(like, min(rows, SHORT_TAPE)) if like.shape[
+            -1
+        ] < VECTOR else None
 
     def write(self, tape: Tape, row: Count, states: States) -> Tape:
-        turned = None if tape[1] is None else self._put(tape[1], 0, states.swapaxes(0, 1))
+        turned = (
+            None if tape[1] is None else self._put(tape[1], row & (SHORT_TAPE - 1), states.swapaxes(0, 1))
+        )
         return self._put(tape[0], row, states), turned
 
     def read(self, tape: Tape, row: Count, like: States) -> States:
@@ -172,7 +176,7 @@ class Banded(Stencil):
             i, j = self.crossed[d - len(self.straight)]
             if tape[1] is None:
                 return self._shifted(tape[0], row, (j, i)).swapaxes(0, 1)
-            return self._shifted(tape[1], 0, (i, j))
+            return self._shifted(tape[1], row & (SHORT_TAPE - 1), (i, j))
 
         return total(scale * source(d) for d, scale in coefficients.items())
 

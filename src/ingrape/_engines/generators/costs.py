@@ -70,7 +70,7 @@ def ket_plans(structure: Structure, num_kets: int) -> list[Plan]:
         options.append(Plan("banded", _banded_time(diagonals, size, num_kets), stored))
     if structure.couplings is not None:
         entries = len(structure.couplings.places)
-        options.append(Plan("scattered", 5 + entries * (2 + num_kets) * 1e-3, 4 * operators * entries))
+        options.append(Plan("scattered", 5 + entries * num_kets * 3e-3, 4 * operators * entries))
     return sorted(options, key=lambda plan: plan.apply_time)
 
 

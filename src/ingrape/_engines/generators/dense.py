@@ -1,8 +1,8 @@
 """The generator stored as one matrix."""
 
 from math import isqrt
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,10 @@ class Dense(Form):
     """The whole matrix, transposed. Fastest for small N."""
 
     table: Float[Array, "C D*D #S"]
+    turned: bool = eqx.field(static=True, default=False)
+    """A large matrix is not copied for the adjoint, so that both passes read the same one from cache."""
+
+    columns_an_outer = 20
 
     @staticmethod
     def _of_matrices(matrices: Float[Array, "C D D"]) -> "Dense":
@@ -63,7 +67,11 @@ class Dense(Form):
         return combine(weights[:, 0], self.table)
 
     def apply(self, generator: Generator, states: States) -> States:
-        return (states.T @ self.matrix(generator, states.dtype)).T
+        matrix = generator.reshape(self.grid * 2)
+        return matrix @ states if self.turned else (states.T @ matrix).T
+
+    def outer(self, generator: Generator, left: States, right: States) -> Generator:
+        return (right @ left.T).reshape(generator.shape)
 
     def _level(self, tape: Tape, row: Count, level: int) -> Float[Array, "1 S"]:
         corner = [jnp.asarray(index, jnp.int32) for index in (row, level, 0)]
@@ -76,17 +84,12 @@ class Dense(Form):
         return total(generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size))
 
     def adjoint(self) -> "Dense":
+        if not self.elementwise:
+            return Dense(self.table, turned=True)
         return Dense._of_matrices(self.table.reshape(-1, *self.grid * 2).mT)
 
-    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
-        return [jnp.zeros_like(like)] * len(wanted)
-
-    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
-        pairs = zip(sums, wanted, strict=True)
-        return [before + left * self.apply_to_row(self.table[c], tape, row, left) for before, c in pairs]
-
-    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
-        return sums
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+        return self.apply_to_row(self.table[weight], tape, row, like)
 
     def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:
         return generator.reshape(self.grid * 2)

@@ -8,7 +8,7 @@ generator is its transpose.
 from abc import abstractmethod
 from functools import reduce
 from math import prod
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-# Each state is laid out on its form's grid of D numbers. A reshape inside a loop would keep it from vectorising.
+# Each state is laid out on its form's grid of D numbers. A reshape in a loop would stop it vectorising.
 States = Float[Array, "*grid S"]
 Weights = Float[Array, "C #S"]
 # A pytree of arrays that only its own form can read.
@@ -25,6 +25,7 @@ Generator = Any
 Tape = Any
 Count = Int[Array, ""] | int
 
+SHORT_TAPE = 4  # rows, a power of two
 _SHORT_SUM = 4  # the most terms for which a written-out sum is faster than a product
 
 
@@ -41,6 +42,9 @@ def flat(states: States) -> Float[Array, "D S"]:
 
 
 class Form(eqx.Module):
+    columns_an_outer: ClassVar[int] = 4
+    """How many columns `outer` should take at once."""
+
     @property
     @abstractmethod
     def grid(self) -> tuple[int, ...]: ...
@@ -59,7 +63,7 @@ class Form(eqx.Module):
     @property
     def elementwise(self) -> bool:
         """Whether it needs no library call. Then each column may have its own weights and its own form, whose
-        arrays all end with an axis of columns, and the methods for slopes exist."""
+        arrays all end with an axis of columns, and `apply_part` exists."""
         return False
 
     def own_bytes(self) -> int:
@@ -85,15 +89,12 @@ class Form(eqx.Module):
         """The row must be the last that was written."""
         return self.apply(generator, self.read(tape, row, like))
 
-    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
-        """Running sums, from which `slopes` gives Σ ⟨left, L_c·row⟩ for each wanted c."""
-        raise NotImplementedError
+    def outer(self, generator: Generator, left: States, right: States) -> Generator:
+        """left·rightᵀ, reduced to the entries that the generator stores."""
+        return jax.vjp(lambda generator: self.apply(generator, right), generator)[1](left)[0]
 
-    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
-        raise NotImplementedError
-
-    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
-        """Each is still to be summed over all axes but the last."""
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+        """L_c alone applied to a row of a short tape."""
         raise NotImplementedError
 
     def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:

@@ -19,6 +19,8 @@ from ..._model.structure import Bands
 from .form import Count, Form, Generator, States, Tape, Weights, combine, total
 from .stencil import Owners, Stencil, in_layers, staggered
 
+_WIDEST_STRIP = 48  # each of its entries is unrolled
+
 
 class Spectra(NamedTuple):
     """Bounds on the eigenvalues of H₀ and of each drive."""
@@ -123,9 +125,8 @@ class ScatteredKets(Form):
     def of(stacks: tuple[Any, Any], couplings: Pattern, kind: np.dtype) -> "tuple[ScatteredKets, Spectra]":
         size, (_, rows, columns) = couplings.shape[-1], couplings.indices
         lengths = np.bincount(rows, minlength=size)
-        width = (
-            int(lengths.max()) if lengths.max() <= 2 * lengths.mean() else int(np.ceil(lengths.mean() / 2))
-        )
+        even = lengths.max() <= min(2 * lengths.mean(), _WIDEST_STRIP)
+        width = int(lengths.max() if even else min(np.ceil(lengths.mean() / 2), _WIDEST_STRIP))
         strips, along = -(-lengths // width), np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
         owners, grid = np.repeat(np.arange(size), strips), np.full((width, strips.sum()), -1)
         grid[along % width, (np.cumsum(strips) - strips)[rows] + along // width] = columns
@@ -150,16 +151,16 @@ class ScatteredKets(Form):
         return eqx.tree_at(lambda form: form.table, self, -self.table)
 
     def apply(self, generator: Generator, states: States) -> States:
-        (imag, real), (top, bottom) = (
-            generator[..., None],
-            (half.at[self.columns].get(mode="promise_in_bounds") for half in states),
+        imag, real = generator[..., None]
+        top, bottom = (half.at[self.columns].get(mode="promise_in_bounds") for half in states)
+        strips = jnp.stack([total(list(imag * top + real * bottom)), total(list(imag * bottom - real * top))])
+        if self.rows is None:
+            return strips
+        return (
+            jnp.zeros_like(states)
+            .at[:, self.rows]
+            .add(strips, indices_are_sorted=True, mode="promise_in_bounds")
         )
-        strips = [(imag * top + real * bottom).sum(0), (imag * bottom - real * top).sum(0)]
-        if self.rows is not None:
-            strips = [
-                jax.ops.segment_sum(part, self.rows, self.levels, indices_are_sorted=True) for part in strips
-            ]
-        return jnp.stack(strips)
 
 
 def with_identity(hamiltonians: Complex[Array, "1+K N N"]) -> Complex[Array, "2+K N N"]:

@@ -43,10 +43,10 @@ class Operators(Form):
             scale * jnp.concatenate([real, imag], -1),
             scale * jnp.concatenate([imag, -real], -1),
         ]
-        right = [one_sided[None, :, :size], -one_sided[None, :, size:], real, imag]
         rates = None if self.rates is None else combine(weights, self.rates)
-        # Laid out so that each of the two products in `apply` is one plain matrix multiplication.
-        return jnp.concatenate(left).swapaxes(0, 1), jnp.concatenate(right).mT, rates
+        own = jnp.concatenate([one_sided[:, :size].T, -one_sided[:, size:].T])
+        # Laid out for plain matrix products. The jumps stand apart, since they seldom need a cotangent.
+        return jnp.concatenate(left).swapaxes(0, 1), own, jnp.concatenate([real, imag]).mT, rates
 
     def adjoint(self) -> Self:
         real, imag = jnp.split(self.one_sided, 2, -1)
@@ -60,9 +60,11 @@ class Operators(Form):
         )
 
     def apply(self, generator: Generator, states: States) -> States:
-        left, right, rates = generator
+        left, own, right, rates = generator
         square = jnp.moveaxis(states, -1, 0)
         products = jnp.einsum("itk,skj->sitj", left, jnp.concatenate([square, square.mT], 1))
-        factors = jnp.concatenate([square[:, :, None], square.mT[:, :, None], products[:, :, 1:]], 2)
-        result = jnp.moveaxis(products[:, :, 0] + jnp.einsum("sitk,tkj->sij", factors, right), 0, -1)
+        result = products[:, :, 0] + jnp.concatenate([square, square.mT], 2) @ own
+        if self.owners:
+            result += jnp.einsum("sitk,tkj->sij", products[:, :, 1:], right)
+        result = jnp.moveaxis(result, 0, -1)
         return result if rates is None else result + population_gain(rates, states)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ Owners = tuple[tuple[int, ...], ...]
 
 
 def in_layers(users: Sequence[Sequence[int]]) -> Owners:
-    """From the weights that reach each diagonal. Most reach few, so a layer for each would be mostly empty."""
+    """From the weights that reach each diagonal. Most reach few, so a layer each would be mostly empty."""
     depth = max(map(len, users))
     return tuple(zip(*([*each, *[-1] * (depth - len(each))] for each in users), strict=True))
 
@@ -111,14 +111,5 @@ class Stencil(Form):
             for layer, d in np.argwhere(np.array(self.owners) == weight)
         }
 
-    def blank_slopes(self, wanted: tuple[int, ...], like: States) -> Any:
-        return [jnp.zeros_like(like)] * len(wanted)
-
-    def add_slopes(self, sums: Any, wanted: tuple[int, ...], left: States, tape: Tape, row: Count) -> Any:
-        return [
-            before + left * self._sum(own, tape, row) if (own := self._owned_by(weight)) else before
-            for before, weight in zip(sums, wanted, strict=True)
-        ]
-
-    def slopes(self, sums: Any, wanted: tuple[int, ...]) -> list[States]:
-        return sums
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+        return self._sum(own, tape, row) if (own := self._owned_by(weight)) else jnp.zeros_like(like)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .task import Task
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
 
 class Layout(NamedTuple):
@@ -32,6 +34,8 @@ class Layout(NamedTuple):
     width: int
     """Lanes on each device."""
     devices: tuple[Any, ...]
+    fills_cores: bool = False
+    """Whether there are blocks enough for every core, so that splitting a block's kernels would only cost."""
 
     @property
     def block(self) -> int:
@@ -110,11 +114,17 @@ class Program:
         turns, run = np.int32(0), self.facts.run
         with ThreadPoolExecutor() as pool:  # compiling one program overlaps with tracing the next
             jobs = [
-                pool.submit(self._lower(partial(_advance, stage), (run, search), turns).compile)
+                pool.submit(self._compile, self._lower(partial(_advance, stage), (run, search), turns))
                 for stage, search in enumerate(self.facts.searches)
             ]
-            jobs.append(pool.submit(self._lower(loop.finish, (run,)).compile))
+            jobs.append(pool.submit(self._compile, self._lower(loop.finish, (run,))))
             *self.advance, self.finish = (job.result() for job in jobs)
+
+    def _compile(self, lowered: Any) -> Any:
+        if self.layout is not None and self.layout.fills_cores:
+            with suppress(jax.errors.JaxRuntimeError):  # XLA's options change between versions
+                return lowered.compile(_ONE_THREAD)
+        return lowered.compile()
 
     @cached_property
     def blanks(self) -> Any:
@@ -138,7 +148,7 @@ class Program:
         arguments = (_shapes(self._skeleton), *per_lane, *shared)
         if self.layout is None:
             return jax.jit(call).lower(*arguments)
-        varying, width, devices = self.layout
+        varying, width, devices, _ = self.layout
         axes = ([0 if varies else None for varies in varying], *[0] * len(per_lane), *[None] * len(shared))
         mesh = Mesh(np.array(devices), ("lanes",))
 
@@ -153,6 +163,8 @@ class Program:
             return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*lanes, *leaf.shape), leaf.dtype), tree)
 
         block = jax.vmap(call, axes, axis_size=width)
+        if len(devices) == 1:
+            return jax.jit(block).lower(*for_each_axis(widen, arguments))
         # Each device runs its own loop, and waits for no other.
         sharded = jax.shard_map(
             block, mesh=mesh, in_specs=for_each_axis(spec), out_specs=spec(0), check_vma=False

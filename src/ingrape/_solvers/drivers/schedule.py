@@ -48,7 +48,13 @@ class Plan(NamedTuple):
             width = min(
                 width, _CPU_WIDTH, VECTOR * math.ceil(spread / VECTOR) if spread > 2 else spread, widest
             )
-        return Layout(varying, max(1, int(width)), devices)
+        width = max(1, int(width))
+        return Layout(
+            varying,
+            width,
+            devices,
+            devices[0].platform == "cpu" and self.cohort > width * (count_cores() - 1) > 0,
+        )
 
     def count_threads(self, program: Program) -> int:
         """How many blocks run at once. It has no effect on the result."""

@@ -1,4 +1,4 @@
-"""Blocks of a sweep's lanes on several cores. Each thread has its own queue in JAX, so their calls overlap."""
+"""Blocks of a sweep's lanes on several cores. Each thread has its own queue in JAX, so calls overlap."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
