@@ -1,10 +1,13 @@
 """Expected values from SciPy and mpmath. Nothing here calls ingrape."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import mpmath
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm, expm_frechet
+from scipy.sparse.linalg import expm_multiply
 
 SX = np.array([[0, 1], [1, 0]], complex)
 SY = np.array([[0, -1j], [1j, 0]])
@@ -159,3 +162,63 @@ def exact_segment(omega, mu, gamma, u, n, dt, r):
 def exact_fidelity(rho_factor, sigma_factor):
     """F(AA†, BB†) is the squared sum of the singular values of A†B."""
     return np.linalg.svd(rho_factor.conj().T @ sigma_factor, compute_uv=False).sum() ** 2
+
+
+def lowering(size):
+    return np.diag(np.arange(1, size) ** 0.5, 1)
+
+
+def on_spins(count, factors):
+    matrices = [sparse.csr_array(factors.get(site, np.eye(2))) for site in range(count)]
+    return reduce(lambda left, right: sparse.kron(left, right, "csr"), matrices)
+
+
+def spin_chain(count):
+    """Heisenberg's, whose spectrum is degenerate, with sparse operators."""
+    drift = sum(on_spins(count, {k: s, k + 1: s}) for k in range(count - 1) for s in (SX, SY, SZ))
+    return Model(drift, [sum(on_spins(count, {k: SX}) for k in range(count)), on_spins(count, {0: SY})])
+
+
+def transmons(levels, slowing=1.0):
+    """Two of them, in nanoseconds, with lifetimes of `slowing` times 50 μs."""
+    b1, b2 = np.kron(lowering(levels), np.eye(levels)), np.kron(np.eye(levels), lowering(levels))
+    n1, n2 = b1.T @ b1, b2.T @ b2
+    energies = 0.28 * n1 - 0.13 * n1 @ n1 + 0.14 * (n2 - n2 @ n2) + 0.005 * (b1.T @ b2 + b2.T @ b1)
+    jumps = [jump / (5e4 * slowing) ** 0.5 for jump in (b1, b2, n1 + n2)]
+    return Model(2 * np.pi * energies, [(b1 + b1.T) / 2, 0.5j * (b2.T - b2)], jumps)
+
+
+def random_ket(rng, size):
+    return (ket := random_matrix(rng, size, 1)[:, 0]) / np.linalg.norm(ket)
+
+
+def ket_and_slopes(model, u, dt, ket):
+    """A closed system's final ket, and its derivative in each u."""
+    drift, *drives = (-1j * sparse.csr_array(h) for h in (model.hamiltonian, *model.drives))
+    kets = [np.asarray(ket, complex)]
+    for row, step in zip(u, dt, strict=True):
+        generator = step * sum((x * drive for x, drive in zip(row, drives, strict=True)), drift)
+        if len(ket) <= 100:
+            pairs = [expm_frechet(generator.toarray(), step * drive.toarray()) for drive in drives]
+            kets = [*(pairs[0][0] @ x for x in kets), *(change @ kets[0] for _, change in pairs)]
+            continue
+        blocks = [
+            sparse.block_array([[generator, step * drive], [None, generator]]).tocsr() for drive in drives
+        ]
+        changes = [expm_multiply(block, np.r_[0 * kets[0], kets[0]])[: len(ket)] for block in blocks]
+        kets = [*expm_multiply(generator, np.transpose(kets)).T, *changes]
+    return kets[0], np.reshape(kets[1:], (*np.shape(u), -1))
+
+
+def infidelity_and_gradient(model, u, dt, ket, target):
+    final, slopes = ket_and_slopes(model, u, dt, ket)
+    overlap = np.vdot(target, final)
+    return 1 - abs(overlap) ** 2, -2 * (overlap.conj() * (slopes @ np.conj(target))).real
+
+
+def gate_infidelity(model, pulse, gate, subspace):
+    size, levels = len(subspace), len(model.hamiltonian)
+    kept = [i + levels * j for j in subspace for i in subspace]
+    block = model.channel(*pulse)[np.ix_(kept, kept)]
+    process = np.vdot(np.kron(gate.conj(), gate), block).real / size**2
+    return 1 - (size * process + block[:: size + 1, :: size + 1].sum().real / size) / (size + 1)

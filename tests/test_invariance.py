@@ -15,6 +15,7 @@ from ingrape import penalties
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SEEDS = range(3)
+KINDS = {"closed": 3, "two levels": 2}
 
 
 class Case(NamedTuple):
@@ -32,15 +33,22 @@ class Case(NamedTuple):
 
 
 def random_case(seed, size):
+    """A `size` may also name a kind of system."""
+    kind, size = (size, KINDS[size]) if size in KINDS else (None, size)
     rng, qubit = np.random.default_rng([seed, size]), None
-    if size == 2:
+    if kind == "closed":
+        model = oracles.random_model(rng, size, 2, 0, (0,))
+    elif size == 2 and kind is None:
         qubit = rng.uniform([-2, 0.2, 0.01], [2, 1, 0.3])
         model = oracles.qubit(*qubit)
     else:
         model = oracles.random_model(rng, size, 2, 1, (2,))
     u, n, _ = oracles.random_pulse(rng, model, 3)
     dt = rng.uniform(0.5, 1.5, 3) * [0.05, 0.6, 3.0]
-    start, target = oracles.random_state(rng, size, 1 + seed % size), oracles.random_state(rng, size, 2)
+    start, target = (
+        oracles.random_state(rng, size, 1 if kind == "closed" else 1 + seed % size),
+        oracles.random_state(rng, size, 2),
+    )
     observable, turn = (oracles.random_hermitian(rng, size) for _ in range(2))
     return Case(model, u, n, dt, start, target, observable, expm(1j * turn), qubit)
 
@@ -167,6 +175,8 @@ ENGINES = [
     pytest.param("wilcox", 3, marks=pytest.mark.slow),
     pytest.param("expm", 3, marks=pytest.mark.slow),
     pytest.param("wilcox", 8, marks=pytest.mark.slow),
+    pytest.param("auto", "closed", marks=pytest.mark.slow),
+    pytest.param("auto", "two levels", marks=pytest.mark.slow),
 ]
 
 
@@ -248,3 +258,9 @@ def test_a_solve_and_its_gradient_check(name):
 
     case, other = changed(name, 1, 3)
     assert_close(solve(other), solve(case), 1e-8)
+
+
+@pytest.mark.slow
+def test_the_schedule_for_accelerators(monkeypatch):
+    monkeypatch.setenv("INGRAPE_SCHEDULE", "accelerator")
+    test_the_gradient("wilcox", 3)

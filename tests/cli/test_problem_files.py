@@ -110,7 +110,7 @@ def test_init_writes_a_file_that_reads(kind, ingrape):
         ("n_bounds = [0, 50]", 'guess = "absent.csv"', ["absent.csv"]),
         ("segments = 10", "segments = 2_000_000", ["control.segments", "limit"]),
         ("tol = 1e-10", "[sweep]\nstarts = 900_000\nmu = [1, 2]", ["sweep", "limit"]),
-        (QUBIT, 'kind = "general"\nhamiltonian = { name = "number", levels = 9999 }', ["limit"]),
+        (QUBIT, 'kind = "general"\nhamiltonian = { name = "number", levels = 9_999_999 }', ["limit"]),
         (QUBIT, 'kind = "general"\nhamiltonian = "sigma_xx"', ["system.hamiltonian", "'sigma_x'"]),
         (QUBIT, 'kind = "general"\nhamiltonian = [[0, 1], [0, 0]]', ["Hermitian"]),
     ],

@@ -14,12 +14,15 @@ import oracles
 import pytest
 from cases import assert_close, first_example, replayed
 from jax.sharding import Mesh, PartitionSpec
+from scipy import sparse
 
 import ingrape as ig
+from ingrape._engines.exponentials import chain
 
 POINT = np.array([0.7, -0.4])
 N, DT = np.array([[0.5], [2.0]]), np.array([0.3, 4.0])  # a short segment and a long one
 START = oracles.density([0.6, 0, -0.8])
+DECAY = {"bloch": 0.05, "kets": 0.0}
 MESH = Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("outer", "inner"))
 
 
@@ -62,13 +65,17 @@ def composed(outer, inner, function):
 
 def height(engine, x):
     """x sets the drive, and the frequency too."""
-    qubit = ig.Qubit(1 + x[0] / 2, 0.4, 0.05)
-    return ig.evolve(qubit, ig.Pulse(x, N, DT), START, engine=engine)[0, 0].real
+    if engine in ("bloch", "kets"):
+        hamiltonian, drives, *decay = oracles.qubit(1.0, 0.4, DECAY[engine])
+        system = ig.System((1 + x[0] / 2) * hamiltonian, drives, *decay)
+    else:
+        system = ig.Qubit(1 + x[0] / 2, 0.4, 0.05)
+    return ig.evolve(system, ig.Pulse(x, N, DT), START, engine=engine)[0, 0].real
 
 
-def plain_height(x):
+def plain_height(x, decay=0.05):
     """Matrix products alone, of which no transformation can make a mistake."""
-    drift, drive, bath = oracles.qubit(1.0, 0.4, 0.05).table()
+    drift, drive, bath = oracles.qubit(1.0, 0.4, decay).table()
     detuning = oracles.qubit(1.0, 0.0, 0.0).table()[0]
     state = START.ravel("F")
     for u, n, dt in zip(x, N[:, 0], DT, strict=True):
@@ -92,8 +99,35 @@ def test_a_cell_of_the_table(outer, inner):
     size = abs(reference).max()
     assert size > 1e-3
     assert_close(reference, composed(outer, inner, plain_height), 1e-10 * size)
-    for engine in ("analytic", "wilcox"):
+    for engine in ("analytic", "bloch", "wilcox"):
         assert_close(composed(outer, inner, partial(height, engine)), reference, 1e-10 * size)
+    closed = composed(outer, inner, partial(plain_height, decay=0.0))
+    assert_close(composed(outer, inner, partial(height, "kets")), closed, 1e-10 * abs(closed).max())
+
+
+def shared_excitation(x):
+    """Two of 300 levels are joined, by sparse operators, and evolve as the closed qubit does."""
+    drift, drive = (
+        sparse.block_diag([block, sparse.eye_array(298)]) for block in (np.diag([0, 1]), 0.4 * oracles.SX)
+    )
+    ket, ground = np.pad([0.1**0.5, 0.9**0.5], (0, 298)), np.eye(300)[0]
+    problem = ig.Problem(ig.System(drift, [drift, drive]), ket, ig.Infidelity(ground))
+    return 1 - problem(ig.Pulse(jnp.stack([jnp.full(2, x[0] / 2), x], 1), None, DT))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("outer", "inner"), [("vmap", "grad"), ("hessian", "scan"), ("shard_map", "checkpoint")]
+)
+@pytest.mark.parametrize("path", ["sparse", "accelerator", "stretches"])
+def test_the_other_paths_of_those_engines(path, outer, inner, monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setenv("INGRAPE_SCHEDULE", "accelerator" if path == "accelerator" else "cpu")
+    monkeypatch.setattr(chain, "count_stretches", lambda *_: 2 if path == "stretches" else 1)
+    ours = shared_excitation if path == "sparse" else partial(height, "wilcox")
+    exact = composed(outer, inner, partial(plain_height, decay=0.0 if path == "sparse" else 0.05))
+    assert_close(composed(outer, inner, ours), exact, 1e-10 * abs(exact).max())
+    jax.clear_caches()
 
 
 def test_the_manual_shows_the_cells_that_are_tested(root):
@@ -119,7 +153,10 @@ FORWARD = {
 }
 
 
-@pytest.mark.parametrize("engine", ["analytic", pytest.param("wilcox", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "engine",
+    ["analytic", *(pytest.param(name, marks=pytest.mark.slow) for name in ("bloch", "kets", "wilcox"))],
+)
 @pytest.mark.parametrize("mode", FORWARD)
 def test_forward_mode_through_a_custom_vjp_says_what_to_use(mode, engine):
     with pytest.raises(TypeError, match='Use engine="expm"'):

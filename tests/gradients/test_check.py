@@ -54,3 +54,13 @@ def test_a_gate_with_controls_on_their_bounds():
     assert [(row.method, row.passed) for row in report.rows] == [
         (method, True) for method in ("wilcox", "finite differences", "supplied")
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "jumps", "engine"), [(2, 1, "bloch"), (3, 0, "kets")])
+def test_every_engine_that_applies_has_a_row(size, jumps, engine):
+    model = oracles.random_model(np.random.default_rng(0), size, 1, jumps, ())
+    problem = ig.GateProblem(ig.System(*model), np.eye(size)[::-1])
+    report = ig.check_gradients(problem, ig.PiecewiseConstant([0.3, -1.0], duration=2.0))
+    assert report.passed
+    assert [row.method for row in report.rows] == [engine, "wilcox", "finite differences"]

@@ -23,6 +23,7 @@ from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
+from .._support.text import counted
 from ..qubit import _general
 from .engine import Cost, Engine, Evolved, Stack
 from .generators.dense import Dense
@@ -117,11 +118,30 @@ _propagate.def_fwd(_vjp_forward)
 _propagate.def_bwd(_vjp_backward)
 
 
+def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4"], tuple[Array, ...]]:
+    """(A | b) for each weight, and the weights."""
+    dtype = pulse.dt.dtype
+    matrices = Dense.of(system._lindbladian(dtype)).table.reshape(-1, 4, 4)
+    table = jnp.einsum("ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype))
+    return table, tuple(group for group in pulse._weight_groups() if group.size)
+
+
+def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array:
+    matrices, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
+    each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
+    decay, angle = (
+        total(weight * size[c] for c, weight in enumerate(each))
+        for size in (jnp.abs(jnp.trace(matrices, axis1=1, axis2=2)), jnp.abs(matrices).sum(2).max(1))
+    )
+    return any_lane((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[table.dtype.itemsize]))
+
+
 @dataclass(frozen=True)
 class Bloch(Engine):
     accelerator: bool = False
 
     name = "bloch"
+    merit = "the system has two levels, which have a closed form"
 
     @classmethod
     def lacks(cls, structure: Structure) -> str | None:
@@ -140,12 +160,7 @@ class Bloch(Engine):
         return Cost(np.dtype(dtype).itemsize * numbers, 0.15 * segments * self.num_states)
 
     def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
-        dtype = pulse.dt.dtype
-        matrices = Dense.of(system._lindbladian(dtype)).table.reshape(-1, 4, 4)
-        table = jnp.einsum(
-            "ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype)
-        )
-        weights = tuple(group for group in pulse._weight_groups() if group.size)
+        table, weights = _equation(system, pulse)
         traces = jnp.trace(states, axis1=1, axis2=2).real
 
         def in_closed_form() -> Evolved:
@@ -153,17 +168,19 @@ class Bloch(Engine):
             vectors = jnp.moveaxis(_propagate(reverse_only(inputs), self.accelerator, keep_edges), 0, -1)
             return bloch_to_matrix(vectors, jnp.broadcast_to(traces.astype(states.dtype), vectors.shape[:-1]))
 
-        @jax.checkpoint  # or the other branch would have to fill in this one's states  # pyright: ignore[reportPrivateImportUsage]
+        # With a checkpoint, the other branch need not fill in the states that this one would keep.
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def by_squaring() -> Evolved:
-            return Wilcox(self.structure, self.num_states, only_squares=True).carry(
-                system, pulse, states, keep_edges
-            )
+            engine = Wilcox(self.structure, self.num_states, only_squares=True)
+            return engine.carry(system, pulse, states, keep_edges)
 
-        fixed, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
-        each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
-        decay, angle = (
-            total(weight * size[c] for c, weight in enumerate(each))
-            for size in (jnp.abs(jnp.trace(fixed, axis1=1, axis2=2)), jnp.abs(fixed).sum(2).max(1))
-        )
-        stiff = any_lane((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[dtype.itemsize]))
-        return jax.lax.cond(stiff, by_squaring, in_closed_form)
+        return jax.lax.cond(_is_stiff(table, weights), by_squaring, in_closed_form)
+
+    def describe(self) -> list[str]:
+        return [f"It carries {counted(self.num_states, 'Bloch vector')}."]
+
+    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
+        method = "by Cardano's roots and their Jordan limits"
+        if eqx.filter_jit(lambda: _is_stiff(*_equation(system, pulse)))():
+            method = "by scaling and squaring: in one of them, a fast rate would cost a slow one its digits"
+        return [f"{counted(len(pulse.dt), 'segment')} {method}."]

@@ -40,7 +40,7 @@ def test_at_run_time_a_solve_waits_for_proof_that_the_segment_relaxes(jump, test
     for name in ("_contracts", "_needed_fraction", "is_solvable"):
         watch(name)
     # Branches in Python, so that only the one taken is called.
-    monkeypatch.setattr(jax.lax, "cond", lambda flag, yes, no: yes() if flag else no())
+    monkeypatch.setattr(jax.lax, "cond", lambda flag, yes, no, *rest: (yes if flag else no)(*rest))
     monkeypatch.setattr(jax.lax, "map", lambda function, rows: function([row[0] for row in rows]))
 
     lindbladian, weights = ig.System(oracles.SZ, jumps=[jump])._lindbladian(np.float64), np.array([[400.0]])

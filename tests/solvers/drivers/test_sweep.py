@@ -1,3 +1,5 @@
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from cases import START, assert_close, first_example, guess, replayed
 
 import ingrape as ig
 from ingrape import Status
+from ingrape._solvers.drivers import cohort, schedule
 
 VALUES = {
     "omega": np.array([1.0, 0.5, 1.0, 2.0, 1.0, 0.0, 1.5]),
@@ -83,3 +86,24 @@ def test_a_build_that_needs_concrete_numbers():
         return jnp.sum((control.u - 2) ** 2)
 
     assert_close(ig.sweep(build, range(5)).pulse.u, 2, 1e-6)
+
+
+@pytest.mark.slow
+def test_blocks_run_on_every_core_with_the_same_result_and_no_change_of_settings(monkeypatch):
+    values, threads, settings = np.linspace(-0.5, 0.5, 300), set(), dict(jax.config.values)
+    rows = cohort.Cohort.rows
+    monkeypatch.setattr(
+        cohort.Cohort, "rows", lambda *both: threads.add(threading.current_thread().name) or rows(*both)
+    )
+
+    def solve(cores):
+        monkeypatch.setattr(schedule, "count_cores", lambda: cores)
+        return ig.sweep(lambda z: (first_example(ig.from_bloch(jnp.array([0, 0, z]))), guess()), values)
+
+    alone = solve(1)
+    assert threads == {"MainThread"}
+    shared = solve(3)
+    assert len(threads) > 2
+    assert_close(shared.history, alone.history, 1e-12)
+    assert_close(shared.value[-1], replayed(shared.lane(299).pulse), 1e-14)
+    assert dict(jax.config.values) == settings

@@ -30,9 +30,8 @@ def in_words(schedule: Schedule, squares: bool) -> list[str]:
     ):
         if (chosen := chosen & ~shortcut).any():
             pieces = f" in each of {_span(substeps[chosen])} substeps" if substeps[chosen].max() > 1 else ""
-            lines.append(
-                f"{counted(chosen.sum(), 'segment')} by {method}, with {_span(terms[chosen])} terms{pieces}: {cause}."
-            )
+            count = counted(chosen.sum(), "segment")
+            lines.append(f"{count} by {method}, with {_span(terms[chosen])} terms{pieces}: {cause}.")
     if shortcut.any():
         method = (
             "by scaling and squaring: a series would be longer" if squares else "straight to the steady state"

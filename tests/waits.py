@@ -1,0 +1,64 @@
+"""How often a host would wait for an accelerator: once for each branch, and each turn of a `while`."""
+
+import jax
+from jax.extend import core
+
+from ingrape._batching.guards import _Guard
+
+
+def _may_wait(equation):
+    if equation.primitive.name in ("cond", "while") or isinstance(equation.params.get("operation"), _Guard):
+        return True
+    return any(_may_wait(inner) for jaxpr in core.jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
+
+
+class _Counter:
+    """Runs a jaxpr, and steps into whatever holds a branch or a `while`."""
+
+    def __init__(self):
+        self.waits = 0
+
+    def run(self, closed, *arguments):
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(closed, "consts", ()), *arguments], strict=True)
+        )
+
+        def read(variables):
+            return [x.val if isinstance(x, core.Literal) else known[x] for x in variables]
+
+        for equation in jaxpr.eqns:
+            known.update(zip(equation.outvars, self._apply(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def _apply(self, equation, values):
+        primitive, options = equation.primitive, equation.params
+        inner = list(core.jaxprs_in_params(options))
+        if primitive.name == "cond":
+            self.waits += 1
+            return self.run(options["branches"][int(values[0])], *values[1:])
+        if primitive.name == "while":
+            first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+            carry = values[second:]
+            while True:
+                self.waits += 1
+                if not self.run(options["cond_jaxpr"], *values[:first], *carry)[0]:
+                    return carry
+                carry = self.run(options["body_jaxpr"], *values[first:second], *carry)
+        if primitive.name == "scan" and _may_wait(equation):
+            self.waits += options["length"]  # at least
+        elif primitive.name.startswith("custom_") or (inner and _may_wait(equation)):
+            return self.run(
+                next(options[key] for key in ("jaxpr", "call", "call_jaxpr") if key in options), *values
+            )
+        elif _may_wait(equation):
+            self.waits += 1
+        outputs = primitive.bind(*values, **options)
+        return outputs if primitive.multiple_results else [outputs]
+
+
+def count_waits(function, *arguments):
+    """The count, and the function's outputs as a list."""
+    counter = _Counter()
+    outputs = counter.run(jax.make_jaxpr(function)(*arguments), *jax.tree.leaves(arguments))
+    return counter.waits, outputs
