@@ -82,7 +82,7 @@ def evolve(
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
         initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`.
+        engine: `"auto"`, or an engine's name (see `explain`).
 
     Returns:
         The final state, (N, N), or (S, N, N) for a stack.
@@ -107,7 +107,7 @@ def trajectory(
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
         initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
 
     Returns:
         The states with time first: (M + 1, N, N), or (M + 1, S, N, N) for a stack.
@@ -133,7 +133,7 @@ def channel(
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
 
     Returns:
         S, of shape (N², N²).

@@ -75,7 +75,7 @@ class GateProblem(EvolutionProblem):
         subspace: The d levels that the gate acts on, in the target's order. The default is all of them.
         measure: `"infidelity"` or `"distance"`.
         penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
 
     Examples:
         >>> import ingrape as ig

@@ -31,7 +31,7 @@ class Problem(EvolutionProblem):
         initial: A ket (N,), a density matrix (N, N), or a stack (S, N, N) that shares one control.
         objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ (N, N) to a real number.
         penalties: Costs from `ingrape.penalties`, or functions from a `Pulse` to a real number.
-        engine: `"auto"`, `"analytic"`, `"wilcox"` or `"expm"`. Forward mode (`jax.jvp`) needs `"expm"`.
+        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
 
     Examples:
         >>> import ingrape as ig

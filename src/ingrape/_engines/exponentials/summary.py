@@ -16,9 +16,9 @@ def in_words(schedule: Schedule, squares: bool) -> list[str]:
     )
     lines = []
     for chosen, method, cause in (
-        (sigma > 0.9, "Chebyshev's series (Faber's, on a thin ellipse)", "the spectrum is nearly imaginary"),
+        (sigma > 0.7, "Chebyshev's series (Faber's, on a thin ellipse)", "the spectrum is nearly imaginary"),
         (
-            (sigma > 0) & (sigma <= 0.9),
+            (sigma > 0) & (sigma <= 0.7),
             "Faber's series on a wider ellipse",
             "it is the shortest that is proved exact",
         ),
