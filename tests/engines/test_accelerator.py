@@ -9,6 +9,7 @@ from waits import count_waits
 
 import ingrape as ig
 from ingrape._batching.platforms import for_accelerator
+from ingrape._engines.exponentials import chain
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +59,12 @@ def test_a_gradient_waits_at_most_30_times(model, pure, system):
     waits, outputs = count_waits(evaluate, ig.Pulse(*pulse))
     assert 0 < waits <= 30
     check(outputs, exact(pulse))
+
+
+@pytest.mark.slow
+def test_states_that_are_recomputed_add_no_waits(monkeypatch):
+    monkeypatch.setattr(chain, "_MOST_KEPT", 0)
+    test_a_gradient_waits_at_most_30_times(oracles.random_model(RNG, 3, 1, 0, ()), True, None)
 
 
 @pytest.mark.slow

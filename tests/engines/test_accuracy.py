@@ -100,7 +100,9 @@ def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is
     assert_close(gradient.u, 0, 1e-14)
 
 
-@pytest.mark.parametrize(("ladder", "size"), [(complex_ladder, 10), (oracles.ladder, 34)])
+@pytest.mark.parametrize(
+    ("ladder", "size"), [(complex_ladder, 10), pytest.param(oracles.ladder, 34, marks=pytest.mark.slow)]
+)
 def test_a_stiff_segment_gives_the_steady_state(ladder, size):
     model, rng = ladder(size), np.random.default_rng(4)
     table, first_drive = model.table(), np.eye(len(model.drives))[0]
@@ -150,6 +152,7 @@ def test_a_constant_n_forgets_the_initial_state():
 
 
 @pytest.mark.parametrize("size", [3, 8])
+@pytest.mark.slow
 def test_cotangents_reach_every_operator_and_the_state_outside_the_bands_too(size):
     rng, model = np.random.default_rng(7), oracles.ladder(size)
     shift = oracles.random_model(rng, size, 1, 1, (2,))
@@ -173,6 +176,7 @@ def test_cotangents_reach_every_operator_and_the_state_outside_the_bands_too(siz
     )
 
 
+@pytest.mark.slow
 def test_sixty_four_levels_and_a_thousand_segments_reserve_less_than_two_gigabytes():
     problem = ig.Problem(ig.System(*oracles.ladder(64)), np.eye(64)[0], ig.Distance(np.eye(64) / 64))
     pulse = ig.Pulse(np.ones(1000), np.ones(1000), 0.005)

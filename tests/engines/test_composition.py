@@ -166,7 +166,7 @@ def test_forward_mode_through_a_custom_vjp_says_what_to_use(mode, engine):
 @pytest.mark.parametrize(
     ("size", "dense", "dt"),
     [
-        pytest.param(8, False, [0.1, 6.0], id="bands and substeps"),
+        pytest.param(8, False, [0.1, 9.0], id="bands and substeps"),
         pytest.param(12, True, [0.1, 300.0], id="squared lane by lane", marks=pytest.mark.slow),
         pytest.param(33, True, [0.1, 900.0], id="operators and a steady state", marks=pytest.mark.slow),
     ],

@@ -197,11 +197,11 @@ def test_a_traced_state_is_a_ket_only_if_it_is_pure_and_not_differentiated():
     assert explained[0].engines == ("kets",)
 
 
-def test_the_smallest_admixture_is_no_ket():
+def test_a_small_admixture_is_no_ket():
     def engines(initial, engine="auto"):
         return ig.explain(ig.Problem(ig.System(*SMALL), initial, ig.Distance(KET), engine=engine)).engines
 
-    assert (engines(RHO), engines(np.diag([1, 1e-30, 0]))) == (("kets",), ("wilcox",))
+    assert (engines(RHO), engines(np.diag([1, 1e-13, 0]))) == (("kets",), ("wilcox",))
     with pytest.raises(ValueError, match="'kets' needs a pure state, which `initial` is not"):
         engines(MIXED, "kets")
     with pytest.raises(ValueError, match="'kets' needs a closed system, which `system` is not"):

@@ -31,6 +31,7 @@ def test_hessians_at_the_double_and_triple_roots(engine):
         assert_close(hessian(x, dt), exact, 1e-11)
 
 
+@pytest.mark.slow
 def test_a_hessian_vector_product_through_bands_and_substeps():
     rng, model = np.random.default_rng(0), oracles.ladder(8)
     rho, observable = oracles.random_state(rng, 8), oracles.random_hermitian(rng, 8)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._engines.evolution import mean_populations
-from .._problems.base import EvolutionProblem
+from .._problems.evolving import EvolutionProblem
 from .._problems.transfer import Problem
 from .._solvers.result import Result, Status
 from .._support.archive import replacing

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._batching.derivatives import Mask, Rule, known
 from .._batching.kernels import unfused
-from .._batching.lanes import any_lane
+from .._batching.lanes import any_lane, most_of_any_lane
 from .._batching.loops import by_columns, one_kernel
 from .._batching.operations import Arrays
 from .._batching.platforms import for_accelerator
@@ -26,6 +26,7 @@ from .._model.systems import AbstractSystem
 from .._support.text import counted
 from ..qubit import _general
 from .engine import Cost, Engine, Evolved, Stack
+from .exponentials.squaring import exponential
 from .generators.dense import Dense
 from .generators.form import total
 from .wilcox import Wilcox
@@ -85,14 +86,42 @@ def _backward(inputs: _Inputs, plain: bool, keep_edges: bool, cotangent: Array, 
     return _Inputs(table, groups, initial if wanted.initial else None)  # pyright: ignore[reportArgumentType]
 
 
+def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Array], _Inputs]]:
+    """The same map and its pull-back in a few small loops. The closed form's derivatives are too long."""
+    table, weights = jnp.pad(inputs.table, [(0, 0), (0, 1), (0, 0)]), jnp.concatenate(inputs.weights, 1)
+    matrices = jnp.tensordot(weights, table, 1)
+    norm = most_of_any_lane(jnp.maximum(jnp.nan_to_num(jnp.abs(matrices).sum(2).max(), posinf=0), 1))
+    changes = jax.vmap(lambda matrix: exponential(matrix, None, norm, plain=True)[0])(matrices)
+    final, starts = jax.lax.scan(lambda x, change: (x + change @ x, x), inputs.initial, changes)
+
+    def pull(cotangent: Array) -> _Inputs:
+        sources = jnp.pad(cotangent, [(0, 1)] + [(0, 0)] * (cotangent.ndim - 1))
+        last, earlier = (
+            (sources[:, -1], sources[:, :-1].swapaxes(0, 1)) if keep_edges else (sources, 0 * starts)
+        )
+        initial, costates = jax.lax.scan(
+            lambda x, row: (x + row[0].T @ x + row[1], x), last, (changes, earlier), reverse=True
+        )
+        integrals = jax.vmap(lambda *pair: exponential(*pair, norm, plain=True)[1])(
+            matrices.mT, costates @ starts.mT
+        )
+        cuts = np.cumsum([group.shape[1] for group in inputs.weights[:-1]])
+        groups = jnp.split(jnp.einsum("mij,cij->mc", integrals, table), cuts, 1)
+        return _Inputs(jnp.tensordot(weights.T, integrals, 1)[:, :3], tuple(groups), initial)
+
+    return (jnp.concatenate([starts, final[None]]).swapaxes(0, 1) if keep_edges else final)[:3], pull
+
+
 def _rule(like: _Inputs, keep_edges: bool) -> Rule:
-    """The same two passes, for derivatives beyond the first."""
-    rebuilt = partial(jax.tree.unflatten, jax.tree.structure(like))
+    """For derivatives beyond the first."""
+
+    def both(leaves: Arrays) -> tuple[Array, Callable[[Array], _Inputs]]:
+        return _by_products(jax.tree.unflatten(jax.tree.structure(like), leaves), keep_edges)
 
     def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
-        return jax.tree.leaves(_backward(rebuilt(leaves), True, keep_edges, cotangents[0], rebuilt(wanted)))
+        return list(compress(jax.tree.leaves(both(leaves)[1](cotangents[0])), wanted))
 
-    return Rule(lambda leaves: [_forward(rebuilt(leaves), True, keep_edges)], pull)
+    return Rule(lambda leaves: both(leaves)[:1], pull)
 
 
 @eqx.filter_custom_vjp

@@ -14,7 +14,7 @@ from .._engines.choice import check_engine, check_memory
 from .._model.control import Control
 from .._model.levels import NLevel, Qubit
 from .._model.systems import AbstractSystem, System
-from .._problems.base import EvolutionProblem
+from .._problems.evolving import EvolutionProblem
 from .._problems.gates import GateProblem
 from .._problems.objectives import Distance, Expectation, Infidelity
 from .._problems.transfer import Problem

@@ -45,11 +45,10 @@ def kets_of(states: Any) -> Unchecked:
 
 
 def _are_pure(states: Unchecked) -> Unchecked:
-    """Each entry must be that of a unit ket's matrix, but for rounding. The smallest admixture is kept."""
-    kets = kets_of(states)
-    rounding, rebuilt = 16 * float(np.finfo(states.dtype).eps), density_matrices(kets)
+    """Whether they are the matrices of unit kets, but for rounding."""
+    kets, rounding = kets_of(states), 16 * float(np.finfo(states.dtype).eps)
     unit = abs((abs(kets) ** 2).sum(-1) - 1) <= rounding
-    return unit.all() & (abs(states - rebuilt) <= rounding * abs(rebuilt)).all()
+    return unit.all() & (abs(states - density_matrices(kets)) <= rounding).all()
 
 
 def purity(states: Any) -> bool | None:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_nonnegative, require
 from .._model.pulse import Pulse
-from .base import AbstractProblem, Engines, Evaluation, EvolutionProblem, is_plain_problem
+from .base import AbstractProblem, Engines, Evaluation, is_plain_problem
+from .evolving import EvolutionProblem
 
 
 class Ensemble(AbstractProblem):

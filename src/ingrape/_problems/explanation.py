@@ -12,7 +12,8 @@ from .._model.control import Control, as_pulse
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced
 from .._support.text import byte_size, counted
-from .base import AbstractProblem, EvolutionProblem
+from .base import AbstractProblem
+from .evolving import EvolutionProblem
 
 
 @dataclass(frozen=True)

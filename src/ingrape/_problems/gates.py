@@ -19,7 +19,7 @@ from .._model.states import typing_tolerance
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
 from .._support.arrays import Unchecked, as_complex, dagger, is_traced
-from .base import EvolutionProblem, Score
+from .evolving import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
 from .mixtures import Mixtures, pure_residuals, squared
 from .penalty import Penalty, as_penalties

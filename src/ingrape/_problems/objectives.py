@@ -1,7 +1,6 @@
 """Objectives turn final states into a loss."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._batching.devices import varying_axes
 from .._batching.linalg import eigh
 from .._engines.engine import Stack
 from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
@@ -213,9 +211,8 @@ class Expectation(Objective):
         matrix: Any = module_of(observable).asarray(observable)
         _, vectors = eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
         with jax.default_matmul_precision("highest"):
-            return (vectors.conj() * (matrix @ vectors)).sum(0).real, (
-                abs(vectors) * (abs(matrix) @ abs(vectors))
-            ).sum(0)
+            spectrum = (vectors.conj() * (matrix @ vectors)).sum(0).real
+            return spectrum, (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0)
 
     def _floor_and_gap(self) -> tuple[Any, Any]:
         """The least loss, and its distance from the next eigenvalue."""
@@ -238,51 +235,3 @@ class Expectation(Objective):
 
     def _unit(self) -> Any:
         return self._floor_and_gap()[1]
-
-
-class StateFunction(Objective):
-    """A user's function of one density matrix."""
-
-    function: Callable[[Array], Any]
-
-    def _check(self, shape: tuple[int, ...]) -> None:
-        pass  # `as_objective` has tried it
-
-    def _losses(self, states: Stack) -> Float[Array, " S"]:
-        return jax.vmap(self.function)(states).astype(states.real.dtype)
-
-    def _floor(self) -> float:
-        return np.nan
-
-
-class _Closure(eqx.Module):
-    """A function that captured traced values, which are leaves here so that they can leave their trace."""
-
-    converted: Callable[[Array], Any]
-    dtype: np.dtype = eqx.field(static=True)
-
-    def __call__(self, rho: Array) -> Any:
-        return self.converted(rho.astype(self.dtype))
-
-
-def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective:
-    """`objective`, ready for stacks of states of this shape."""
-    if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
-        objective._check(shape)
-        return objective
-    if not callable(objective) or isinstance(objective, type) or hasattr(objective, "dims"):
-        raise TypeError(
-            f"`{name}` must be Distance(...), Infidelity(...), Expectation(...) or a function of ρ, "
-            f"but got {type(objective).__name__}."
-        )
-    example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
-    traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
-    if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
-        raise ValueError(
-            f"`{name}` must return one real number (take `.real` of a trace), but returns {output}."
-        )
-    if is_traced(traced.consts) and not is_traced(objective) and not varying_axes(traced.consts):
-        objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
-    elif jax.tree_util.all_leaves([objective]):
-        objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`
-    return StateFunction(objective)

@@ -15,9 +15,10 @@ from .._model.pure import kets_of, need_matrices, purity
 from .._model.states import as_states
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
-from .base import EvolutionProblem, Score
+from .evolving import EvolutionProblem, Score
+from .functions import as_objective
 from .mixtures import Mixtures
-from .objectives import Objective, as_objective
+from .objectives import Objective
 from .penalty import Penalty, as_penalties
 
 

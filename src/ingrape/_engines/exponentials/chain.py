@@ -1,6 +1,7 @@
 """The paper's N-level theorem as a `custom_vjp`: one backward pass, one Wilcox integral a segment."""
 
 from dataclasses import replace
+from functools import partial
 from math import isqrt
 from typing import Any
 
@@ -103,10 +104,18 @@ def _in_stretches(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
         padded = jnp.pad(rows, [(0, -segments % stretches)] + [(0, 0)] * (rows.ndim - 1))
         return padded.reshape(stretches, -1, *rows.shape[1:])
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def stretch(states: States, rows: tuple[Any, Any]) -> tuple[States, None]:
-        return _propagate(
-            inputs._replace(weights=rows[0], initial=states, schedule=rows[1]), setting, False
-        ), None
+    def through_all(setting: Setting) -> States:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def stretch(states: States, rows: tuple[Any, Any]) -> tuple[States, None]:
+            return _propagate(
+                inputs._replace(weights=rows[0], initial=states, schedule=rows[1]), setting, False
+            ), None
 
-    return jax.lax.scan(stretch, inputs.initial, jax.tree.map(cut, (inputs.weights, inputs.schedule)))[0]
+        return jax.lax.scan(stretch, inputs.initial, jax.tree.map(cut, (inputs.weights, inputs.schedule)))[0]
+
+    if not setting.accelerator:
+        return through_all(setting)
+    branches = range(len(passes.fixed_lengths(inputs.initial.dtype)) + 1)  # one choice, not one a stretch
+    return jax.lax.switch(
+        passes.choose_branch(inputs), [partial(through_all, replace(setting, branch=k)) for k in branches]
+    )

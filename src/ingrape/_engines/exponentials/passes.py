@@ -37,10 +37,18 @@ def _joined(weights: tuple[Array, ...]) -> Float[Array, "M C 1"]:
     return jnp.concatenate(weights, 1)[..., None]
 
 
-def _fixed_lengths(dtype: np.dtype) -> list[tuple[int, int]]:
+def fixed_lengths(dtype: np.dtype) -> list[tuple[int, int]]:
     """(substeps, terms), the least work first."""
     most = most_terms(dtype)
     return [(1, 14), (1, 22), (1, 36), (1, 56), (1, most), (4, 36), (4, most), (MOST_FIXED_SUBSTEPS, most)]
+
+
+def choose_branch(inputs: Inputs) -> Array:
+    """The first of the `fixed_lengths` that covers every segment, or their number if none does."""
+    schedule, lengths = inputs.schedule, fixed_lengths(inputs.initial.dtype)
+    shortcut, substeps, terms = schedule.shortcut.any(), schedule.substeps.max(), schedule.series.terms.max()
+    enough = [~shortcut & (substeps <= count) & (terms <= turns) for count, turns in lengths]
+    return jnp.argmax(jnp.stack([*enough, jnp.array(True)]))
 
 
 def _by_length(
@@ -55,9 +63,8 @@ def _by_length(
     form, _, initial, schedule, settling = inputs
     on_cpu = not (setting.accelerator or setting.differentiable)
     kernels = on_cpu and form.elementwise and prod(form.grid) <= _LARGEST_KERNEL
-    summation = Summation(None, kernels, slopes)
+    summation = Summation(None, kernels, slopes, setting.differentiable)
     general = partial(sweep, AnySteps(form, summation, wanted, settling, setting))
-    shortcut, substeps, terms = schedule.shortcut.any(), schedule.substeps.max(), schedule.series.terms.max()
     with jax.default_matmul_precision("highest"):
         if setting.only_squares:
             return general()
@@ -65,15 +72,19 @@ def _by_length(
             short = (
                 in_one_kernel if kernels and in_one_kernel else partial(sweep, Steps(form, summation, wanted))
             )
-            return jax.lax.cond(shortcut | (substeps > 1), general, short)
-        lengths, branches = _fixed_lengths(initial.dtype), []
-        for count, turns in lengths:
+            return jax.lax.cond(jnp.any(schedule.shortcut | (schedule.substeps > 1)), general, short)
+        branches = []
+        for count, turns in fixed_lengths(initial.dtype):
             arguments = form, Summation(turns, False, slopes), wanted
             branches.append(
                 partial(sweep, Steps(*arguments) if count == 1 else FixedSubsteps(*arguments, count))
             )
-        enough = [~shortcut & (substeps <= count) & (terms <= turns) for count, turns in lengths]
-        return jax.lax.switch(jnp.argmax(jnp.stack([*enough, jnp.array(True)])), [*branches, general])
+        branches.append(general)
+        return (
+            jax.lax.switch(choose_branch(inputs), branches)
+            if setting.branch is None
+            else branches[setting.branch]()
+        )
 
 
 def _widths(inputs: Inputs) -> tuple[int, int]:
@@ -158,7 +169,7 @@ def backward(
     form, weights, (final, sources) = inputs.form, _joined(inputs.weights), cotangents
     adjoint, sizes = form.adjoint(), [group.shape[1] for group in inputs.weights]
     slopes = tuple(np.flatnonzero(np.repeat(wanted.weights, sizes)).tolist()) or (0,)
-    direct = form.elementwise and not any(jax.tree.leaves(wanted.form))
+    direct = form.elementwise and not (setting.differentiable or any(jax.tree.leaves(wanted.form)))
     blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
 
     def sweep(steps: Steps) -> tuple[Form, Array, States]:

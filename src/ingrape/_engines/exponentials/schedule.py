@@ -28,6 +28,8 @@ class Setting:
     apply_time: float
     accelerator: bool
     only_squares: bool = False
+    branch: int | None = None
+    """On an accelerator, which of the fixed lengths, if that has been chosen already."""
     differentiable: bool = False
     """Whether the loops must be plain ones, which JAX can differentiate forwards."""
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..._batching.loops import one_kernel
@@ -25,11 +24,13 @@ class Summation:
         turns: A fixed number of terms, at least the series' own, or None to stop at the last of those.
         as_kernels: Whether each loop is `one_kernel`, which cannot be differentiated.
         slopes: The weights whose derivatives are summed directly, in place of the whole generator's.
+        compact: Whether short code matters more than speed, as when it will be differentiated again.
     """
 
     turns: int | None = None
     as_kernels: bool = False
     slopes: tuple[int, ...] | None = None
+    compact: bool = False
 
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return (one_kernel(function) if self.as_kernels else function)(*arguments)
@@ -73,7 +74,8 @@ class Summation:
         """
         earlier, sums, tapes = self._run(self._both_series, segment, adjoint, states, costates, series, tapes)
         if self.slopes is None:
-            sums = _integral(segment, *tapes, self._count(series), states)
+            rows = 1 if self.compact else max(1, segment.form.columns_an_outer // states.shape[-1])
+            sums = _integral(segment, *tapes, self._count(series), rows, states)
         return earlier, sums, tapes
 
     def _both_series(
@@ -137,7 +139,7 @@ def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: A
     """With limits that are known now it is a `scan`, for which no host has to wait."""
     if isinstance(first, int) and isinstance(last, int):
         return jax.lax.scan(
-            lambda carry, k: (step(k, carry), None), start, np.arange(first, last, dtype=np.int32)
+            lambda carry, k: (step(k, carry), None), start, jnp.arange(first, last, dtype=jnp.int32)
         )[0]
     return jax.lax.fori_loop(jnp.asarray(first, jnp.int32), last, step, start)
 
@@ -151,9 +153,9 @@ def _following(
     return form.apply_to_row(segment.generator, tape, row, current) + previous, tape
 
 
-def _integral(segment: Segment, left: Tape, right: Tape, used: Count, like: States) -> Generator:
+def _integral(segment: Segment, left: Tape, right: Tape, used: Count, rows: int, like: States) -> Generator:
     """Σ left·rightᵀ over the first `used` rows, reduced to the entries that the form stores."""
-    form, rows = segment.form, max(1, segment.form.columns_an_outer // like.shape[-1])
+    form = segment.form
 
     def block(first: Count) -> Generator:
         lefts = [jnp.where(first + k < used, form.read(left, first + k, like), 0) for k in range(rows)]

@@ -29,15 +29,18 @@ def _count_terms(norm: Float[Array, ""]) -> Int[Array, ""]:
     return _FEWEST_TERMS + jnp.sum(reaches < norm, dtype=jnp.int32)
 
 
-def _exponential(
-    matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""], kets: bool
+def exponential(
+    matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""], plain: bool
 ) -> tuple[Matrix, Any]:
-    """e^T − 1, and ∫₀¹ e^{αT} direction e^{(1−α)T} dα. Leaving out the 1 keeps slow modes' digits."""
+    """e^T − 1, and ∫₀¹ e^{αT} direction e^{(1−α)T} dα. Leaving out the 1 keeps slow modes' digits.
+
+    Unless T is `plain`, it acts on the coordinates of density matrices, and their trace is kept.
+    """
     squarings = count_squarings(norm)
     scale = jnp.ldexp(jnp.ones((), matrix.dtype), -squarings)
     terms = _count_terms(norm * scale)
     identity = jnp.asarray(np.eye(round(len(matrix) ** 0.5)).reshape(1, -1), matrix.dtype)
-    if not kets:
+    if not plain:
         # What leaves a level is what the others gain. Their sum keeps a decay that a difference would lose.
         own = jnp.eye(len(matrix), dtype=bool) & (identity > 0)
         gains = jnp.where(own, 0, matrix) @ identity.T
@@ -55,7 +58,7 @@ def _exponential(
         if direction is not None:
             integral = 2 * integral + change @ integral + integral @ change
         change = 2 * change + change @ change
-        if kets:
+        if plain:
             return change, integral
         # Each squaring would double the rounding in the trace, which no decay removes. The large entries
         # caused it and give it back, so that a slow rate is left alone.
@@ -69,14 +72,28 @@ def _exponential(
 
 def _lane_by_lane(function: Callable[..., Any], states: States) -> Callable[..., Any]:
     """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
-    return jax.custom_batching.sequential_vmap(function) if len(states) > 100 else function
+    if len(states) <= 100:
+        return function
+    in_turn = jax.custom_batching.custom_vmap(function)
+
+    @in_turn.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
+        """JAX's `sequential_vmap` fails where only tangents have lanes, as in a Hessian."""
+
+        def one(lane: Array) -> Any:
+            return in_turn(*jax.tree.map(lambda flag, x: x[lane] if flag else x, tuple(batched), arguments))
+
+        outputs = jax.lax.map(one, jnp.arange(size))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return in_turn
 
 
 def advance(segment: Segment, states: States, norm: Float[Array, ""], kets: bool) -> States:
     def run(segment: Segment, states: States, norm: Array) -> States:
         return (
             states
-            + _exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)[0].T
+            + exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)[0].T
             @ states
         )
 
@@ -90,7 +107,7 @@ def pull_back(
         matrix, to_generator = jax.vjp(
             lambda generator: segment.form.matrix(generator, states.dtype), segment.generator
         )
-        change, integral = _exponential(matrix, costates @ states.T, norm, kets)
+        change, integral = exponential(matrix, costates @ states.T, norm, kets)
         return costates + change @ costates, to_generator(integral.T)[0]
 
     return _lane_by_lane(run, states)(segment, states, costates, norm)

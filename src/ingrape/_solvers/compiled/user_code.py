@@ -12,7 +12,7 @@ from ..._model.control import Control, Scales, as_pulse
 from ..._model.fixed import Fixed, expose
 from ..._model.pulse import Pulse
 from ..._problems.base import AbstractProblem
-from ..._problems.objectives import StateFunction
+from ..._problems.functions import StateFunction
 from ..._problems.penalty import PulseFunction
 from ..._support.arrays import complex_type, is_traced
 from ..._support.recording import Recording, holds_user_code, record

@@ -1,0 +1,115 @@
+"""What every problem with one system does: carry its states, as kets or as matrices, and score them."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Complex, Float
+
+from .._engines.engine import Engine, Stack, propagate
+from .._model.pulse import Pulse
+from .._model.structure import Structure
+from .._model.systems import AbstractSystem
+from .base import AbstractProblem, Engines, Evaluation
+from .mixtures import Mixtures
+from .penalty import Penalty
+
+# The objective, and its residuals if it has any.
+Score = tuple[Float[Array, ""], Float[Array, " R"] | None]
+
+
+class EvolutionProblem(AbstractProblem):
+    """A loss on states that one system carries through the pulse."""
+
+    system: eqx.AbstractVar[AbstractSystem]
+    penalties: eqx.AbstractVar[tuple[Penalty, ...]]
+    engine: eqx.AbstractVar[str]
+
+    @abstractmethod
+    def _num_states(self) -> int: ...
+
+    @abstractmethod
+    def _initial_states(self) -> Stack: ...
+
+    @abstractmethod
+    def _score(self, finals: Stack) -> Score: ...
+
+    @abstractmethod
+    def _structure(self) -> Structure:
+        """The system's, with what is known of the states. The problem's arrays may have lanes."""
+
+    @abstractmethod
+    def _num_kets(self) -> int: ...
+
+    def _counted(self, structure: Structure) -> Structure:
+        """With this problem's number of kets, which the lanes of a sweep would hide."""
+        return structure._replace(num_kets=self._num_kets() if structure.num_kets else 0)
+
+    @abstractmethod
+    def _initial_kets(self) -> Complex[Array, "S N"]: ...
+
+    @abstractmethod
+    def _score_kets(self, finals: Complex[Array, "S N"]) -> Score: ...
+
+    @abstractmethod
+    def _mixtures(self, edges: Complex[Array, "M+1 S N"]) -> Mixtures:
+        """The trajectories that running costs see."""
+
+    def _carry(self, engine: Engine, pulse: Pulse) -> tuple[Stack, Complex[Array, "M+1 _ N N"] | None]:
+        """The final density matrices, and the trajectories if running costs need them."""
+        states = propagate(engine, self.system, pulse, self._initial_states(), self._follows_states())
+        return (states[-1], states) if self._follows_states() else (states, None)
+
+    def _need_matrices(self) -> Array:
+        """At run time, for states that may be mixed."""
+        raise NotImplementedError
+
+    def _numbers_scored(self, engine: Engine, segments: int) -> float:
+        """About how many complex numbers the loss reads."""
+        size, edges = self.system.dimension, segments if self._follows_states() else 0
+        if not engine.takes_kets:
+            return edges * size**2 * self._num_followed()
+        whole = [penalty._reads_whole_states() for penalty in self.penalties]
+        return edges * self._num_followed() * size**2 * any(whole) + edges * engine.num_states * size
+
+    def _num_followed(self) -> int:
+        return self._num_states()
+
+    def _objective_floor(self) -> Any:
+        return 0.0
+
+    def _follows_states(self) -> bool:
+        return any(penalty._follows_states for penalty in self.penalties)
+
+    def _members(self) -> "tuple[EvolutionProblem, ...]":
+        return (self,)
+
+    def _floor(self) -> Any:
+        return sum((abs(penalty._floor()) for penalty in self.penalties), abs(self._objective_floor()))
+
+    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
+        (engine,) = engines
+        if (for_mixed := engine.for_mixed) is None:
+            return self._evaluate_by(engine, pulse)
+        return jax.lax.cond(
+            self._need_matrices(),
+            lambda: self._evaluate_by(for_mixed, pulse),
+            lambda: self._evaluate_by(engine, pulse),
+        )
+
+    def _evaluate_by(self, engine: Engine, pulse: Pulse) -> Evaluation:
+        if engine.takes_kets:
+            follows = self._follows_states()
+            kets = propagate(engine, self.system, pulse, self._initial_kets(), follows)
+            objective, residuals = self._score_kets(kets[-1] if follows else kets)
+            edges = self._mixtures(kets) if follows else None
+        else:
+            finals, edges = self._carry(engine, pulse)
+            objective, residuals = self._score(finals)
+        terms = {"objective": objective}
+        for penalty in self.penalties:
+            repeats = sum(name.startswith(penalty._name) for name in terms)
+            name = f"{penalty._name}_{repeats + 1}" if repeats else penalty._name
+            terms[name] = penalty._cost(pulse, edges)
+        return Evaluation(terms, None if self.penalties else residuals)
