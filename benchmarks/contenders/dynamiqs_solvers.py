@@ -1,7 +1,5 @@
 """dynamiqs: `mesolve`, or `sesolve` for kets, with `pwc` operators, a tolerance of 1e-8, and `jax.grad`."""
 
-import os
-
 import dynamiqs as dq
 import jax
 import jax.numpy as jnp
@@ -13,12 +11,9 @@ from . import Job
 from .differentiated import gradient_job
 
 
-def _options(segments: int) -> dict:
-    n = int(os.environ.get("NC", 0))
-    return {
-        "method": getattr(dq.method, os.environ.get("ME", "Tsit5"))(rtol=1e-8, atol=1e-8),
-        "gradient": dq.gradient.BackwardCheckpointed(n) if n else None,
-    }
+def _method(work: Workload | Application) -> dq.method.Method:
+    """Dopri8 is the faster on the cavity. More checkpoints of the gradient than the default seldom help."""
+    return (dq.method.Dopri8 if work.levels == 60 else dq.method.Tsit5)(rtol=1e-8, atol=1e-8)
 
 
 def _application(work: Application) -> Job:
@@ -31,16 +26,16 @@ def _application(work: Application) -> Job:
         list(map(banded, work.drives)),
         list(map(banded, work.jumps)),
     )
-    times, options = np.linspace(0, work.duration, work.segments + 1), _options(work.segments)
+    times, method = np.linspace(0, work.duration, work.segments + 1), _method(work)
 
     def loss(u: jax.Array) -> jax.Array:
         hamiltonian = sum((dq.pwc(times, u[:, k], drive) for k, drive in enumerate(drives)), drift)
         if work.gate is None:
             initial = dq.asqarray(work.initial[:, None] + 0j)
-            final = dq.sesolve(hamiltonian, initial, times[[0, -1]], **options).final_state.to_jax()
+            final = dq.sesolve(hamiltonian, initial, times[[0, -1]], method=method).final_state.to_jax()
             return 1 - jnp.abs(jnp.vdot(work.target, final)) ** 2
         basis, observables = gate_basis(work)
-        finals = dq.mesolve(hamiltonian, jumps, dq.asqarray(basis), times[[0, -1]], **options).final_state
+        finals = dq.mesolve(hamiltonian, jumps, dq.asqarray(basis), times[[0, -1]], method=method).final_state
         return 1 - jnp.vdot(observables, finals.to_jax()).real
 
     return gradient_job(loss, work.u)
@@ -59,7 +54,7 @@ def prepare(work: Workload | Application) -> Job:
     def loss(u: jax.Array, w: jax.Array) -> jax.Array:
         jumps = [dq.pwc(times, jnp.sqrt(1 + w**2), down), dq.pwc(times, w, up)]
         solution = dq.mesolve(
-            hamiltonian + dq.pwc(times, u, drive), jumps, initial, times[[0, -1]], **_options(work.segments)
+            hamiltonian + dq.pwc(times, u, drive), jumps, initial, times[[0, -1]], method=_method(work)
         )
         residual = solution.final_state.to_jax() - work.target
         return jnp.vdot(residual, residual).real

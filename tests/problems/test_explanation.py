@@ -46,7 +46,7 @@ def test_it_says_when_tracing_has_hidden_the_bands():
 
 
 def test_members_and_segments_are_counted():
-    ensemble = ig.Ensemble([posed(CLOSED), posed(CLOSED)])
+    ensemble = ig.Ensemble([posed(oracles.Model(*oracles.ladder(20)[:2]))] * 2)
     text = str(ig.explain(ensemble, ig.Pulse(np.zeros(3), None, [1.0, 1.0, 1e6])))
     assert text.startswith("For 2 members: Engine 'kets'")
     assert "2 segments by Chebyshev's series" in text
