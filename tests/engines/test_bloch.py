@@ -97,6 +97,16 @@ def test_rates_and_angles_of_every_size():
             assert_close(ours, exact, 1e-11 * abs(exact).max(initial=1))
 
 
+@pytest.mark.parametrize("rates", [(1, 0, 0), (0, 0, 1), (0, 0.8**0.5, 0), (0.5**0.5, 0, 0.5**0.5)])
+@pytest.mark.parametrize("dt", [0.2121, 0.2122])
+def test_on_each_side_of_the_short_series_limit(rates, dt):
+    model = model_of(*rates, expm(1j * (0.4 * SX + 0.9 * SY)))
+    gradient, final = measured(ig.System(*model), ig.Pulse([[0.0, 0.0]], [0.0], dt), OBSERVABLE, RHO)
+    state, slopes = exact_gradient(model, [0.0, 0.0], [0.0], dt)
+    assert_close(final, state, 1e-15)
+    assert_close(np.append(gradient.u, gradient.n), slopes, 1e-15)
+
+
 def test_strong_dephasing_freezes_a_drive_and_keeps_a_slow_decay():
     pulse = ig.Pulse([[1.0, 0]], [0.0], 1.0)
     _, final = measured(ig.System(*model_of(0, 0.5, 1e15)), pulse, OBSERVABLE, np.diag([0, 1.0 + 0j]))

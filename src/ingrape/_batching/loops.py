@@ -5,6 +5,7 @@ cost more than a small problem's arithmetic. Nothing here changes a value, and n
 """
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import jax
@@ -141,6 +142,10 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
             return jnp.moveaxis(block, 0, -2).reshape(*block.shape[1:-1], -1)
 
         def run(block: list[Array]) -> Any:
+            block = [
+                part.reshape(together, *leaf.shape[1:]) if flag else part
+                for part, leaf, flag in zip(block, leaves, flags, strict=True)
+            ]
             first = len(jax.tree.leaves(shared)) if together > 1 else 0
             block = [*block[:first], *map(side_by_side, block[first:], flags[first:])]
             outputs = arranged(*jax.tree.unflatten(tree, block))
@@ -149,8 +154,9 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
             )
 
         def grouped(leaf: Array) -> Array:
+            """Flat, or XLA would copy it only to move an axis of length 1."""
             padded = jnp.pad(leaf, [(0, -lanes % together)] + [(0, 0)] * (leaf.ndim - 1))
-            return padded.reshape(-(-lanes // together), together, *leaf.shape[1:])
+            return padded.reshape(-(-lanes // together), together * prod(leaf.shape[1:]))
 
         outputs = _map_some(
             run, [grouped(x) if flag else None for x, flag in zip(leaves, flags, strict=True)], leaves

@@ -152,7 +152,8 @@ def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4
     dtype = pulse.dt.dtype
     matrices = Dense.of(system._lindbladian(dtype)).table.reshape(-1, 4, 4)
     table = jnp.einsum("ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype))
-    return table, tuple(group for group in pulse._weight_groups() if group.size)
+    dt = pulse.dt[:, None]  # u and n stay apart: in a batch, joining them costs a fifth of the time
+    return table, (dt, *(dt * group for group in (pulse.u, pulse.n) if group.size))
 
 
 def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array:

@@ -96,9 +96,13 @@ def _series_length(like: Entry) -> int:
 
 def _small_roots(matrix: BlochMatrix | Cubic) -> Interpolant:
     """All roots near 0 and t = 1: Taylor's series, with no transcendental function."""
+    return by_series(matrix, _series_length(matrix.g) + 3 * isinstance(matrix, Cubic))  # its roots reach 1.4
+
+
+def by_series(matrix: BlochMatrix | Cubic, terms: int) -> Interpolant:
     chi = matrix.characteristic()
     psi = _zero(matrix.g)
-    for k in range(_series_length(matrix.g) + 3 * isinstance(matrix, Cubic), 0, -1):  # its roots reach 1.4
+    for k in range(terms, 0, -1):
         psi = _plus(_times_z(psi, chi), 1 / factorial(k))
     return psi
 

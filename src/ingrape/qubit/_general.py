@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._batching.lanes import any_lane
 from ._cubic import Cubic, Entry, Vector
-from ._exponential import Interpolant, interpolate
+from ._exponential import Interpolant, by_series, interpolate
 from ._segments import add, apply, dot
 
 # The roots up to which a series alone is used. Past it, roots that are close together are all far from 0.
 _SMALL = 1.4
+# Up to this ‖A‖, which most pulses keep to, these terms reach rounding, by the bytes of a number.
+_SHORT, _SHORT_TERMS = 0.3, {4: 7, 8: 12}
 
 Table = Float[Array, "C 3 4 #S"]
 """(A | b) for each weight."""
@@ -56,17 +59,19 @@ def _exponentiate(table: Table, weights: Weights) -> tuple[Float[Array, "3 4 M #
     each = [group[:, k] for group in weights for k in range(group.shape[1])]
     entries = reduce(jnp.add, (table[c][:, :, None] * weight[None, None] for c, weight in enumerate(each)))
     chi = _parts(entries)[0].cubic()
-    # Decay rates obey the triangle inequality, so no root is larger than this.
+    # Decay rates obey the triangle inequality, so ‖A‖² ≤ 2·χ₁.
+    longer = any_lane(jnp.abs(chi.linear) > _SHORT**2 / 2)
+    terms = _SHORT_TERMS[entries.dtype.itemsize]
+    return entries, chi, jax.lax.cond(longer, _on_any_roots, lambda chi: by_series(chi, terms), chi)
+
+
+def _on_any_roots(chi: Cubic) -> Interpolant:
+    # By the same inequality, no root is larger than this.
     largest = jax.lax.stop_gradient(jnp.maximum(jnp.sqrt(jnp.abs(chi.linear)), jnp.abs(chi.square) / 2))
     rate = 1 / jnp.maximum(largest / _SMALL, 1)
     scaled = Cubic(chi.constant * rate**3, chi.linear * rate**2, chi.square * rate)
-    psi = interpolate(scaled, 1 / rate)
-    (v0, v1, v2), (s0, s1, s2) = psi
-    return (
-        entries,
-        chi,
-        Interpolant((v0 * rate, v1 * rate**2, v2 * rate**3), (s0 * rate**4, s1 * rate**5, s2 * rate**6)),
-    )
+    (v0, v1, v2), (s0, s1, s2) = interpolate(scaled, 1 / rate)
+    return Interpolant((v0 * rate, v1 * rate**2, v2 * rate**3), (s0 * rate**4, s1 * rate**5, s2 * rate**6))
 
 
 def _row(array: Array, index: Array, axis: int) -> Array:

@@ -34,7 +34,7 @@ def _padded(num_states: int) -> int:
 
 def _dense_time(size: int, num_states: int) -> float:
     if size <= LARGEST_WRITTEN_OUT:
-        return 0.02 + _padded(num_states) * size**2 * 1e-4
+        return 0.02 + _padded(num_states) * size**2 * 1.7e-4
     return (3 if size > 17**2 else 1) * (1 + product_time(num_states, size, size))  # once out of cache
 
 
