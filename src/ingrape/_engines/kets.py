@@ -78,7 +78,7 @@ class Kets(Engine):
             return ScatteredKets.of(stacks, structure.couplings, kind)
         hamiltonians = prepared(in_full(stacks[0]), in_full(stacks[1]), kind)
         spectra = Spectra(*close_range(jax.lax.stop_gradient(hamiltonians)))
-        return Dense.of_kets(with_identity(hamiltonians)), spectra
+        return Dense.of_kets(with_identity(hamiltonians), self.plan.written_out), spectra
 
     def _inputs(
         self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N"]

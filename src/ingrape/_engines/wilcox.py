@@ -72,7 +72,9 @@ class Wilcox(Engine):
     def _form(self, lindbladian: Lindbladian) -> Form:
         if self.structure.bands is not None and self.plan.form == "banded":
             return Banded.of(lindbladian, self.structure.bands)
-        return Dense.of(lindbladian) if self.plan.form == "dense" else Operators(lindbladian)
+        if self.plan.form == "dense":
+            return Dense.of(lindbladian, self.plan.written_out)
+        return Operators(lindbladian)
 
     def _inputs(self, system: AbstractSystem, pulse: Pulse, states: Stack) -> tuple[Inputs, Setting]:
         lindbladian = system._lindbladian(pulse.dt.dtype)

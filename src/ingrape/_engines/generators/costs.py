@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple
 from ..._batching.loops import VECTOR
 from ..._model.structure import Bands, Structure
 from .banded import stencil
-from .dense import LARGEST_WRITTEN_OUT
 from .kets import diagonals_of
 
 # Above this many levels no N² × N² matrix is ever formed.
 LARGEST_SQUARED = 32
 _MOST_DIAGONALS = 96  # each is unrolled, so more would take long to compile
+_LARGEST_WRITTEN_OUT = 48  # rows of a dense matrix
 
 
 class Plan(NamedTuple):
@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     apply_time: float
     stored: int
     """Numbers in one generator, or for kets in the whole table."""
+    written_out: bool = False
 
 
 def product_time(rows: int, inner: int, columns: int) -> float:
@@ -32,10 +33,15 @@ def _padded(num_states: int) -> int:
     return num_states if num_states < VECTOR - 1 else -(-num_states // VECTOR) * VECTOR
 
 
-def _dense_time(size: int, num_states: int) -> float:
-    if size <= LARGEST_WRITTEN_OUT:
-        return 0.02 + _padded(num_states) * size**2 * 1.7e-4
-    return (3 if size > 17**2 else 1) * (1 + product_time(num_states, size, size))  # once out of cache
+def _dense_plan(size: int, num_states: int, num_controls: int, stored: int) -> Plan:
+    """Written-out sums save the start of a product, but a gradient needs one more for each control."""
+    entries = size**2
+    in_sums = entries * _padded(num_states) * (3 + num_controls)
+    in_products = 6000 + 3 * entries if num_states == 1 else 24000 + entries * (8 + 2 * num_states)
+    if size <= _LARGEST_WRITTEN_OUT and in_sums < in_products:
+        return Plan("dense", 0.02 + _padded(num_states) * entries * 1.7e-4, stored, written_out=True)
+    out_of_cache = 3 if size > 17**2 else 1
+    return Plan("dense", out_of_cache * (1 + product_time(num_states, size, size)), stored)
 
 
 def _banded_time(diagonals: int, size: int, num_states: int) -> float:
@@ -50,7 +56,7 @@ def plans(structure: Structure, num_states: int) -> list[Plan]:
     entries = size**2
     options = [Plan("operators", 2.5 + num_states * products * size**3 * 7e-5, products * entries)]
     if size <= LARGEST_SQUARED:
-        options.append(Plan("dense", _dense_time(entries, num_states), entries**2))
+        options.append(_dense_plan(entries, num_states, structure.num_weights - 1, entries**2))
     if bands is not None and _few(bands) and (diagonals := sum(map(len, stencil(bands)))) <= _MOST_DIAGONALS:
         options.append(Plan("banded", _banded_time(diagonals, entries, num_states), diagonals * entries))
     return sorted(options, key=lambda plan: plan.apply_time)
@@ -64,7 +70,7 @@ def _few(bands: Bands) -> bool:
 def ket_plans(structure: Structure, num_kets: int) -> list[Plan]:
     """Every form that applies to kets, the fastest first."""
     size, operators, bands = 2 * structure.dimension, 2 + structure.num_drives, structure.bands
-    options = [Plan("dense", _dense_time(size, num_kets), operators * size**2)]
+    options = [_dense_plan(size, num_kets, structure.num_drives, operators * size**2)]
     if bands is not None and (diagonals := sum(map(len, diagonals_of(bands)))) <= _MOST_DIAGONALS:
         stored = size * sum(len(real) + len(imag) + 1 for real, imag in bands.operators)
         options.append(Plan("banded", _banded_time(diagonals, size, num_kets), stored))

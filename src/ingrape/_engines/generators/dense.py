@@ -12,26 +12,25 @@ from ..._model.lindbladian import Lindbladian
 from ..._support.arrays import dagger
 from .form import Count, Form, Generator, States, Tape, Weights, combine, total
 
-# Up to this many rows, a written-out sum fuses and beats a call to a matrix product.
-LARGEST_WRITTEN_OUT = 64
-
 
 class Dense(Form):
     """The whole matrix, transposed. Fastest for small N."""
 
     table: Float[Array, "C D*D #S"]
+    written_out: bool = eqx.field(static=True, default=False)
+    """Whether it is applied as a sum that fuses, in place of a call to a matrix product."""
     turned: bool = eqx.field(static=True, default=False)
     """A large matrix is not copied for the adjoint, so that both passes read the same one from cache."""
 
     columns_an_outer = 20
 
     @staticmethod
-    def _of_matrices(matrices: Float[Array, "C D D"]) -> "Dense":
+    def _of_matrices(matrices: Float[Array, "C D D"], written_out: bool) -> "Dense":
         """Flat, or a sum over rows as short as these would not vectorise."""
-        return Dense(matrices.reshape(len(matrices), -1, 1))
+        return Dense(matrices.reshape(len(matrices), -1, 1), written_out)
 
     @staticmethod
-    def of(lindbladian: Lindbladian) -> "Dense":
+    def of(lindbladian: Lindbladian, written_out: bool = False) -> "Dense":
         one_sided, jumps, size = lindbladian.one_sided(), lindbladian.jumps, lindbladian.dimension
         eye = jnp.eye(size, dtype=jumps.dtype)
         # phi[c, k, l, i, j] is the weight of ρ_kl in (L_c ρ)_ij.
@@ -46,12 +45,12 @@ class Dense(Form):
         table = real - imag
         if (rates := lindbladian.rate_matrices()) is not None:
             table = table.at[:, :: size + 1, :: size + 1].add(rates.mT)
-        return Dense._of_matrices(table)
+        return Dense._of_matrices(table, written_out)
 
     @staticmethod
-    def of_kets(hamiltonians: Complex[Array, "C N N"]) -> "Dense":
+    def of_kets(hamiltonians: Complex[Array, "C N N"], written_out: bool) -> "Dense":
         real, imag = hamiltonians.real, hamiltonians.imag
-        return Dense._of_matrices(jnp.block([[-imag, -real], [real, -imag]]))
+        return Dense._of_matrices(jnp.block([[-imag, -real], [real, -imag]]), written_out)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -59,7 +58,7 @@ class Dense(Form):
 
     @property
     def elementwise(self) -> bool:
-        return self.grid[0] <= LARGEST_WRITTEN_OUT
+        return self.written_out
 
     def at(self, weights: Weights) -> Float[Array, "D*D #S"]:
         if self.elementwise:
@@ -86,7 +85,7 @@ class Dense(Form):
     def adjoint(self) -> "Dense":
         if not self.elementwise:
             return Dense(self.table, turned=True)
-        return Dense._of_matrices(self.table.reshape(-1, *self.grid * 2).mT)
+        return Dense._of_matrices(self.table.reshape(-1, *self.grid * 2).mT, written_out=True)
 
     def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
         return self.apply_to_row(self.table[weight], tape, row, like)
