@@ -33,8 +33,13 @@ class Inputs(NamedTuple):
     settling: Settling
 
 
-def _joined(weights: tuple[Array, ...]) -> Float[Array, "M C 1"]:
-    return jnp.concatenate(weights, 1)[..., None]
+def _joined(weights: tuple[Array, ...]) -> Callable[[], Float[Array, "M C 1"]]:
+    return _passed_flat(jnp.concatenate(weights, 1)[..., None])
+
+
+def _passed_flat(array: Array) -> Callable[[], Array]:
+    """For use in a branch. Given more axes, XLA lays them out for the slow one, and the fast one copies."""
+    return partial(jnp.reshape, jax.lax.optimization_barrier(array.ravel()), array.shape)
 
 
 def fixed_lengths(dtype: np.dtype) -> list[tuple[int, int]]:
@@ -116,13 +121,16 @@ def forward(inputs: Inputs, setting: Setting) -> tuple[States, Float[Array, "M *
         def segment(states: States, row: tuple[Array, Schedule]) -> tuple[States, States]:
             return steps.forward(row[0], states, row[1]), states
 
-        return jax.lax.scan(segment, inputs.initial, (weights, inputs.schedule))
+        final, starts = jax.lax.scan(segment, inputs.initial, (weights(), inputs.schedule))
+        return final, starts.ravel()
 
     def in_one_kernel() -> tuple[States, Array]:
-        columns = inputs.form, weights, inputs.initial
-        return by_columns(_forward_columns, *_widths(inputs))(inputs.schedule.series, columns)
+        columns = inputs.form, weights(), inputs.initial
+        final, starts = by_columns(_forward_columns, *_widths(inputs))(inputs.schedule.series, columns)
+        return final, starts.ravel()
 
-    return _by_length(inputs, setting, None, None, sweep, in_one_kernel)
+    final, starts = _by_length(inputs, setting, None, None, sweep, in_one_kernel)
+    return final, starts.reshape(-1, *final.shape)
 
 
 def _partly_summed(parts: list[States]) -> Float[Array, "parts rows S"]:
@@ -167,7 +175,7 @@ def backward(
 ) -> Inputs:
     """The cotangents of the inputs that are wanted, with None for the others."""
     form, weights, (final, sources) = inputs.form, _joined(inputs.weights), cotangents
-    adjoint, sizes = form.adjoint(), [group.shape[1] for group in inputs.weights]
+    adjoint, sizes, kept = form.adjoint(), [group.shape[1] for group in inputs.weights], _passed_flat(starts)
     slopes = tuple(np.flatnonzero(np.repeat(wanted.weights, sizes)).tolist()) or (0,)
     direct = form.elementwise and not (setting.differentiable or any(jax.tree.leaves(wanted.form)))
     blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
@@ -182,16 +190,17 @@ def backward(
             return (costates, jax.tree.map(jnp.add, total, form_part), tapes), weights_part
 
         start = final, blank, steps.summation.blank_tapes(form, final)
-        rows = weights, inputs.schedule, starts, sources
+        rows = weights(), inputs.schedule, kept(), sources
         (costates, total, _), weights_part = jax.lax.scan(segment, start, rows, reverse=True)
         return total, weights_part, costates
 
     def in_one_kernel() -> tuple[Form, Array, States]:
-        columns = form, adjoint, weights, starts, final, sources
+        columns = form, adjoint, weights(), kept(), final, sources
         costates, parts = by_columns(partial(_backward_columns, slopes), *_widths(inputs))(
             inputs.schedule.series, columns
         )
-        return blank, jnp.zeros_like(weights[..., 0]).at[:, np.array(slopes)].set(parts.sum((2, 3))), costates
+        zeros = jnp.zeros((len(parts), sum(sizes)), parts.dtype)
+        return blank, zeros.at[:, np.array(slopes)].set(parts.sum((2, 3))), costates
 
     options = (slopes, sweep, in_one_kernel) if direct else (None, sweep, None)
     form_part, weights_part, costates = _by_length(inputs, setting, wanted.form, *options)

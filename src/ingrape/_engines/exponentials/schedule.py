@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._batching.lanes import most_of_any_lane
 from ..._model.lindbladian import Norms
 from ..generators import costs
-from ..generators.form import Form, States, flat
+from ..generators.form import Form, States, combine, flat
 from . import ellipses, relaxation, squaring
 from .ellipses import MAX_SUBSTEPS, Series
 
@@ -71,7 +71,8 @@ def plan_segments(
 ) -> tuple[Float[Array, " M"], Schedule]:
     """The factor that turns each segment's weights into those that its method takes, and the schedule."""
     weights = jax.lax.stop_gradient(weights)
-    rotation, decay = ((jnp.abs(weights) * bound[None]).sum(1) for bound in bounds)
+    with jax.default_matmul_precision("highest"):
+        rotation, decay = (combine(bound, jnp.abs(weights).T) for bound in bounds)
     shortcut, factor = jnp.zeros(len(weights), bool), jnp.ones_like(decay)
     usable = jnp.isfinite(rotation + decay)  # a NaN lane must not set the work for the others
     if not can_square(like):

@@ -1,6 +1,6 @@
 """Blocks of a sweep's lanes on several cores. Each thread has its own queue in JAX, so calls overlap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -10,10 +10,11 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 
-def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T]:
-    """The results, in order and on the host."""
+def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int) -> Iterator[T]:
+    """The results, in order and on the host. The caller stores each while the later ones are computed."""
     if min(threads, len(items)) == 1:
-        return jax.device_get(list(map(function, items)))
+        yield from jax.device_get(list(map(function, items)))
+        return
     x64 = jax.config.read("jax_enable_x64")
 
     def call(item: A) -> T:
@@ -22,6 +23,6 @@ def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int)
 
     pool = ThreadPoolExecutor(threads, "ingrape-sweep")
     try:
-        return list(pool.map(call, items))
+        yield from pool.map(call, items)
     finally:
         pool.shutdown(cancel_futures=True)
