@@ -14,6 +14,7 @@ from scipy.linalg import null_space
 import ingrape as ig
 from ingrape._engines.choice import choose
 from ingrape._engines.engine import propagate
+from ingrape._engines.generators import costs
 from ingrape._model.structure import structure_of
 
 
@@ -50,6 +51,31 @@ def test_random_dense_systems_from_short_segments_to_long(engine, size):
     for dt in (0.05, 0.6, 30.0) if size > 6 else (1e-9, 0.05, 0.3, 0.6, 3.0, 30.0):
         model = oracles.random_model(rng, size, *((1, 1, (1,)) if size > 6 else ()))
         compare(model, oracles.random_pulse(rng, model, 1 if size > 6 else 4, dt), engine)
+
+
+@pytest.mark.parametrize(
+    ("form", "written_out"),
+    [
+        ("dense", True),
+        *(pytest.param(form, False, marks=pytest.mark.slow) for form in ("dense", "operators")),
+    ],
+)
+def test_the_cost_models_choice_changes_no_lane_of_a_batch(monkeypatch, form, written_out):
+    monkeypatch.setattr(costs, "plans", lambda *_: [costs.Plan(form, 1.0, 1, written_out)])
+    jax.clear_caches()  # of programs for the usual plan
+    rng = np.random.default_rng(6)
+    model = oracles.random_model(rng, 3)
+    states, observable = [oracles.random_state(rng, 3) for _ in range(2)], oracles.random_hermitian(rng, 3)
+    system, lanes = ig.System(*model), [oracles.random_pulse(rng, model, 3, 0.05) for _ in range(5)]
+
+    def total(*arrays):
+        return jnp.einsum("sij,ji->", ig.evolve(system, ig.Pulse(*arrays), np.stack(states)), observable).real
+
+    gradients = jax.jit(jax.vmap(jax.grad(total, (0, 1, 2))))(*map(np.stack, zip(*lanes, strict=True)))
+    jax.clear_caches()
+    for index, lane in enumerate(lanes):
+        for ours, exact in zip(gradients, model.gradient(*lane, sum(states), observable), strict=True):
+            assert_close(ours[index], exact, 1e-11 * abs(exact).max())
 
 
 def complex_ladder(size):

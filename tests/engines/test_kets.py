@@ -53,7 +53,8 @@ def test_each_form_from_short_segments_to_long(form, make):
     model, rng = make(), np.random.default_rng(2)
     ket, target = (oracles.random_ket(rng, len(model.hamiltonian)) for _ in range(2))
     problem = ig.Problem(ig.System(*model), ket, ig.Infidelity(target))
-    assert problem._engines()[0].plan.form == form
+    plan = problem._engines()[0].plan
+    assert (plan.form, plan.written_out) == (form, len(ket) == 7)
     evaluate = jit_as_shipped(jax.value_and_grad(lambda u, dt: problem(ig.Pulse(u, None, dt))))
     for scale in (1e-9, 0.05, 1.0, 10.0, 200.0)[: 5 if len(ket) < 100 else 4]:
         u, dt = rng.normal(size=(3, 2)) * [[1], [0], [1]], scale * rng.uniform(0.5, 1, 3)

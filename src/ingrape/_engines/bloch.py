@@ -102,7 +102,7 @@ def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Ar
         initial, costates = jax.lax.scan(
             lambda x, row: (x + row[0].T @ x + row[1], x), last, (changes, earlier), reverse=True
         )
-        integrals = jax.vmap(lambda *pair: exponential(*pair, norm, plain=True)[1])(
+        integrals = jax.vmap(lambda matrix, change: exponential(matrix, change, norm, plain=True)[1])(
             matrices.mT, costates @ starts.mT
         )
         cuts = np.cumsum([group.shape[1] for group in inputs.weights[:-1]])

@@ -38,15 +38,12 @@ class Operators(Form):
         one_sided = combine(weights, self.one_sided)
         size, real, imag = len(one_sided), self.jumps.real, self.jumps.imag
         scale = weights[np.array(self.owners, int), None, None]
-        left = [
-            one_sided[None],
-            scale * jnp.concatenate([real, imag], -1),
-            scale * jnp.concatenate([imag, -real], -1),
-        ]
+        left = jnp.concatenate([scale * jnp.concatenate(pair, -1) for pair in ([real, imag], [imag, -real])])
+        right = jnp.concatenate([real, imag]).mT
         rates = None if self.rates is None else combine(weights, self.rates)
         own = jnp.concatenate([one_sided[:, :size].T, -one_sided[:, size:].T])
         # Laid out for plain matrix products. The jumps stand apart, since they seldom need a cotangent.
-        return jnp.concatenate(left).swapaxes(0, 1), own, jnp.concatenate([real, imag]).mT, rates
+        return one_sided, own, left.swapaxes(0, 1).reshape(-1, 2 * size), right.reshape(-1, size), rates
 
     def adjoint(self) -> Self:
         real, imag = jnp.split(self.one_sided, 2, -1)
@@ -60,11 +57,11 @@ class Operators(Form):
         )
 
     def apply(self, generator: Generator, states: States) -> States:
-        left, own, right, rates = generator
+        one_sided, own, left, right, rates = generator
         square = jnp.moveaxis(states, -1, 0)
-        products = jnp.einsum("itk,skj->sitj", left, jnp.concatenate([square, square.mT], 1))
-        result = products[:, :, 0] + jnp.concatenate([square, square.mT], 2) @ own
+        stacked = jnp.concatenate([square, square.mT], 1)
+        result = one_sided @ stacked + jnp.concatenate([square, square.mT], 2) @ own
         if self.owners:
-            result += jnp.einsum("sitk,tkj->sij", products[:, :, 1:], right)
+            result += (left @ stacked).reshape(*square.shape[:2], -1) @ right
         result = jnp.moveaxis(result, 0, -1)
         return result if rates is None else result + population_gain(rates, states)
