@@ -8,6 +8,14 @@ from typing import Any
 
 Measurements = dict[str, dict[str, dict[str, Any]]]
 OURS = "ingrape"
+_STYLES = {
+    OURS: ("o", "#0072B2"),
+    "plain JAX": ("s", "#E69F00"),
+    "qutip-qtrl": ("^", "#009E73"),
+    "dynamiqs": ("D", "#CC79A7"),
+    "ingrape's Qubit": ("x", "#000000"),
+    "ingrape on one core": ("+", "#D55E00"),
+}
 
 
 def _time(seconds: float) -> str:
@@ -81,18 +89,15 @@ def draw(results: Measurements, path: Path) -> None:
     from matplotlib.figure import Figure
 
     names = [name for name in results if "," not in name]
-    styles = {OURS: "o", "plain JAX": "s", "qutip-qtrl": "^", "dynamiqs": "D"}
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    figure = Figure(figsize=(9, 1.3 + 0.22 * len(names)), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     for ax, key, title in zip(axes, ("warm", "first"), ("Warm call", "First call"), strict=True):
-        for (who, marker), colour in zip(
-            styles.items(), ("#0072B2", "#E69F00", "#009E73", "#CC79A7"), strict=True
-        ):
+        for who, (marker, colour) in _STYLES.items():
             rows = [row for row, name in enumerate(names) if who in results[name]]
             ax.plot([results[names[row]][who][key] for row in rows], rows, marker, color=colour, label=who)
         ax.set(xscale="log", xlabel="seconds (less is better)", title=title)
         ax.set_yticks(range(len(names)), names)
         ax.grid(alpha=0.3)
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=110)

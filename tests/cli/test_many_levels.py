@@ -89,5 +89,6 @@ def test_a_damaged_sparse_file_is_named(chain, tmp_path):
         write(tmp_path / "chain.npz")
         with pytest.raises(
             ValueError, match=r"system\.hamiltonian: .*chain\.npz is not a whole file from scipy"
-        ):
+        ) as caught:
             ProblemFile(chain())
+        assert "BytesIO" not in str(caught.value)

@@ -64,6 +64,8 @@ def read_sparse(path: Path, data: bytes) -> Matrix:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
+            if "format.npy" not in archive.namelist():
+                raise ValueError("it holds plain arrays. Save a dense operator with numpy.save, as .npy.")
         require_memory(8 * unpacked, f"Reading {path}", "Use fewer levels.")
         matrix = _scipy().load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
