@@ -32,7 +32,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, metavar="WORKLOAD", help="; ".join(WORKLOADS))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # first calls must compile
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # first calls must compile
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the contenders share one GPU
 
     results = {}

@@ -78,9 +78,11 @@ def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
 def command_line() -> dict[str, float]:
     """Whole-process seconds, starting from an empty cache of compiled code."""
     with tempfile.TemporaryDirectory() as folder:
+        environment = {key: value for key, value in os.environ.items() if "COMPILATION_CACHE" not in key}
+        environment["XDG_CACHE_HOME"] = folder
 
         def seconds(*arguments: str) -> float:
-            start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            start = time.perf_counter()
             command = [sys.executable, "-m", "ingrape", *arguments]
             subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
             return time.perf_counter() - start
