@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from ..._batching.loops import VECTOR
 from ..._model.lindbladian import Lindbladian
 from ..._model.structure import Bands, Diagonals
-from .form import SHORT_TAPE, Count, Generator, States, Tape, Weights, combine, population_gain, total
+from .form import SHORT_TAPE, Count, Generator, States, Tape, Weights, combine, in_chains, population_gain
 from .stencil import Owners, Stencil, in_layers, staggered
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
@@ -156,9 +156,8 @@ class Banded(Stencil):
 
     def tape(self, like: States, rows: int) -> Tape:
         """With too few columns to vectorise over, it also holds the transposes of the last few rows."""
-        return self._blank(like, rows), self._blank(like, min(rows, SHORT_TAPE)) if like.shape[
-            -1
-        ] < VECTOR else None
+        turned = self._blank(like, min(rows, SHORT_TAPE)) if like.shape[-1] < VECTOR else None
+        return self._blank(like, rows), turned
 
     def write(self, tape: Tape, row: Count, states: States) -> Tape:
         turned = (
@@ -178,7 +177,7 @@ class Banded(Stencil):
                 return self._shifted(tape[0], row, (j, i)).swapaxes(0, 1)
             return self._shifted(tape[1], row & (SHORT_TAPE - 1), (i, j))
 
-        return total(scale * source(d) for d, scale in coefficients.items())
+        return in_chains(scale * source(d) for d, scale in coefficients.items())
 
     def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
         image, rates = super().apply_to_row(generator[0], tape, row, like), generator[1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._model.lindbladian import Lindbladian
 from ..._support.arrays import dagger
-from .form import Count, Form, Generator, States, Tape, Weights, combine, total
+from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
 
 
 class Dense(Form):
@@ -80,7 +80,9 @@ class Dense(Form):
         if not self.elementwise:
             return self.apply(generator, self.read(tape, row, like))
         size = len(like)
-        return total(generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size))
+        return in_chains(
+            generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size)
+        )
 
     def adjoint(self) -> "Dense":
         if not self.elementwise:

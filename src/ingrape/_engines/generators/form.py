@@ -6,6 +6,7 @@ generator is its transpose.
 """
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from functools import reduce
 from math import prod
 from typing import Any, ClassVar, NamedTuple, Self
@@ -26,6 +27,7 @@ Tape = Any
 Count = Int[Array, ""] | int
 
 SHORT_TAPE = 4  # rows, a power of two
+_CHAINS = 4
 _SHORT_SUM = 4  # the most terms for which a written-out sum is faster than a product
 
 
@@ -35,6 +37,13 @@ def entry(array: Array, index: Count) -> Array:
 
 def total(terms: Any) -> Array:
     return reduce(jnp.add, terms)
+
+
+def in_chains(terms: Iterable[Array]) -> Array:
+    """Their sum, as a few that a CPU can run at once. In a single one, each addition waits for the last."""
+    terms = list(terms)
+    count = min(_CHAINS, max(1, len(terms) // 2))
+    return total(total(terms[k::count]) for k in range(count))
 
 
 def flat(states: States) -> Float[Array, "D S"]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._model.hamiltonians import entries_of
 from ..._model.sparse import Pattern
 from ..._model.structure import Bands
-from .form import Count, Form, Generator, States, Tape, Weights, combine, total
+from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
 from .stencil import Owners, Stencil, in_layers, staggered
 
 _WIDEST_STRIP = 48  # each of its entries is unrolled
@@ -101,7 +101,7 @@ class BandedKets(Stencil):
 
         straight = [scale * halves(d) for d, scale in coefficients.items() if d < len(self.imag)]
         crossed = [scale * halves(d)[::-1] for d, scale in coefficients.items() if d >= len(self.imag)]
-        return total([*straight, *([_quarter_turn(total(crossed))] if crossed else [])])
+        return in_chains([*straight, *([_quarter_turn(in_chains(crossed))] if crossed else [])])
 
 
 class ScatteredKets(Form):

@@ -71,21 +71,27 @@ class Stencil(Form):
         return self._diagonals(weights)
 
     def _blank(self, like: States, rows: int) -> Array:
-        padded = (size + 2 * margin for size, margin in zip(self.grid, self._margins(), strict=True))
-        return jnp.zeros((rows, *padded, like.shape[-1]), like.dtype)
+        """The columns share the grid's last axis, or XLA would write them one number at a time."""
+        height, width = (size + 2 * margin for size, margin in zip(self.grid, self._margins(), strict=True))
+        return jnp.zeros((rows, height, width * like.shape[-1]), like.dtype)
 
-    def _corner(self, row: Count, shift: tuple[int, int]) -> list[Array]:
-        steps = (margin + step for margin, step in zip(self._margins(), shift, strict=True))
-        return [jnp.asarray(index, jnp.int32) for index in (row, *steps, 0)]
+    def _count_columns(self, rows: Array) -> int:
+        return rows.shape[-1] // (self.grid[1] + 2 * self._margins()[1])
+
+    def _corner(self, rows: Array, row: Count, shift: tuple[int, int]) -> list[Array]:
+        down, across = (margin + step for margin, step in zip(self._margins(), shift, strict=True))
+        return [jnp.asarray(index, jnp.int32) for index in (row, down, across * self._count_columns(rows))]
 
     def _put(self, rows: Array, row: Count, states: States) -> Array:
-        return jax.lax.dynamic_update_slice(
-            rows, states[None], self._corner(row, (0, 0)), allow_negative_indices=False
-        )
+        merged, corner = states.reshape(1, len(states), -1), self._corner(rows, row, (0, 0))
+        return jax.lax.dynamic_update_slice(rows, merged, corner, allow_negative_indices=False)
 
     def _shifted(self, rows: Array, row: Count, shift: tuple[int, int]) -> States:
-        sizes = 1, *self.grid, rows.shape[-1]
-        return jax.lax.dynamic_slice(rows, self._corner(row, shift), sizes, allow_negative_indices=False)[0]
+        sizes = 1, self.grid[0], self.grid[1] * self._count_columns(rows)
+        merged = jax.lax.dynamic_slice(
+            rows, self._corner(rows, row, shift), sizes, allow_negative_indices=False
+        )
+        return merged.reshape(*self.grid, -1)
 
     def tape(self, like: States, rows: int) -> Tape:
         return self._blank(like, rows)
