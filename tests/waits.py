@@ -47,7 +47,7 @@ class _Counter:
                 carry = self.run(options["body_jaxpr"], *values[first:second], *carry)
         if primitive.name == "scan" and _may_wait(equation):
             self.waits += 30 + options["length"]  # it is not stepped into, and must not pass for few
-        elif primitive.name.startswith("custom_") or (inner and _may_wait(equation)):
+        elif primitive.name.startswith(("custom_", "closed_")) or (inner and _may_wait(equation)):
             return self.run(
                 next(options[key] for key in ("jaxpr", "call", "call_jaxpr") if key in options), *values
             )

@@ -8,6 +8,7 @@ import optax
 import oracles
 import pytest
 from cases import START, TARGET, assert_close, first_example, guess, replayed
+from scipy.linalg import expm
 
 import ingrape as ig
 
@@ -42,6 +43,28 @@ def test_a_hessian_vector_product_through_bands_and_substeps():
     _, product = jax.jit(lambda u: jax.jvp(gradient, (u,), (direction,)))(u)
     exact = oracles.slope(lambda h: model.gradient(u + h * direction, n, dt, rho, observable)[0])
     assert_close(product, exact, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [oracles.ladder(11), oracles.random_model(np.random.default_rng(0), 11)])
+def test_a_batch_of_hessians_where_each_lane_is_squared_in_turn(model):
+    rng = np.random.default_rng(0)
+    model = model._replace(hamiltonian=10 * model.hamiltonian, drives=[10 * x for x in model.drives])
+    rho, observable = oracles.random_state(rng, 11), oracles.random_hermitian(rng, 11)
+    problem = ig.Problem(ig.System(*model), rho, ig.Expectation(observable, maximize=False))
+    (u, n, _), dt = oracles.random_pulse(rng, model, 2), np.array([0.1, 200.0])
+    assert "squaring" in str(ig.explain(problem, ig.Pulse(u, n, dt)))
+    lanes, direction = np.stack([u, u / 2]), rng.normal(size=u.shape)
+    hessians = jax.jit(jax.vmap(jax.hessian(lambda u: problem(ig.Pulse(u, n, dt)))))(lanes)
+    drift, *controls = model.table()
+    for u, hessian in zip(lanes, hessians, strict=True):
+        jet = np.pad(rho.ravel("F"), (0, 2 * rho.size))  # the state's Taylor coefficients along `direction`
+        for row, change, length in zip(np.hstack([u, n]), direction, dt, strict=True):
+            generator = drift + np.tensordot(row, controls, 1)
+            moved = np.tensordot(change, controls[: len(change)], 1)
+            jet = expm(length * (np.kron(np.eye(3), generator) + np.kron(np.eye(3, k=-1), moved))) @ jet
+        exact = 2 * np.vdot(observable.ravel("F"), jet[-rho.size :]).real
+        assert_close(np.vdot(direction, np.tensordot(hessian, direction)), exact, 0, 1e-9)
 
 
 def test_forward_mode_works_with_expm():

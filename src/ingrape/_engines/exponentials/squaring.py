@@ -70,44 +70,45 @@ def exponential(
     return jax.lax.fori_loop(0, squarings, square, jax.lax.fori_loop(0, terms, horner, start))
 
 
-def _lane_by_lane(function: Callable[..., Any], states: States) -> Callable[..., Any]:
+def _lane_by_lane(function: Callable[..., Any], states: States, *others: Any) -> Any:
     """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
     if len(states) <= 100:
-        return function
-    in_turn = jax.custom_batching.custom_vmap(function)
+        return function(states, *others)
+    leaves, tree = jax.tree.flatten((states, *others))  # JAX cannot differentiate a rule that is given a None
+
+    def of_leaves(*leaves: Array) -> Any:
+        return function(*jax.tree.unflatten(tree, leaves))
+
+    in_turn = jax.custom_batching.custom_vmap(of_leaves)
 
     @in_turn.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
-        """JAX's `sequential_vmap` fails where only tangents have lanes, as in a Hessian."""
-
+    def rule(size: int, batched: list[bool], *leaves: Array) -> Any:
         def one(lane: Array) -> Any:
-            return in_turn(*jax.tree.map(lambda flag, x: x[lane] if flag else x, tuple(batched), arguments))
+            return in_turn(*(x[lane] if flag else x for flag, x in zip(batched, leaves, strict=True)))
 
-        outputs = jax.lax.map(one, jnp.arange(size))
-        return outputs, jax.tree.map(lambda _: True, outputs)
+        # In a Hessian only tangents have lanes. `sequential_vmap` fails there, and `in_turn` would recur.
+        outputs = jax.lax.map(one, jnp.arange(size)) if any(batched) else of_leaves(*leaves)
+        return outputs, jax.tree.map(lambda _: any(batched), outputs)
 
-    return in_turn
+    return in_turn(*leaves)
 
 
 def advance(segment: Segment, states: States, norm: Float[Array, ""], kets: bool) -> States:
-    def run(segment: Segment, states: States, norm: Array) -> States:
-        return (
-            states
-            + exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)[0].T
-            @ states
-        )
+    def run(states: States, segment: Segment, norm: Array) -> States:
+        change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)
+        return states + change.T @ states
 
-    return _lane_by_lane(run, states)(segment, states, norm)
+    return _lane_by_lane(run, states, segment, norm)
 
 
 def pull_back(
     segment: Segment, states: States, costates: States, norm: Float[Array, ""], kets: bool
 ) -> tuple[States, Generator]:
-    def run(segment: Segment, states: States, costates: States, norm: Array) -> tuple[States, Generator]:
+    def run(states: States, segment: Segment, costates: States, norm: Array) -> tuple[States, Generator]:
         matrix, to_generator = jax.vjp(
             lambda generator: segment.form.matrix(generator, states.dtype), segment.generator
         )
         change, integral = exponential(matrix, costates @ states.T, norm, kets)
         return costates + change @ costates, to_generator(integral.T)[0]
 
-    return _lane_by_lane(run, states)(segment, states, costates, norm)
+    return _lane_by_lane(run, states, segment, costates, norm)
