@@ -37,7 +37,7 @@ class Application:
         return len(self.u)
 
 
-def _lowering(levels: int) -> np.ndarray:
+def lowering(levels: int) -> np.ndarray:
     return np.diag(np.arange(1, levels) ** 0.5, 1)
 
 
@@ -58,7 +58,7 @@ def _heisenberg(count: int) -> Any:
 
 def transmons(levels: int = 5, segments: int = 200, open_system: bool = True) -> Application:
     """A CNOT on two transmons, in nanoseconds."""
-    b1, b2 = np.kron(_lowering(levels), np.eye(levels)), np.kron(np.eye(levels), _lowering(levels))
+    b1, b2 = np.kron(lowering(levels), np.eye(levels)), np.kron(np.eye(levels), lowering(levels))
     n1, n2, one = b1.T @ b1, b2.T @ b2, np.eye(levels**2)
     energies = 0.15 * n1 - 0.13 * n1 @ (n1 - one) - 0.14 * n2 @ (n2 - one) + 0.005 * (b1.T @ b2 + b2.T @ b1)
     return Application(
@@ -87,7 +87,7 @@ def fourier_gate(spins: int = 4) -> Application:
 
 def cat_state(levels: int = 30) -> Application:
     """A qubit and a cavity, from the vacuum to an even cat of amplitude 2."""
-    a, s = np.kron(np.eye(2), _lowering(levels)), np.kron(_lowering(2), np.eye(levels))
+    a, s = np.kron(np.eye(2), lowering(levels)), np.kron(lowering(2), np.eye(levels))
     cat = np.array([2.0**k / float(factorial(k)) ** 0.5 * (k % 2 == 0) for k in range(levels)])
     return Application(
         2 * np.pi * 0.2385 * a.T @ a @ s @ s.T,

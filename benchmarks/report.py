@@ -18,12 +18,12 @@ _STYLES = {
 }
 
 
-def _time(seconds: float) -> str:
+def as_time(seconds: float) -> str:
     number, unit = (seconds, "s") if seconds >= 0.9995 else (seconds * 1e3, "ms")
     return f"{number:.3g} {unit}"
 
 
-def _ratio(ratio: float) -> str:
+def as_ratio(ratio: float) -> str:
     return f"{ratio:,.0f}×" if ratio >= 99.5 else f"{ratio:.3g}×"
 
 
@@ -38,7 +38,7 @@ def _accuracy(facts: dict[str, Any]) -> str:
     return f"{facts['error']:.0e}" if "error" in facts else "not checked"
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def as_table(header: list[str], rows: list[list[str]]) -> str:
     return (
         "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows]) if rows else ""
     )
@@ -61,26 +61,26 @@ def _setting(results: Measurements) -> str:
 
 def markdown(results: Measurements, commands: dict[str, float]) -> str:
     def figures(facts: dict[str, Any]) -> list[str]:
-        return [_time(facts["first"]), _memory(facts), _accuracy(facts)]
+        return [as_time(facts["first"]), _memory(facts), _accuracy(facts)]
 
     compared, grown = [], []
     for name, tools in results.items():
         ours, base = tools[OURS], results.get(name.split(",")[0])
         if "," in name:
-            growth = _ratio(ours["warm"] / base[OURS]["warm"]) if base else ""
-            grown.append([name, _time(ours["warm"]), growth, *figures(ours)])
+            growth = as_ratio(ours["warm"] / base[OURS]["warm"]) if base else ""
+            grown.append([name, as_time(ours["warm"]), growth, *figures(ours)])
             continue
-        compared.append([f"**{name}**", OURS, _time(ours["warm"]), "", *figures(ours)])
+        compared.append([f"**{name}**", OURS, as_time(ours["warm"]), "", *figures(ours)])
         compared += [
-            ["", who, _time(facts["warm"]), _ratio(facts["warm"] / ours["warm"]), *figures(facts)]
+            ["", who, as_time(facts["warm"]), as_ratio(facts["warm"] / ours["warm"]), *figures(facts)]
             for who, facts in tools.items()
             if who != OURS
         ]
     shared = ["First call", "Peak memory", "Gradient error"]
     tables = [
-        _table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
-        _table(["ingrape on more work", "Warm", "Growth", *shared], grown),
-        _table(["Command", "Whole process"], [[name, _time(seconds)] for name, seconds in commands.items()]),
+        as_table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
+        as_table(["ingrape on more work", "Warm", "Growth", *shared], grown),
+        as_table(["Command", "Whole process"], [[name, as_time(seconds)] for name, seconds in commands.items()]),
     ]
     return "\n".join([_setting(results), *filter(None, tables)])
 

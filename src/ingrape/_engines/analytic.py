@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from .._batching.effort import Effort
 from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.levels import Qubit
 from .._model.pulse import Pulse
@@ -17,6 +18,7 @@ from .engine import Cost, Engine, Evolved, Stack
 class Analytic(Engine):
     name = "analytic"
     merit = "the system is the paper's qubit, which has a closed form"
+    least_effort = Effort.least
 
     @classmethod
     def lacks(cls, structure: Structure) -> str | None:

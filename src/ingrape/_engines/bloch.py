@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from .._batching.derivatives import Mask, Rule, known
 from .._batching.kernels import unfused
+from .._batching.effort import Effort
 from .._batching.lanes import any_lane, most_of_any_lane
 from .._batching.loops import by_columns, one_kernel
 from .._batching.operations import Arrays
@@ -172,6 +173,7 @@ class Bloch(Engine):
 
     name = "bloch"
     merit = "the system has two levels, which have a closed form"
+    least_effort = Effort.least
 
     @classmethod
     def lacks(cls, structure: Structure) -> str | None:

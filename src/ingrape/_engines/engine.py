@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._batching.devices import on_each_device
+from .._batching.effort import Effort
 from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
@@ -37,6 +38,8 @@ class Engine(ABC):
     name: ClassVar[str]
     merit: ClassVar[str] = "it is the first that suits the problem"
     takes_kets: ClassVar[bool] = False
+    least_effort: ClassVar[Effort] = Effort.light
+    """The cheapest way to compile it that leaves it nearly as fast."""
     if_too_large: ClassVar[str] = "Use fewer levels, segments or states."
 
     @classmethod

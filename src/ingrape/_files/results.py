@@ -16,7 +16,7 @@ from .._support.arrays import is_traced
 from .._version import __version__
 from .stored_controls import Stored, on_device, rebuild, store
 
-FORMAT = 1
+FORMAT = 2
 KIND = "result"
 
 
@@ -49,6 +49,8 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     }
     arrays = {"u": pulse.u, "n": pulse.n, "dt": pulse.dt, "value": result.value, "history": result.history}
     arrays |= {"steps": np.asarray(result.steps, np.int32), "status": np.asarray(result.status, np.int32)}
+    if result.evaluations is not None:
+        arrays["evaluations"] = np.asarray(result.evaluations, np.int32)
     write_archive(
         path,
         KIND,
@@ -110,9 +112,10 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
         )
     steps, status = (on_device(steps), on_device(status)) if steps.ndim else (int(steps), Status(int(status)))
     terms = {name: on_device(term) for name, term in _within("terms", arrays).items()}
-    return Result(
-        control, pulse, on_device(arrays["value"]), steps, status, on_device(arrays["history"]), terms
-    )
+    if (evaluations := arrays.get("evaluations")) is not None:
+        evaluations = on_device(evaluations) if evaluations.ndim else int(evaluations)
+    value, history = on_device(arrays["value"]), on_device(arrays["history"])
+    return Result(control, pulse, value, steps, status, history, terms, evaluations)
 
 
 def _same_pulse(left: Pulse, right: Pulse) -> bool:

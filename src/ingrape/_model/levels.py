@@ -1,7 +1,7 @@
 """The paper's systems: energy levels joined in pairs by a bath."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
 from .lindbladian import Lindbladian, prepared
 from .sparse import Pattern, Sparse
+from .strengths import Factor, sizes_near
 from .systems import AbstractSystem, stack_operators
 
 T = TypeVar("T")
@@ -23,6 +24,11 @@ T = TypeVar("T")
 def _check_rates(value: T, rates: Unchecked, name: str) -> T:
     rates = module_of(rates).asarray(rates)
     return require(value, rates < 0, f"`{name}` must not be negative", rates)
+
+
+def _zeros_like(rates: Array) -> Array:
+    """Concrete even under `jit`, so that the system is known to be closed."""
+    return to_device(np.zeros(rates.shape, rates.dtype))
 
 
 class LevelSystem(AbstractSystem):
@@ -54,8 +60,10 @@ class LevelSystem(AbstractSystem):
     def baths(self) -> tuple[Complex[Array, "2 N N"], ...]:
         return tuple(jnp.stack([jump, jump.T]) for jump in self.jumps)
 
-    def _bath_strengths(self) -> list[Unchecked]:
-        return [4 * self.einstein.max(initial=0), *(4 * self.einstein)]
+    def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
+        (drift, drives), _ = sizes_near(start, [*self._hamiltonians()], [])
+        rates = 4 * self.einstein.astype(drift.dtype)
+        return jnp.concatenate([drift + rates.max(initial=0), drives, rates])
 
     def _pair_indices(self) -> np.ndarray:
         return np.array(self.pairs, int).reshape(-1, 2).T
@@ -130,10 +138,14 @@ class Qubit(LevelSystem):
     def _check(self, value: T) -> T:
         return _check_rates(value, self.gamma, "gamma")
 
+    def _closed(self) -> Self:
+        return eqx.tree_at(lambda qubit: qubit.gamma, self, _zeros_like(self.gamma))
+
     def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
         return [(abs(module_of(value).asarray(value))[None],) * 2 for value in (self.omega, self.mu)]
 
-    def _strengths(self, dtype: np.dtype) -> Float[Array, "3"]:
+    def _strengths(self, start: Factor) -> Float[Array, "3"]:
+        dtype = np.finfo(start.dtype).dtype
         omega, mu, gamma = (jnp.abs(value).astype(dtype) for value in (self.omega, self.mu, self.gamma))
         return jnp.stack([omega + 2 * gamma, 2 * mu, 2 * gamma])
 
@@ -209,3 +221,6 @@ class NLevel(LevelSystem):
         if size <= LARGEST_ALWAYS_DENSE:
             return module_of(energies).diag(energies), self.drives
         return Sparse(energies, Pattern((size, size), np.arange(size) * (size + 1))), self.drives
+
+    def _closed(self) -> Self:
+        return eqx.tree_at(lambda system: system.einstein, self, _zeros_like(self.einstein))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of
+from .._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of, to_device
 from .._support.module import Module
 from .._support.text import counted
-from .compact import LARGEST_ALWAYS_DENSE, in_full
+from .compact import in_full
 from .hamiltonians import stack_bounds
 from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_operator, as_operators
 from .lindbladian import Lindbladian, prepared
 from .sparse import Sparse, is_sparse
+from .strengths import Factor, sizes_near
 
 T = TypeVar("T")
 
@@ -46,6 +47,10 @@ class AbstractSystem(Module):
     def _check(self, value: T) -> T:
         """`value`, once the arrays have been checked. Training or `tree_at` may have changed them."""
 
+    @abstractmethod
+    def _closed(self) -> Self:
+        """With the same controls, and nothing that dissipates."""
+
     def _hamiltonians(self) -> tuple[Any, Any]:
         """H₀ and the stack of drives, each in full or sparse."""
         return self.hamiltonian, self.drives
@@ -55,20 +60,8 @@ class AbstractSystem(Module):
         return list(map(stack_bounds, self._hamiltonians()))
 
     @abstractmethod
-    def _bath_strengths(self) -> list[Unchecked]:
-        """Rough ones for the fixed decay and then each bath, which need no matrix in full."""
-
-    def _strengths(self, dtype: np.dtype) -> Float[Array, " 1+K+B"]:
-        """The rate at which the drift, and one unit of each control, can change a state."""
-        if self.dimension <= LARGEST_ALWAYS_DENSE:
-            return self._lindbladian(dtype).norms().total
-        (_, drift), (_, drives), (fixed, *baths) = *self._frequencies(), self._bath_strengths()
-        parts = [
-            2 * drift.astype(dtype) + jnp.asarray(fixed, dtype),
-            2 * drives,
-            *(jnp.asarray(x)[None] for x in baths),
-        ]
-        return jnp.concatenate([jnp.asarray(part, dtype) for part in parts])
+    def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
+        """The rate at which the drift, and one unit of each control, can change states near `start`."""
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
@@ -187,8 +180,14 @@ class System(AbstractSystem):
     def _check(self, value: T) -> T:
         return check_hermitian(check_hermitian(value, self.hamiltonian, "hamiltonian"), self.drives, "drives")
 
-    def _bath_strengths(self) -> list[Unchecked]:
-        return [2 * (stack_bounds(stack)[0] ** 2).sum() for stack in (self.jumps, *self.baths)]
+    def _closed(self) -> Self:
+        none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
+        return eqx.tree_at(lambda system: (system.jumps, system.baths), self, (none, (none,) * self.num_baths))
+
+    def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
+        (drift, drives), jumps = sizes_near(start, [*self._hamiltonians()], [self.jumps, *self.baths])
+        fixed, *baths = (jnp.sum(sizes**2, keepdims=True) for sizes in jumps)
+        return jnp.concatenate([drift + fixed, drives, *baths])
 
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         first_bath = 1 + self.num_drives

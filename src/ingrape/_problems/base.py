@@ -2,9 +2,10 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeGuard
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -15,6 +16,7 @@ from .._model.inputs import require_finite
 from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
+from .._support.arrays import complex_type
 from .._support.module import Module
 
 if TYPE_CHECKING:
@@ -23,11 +25,16 @@ if TYPE_CHECKING:
 # One for each member of a problem.
 Engines = tuple[Engine, ...]
 
+SUMS_OF_SQUARES = (
+    "The sums of squares are a Distance, a gate's 'distance', and in a closed system the infidelity of pure "
+    "states or of a unitary, all without penalties."
+)
+
 
 class Evaluation(NamedTuple):
     terms: dict[str, Float[Array, ""]]
     residuals: Float[Array, " R"] | None
-    """If the loss is a sum of squares, what is squared."""
+    """What is squared, if the loss is a sum of squares and that was asked for."""
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -39,7 +46,7 @@ class AbstractProblem(Module):
     """All that a solver may ask of a problem."""
 
     @abstractmethod
-    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation: ...
+    def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation: ...
 
     @abstractmethod
     def _floor(self) -> Any:
@@ -85,14 +92,16 @@ class AbstractProblem(Module):
     def residuals(self, control: Control | Pulse) -> Float[Array, " R"]:
         """The vector whose squared length is the loss.
 
-        Only a `Distance`, or a gate's `"distance"`, without penalties has one.
+        A problem with penalties has none. Otherwise a `Distance` and a gate's `"distance"` have one, and in a
+        closed system so have the `Infidelity` of pure states and the `"infidelity"` of a unitary.
 
         Args:
             control: A `Control` or a `Pulse`.
 
         Returns:
-            The residuals, (R,). For S states of N levels, R = S(N² − 1). Kets of more than 256 levels, and
-            gates on more than 32 of a closed system, have fewer entries with the same sum of squares.
+            The residuals, (R,). For the distance of S states of N levels, R = S(N² − 1). Kets of more than
+            256 levels, and gates on more than 32 of a closed system, have fewer entries with the same sum of
+            squares. An infidelity has about 2N for each ket.
 
         Examples:
             >>> import ingrape as ig
@@ -100,10 +109,32 @@ class AbstractProblem(Module):
             >>> problem.residuals(ig.controls.paper_guess(duration=5.0, segments=10)).shape
             (3,)
         """
-        residuals = self._check_and_evaluate(control).residuals
+        residuals = self._check_and_evaluate(control, squares=True).residuals
         if residuals is None:
-            raise ValueError("only a Distance, or a gate's 'distance', without penalties has residuals.")
+            raise ValueError(f"this loss has no residuals. {SUMS_OF_SQUARES}")
         return residuals
+
+    def closed(self) -> Self:
+        """The same problem with nothing that dissipates. It takes the same controls, but n has no effect.
+
+        Its gates and pure states run on kets, which is far faster. Where decay is weak, its optimum is a good
+        guess for the whole problem.
+
+        Returns:
+            A problem of the same kind.
+
+        Examples:
+            >>> import ingrape as ig
+            >>> problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.01), [0, 1], ig.Infidelity([0, 1]))
+            >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
+            >>> print(f"{problem(rest):.4f} {abs(problem.closed()(rest)):.4f}")
+            0.0488 0.0000
+        """
+
+        def is_system(node: Any) -> bool:
+            return isinstance(node, AbstractSystem)
+
+        return jax.tree.map(lambda node: node._closed() if is_system(node) else node, self, is_leaf=is_system)
 
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(problem)` needs one, and arrays have none
@@ -118,10 +149,14 @@ class AbstractProblem(Module):
     def _structures(self) -> list[Structure]:
         return [member._structure() for member in self._members()]
 
-    def _engines(self, make: EngineMaker | None = None, structures: list[Structure] | None = None) -> Engines:
+    def _engines(
+        self, make: EngineMaker | None = None, structures: list[Structure] | None = None, squares: bool = False
+    ) -> Engines:
         """Choose them before the problem is traced, while its operators can still be read."""
         return tuple(
-            (make or partial(choose, member.engine))(member._counted(structure), member._num_states())
+            (make or partial(choose, member._engine_name(structure, squares)))(
+                member._counted(structure), member._num_states()
+            )
             for member, structure in zip(self._members(), structures or self._structures(), strict=True)
         )
 
@@ -129,14 +164,14 @@ class AbstractProblem(Module):
         for member, engine in zip(self._members(), engines, strict=True):
             check_fit(engine, member.system, pulse, member._numbers_scored(engine, len(pulse.dt)))
 
-    def _check_and_evaluate(self, control: Control | Pulse) -> Evaluation:
-        pulse, engines = as_pulse(control), self._engines()
+    def _check_and_evaluate(self, control: Control | Pulse, squares: bool = False) -> Evaluation:
+        pulse, engines = as_pulse(control), self._engines(squares=squares)
         self._check_fit(pulse, engines)
-        return self._evaluate(check_values(self._systems(), pulse), engines)
+        return self._evaluate(check_values(self._systems(), pulse), engines, squares)
 
     def _scales(self, pulse: Pulse) -> Scales:
-        system = self._members()[0].system
-        angles = system._strengths(pulse.dt.dtype) * pulse.duration
+        system, start = (first := self._members()[0]).system, first._initial_factor()
+        angles = system._strengths(start.astype(complex_type(pulse.dt.dtype))) * pulse.duration
         sizes = 1 / jnp.where(angles > 0, angles, 1)
         return Scales(
             sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5)

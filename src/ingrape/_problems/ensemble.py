@@ -72,10 +72,10 @@ class Ensemble(AbstractProblem):
     def _unit(self) -> Any:
         return sum(self.weights[index] * problem._unit() for index, problem in enumerate(self.problems))
 
-    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
+    def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation:
         terms, residuals = {}, []
         for indices, stack, shared in _stack_alike(self.problems, engines):
-            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared))(stack)
+            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared, squares))(stack)
             weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(weights * values)

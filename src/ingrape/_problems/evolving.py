@@ -1,6 +1,7 @@
 """What every problem with one system does: carry its states, as kets or as matrices, and score them."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +10,15 @@ from jaxtyping import Array, Complex, Float
 
 from .._engines.engine import Engine, Stack, propagate
 from .._model.pulse import Pulse
+from .._model.strengths import Factor
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .base import AbstractProblem, Engines, Evaluation
 from .mixtures import Mixtures
 from .penalty import Penalty
 
-# The objective, and its residuals if it has any.
-Score = tuple[Float[Array, ""], Float[Array, " R"] | None]
+# The objective, and a function that gives its residuals if it has any.
+Score = tuple[Float[Array, ""], Callable[[], Float[Array, " R"] | None]]
 
 
 class EvolutionProblem(AbstractProblem):
@@ -42,12 +44,27 @@ class EvolutionProblem(AbstractProblem):
     @abstractmethod
     def _num_kets(self) -> int: ...
 
+    @abstractmethod
+    def _is_infidelity(self) -> bool:
+        """Whether the objective is one that only kets make a sum of squares."""
+
+    @abstractmethod
+    def _is_distance(self) -> bool: ...
+
+    def _engine_name(self, structure: Structure, squares: bool) -> str:
+        on_kets = squares and self._is_infidelity() and structure.closed and structure.num_kets
+        return "kets" if on_kets and self.engine == "auto" else self.engine
+
     def _counted(self, structure: Structure) -> Structure:
         """With this problem's number of kets, which the lanes of a sweep would hide."""
         return structure._replace(num_kets=self._num_kets() if structure.num_kets else 0)
 
     @abstractmethod
     def _initial_kets(self) -> Complex[Array, "S N"]: ...
+
+    def _initial_factor(self) -> Factor:
+        """A matrix whose columns span the initial states."""
+        return self._initial_kets().T
 
     @abstractmethod
     def _score_kets(self, finals: Complex[Array, "S N"]) -> Score: ...
@@ -88,17 +105,18 @@ class EvolutionProblem(AbstractProblem):
     def _floor(self) -> Any:
         return sum((abs(penalty._floor()) for penalty in self.penalties), abs(self._objective_floor()))
 
-    def _evaluate(self, pulse: Pulse, engines: Engines) -> Evaluation:
+    def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation:
         (engine,) = engines
         if (for_mixed := engine.for_mixed) is None:
-            return self._evaluate_by(engine, pulse)
+            return self._evaluate_by(engine, pulse, squares)
+        squares = squares and not self._is_infidelity()
         return jax.lax.cond(
             self._need_matrices(),
-            lambda: self._evaluate_by(for_mixed, pulse),
-            lambda: self._evaluate_by(engine, pulse),
+            lambda: self._evaluate_by(for_mixed, pulse, squares),
+            lambda: self._evaluate_by(engine, pulse, squares),
         )
 
-    def _evaluate_by(self, engine: Engine, pulse: Pulse) -> Evaluation:
+    def _evaluate_by(self, engine: Engine, pulse: Pulse, squares: bool) -> Evaluation:
         if engine.takes_kets:
             follows = self._follows_states()
             kets = propagate(engine, self.system, pulse, self._initial_kets(), follows)
@@ -112,4 +130,4 @@ class EvolutionProblem(AbstractProblem):
             repeats = sum(name.startswith(penalty._name) for name in terms)
             name = f"{penalty._name}_{repeats + 1}" if repeats else penalty._name
             terms[name] = penalty._cost(pulse, edges)
-        return Evaluation(terms, None if self.penalties else residuals)
+        return Evaluation(terms, residuals() if squares and not self.penalties else None)

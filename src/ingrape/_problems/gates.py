@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigvalsh
 from .._engines.choice import check_engine
@@ -21,7 +21,7 @@ from .._model.systems import AbstractSystem
 from .._support.arrays import Unchecked, as_complex, dagger, is_traced
 from .evolving import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
-from .mixtures import Mixtures, pure_residuals, squared
+from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
 from .penalty import Penalty, as_penalties
 
 _MOST_WITH_IMAGES = 32  # levels of a gate, whose distance then has d⁴ residuals
@@ -156,6 +156,12 @@ class GateProblem(EvolutionProblem):
     def _num_kets(self) -> int:
         return len(self.subspace)
 
+    def _is_infidelity(self) -> bool:
+        return self.measure == "infidelity" and self._is_unitary
+
+    def _is_distance(self) -> bool:
+        return self.measure == "distance"
+
     def _num_followed(self) -> int:
         return 1
 
@@ -184,9 +190,19 @@ class GateProblem(EvolutionProblem):
         achieved, wanted = gate.ravel() / size**0.5, self.target.astype(gate.dtype).ravel() / size**0.5
         if self.measure == "distance":
             residuals = pure_residuals(achieved, wanted) / 2**0.5
-            return jnp.sum(residuals**2), residuals
+            return jnp.sum(residuals**2), lambda: residuals
         process, survival = squared(jnp.sum(wanted.conj() * achieved)), squared(achieved).sum()
-        return 1 - (size * process + (1 if self._is_whole else survival)) / (size + 1), None
+        loss = 1 - (size * process + (1 if self._is_whole else survival)) / (size + 1)
+        return loss, lambda: self._infidelity_residuals(finals)
+
+    def _infidelity_residuals(self, finals: Complex[Array, "d N"]) -> Float[Array, " 2dN"]:
+        """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
+        size, starts = len(self.subspace), self._initial_kets().astype(finals.dtype)
+        wanted = jnp.matmul(self.target.astype(finals.dtype).T, starts, precision="highest") / size**0.5
+        kets = without_common_turn(finals / size**0.5)
+        weights = np.where(np.isin(range(starts.shape[1]), self.subspace), size / (size + 1), 1) ** 0.5
+        errors = kets - wanted * jnp.sum(wanted.conj() * kets)
+        return real_and_imaginary(errors * jnp.asarray(weights[None], errors.dtype))
 
     def _score(self, finals: Stack) -> Score:
         return self._score_images(finals[self._block()])
@@ -201,7 +217,7 @@ class GateProblem(EvolutionProblem):
         if self.measure == "distance":
             coordinates = traceless_coordinates if self._is_whole else to_coordinates
             difference = (images - wanted) / (2 * size**2) ** 0.5
-            return overlap(difference, difference).sum(), coordinates(difference).ravel()
+            return overlap(difference, difference).sum(), lambda: coordinates(difference).ravel()
 
         def choi(images: Stack) -> Array:
             return jnp.einsum("slk,sij->kilj", basis, images, precision="highest").reshape(size**2, -1) / size
@@ -211,4 +227,4 @@ class GateProblem(EvolutionProblem):
         else:
             process = fidelity(choi(images), choi(wanted))
         survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
-        return 1 - (size * process + survival) / (size + 1), None
+        return 1 - (size * process + survival) / (size + 1), lambda: None

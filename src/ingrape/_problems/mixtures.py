@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
@@ -43,3 +44,13 @@ def pure_residuals(ket: Complex[Array, " N"], unit: Complex[Array, " N"]) -> Flo
     across = ket - along * unit
     mixed = 2**0.5 * along.conj() * across
     return jnp.concatenate([mixed.real, mixed.imag, jnp.stack([squared(along) - 1, squared(across).sum()])])
+
+
+def without_common_turn(kets: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """The same vector of length 1, whose derivative leaves out its arbitrary phase."""
+    turn = jnp.sum(jax.lax.stop_gradient(kets).conj() * kets).imag
+    return kets * jax.lax.complex(jnp.cos(turn), -jnp.sin(turn))
+
+
+def real_and_imaginary(values: Complex[Array, "..."]) -> Float[Array, " _"]:
+    return jnp.concatenate([values.real.ravel(), values.imag.ravel()])

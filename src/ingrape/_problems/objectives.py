@@ -22,7 +22,7 @@ from .._model.systems import stored
 from .._support.arrays import is_traced, module_of
 from .._support.module import Module
 from .fidelity import fidelity, overlap
-from .mixtures import Mixtures, pure_residuals, squared
+from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
 
 _MOST_DECOMPOSED = 512  # levels of a sparse observable, whose least eigenvalue is then still sought
 
@@ -158,6 +158,19 @@ class Infidelity(_TargetObjective):
         if states.single() is None:
             return self._losses(states.matrices())
         return 1 - states.expectations(self.target)
+
+    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"]:
+        """1 − ⟨σ⟩ = ‖ψ − σψ‖² + ⟨σ − σ²⟩, and the last term is 0 for a pure target."""
+        kets = jax.vmap(without_common_turn)(kets)
+        if (targets := self._target_kets(kets)) is not None:
+            images = targets * jnp.sum(targets.conj() * kets, 1, keepdims=True)
+        else:
+            matrices = jnp.broadcast_to(self.target.astype(kets.dtype), (*kets.shape, kets.shape[1]))
+            images = jnp.einsum("sij,sj->si", matrices, kets, precision="highest")
+        rest = jnp.sum(images.conj() * (kets - images)).real
+        mixed = rest > 64 * len(kets) * float(np.finfo(rest.dtype).eps)
+        root = jnp.where(mixed, jnp.sqrt(jnp.where(mixed, rest, 1)), 0)
+        return jnp.append(real_and_imaginary(kets - images), root) / len(kets) ** 0.5
 
     def _reads_whole_states(self) -> bool:
         return False

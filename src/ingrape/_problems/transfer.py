@@ -11,14 +11,15 @@ from .._engines.choice import check_engine
 from .._engines.engine import Engine, Stack
 from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.inputs import ArrayInput
-from .._model.pure import kets_of, need_matrices, purity
+from .._model.pure import Pure, kets_of, need_matrices, purity
 from .._model.states import as_states
+from .._model.strengths import Factor
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
 from .evolving import EvolutionProblem, Score
 from .functions import as_objective
 from .mixtures import Mixtures
-from .objectives import Objective
+from .objectives import Distance, Infidelity, Objective
 from .penalty import Penalty, as_penalties
 
 
@@ -77,6 +78,12 @@ class Problem(EvolutionProblem):
     def _num_kets(self) -> int:
         return self._num_states()
 
+    def _is_infidelity(self) -> bool:
+        return isinstance(self.objective, Infidelity)
+
+    def _is_distance(self) -> bool:
+        return isinstance(self.objective, Distance)
+
     def _need_matrices(self) -> Array:
         return need_matrices(self.initial)
 
@@ -86,15 +93,20 @@ class Problem(EvolutionProblem):
     def _initial_kets(self) -> Complex[Array, "S N"]:
         return jnp.asarray(kets_of(self.initial)).reshape(-1, self.system.dimension)
 
+    def _initial_factor(self) -> Factor:
+        if isinstance(self.initial, Pure):
+            return super()._initial_factor()
+        return jnp.concatenate(self._initial_states(), 1)
+
     def _mixtures(self, edges: Complex[Array, "M+1 S N"]) -> Mixtures:
         return Mixtures(edges[:, :, None])
 
     def _score(self, finals: Stack) -> Score:
-        return self.objective._losses(finals).mean(), self.objective._residuals(finals)
+        return self.objective._losses(finals).mean(), lambda: self.objective._residuals(finals)
 
     def _score_kets(self, finals: Complex[Array, "S N"]) -> Score:
         losses = self.objective._losses_of_mixtures(Mixtures(finals[:, None]))
-        return losses.mean(), self.objective._residuals_of_kets(finals)
+        return losses.mean(), lambda: self.objective._residuals_of_kets(finals)
 
     def _numbers_scored(self, engine: Engine, segments: int) -> float:
         whole = engine.takes_kets and self.objective._reads_whole_states()

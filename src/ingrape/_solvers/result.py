@@ -125,6 +125,8 @@ class Result(eqx.Module):
         history (Array): (steps + 1,), where `history[k]` is the loss after k accepted steps. In a batch or
             under `jit`, rows are padded with their last value.
         terms (dict): `value` in parts: `"objective"`, and each weighted penalty by its name.
+        evaluations (int): How often the loss was evaluated, with the guess, rejected trials and those of
+            optax's line searches. It is `None` in a result from a file of format 1.
 
     Examples:
         >>> import ingrape as ig
@@ -141,6 +143,7 @@ class Result(eqx.Module):
     status: Status | Int[Array, "*lanes"]
     history: Float[Array, "*lanes steps"]
     terms: dict[str, Float[Array, "*lanes"]]
+    evaluations: int | Int[Array, "*lanes"] | None = None
 
     def lane(self, index: int) -> "Result":
         """One lane of a batch, as a result of its own.
@@ -170,7 +173,8 @@ class Result(eqx.Module):
         control = one.control
         if isinstance(control, LaneControls):
             control = control._rebuild(index, control._stacked)
-        return Result(control, one.pulse, one.value, steps, Status(int(one.status)), history, one.terms)
+        status, evaluations = Status(int(one.status)), None if one.evaluations is None else int(one.evaluations)
+        return Result(control, one.pulse, one.value, steps, status, history, one.terms, evaluations)
 
     def best(self) -> "Result":
         """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number."""

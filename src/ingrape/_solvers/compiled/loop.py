@@ -4,13 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.lanes import any_lane, select
-from ..methods.method import Landscape, Method, Point, rounding
-from ..methods.space import Vector, length
+from ..._batching.lanes import any_lane, fill_where, select
+from ..._problems.base import Evaluation
+from ..methods.evaluation import Terms
+from ..methods.method import Method, Point, rounding
+from ..methods.space import Box, Vector, length, unit
 from ..result import Status
 from .task import Outcome, Task
+from .units import COHERENT_GROUPS, Units
 
 RUNNING = 0
 _TINY = 0.03
@@ -28,6 +32,9 @@ class Run(NamedTuple):
     status: Int[Array, ""]
     stage: Int[Array, ""]
     begun: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+    terms: Terms
+    """Of the loss at `x`."""
 
 
 class Search(NamedTuple):
@@ -38,6 +45,7 @@ class Search(NamedTuple):
     turns: Int[Array, ""]
     rejected: Int[Array, ""]
     """Trials since the last accepted one."""
+    units: Units
 
 
 class Log(NamedTuple):
@@ -45,39 +53,40 @@ class Log(NamedTuple):
     filled: Int[Array, ""]
 
 
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
+    """The shapes of a run and of its searches. It traces no engine."""
 
+    def build() -> tuple[Run, tuple[Search, ...]]:
+        landscape = task.landscape()
+        x, count, flag = landscape.box.scale, jnp.int32(0), jnp.array(False)
 
-def blank_run(task: Task) -> Run:
-    x = _zeros(jax.eval_shape(task.guess))
-    return Run(x, x[0], x[0], jnp.int32(0), jnp.int32(RUNNING), jnp.int32(0), jnp.array(False))
+        def search(method: Method) -> Search:
+            point = Point(x, x[0], x)
+            if method.least_squares:
+                rows = jnp.zeros((np.size(shapes.residuals), len(x)), x.dtype)
+                point = point._replace(residuals=rows[:, 0], jacobian=rows)
+            return Search(point, method.start(x, landscape), count, count, Units(x, landscape.box.groups, flag))
 
+        run = Run(x, x[0], x[0], count, count, count, flag, count, {})
+        return run, tuple(map(search, task.stages(shapes)))
 
-def blank_search(task: Task, method: Method) -> Search:
-    def first() -> Search:
-        landscape, x = task.landscape(), task.guess()
-        return Search(
-            task.point(x, method, landscape), method.start(x, landscape), jnp.int32(0), jnp.int32(0)
-        )
-
-    return _zeros(jax.eval_shape(first))
+    run, searches = jax.eval_shape(build)
+    return run._replace(terms=shapes.terms), searches
 
 
 def blank_log(run: Run, window: int) -> Log:
     return Log(jnp.zeros(window + 1, run.value.dtype), jnp.int32(0))
 
 
-def _kick(point: Point, landscape: Landscape) -> tuple[Bool[Array, ""], Vector]:
-    """A full step for each array that is tiny and has a tiny gradient, as near the saddle at u = 0.
+def _kick(point: Point, box: Box, faint: Bool[Array, ""]) -> tuple[Bool[Array, ""], Vector]:
+    """A full step in u alone, if both it and its gradient are tiny, as near the saddle at u = 0.
 
-    Otherwise the other arrays would settle before it had grown.
+    Otherwise n would settle before u had grown.
     """
-    space, box, _ = landscape
     grad = box.project(point.x, point.grad) * box.scale
-    size, slope = space.each_array(length, point.x / box.scale), space.each_array(length, grad)
-    tiny = (size < _TINY) & (slope > 0) & (slope < _TINY * length(grad))
-    return jnp.any(tiny), box.move(point.x, jnp.where(tiny, -grad / jnp.where(tiny, slope, 1), 0))
+    coherent = jnp.where(box.groups < COHERENT_GROUPS, grad, 0)
+    slope = length(coherent)
+    return faint & (slope > 0) & (slope < _TINY * length(grad)), box.move(point.x, -unit(coherent))
 
 
 def advance(
@@ -85,10 +94,15 @@ def advance(
 ) -> tuple[Run, Search, Log]:
     """Up to `turns` turns of one stage, for a run that is in that stage."""
     method, landscape = stages[stage], task.landscape()
-    box, eps, last = landscape.box, rounding(run.x), stage == len(stages) - 1
-    reached, gtol = task.tolerance_test(run.x.dtype), jnp.asarray(task.stopping.gtol, run.x.dtype)
+    with jax.default_matmul_precision("highest"):
+        units = fill_where(search.units.scale[0] == 0, task.units, search.units)
+    box, floor = landscape.box._replace(scale=units.scale, groups=units.groups), jnp.asarray(task.floor())
+    landscape = landscape._replace(box=box, never_negative=floor == 0)
+    eps, last = rounding(run.x), stage == len(stages) - 1
+    reached, gtol = task.tolerance_test(floor, run.x.dtype), jnp.asarray(task.stopping.gtol, run.x.dtype)
     origin = jnp.where(run.begun, run.x, task.guess())
-    search = search._replace(memory=select(search.turns == 0, method.start(origin, landscape), search.memory))
+    memory = select(search.turns == 0, method.start(origin, landscape), search.memory)
+    search = search._replace(memory=memory, units=units)
 
     def is_active(run: Run) -> Bool[Array, ""]:
         return (run.status == RUNNING) & (run.stage == stage)
@@ -98,17 +112,18 @@ def advance(
         active, first, point = is_active(run), search.turns == 0, search.point
         x, memory = method.propose(point, search.memory, landscape)
         if method.scale_free and stage == 0:
-            wanted, kicked = _kick(point, landscape)
+            wanted, kicked = _kick(point, box, units.faint)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        trial = task.point(jnp.where(active & ~first, x, origin), method, landscape)
+        trial, terms = task.point(jnp.where(active & ~first, x, origin), method)
         verdict = method.judge(point, trial, memory, landscape)
         judged = active & ~first
         stepped = judged & verdict.accepted
+        evaluations = run.evaluations + 1 + jnp.where(judged, method.own_evaluations(point, memory, landscape), 0)
         rejected = jnp.where(stepped, 0, search.rejected + judged.astype(jnp.int32))
         stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
         point = select(stepped | (active & first), trial, point)
         memory = select(judged, verdict.memory, search.memory)
-        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected)
+        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units)
 
         recorded = stepped | (active & ~run.begun)
         log = Log(log.values.at[log.filled].set(point.value), log.filled + recorded.astype(jnp.int32))
@@ -134,10 +149,11 @@ def advance(
         status = jnp.int32(RUNNING)
         for ending, holds in reversed(endings.items()):
             status = jnp.where(holds, int(ending), status)
-        best_x, best_value = select(better, (point.x, point.value), (run.x, run.value))
+        # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
+        x, value, terms = select(better | first, (point.x, point.value, terms), (run.x, run.value, run.terms))
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
         run = select(
-            active, Run(best_x, best_value, steepest, steps, status, next_stage, jnp.array(True)), run
+            active, Run(x, value, steepest, steps, status, next_stage, jnp.array(True), evaluations, terms), run
         )
         return run, search, log, count + 1
 
@@ -149,16 +165,15 @@ def advance(
 
 
 def finish(task: Task, run: Run) -> Outcome:
-    return task.outcome(jnp.where(run.begun, run.x, task.guess()))
+    return task.outcome(run.x, run.terms)
 
 
 def solve_whole(task: Task, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Vector]:
     """Every stage to its end. It gives the run, its history and the last gradient."""
-    stages, run = task.stages(), blank_run(task)
+    stages = task.stages(shapes := task.shapes())
+    run, searches = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks(task, shapes))
     log, grad = blank_log(run, max_steps + 1), run.x
-    for stage, method in enumerate(stages):
-        run, search, log = advance(
-            task, stages, stage, run, blank_search(task, method), log, jnp.iinfo(jnp.int32).max
-        )
+    for stage, blank in enumerate(searches):
+        run, search, log = advance(task, stages, stage, run, blank, log, jnp.iinfo(jnp.int32).max)
         grad = jnp.where(search.turns > 0, search.point.grad, grad)
     return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad

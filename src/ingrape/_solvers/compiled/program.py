@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,15 +10,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..._batching.effort import Effort, compile_with
 from ..._batching.guards import as_nan
-from ..._engines.engine import Cost, total_cost
-from ..._model.control import as_pulse
-from ..._model.phase import is_single
-from ..._problems.base import AbstractProblem
+from ..._problems.base import Evaluation
 from . import loop
+from .facts import Facts, facts_of
+from .loop import Run, Search
 from .signature import signature_of
 from .skeleton import Skeleton
-from .task import Task
+from .task import Outcome, Task
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
@@ -43,100 +42,84 @@ class Layout(NamedTuple):
         return self.width * len(self.devices)
 
 
-class Facts(NamedTuple):
-    """What the host needs to know of a task, from its shapes alone."""
-
-    names: tuple[str, ...]
-    run: loop.Run
-    searches: tuple[loop.Search, ...]
-    """`run` and these are blank."""
-    cost: Cost
-    """Of one turn of the dearest stage."""
-    least_squares: bool
-    precision: np.dtype
-    single: bool
-    """Whether the pulse or any system is in float32."""
-
-
-def _shapes(skeleton: Skeleton) -> list[jax.ShapeDtypeStruct]:
-    return [
-        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True))
-        for shape, dtype in skeleton.types
-    ]
-
-
-def facts_of(skeleton: Skeleton) -> Facts:
-    return _facts(skeleton, jax.config.read("jax_enable_x64"))
-
-
-@lru_cache(maxsize=256)
-def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
-    found = []
-
-    def inspect(arrays: list[Array]) -> Any:
-        task = skeleton.fill(arrays)
-        pulse = as_pulse(task.control)
-        systems = []
-        if isinstance(task.problem, AbstractProblem):
-            task.problem._check_fit(pulse, task.engines)
-            systems = task.problem._systems()
-        stages = task.stages()
-        residuals = jax.eval_shape(lambda: task.evaluation(task.control)).residuals
-        cost = total_cost(task.engines, pulse) if task.engines else Cost(1e6, 1e3)
-        passes = 1 + residuals.size / 2 if stages[0].least_squares else 1
-        found.extend(
-            [
-                tuple(stage.name for stage in stages),
-                Cost(*(passes * part for part in cost)),
-                residuals is not None,
-                pulse.dt.dtype,
-                is_single((systems, pulse)),
-            ]
-        )
-        return loop.blank_run(task), tuple(loop.blank_search(task, stage) for stage in stages)
-
-    with as_nan():
-        shapes = jax.eval_shape(inspect, _shapes(skeleton))
-    blanks = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return Facts(found[0], *blanks, *found[1:])
-
-
-def _advance(stage: int, task: Task, run: loop.Run, search: loop.Search, turns: Array) -> Any:
-    return loop.advance(task, task.stages(), stage, run, search, loop.blank_log(run, WINDOW), turns)
+def _advance(shapes: Evaluation, stage: int, task: Task, run: Run, search: Search, turns: Array) -> Any:
+    return loop.advance(task, task.stages(shapes), stage, run, search, loop.blank_log(run, WINDOW), turns)
 
 
 class Program:
-    """Every stage is compiled at once, so that no later call with new numbers meets an uncompiled one."""
+    """Only its stages hold an engine. All are compiled together, so that new numbers never compile one."""
 
     def __init__(self, skeleton: Skeleton, layout: Layout | None) -> None:
-        self._skeleton, self.layout, self.facts = skeleton, layout, facts_of(skeleton)
-        self._signature: Any = None
-        turns, run = np.int32(0), self.facts.run
-        with ThreadPoolExecutor() as pool:  # compiling one program overlaps with tracing the next
-            jobs = [
-                pool.submit(self._compile, self._lower(partial(_advance, stage), (run, search), turns))
-                for stage, search in enumerate(self.facts.searches)
-            ]
-            jobs.append(pool.submit(self._compile, self._lower(loop.finish, (run,))))
-            *self.advance, self.finish = (job.result() for job in jobs)
+        self._skeleton, self.layout = skeleton, layout
+        self._lowered: dict[int | str, Any] = {}
+        self._compiled: dict[tuple[int | str, Effort], Any] = {}
 
-    def _compile(self, lowered: Any) -> Any:
-        if self.layout is not None and self.layout.fills_cores:
-            with suppress(jax.errors.JaxRuntimeError):  # XLA's options change between versions
-                return lowered.compile(_ONE_THREAD)
-        return lowered.compile()
+    @cached_property
+    def facts(self) -> Facts:
+        return facts_of(self._skeleton)
+
+    def _parts(self, effort: Effort, signed: bool) -> list[tuple[int | str, Effort]]:
+        stages = [(stage, effort) for stage in range(len(self.facts.names))]
+        return [*stages, *((name, self._side_effort) for name in ("finish", "signature")[: 1 + signed])]
+
+    @property
+    def _side_effort(self) -> Effort:
+        """For the parts that run once."""
+        return Effort.least if self.layout is None else Effort.light
+
+    def is_new(self) -> bool:
+        return not self._compiled
+
+    def is_ready(self, effort: Effort, signed: bool = False) -> bool:
+        return all(part in self._compiled for part in self._parts(effort, signed))
+
+    def compile(self, skeleton: Skeleton, effort: Effort, signed: bool = False) -> None:
+        """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
+        self._skeleton, jobs = skeleton, {}
+        one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
+        with ThreadPoolExecutor() as pool:  # compiling one part overlaps with tracing the next
+            for part in self._parts(effort, signed):
+                if part not in self._compiled:
+                    jobs[part] = pool.submit(compile_with, self._traced(part[0]), part[1].options() | one_thread)
+        self._compiled |= {part: job.result() for part, job in jobs.items()}
+
+    def _traced(self, name: int | str) -> Any:
+        facts = self.facts
+        if isinstance(name, str):
+            function, argument = (loop.finish, facts.run) if name == "finish" else (signature_of, facts.run.value)
+            return self._lower(function, (argument,))
+        if name not in self._lowered:  # kept, to be compiled again with more effort
+            states = facts.run, facts.searches[name]
+            self._lowered[name] = self._lower(partial(_advance, facts.shapes, name), states, np.int32(0))
+        return self._lowered[name]
+
+    def advance(self, stage: int, effort: Effort) -> Callable[..., tuple[Run, Search, loop.Log]]:
+        return self._compiled[stage, effort]
+
+    def finish(self, arrays: list[Any], run: Run) -> Outcome:
+        """Of a run that has begun."""
+        return self._compiled["finish", self._side_effort](arrays, run)
+
+    def evaluated(self, arrays: list[Any], run: Run, effort: Effort) -> Run:
+        """The run with the loss and the terms at its best point, or at the guess if it has not begun."""
+        lanes = np.shape(run.begun)
+        blank, search = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (*lanes, *leaf.shape)), (self.facts.run, self.facts.searches[0])
+        )
+        found = self.advance(0, effort)(arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1))[0]
+        return run._replace(x=found.x, value=found.value, terms=found.terms)
+
+    def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
+        sign, lanes = self._compiled["signature", self._side_effort], () if self.layout is None else self.layout.block
+        blank = self.facts.run._replace(begun=np.ones(lanes, bool))
+        points = np.moveaxis(np.asarray(sign(arrays, np.zeros(lanes, blank.value.dtype))[0]), -2, 0)
+        losses = [self.evaluated(arrays, blank._replace(x=x), effort).value for x in points]
+        return np.concatenate([np.stack(losses, -1), sign(arrays, losses[0])[1]], -1)
 
     @cached_property
     def blanks(self) -> Any:
         """A blank run and its searches, kept on the device: sending them takes longer than a small solve."""
         return jax.device_put((self.facts.run, *self.facts.searches))
-
-    def signature(self, skeleton: Skeleton) -> Callable[..., Array]:
-        """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
-        if self._signature is None:
-            self._skeleton = skeleton
-            self._signature = self._lower(signature_of, ()).compile()
-        return self._signature
 
     def _lower(self, function: Callable[..., Any], per_lane: tuple[Any, ...], *shared: Any) -> Any:
         """`function(task, *per_lane, *shared)`, taking the task's arrays in place of the task."""
@@ -145,7 +128,7 @@ class Program:
             with as_nan():
                 return function(self._skeleton.fill(arrays), *arguments)
 
-        arguments = (_shapes(self._skeleton), *per_lane, *shared)
+        arguments = (self._skeleton.shapes(), *per_lane, *shared)
         if self.layout is None:
             return jax.jit(call).lower(*arguments)
         varying, width, devices, _ = self.layout
@@ -171,6 +154,10 @@ class Program:
         )
         placed = jax.jit(sharded, in_shardings=for_each_axis(lambda axis: NamedSharding(mesh, spec(axis))))
         return placed.lower(*for_each_axis(widen, arguments))
+
+
+def none_compiled() -> bool:
+    return not _program.cache_info().currsize
 
 
 def program_of(skeleton: Skeleton, layout: Layout | None = None) -> Program:

@@ -19,6 +19,11 @@ class Skeleton(NamedTuple):
     types: tuple[tuple[tuple[int, ...], Any], ...]
     engines: Engines
 
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [
+            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in self.types
+        ]
+
     def fill(self, arrays: list[Any]) -> Task:
         supply = iter(arrays)
         leaves = [next(supply) if other is None else other[1] for other in self.others]

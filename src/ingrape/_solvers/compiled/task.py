@@ -11,17 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._model.control import Control, as_pulse
 from ..._model.phase import phase_error
 from ..._model.pulse import Pulse
-from ..._problems.base import AbstractProblem, Engines, Evaluation
+from ..._problems.base import SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._support.recording import Recording
-from ..methods.evaluation import with_gradient, with_jacobian
+from ..methods.evaluation import Terms, with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
-from ..methods.limited_memory import QuasiNewton
+from ..methods.limited_memory import PAIRS, QuasiNewton
 from ..methods.method import Landscape, Method, Point
 from ..methods.space import Box, Space, Vector, parameters_of
-from .units import natural_sizes
+from .units import Units, natural_units, own_scales
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
 _MOST_RESIDUALS = 24
+# Each remembered step costs a pass over the parameters in every turn, which a closed form would notice.
+_FEW_PAIRS, _FEWEST_PAIRS, _MOST_REMEMBERED = 30, 10, 2_000_000
 
 
 class Stopping(NamedTuple):
@@ -36,7 +38,7 @@ class Outcome(NamedTuple):
     parameters: list[Array]
     pulse: Pulse
     value: Float[Array, ""]
-    terms: dict[str, Float[Array, ""]]
+    terms: Terms
     phase_error: Float[Array, ""]
 
 
@@ -53,33 +55,51 @@ class Task(NamedTuple):
     engines: Engines = ()
     """Chosen on the host, since here the operators are traced. A user's function chooses its own."""
 
+    @property
+    def needs_squares(self) -> bool:
+        return self.method is not None and self.method.least_squares
+
+    @property
+    def is_distance(self) -> bool:
+        """Such a loss is summed from squares, and keeps its digits near 0."""
+        members = self.problem._members() if isinstance(self.problem, AbstractProblem) else ()
+        return bool(members) and all(member._is_distance() and not member.penalties for member in members)
+
     def with_engines(self) -> "Task":
         """For one problem. A sweep chooses for a whole cohort."""
-        return (
-            self._replace(engines=self.problem._engines())
-            if isinstance(self.problem, AbstractProblem)
-            else self
-        )
+        if not isinstance(self.problem, AbstractProblem):
+            return self
+        return self._replace(engines=self.problem._engines(squares=self.needs_squares))
 
-    def evaluation(self, control: Control) -> Evaluation:
+    def evaluation(self, control: Control | Pulse, squares: bool = False) -> Evaluation:
         if isinstance(self.problem, AbstractProblem):
-            return self.problem._evaluate(as_pulse(control), self.engines)
+            return self.problem._evaluate(as_pulse(control), self.engines, squares)
         argument = parameters_of(control) if isinstance(self.problem, Recording) else control
         return Evaluation({"objective": jnp.asarray(self.problem(argument))}, None)
 
-    def stages(self) -> tuple[Method, ...]:
-        """The methods to use, each taking over when the one before is stuck."""
-        residuals = jax.eval_shape(lambda: self.evaluation(self.control)).residuals
-        if self.method is None:
-            small = residuals is not None and 0 < residuals.size <= _MOST_RESIDUALS
-            return (GaussNewton(gives_way=True), QuasiNewton()) if small else (QuasiNewton(),)
-        if self.method.least_squares and residuals is None:
+    def shapes(self) -> Evaluation:
+        """Of an evaluation, with its residuals if the optimiser might use them.
+
+        The default leaves an infidelity's alone: they save evaluations but not time, and grow with a cut-off.
+        """
+        squares = self.needs_squares or (self.method is None and self.is_distance)
+        shapes = jax.eval_shape(lambda: self.evaluation(self.working_control(), squares))
+        if self.needs_squares and shapes.residuals is None:
             raise ValueError(
-                "`optimizer` gauss_newton needs a sum of squares: a Distance, "
-                "or a gate's 'distance', without "
-                "penalties. Use quasi_newton or the default."
+                f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
+                "Use quasi_newton or the default."
             )
-        return (self.method,)
+        return shapes
+
+    def stages(self, shapes: Evaluation) -> tuple[Method, ...]:
+        """The methods to use, each taking over when the one before is stuck."""
+        if self.method is not None:
+            return (self.method,)
+        two_levels = bool(self.engines) and all(engine.structure.dimension == 2 for engine in self.engines)
+        affordable = max(_FEWEST_PAIRS, _MOST_REMEMBERED // sum(self._space().sizes))
+        last = QuasiNewton(min(_FEW_PAIRS if two_levels else PAIRS, affordable))
+        few = shapes.residuals is not None and 0 < shapes.residuals.size <= _MOST_RESIDUALS
+        return (GaussNewton(gives_way=True), last) if few else (last,)
 
     @property
     def _scale_free(self) -> bool:
@@ -100,27 +120,31 @@ class Task(NamedTuple):
         return space.box().clip(space.ravel(space.tree))
 
     def landscape(self) -> Landscape:
+        """In the parameters' own units."""
         space = self._space()
-        box = space.box()
-        if isinstance(self.problem, AbstractProblem):
-            box = box._replace(scale=natural_sizes(space, box, self.problem._scales(as_pulse(space.tree))))
-        return Landscape(space, box, lambda x: self.evaluation(space.unravel(x)).total.astype(x.dtype))
 
-    def point(self, x: Vector, method: Method, landscape: Landscape) -> Point:
-        def residuals_and_loss(x: Vector) -> tuple[Any, Array]:
-            evaluation = self.evaluation(landscape.space.unravel(x))
-            return evaluation.residuals, evaluation.total
+        def loss(x: Vector) -> Array:
+            return self.evaluation(space.unravel(x)).total.astype(x.dtype)
 
-        return (
-            with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(landscape.loss, x)
-        )
+        return Landscape(space, space.box(), loss)
+
+    def units(self) -> Units:
+        space = self._space()
+        pulse = as_pulse(space.tree)
+        scales = self.problem._scales(pulse) if isinstance(self.problem, AbstractProblem) else own_scales(pulse)
+        return natural_units(space, space.box(), scales)
+
+    def point(self, x: Vector, method: Method) -> tuple[Point, Terms]:
+        space, squares = self._space(), method.least_squares
+        evaluate = with_jacobian if squares else with_gradient
+        return evaluate(lambda x: self.evaluation(space.unravel(x), squares), x)
 
     def floor(self) -> Any:
         return self.problem._floor() if isinstance(self.problem, AbstractProblem) else np.nan
 
-    def tolerance_test(self, dtype: np.dtype) -> Callable[[Array], Bool[Array, ""]]:
+    def tolerance_test(self, floor: Array, dtype: np.dtype) -> Callable[[Array], Bool[Array, ""]]:
         """An explicit `tol` says that a user's own loss has its floor at 0, until it goes below."""
-        floor, given = jnp.asarray(self.floor()), jnp.asarray(self.stopping.tol, dtype)
+        given = jnp.asarray(self.stopping.tol, dtype)
         unit = self.problem._unit() if isinstance(self.problem, AbstractProblem) else 1
         tol = jnp.where(
             jnp.isnan(given), jnp.asarray((1e-10 if dtype == np.float64 else 1e-6) * unit, dtype), given
@@ -129,23 +153,15 @@ class Task(NamedTuple):
             floor == 0, jnp.maximum(value, 0) < tol, jnp.isnan(floor) & (jnp.abs(value) < given)
         )
 
-    def outcome(self, x: Vector) -> Outcome:
+    def outcome(self, x: Vector, terms: Terms | None = None) -> Outcome:
+        """Without the `terms` at x it evaluates them, and they have derivatives."""
         working = self._space().unravel(x)
         control = working._like(self.control)
-        if not isinstance(self.problem, AbstractProblem):
-            evaluation = self.evaluation(control)
-            return Outcome(
-                parameters_of(control),
-                as_pulse(control),
-                evaluation.total,
-                evaluation.terms,
-                jnp.zeros((), x.dtype),
-            )
-        pulse = as_pulse(control)
-        if control is not working:  # the same pulse, but w = √n has no derivative at 0
-            pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))
-        evaluation, error = (
-            self.problem._evaluate(pulse, self.engines),
-            phase_error(self.problem._systems(), pulse),
-        )
-        return Outcome(parameters_of(control), pulse, evaluation.total, evaluation.terms, error)
+        pulse, error = as_pulse(control), jnp.zeros((), x.dtype)
+        if is_problem := isinstance(self.problem, AbstractProblem):
+            error = phase_error(self.problem._systems(), pulse)
+        if terms is None:
+            if control is not working:  # the same pulse, but w = √n has no derivative at 0
+                pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))
+            terms = self.evaluation(pulse if is_problem else control).terms
+        return Outcome(parameters_of(control), pulse, Evaluation(terms, None).total, terms, error)

@@ -1,50 +1,130 @@
-"""Natural sizes for a control's parameters, so that the user's units do not matter."""
+"""Natural sizes for a control's parameters, so that neither their units nor their packing into arrays matters.
+
+Everything here is read from the pulse, entry by entry.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._batching.lanes import any_lane, select
 from ..._model.control import Scales, as_pulse
-from ..methods.space import Box, Space, Vector, length
+from ..._model.pulse import Pulse
+from ..methods.space import GROUPS, Box, Space, Vector, length
 
-_PROBE = 0.03  # small enough to be nearly linear, large enough to see past n = w² at w = 0
+COHERENT_GROUPS = GROUPS // 2
+"""The drives share the groups below this. The baths share the others but the last, which is the grid's."""
+_FAINT = 0.03
+_PROBES = 32  # for each group. They give an entry's effect exactly if it reaches no more segments than this
+_GROWTH, _MOST_ROUNDS = 8, 16
 
 
-def natural_sizes(space: Space, box: Box, scales: Scales) -> Vector:
-    known = space.tree._step_sizes(scales)
-    return _measure(space, box, scales) if known is None else space.ravel(known)
+class Units(NamedTuple):
+    """All zeros until they are measured."""
+
+    scale: Vector
+    groups: Int[Array, " P"]
+    faint: Bool[Array, ""]
+    """Whether the guess's u is too weak to move a state."""
 
 
-def _measure(space: Space, box: Box, scales: Scales) -> Vector:
-    """For each array, search for the size of a random change that moves the pulse by `_PROBE`."""
+def _shares(pulse: Pulse) -> Float[Array, "M 1"]:
+    return jnp.sqrt(pulse.dt / pulse.duration)[:, None]
+
+
+def own_scales(pulse: Pulse) -> Scales:
+    """Where no system is known, a control is as large as its guess. If that is 0, it is like the others."""
+
+    def sizes(values: Float[Array, "M C"], otherwise: Array | int) -> Float[Array, " C"]:
+        each = jax.vmap(length, 1)(values * _shares(pulse))
+        largest = each.max(initial=0)
+        return jnp.where(each > 0, each, jnp.where(largest > 0, largest, otherwise))
+
+    return Scales(sizes(pulse.u, 1 / pulse.duration), sizes(pulse.n, 1), jnp.asarray(0.5, pulse.dt.dtype))
+
+
+def _groups_of(scales: Scales) -> np.ndarray:
+    """Of each u, each n, and dt."""
+    baths = COHERENT_GROUPS + np.arange(len(scales.n)) % (GROUPS - COHERENT_GROUPS - 1)
+    return np.r_[np.arange(len(scales.u)) % COHERENT_GROUPS, baths, GROUPS - 1]
+
+
+def natural_units(space: Space, box: Box, scales: Scales) -> Units:
+    pulse = as_pulse(space.tree)
+    faint = jnp.sum((pulse.u / scales.u[None] * _shares(pulse)) ** 2) < _FAINT**2
+    if (known := space.tree._step_sizes(scales)) is None:
+        return Units(*_measure(space, box, scales), faint)
+
+    # Each known size is a power of one scale, so marking the scales with their groups shows which.
+    def factors(marks: np.ndarray) -> Vector:
+        parts = np.split(marks, np.cumsum([len(scales.u), len(scales.n)]))
+        pairs = zip(scales, parts, strict=True)
+        marked = Scales._make(x * part.reshape(x.shape).astype(x.dtype) for x, part in pairs)
+        return jnp.log(space.ravel(space.tree._step_sizes(marked)) / space.ravel(known))
+
+    groups = jnp.rint(factors(2.0 ** (owners := _groups_of(scales))) / factors(2.0 + 0 * owners))
+    return Units(space.ravel(known), jnp.clip(groups.astype(jnp.int32), 0, GROUPS - 1), faint)
+
+
+class _Survey(NamedTuple):
+    rates: Float[Array, "groups P"]
+    """The most that each entry has been seen to move each group's part of the pulse, for a change of 1."""
+    reach: Vector
+    """The size that each entry has been tried at."""
+    signs: Vector
+    growing: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array, " P"]]:
+    """One over each entry's greatest effect on the pulse, on the way to a pulse about one unit away.
+
+    The guess alone would not do: there w has no effect on n = w² near 0, nor has a phase on a weak pulse.
+    """
     x = box.clip(space.ravel(space.tree))
-    start = as_pulse(space.unravel(x))
-    share = jnp.sqrt(start.dt / start.duration)[:, None]
-    owners = np.repeat(np.arange(len(space.sizes)), space.sizes)
-    signs = np.random.default_rng(0).choice([-1, 1], len(owners)) / np.sqrt(np.array(space.sizes)[owners])
-    signs = jnp.asarray(signs, x.dtype)
-    signs = jnp.where(box.blocked(x, -signs), -signs, signs)
+    start, owners = as_pulse(space.unravel(x)), _groups_of(scales)
+    groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
+    noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)
+    slots = (np.searchsorted(groups, owners) * probes + np.arange(len(noise))[:, None] % probes).astype(np.int32)
 
-    def change(direction: Vector, size: Float[Array, ""]) -> Float[Array, ""]:
-        pulse = as_pulse(space.unravel(box.clip(x + size * direction)))
-        u, n = (pulse.u - start.u) / scales.u[None], (pulse.n - start.n) / scales.n[None]
-        dt = (pulse.dt / start.dt - 1)[:, None] / scales.dt
-        return length((share * jnp.concatenate([u, n, dt], 1)).ravel()).astype(x.dtype) / _PROBE
+    def natural(x: Vector) -> Float[Array, "M K+B+1"]:
+        pulse = as_pulse(space.unravel(x))
+        parts = pulse.u / scales.u[None], pulse.n / scales.n[None], (pulse.dt / start.dt / scales.dt)[:, None]
+        return (_shares(start) * jnp.concatenate(parts, 1)).astype(x.dtype)
 
-    def search(array: Array) -> Float[Array, ""]:
-        direction = jnp.where(owners == array, signs, 0)
+    def look_further(survey: _Survey) -> _Survey:
+        _, pull_back = jax.vjp(natural, box.clip(x + survey.signs * survey.reach / len(x) ** 0.5))
 
-        def bisect(_: Array, exponents: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (exponents[0] + exponents[1]) / 2
-            short = change(direction, 10**middle) < 1
-            return jnp.where(short, middle, exponents[0]), jnp.where(short, exponents[1], middle)
+        def in_group(group: Array) -> tuple[Vector, Vector]:
+            def probe(slot: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+                (slope,) = pull_back(jnp.where(slots == group * probes + slot, noise, 0))
+                return jnp.hypot(sums[0], slope), sums[1] + slope
 
-        widest, halvings = (72, 14) if x.dtype == np.float64 else (36, 13)
-        widest = jnp.asarray(widest, x.dtype)
-        _, exponent = jax.lax.fori_loop(0, halvings, bisect, (-widest, widest))
-        return jnp.where(exponent < widest, 10**exponent / _PROBE, jnp.nan)
+            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(probes), probe, (jnp.zeros_like(x),) * 2)
 
-    sizes = jax.lax.map(search, jnp.asarray(np.arange(len(space.sizes))))[owners]
-    # An array that cannot move the pulse yet, such as a layer behind zero weights, keeps its own size.
-    return jnp.where(jnp.isnan(sizes), box.scale, sizes)
+        rates, trends = jax.lax.map(in_group, np.arange(len(groups), dtype=np.int32))
+        rates = jnp.where(jnp.isfinite(rates), jnp.maximum(rates, survey.rates), survey.rates)
+        linear = 1 / jax.vmap(length, 1)(rates)
+        # An entry that is 0 has no size of its own to start from, and one with no effect no reason to grow.
+        further = jnp.where(survey.reach > 0, _GROWTH * survey.reach, jnp.where(x != 0, jnp.abs(x), linear))
+        reach = jnp.where(jnp.isfinite(linear), jnp.minimum(linear, further), jnp.abs(x))
+        signs = jnp.where(trends.sum(0) < 0, -1, 1).astype(x.dtype)
+        signs = jnp.where(survey.reach > 0, survey.signs, jnp.where(box.blocked(x, -signs), -signs, signs))
+        return _Survey(rates, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1)
+
+    def is_open(survey: _Survey) -> Bool[Array, ""]:
+        return survey.growing & (survey.rounds < _MOST_ROUNDS)
+
+    zeros = jnp.zeros_like(x)
+    rates = jax.lax.while_loop(
+        lambda survey: any_lane(is_open(survey)),
+        lambda survey: select(is_open(survey), look_further(survey), survey),
+        _Survey(jnp.zeros((len(groups), len(x)), x.dtype), zeros, zeros, jnp.array(True), jnp.int32(0)),
+    ).rates
+    scale = 1 / jax.vmap(length, 1)(rates)
+    # An entry that never moves the pulse may still enter a loss of the user's own.
+    scale = jnp.where(jnp.isfinite(scale), scale, jnp.where(x != 0, jnp.abs(x), 1))
+    return scale, jnp.asarray(groups, jnp.int32)[rates.argmax(0)]

@@ -9,78 +9,86 @@ import jax
 import numpy as np
 
 from ..._support.archive import read_archive, require_writable, write_archive
+from ..compiled.facts import Facts
 from ..compiled.loop import RUNNING, Run
-from ..compiled.program import Facts
 from ..compiled.task import Stopping
+from ..methods.method import Method
 from ..result import Status
-from .identity import OptimiserIdentity
+from .identity import identity_of
+from .migrations import STATE_SIZE, named, state_size, upgrade
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "checkpoint"
 _ADVICE = "Delete it, or choose another path."
 
 
-def _named(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
-
-
-def _count_no_rejections(arrays: dict[str, np.ndarray]) -> None:
-    """Format 1 has no such count. Nor has it the optimiser's identity, so there the signature must do."""
-    for name in [name for name in arrays if name.endswith("/turns")]:
-        arrays[name.removesuffix("turns") + "rejected"] = np.zeros_like(arrays[name])
-
-
 class Checkpoint:
-    """Belongs to the task with this `signature`, run with these `settings`."""
+    """Belongs to the task with these `facts`, further `settings` and signature."""
 
     def __init__(
         self,
         path: str | os.PathLike[str],
+        facts: Facts,
         settings: dict[str, Any],
-        signature: np.ndarray,
-        optimiser: OptimiserIdentity | None,
+        method: Method | None,
         stopping: Stopping,
     ) -> None:
-        self._path, self._settings, self._signature, self.stopping = Path(path), settings, signature, stopping
-        self._optimiser, self._due = optimiser, 0.0
+        self._path, self._facts, self._method, self.stopping = Path(path), facts, method, stopping
         require_writable(self._path)
+        self._settings = {
+            "optimiser": " then ".join(facts.names),
+            "number of parameters": len(facts.run.x),
+            "precision": facts.run.x.dtype.name,
+            STATE_SIZE: state_size(facts.searches),
+        } | settings
+        self._optimiser, self._due = identity_of(method), 0.0
+        self._stored: dict[str, np.ndarray] | None = None
 
     def read(self) -> dict[str, np.ndarray] | None:
+        """What it holds may be used only after `check_signature` and `checked`."""
         if not self._path.exists():
             return None
         header, arrays = read_archive(self._path, _KIND, FORMAT)
-        first_format = arrays["format_version"] == 1
-        if first_format:
-            _count_no_rejections(arrays)
-        stored, tolerance = arrays["signature"], np.finfo(self._signature.dtype).eps ** 0.65
+        settings = dict(header["settings"])
+        if arrays["format_version"] < FORMAT:
+            upgrade(arrays, settings, self._facts, self._method)
         for name, value in self._settings.items():
-            if (before := header["settings"].get(name)) != value:
+            if (before := settings.get(name)) != value:
                 raise ValueError(
                     f"the checkpoint {self._path} is of another problem: its {name} is {before}, "
                     f"not {value}. {_ADVICE}"
                 )
-        if stored.shape != self._signature.shape or not np.allclose(
-            stored, self._signature, tolerance, 0, equal_nan=True
-        ):
+        self._stored = arrays
+        return arrays
+
+    def check_signature(self, signature: np.ndarray) -> None:
+        self._signature, arrays, self._stored = signature, self._stored, None
+        if arrays is None:
+            return
+        stored, tolerance = arrays["signature"], np.finfo(signature.dtype).eps ** 0.65
+        if stored.shape != signature.shape or not np.allclose(stored, signature, tolerance, 0, equal_nan=True):
             raise ValueError(
                 f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {_ADVICE}"
             )
-        if not (first_format or self._optimiser is None or self._optimiser.matches(arrays)):
+        # Format 1 does not hold the optimiser's identity, so there the signature must do.
+        if not (arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)):
             raise ValueError(
                 f"the checkpoint {self._path} is of another optimiser, or of other settings or another "
                 f"schedule for it. {_ADVICE}"
             )
-        return arrays
 
-    def check_losses(self, run: Run, losses: np.ndarray) -> None:
-        """The signature saw the problem only near the guess. These are its losses at the best points."""
+    def checked(self, run: Run, evaluated: Run) -> Run:
+        """The signature saw the problem only near the guess. `evaluated` has its losses at the best points."""
         scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
-        if np.any(run.begun & (np.abs(losses - run.value) > np.finfo(run.value.dtype).eps ** 0.35 * scale)):
+        change = np.abs(np.asarray(evaluated.value) - run.value)
+        if np.any(run.begun & (change > np.finfo(run.value.dtype).eps ** 0.35 * scale)):
             raise ValueError(
                 f"the checkpoint {self._path} is of another problem: the loss at its best point has changed. "
                 f"{_ADVICE}"
             )
+        # Earlier formats do not hold the terms.
+        terms = jax.tree.map(lambda old, new: np.where(np.isnan(old), new, old), run.terms, evaluated.terms)
+        return run._replace(terms=terms)
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -92,7 +100,7 @@ class Checkpoint:
             _KIND,
             FORMAT,
             {"settings": self._settings},
-            _named({"signature": self._signature, "stopping": self.stopping, **state})
+            named({"signature": self._signature, "stopping": self.stopping, **state})
             | ({} if self._optimiser is None else self._optimiser.entries()),
         )
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
@@ -100,7 +108,7 @@ class Checkpoint:
 
 def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
     """What was written under `name`, in the structure of `template`."""
-    leaves = [arrays[key].astype(like.dtype) for key, like in _named({name: template}).items()]
+    leaves = [arrays[key].astype(like.dtype) for key, like in named({name: template}).items()]
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
@@ -114,15 +122,3 @@ def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping
     )
     status = np.where(run.steps < stopping.max_steps, RUNNING, Status.max_steps)
     return run._replace(status=np.where(open_ended, status, run.status).astype(np.int32))
-
-
-def settings_of(facts: Facts) -> dict[str, Any]:
-    """What a checkpoint must share with the run that resumes it, apart from the signature."""
-    return {
-        "optimiser": " then ".join(facts.names),
-        "number of parameters": len(facts.run.x),
-        "precision": facts.run.x.dtype.name,
-        # As format 1 counted it, without `rejected`.
-        "size of optimiser state": sum(leaf.size for leaf in jax.tree.leaves(facts.searches))
-        - len(facts.searches),
-    }

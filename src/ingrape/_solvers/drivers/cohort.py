@@ -44,12 +44,11 @@ class Cohort(NamedTuple):
 def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
     """Its engines are chosen for all of its lanes at once, from the stacked operators."""
     cohort = _build(build, values, lanes)
-    stacked, one = (
-        cohort.skeleton.fill(arrays).problem for arrays in (cohort.arrays, cohort.rows(np.array(0)))
-    )
+    task = cohort.skeleton.fill(cohort.rows(np.array(0)))
+    stacked, one = cohort.skeleton.fill(cohort.arrays).problem, task.problem
     if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
         return cohort
-    engines = one._engines(structures=stacked._structures())
+    engines = one._engines(structures=stacked._structures(), squares=task.needs_squares)
     return cohort._replace(skeleton=cohort.skeleton._replace(engines=engines))
 
 

@@ -1,13 +1,11 @@
-"""`optimize`: one problem, run in compiled slices between which the host can act."""
+"""`optimize`: one problem, solved by the host or inside the caller's own trace."""
 
 import os
-import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from ..._batching.guards import LaneError
@@ -15,27 +13,28 @@ from ..._model.control import Control
 from ..._model.phase import check_phase
 from ..._support.arrays import is_traced
 from ..compiled.envelope import solve_traced
-from ..compiled.loop import RUNNING, Run
-from ..compiled.program import WINDOW, Program, facts_of, program_of
+from ..compiled.facts import facts_of
+from ..compiled.program import none_compiled, program_of
 from ..compiled.skeleton import unpack
 from ..compiled.task import Outcome, Task
 from ..compiled.user_code import recorded
 from ..methods.foreign import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
-from .checkpoints import Checkpoint, restore, resumed_run, settings_of
-from .identity import identity_of
+from .checkpoints import Checkpoint
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
+from .slices import Solve
 from .supervision import Supervisor
 
-_SECONDS_A_SLICE = 0.2
+if TYPE_CHECKING:
+    import optax
 
 
 def optimize(
     problem: Callable[[Any], Array],
     control: Control,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     tol: float | None = None,
     gtol: float | None = None,
@@ -62,7 +61,7 @@ def optimize(
             whatever the units.
         max_steps: The most accepted steps.
         time_limit: The most seconds, not counting compilation.
-        progress: Show a bar on a terminal, and plain lines elsewhere.
+        progress: Say when it is compiling, then show a bar on a terminal and plain lines elsewhere.
         checkpoint: A file that is kept up to date, and from which the same call resumes.
 
     Returns:
@@ -79,37 +78,36 @@ def optimize(
         (Status.reached_tol, (10, 1))
     """
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
+    supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
+    if none_compiled():  # before a user's function is traced, which the first time takes seconds
+        supervisor.say_compiling()
     prepared = recorded(task)
     skeleton, arrays = unpack(prepared)
-    facts = facts_of(skeleton)
-    warn_of_idle_tol(task, facts)
     if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
         if time_limit is not None or progress or checkpoint is not None:
             raise ValueError(
                 "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. "
                 "Use `sweep` for a batch."
             )
+        warn_of_idle_tol(task, facts := facts_of(skeleton))
         run, history, outcome = solve_traced(skeleton, arrays, int(task.stopping.max_steps))
         if facts.single:
             outcome = check_phase(outcome, outcome.phase_error, single=True)
-        return _result(control, outcome, run.steps, run.status, history)
+        return _result(control, outcome, history, run.steps, run.status, run.evaluations)
 
-    supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
-    program = program_of(skeleton)
-    file = None
+    if (program := program_of(skeleton)).is_new():
+        supervisor.say_compiling()
+    warn_of_idle_tol(task, facts := program.facts)
+    solve = Solve(program, skeleton, arrays, supervisor)
     if checkpoint is not None:
-        signature = np.asarray(program.signature(skeleton)(arrays))
-        file = Checkpoint(
-            checkpoint, settings_of(facts), signature, identity_of(prepared.method), task.stopping
-        )
-    with supervisor:
-        run, history = _run_in_slices(program, arrays, supervisor, file)
+        solve.keep_in(Checkpoint(checkpoint, facts, {}, prepared.method, task.stopping))
+    run, history = solve.run_in_slices()
     status = Status(int(run.status) or supervisor.reason_to_stop())
     if status is Status.nonfinite and not run.steps:
         _refuse_a_bad_guess(task)
     outcome = program.finish(arrays, run)
     check_phase(None, np.asarray(outcome.phase_error), facts.single)
-    result = _result(control, outcome, int(run.steps), status, jax.device_put(history))
+    result = _result(control, outcome, jax.device_put(history), int(run.steps), status, int(run.evaluations))
     if supervisor.interrupted:
         raise Interrupted(result)
     return result
@@ -127,48 +125,13 @@ def _refuse_a_bad_guess(task: Task) -> None:
         raise ValueError(f"at the guess, {error.cause}") from None
 
 
-_probe = jax.jit(lambda: np.zeros(()))
-
-
 def _is_tracing() -> bool:
     """Under `jit` even a constant is traced, and no compiled program can be run on the spot."""
-    return is_traced(_probe())
+    return is_traced(jax.device_put(np.zeros(())))
 
 
-def _result(control: Control, outcome: Outcome, steps: Any, status: Any, history: Array) -> Result:
-    return Result(
-        with_parameters(control, outcome.parameters),
-        outcome.pulse,
-        outcome.value,
-        steps,
-        status,
-        history,
-        outcome.terms,
-    )
-
-
-def _run_in_slices(
-    program: Program, arrays: list[Any], supervisor: Supervisor, file: Checkpoint | None
-) -> tuple[Run, np.ndarray]:
-    """Where slices begin and end has no effect on the result."""
-    (run, *searches), history = program.blanks, [np.zeros(0, program.facts.run.x.dtype)]
-    if file is not None and (stored := file.read()) is not None:
-        run, searches, history = (
-            resumed_run(stored, run, file.stopping),
-            restore(stored, "searches", searches),
-            [stored["history"]],
-        )
-        file.check_losses(run, np.asarray(program.finish(arrays, run).value))
-    seconds_a_turn = program.facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
-    going = int(run.status) == RUNNING
-    while going:
-        start, stage = time.monotonic(), int(run.stage)
-        turns = max(1, min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn)))
-        run, searches[stage], log = program.advance[stage](arrays, run, searches[stage], np.int32(turns))
-        history.append(np.asarray(log.values)[: int(log.filled)])
-        seconds_a_turn = max((time.monotonic() - start) / turns, seconds_a_turn / 4, 1e-9)
-        going = int(run.status) == RUNNING and supervisor.reason_to_stop() is None
-        supervisor.show(int(run.steps), float(run.value), last=not going)
-        if file is not None and (file.is_due() or not going):
-            file.write({"run": run, "searches": searches, "history": np.concatenate(history)})
-    return run, np.concatenate(history)
+def _result(
+    control: Control, outcome: Outcome, history: Array, steps: Any, status: Any, evaluations: Any
+) -> Result:
+    control = with_parameters(control, outcome.parameters)
+    return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)

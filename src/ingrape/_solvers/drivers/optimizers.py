@@ -1,9 +1,8 @@
 """The optimisers that users name, with their arguments checked."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, require
 from ..methods.descent import AdaptiveDescent
@@ -11,6 +10,9 @@ from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
 from ..methods.method import Method
 from ..methods.optax_protocol import as_transformation, method_of
+
+if TYPE_CHECKING:
+    import optax
 
 
 def as_method(optimizer: Any) -> Method | None:
@@ -26,7 +28,7 @@ def as_method(optimizer: Any) -> Method | None:
 
 def adaptive_descent(
     h0: ArrayInput, grow: ArrayInput = 1.1, shrink: ArrayInput = 0.5
-) -> optax.GradientTransformationExtraArgs:
+) -> "optax.GradientTransformationExtraArgs":
     """The paper's descent. A step that lowers the loss F is taken and h grows; otherwise h shrinks.
 
         x ← x − h·∇F
@@ -61,8 +63,8 @@ def adaptive_descent(
     )
 
 
-def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """Gauss–Newton steps in a trust region, for a `Distance` or a gate's `"distance"` without penalties.
+def gauss_newton() -> "optax.GradientTransformationExtraArgs":
+    """Gauss–Newton steps in a trust region, for any loss that has `residuals`.
 
     For residuals r with the Jacobian J, and a damping λ that keeps the step within the region,
 
@@ -84,7 +86,7 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
     return as_transformation(GaussNewton())
 
 
-def quasi_newton(memory: int = PAIRS) -> optax.GradientTransformationExtraArgs:
+def quasi_newton(memory: int = PAIRS) -> "optax.GradientTransformationExtraArgs":
     """Projected L-BFGS, with a limit on each step's length.
 
     With H the estimate of the inverse Hessian on the parameters that no bound holds,

@@ -11,7 +11,7 @@ from ..._model.inputs import as_count, as_nonnegative
 from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
-from ..compiled.program import Facts
+from ..compiled.facts import Facts
 from ..compiled.task import Stopping, Task
 from ..methods.method import Method
 
@@ -52,7 +52,7 @@ def warn_of_idle_tol(task: Task, facts: Facts) -> None:
             "`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.",
             stacklevel=3,
         )
-    elif facts.precision == np.float32 and tol < (resolution := 1e-9 if facts.least_squares else 1e-6):
+    elif facts.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
         warnings.warn(
             f"float32 cannot resolve tol={float(tol):g}; "
             f"its limit for this loss is about {resolution:g}. Call "

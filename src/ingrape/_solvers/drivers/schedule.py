@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._batching.effort import Effort
 from ..._batching.loops import VECTOR
 from ..._batching.platforms import count_cores
 from ..._support.memory import require_memory
+from ..compiled.facts import Facts
 from ..compiled.loop import RUNNING, Log
-from ..compiled.program import WINDOW, Facts, Layout, Program
+from ..compiled.program import WINDOW, Layout, Program
 from ..compiled.task import Stopping
 from .checkpoints import restore, resumed_run
 from .cohort import Cohort
@@ -85,7 +87,7 @@ def _blank(template: Any, lanes: int) -> Any:
     return jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), template)
 
 
-def _take(tree: Any, rows: np.ndarray) -> Any:
+def take(tree: Any, rows: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
@@ -140,8 +142,8 @@ class Ledger:
 
         def call(block: tuple[np.ndarray, int]) -> Any:
             rows = block[0]
-            states = _take(self.run, first + rows), _take(self._searches[stage], rows)
-            return program.advance[stage](cohort.rows(rows), *states, np.int32(turns))
+            states = take(self.run, first + rows), take(self._searches[stage], rows)
+            return program.advance(stage, Effort.full)(cohort.rows(rows), *states, np.int32(turns))
 
         cut = list(blocks(chosen, size))
         for (rows, count), (run, search, log) in zip(cut, map_on_threads(call, cut, threads), strict=True):

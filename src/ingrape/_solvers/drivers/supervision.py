@@ -6,9 +6,10 @@ import threading
 import time
 from typing import Any, Self
 
-from tqdm import tqdm
-
+from ..._batching.effort import Effort
 from ..._model.inputs import as_positive
+from ..compiled.program import Program
+from ..compiled.skeleton import Skeleton
 from ..result import Status
 
 _SECONDS_BETWEEN_LINES = 2.0
@@ -25,7 +26,8 @@ class Supervisor:
         )
         self._total, self._unit, self._progress = total, unit, progress
         self._bar: Any = None
-        self._holds_signal = self.interrupted = False
+        self._holds_signal = self.interrupted = self._said_compiling = False
+        self._start = 0.0
 
     def __enter__(self) -> Self:
         self._start, self._last_line = time.monotonic(), -float("inf")
@@ -36,6 +38,8 @@ class Supervisor:
             signal.signal(signal.SIGINT, self._interrupt)
             self._holds_signal = True
         if self._progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            from tqdm import tqdm  # noqa: PLC0415 - slow to load
+
             self._bar = tqdm(total=self._total, unit=self._unit)
         return self
 
@@ -50,6 +54,20 @@ class Supervisor:
             raise KeyboardInterrupt
         self.interrupted = True
 
+    def say_compiling(self) -> None:
+        if self._progress and not self._said_compiling:
+            (print if self._bar is None else self._bar.write)("compiling...", file=sys.stderr)
+            sys.stderr.flush()
+        self._said_compiling = True
+
+    def compile(self, program: Program, skeleton: Skeleton, effort: Effort, signed: bool = False) -> None:
+        """Whatever is still missing, with the clock stopped."""
+        if not program.is_ready(effort, signed):
+            self.say_compiling()
+            start = time.monotonic()
+            program.compile(skeleton, effort, signed)
+            self._start += time.monotonic() - start
+
     def seconds_left(self) -> float:
         return self._limit - (time.monotonic() - self._start)
 
@@ -59,6 +77,7 @@ class Supervisor:
         return Status.time_limit if self.seconds_left() <= 0 else None
 
     def show(self, done: int, loss: float, *, last: bool = False) -> None:
+        self._said_compiling = False
         if self._bar is not None:
             self._bar.set_postfix_str(f"best loss {loss:.4g}", refresh=False)
             self._bar.update(done - self._bar.n)

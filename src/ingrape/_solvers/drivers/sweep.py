@@ -4,37 +4,38 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.experimental.multihost_utils import process_allgather
 
 from ..._model.inputs import as_count, as_positive
 from ..._model.phase import check_phase
 from ..._support.arrays import is_key, is_traced
+from ..compiled.facts import facts_of
 from ..compiled.loop import RUNNING
-from ..compiled.program import facts_of
+from ..compiled.program import none_compiled
 from ..compiled.task import Task
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, Result
-from .checkpoints import Checkpoint, settings_of
+from .checkpoints import Checkpoint
 from .cohort import build_cohort, on_host
-from .identity import identity_of
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .schedule import Ledger, plan
 from .supervision import Supervisor
 from .work import Work
 
+if TYPE_CHECKING:
+    import optax
+
 
 def sweep(
     build: Callable[[Any], tuple[Any, Any]],
     values: Any,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     tol: float | None = None,
     gtol: float | None = None,
@@ -59,7 +60,7 @@ def sweep(
         gtol: As for `optimize`, in each lane.
         max_steps: The most accepted steps in each lane.
         time_limit: The most seconds for the whole sweep.
-        progress: Show how many lanes have finished.
+        progress: Say when it is compiling, and show how many lanes have finished.
         checkpoint: A file that is kept up to date, and from which the same call resumes.
         memory_budget: Bytes for the work in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
@@ -94,27 +95,25 @@ def sweep(
     share = -(-count // jax.process_count())
     lanes = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
     supervisor = Supervisor(share, "lane", progress, time_limit)
+    if none_compiled():
+        supervisor.say_compiling()
     first = build_cohort(build_task, values, lanes[:1])
     facts = facts_of(first.skeleton)
     example = first.skeleton.fill(first.rows(np.array(0)))
     warn_of_idle_tol(example, facts)
-    work = Work(build_task, values, lanes, first, plan(first, facts, share, budget, chunk_size))
-    ledger, file = Ledger(facts, share, work.plan.cohort), None
+    file = None
     if checkpoint is not None:
-        settings = settings_of(facts) | {"number of lanes": count}
-        file = Checkpoint(
-            _own_path(Path(checkpoint)), settings, work.signatures(), identity_of(example.method), stopping
-        )
-        if (stored := file.read()) is not None:
-            ledger.resume(stored, stopping)
-            file.check_losses(ledger.run, work.losses(ledger.run))
+        file = Checkpoint(_own_path(Path(checkpoint)), facts, {"number of lanes": count}, example.method, stopping)
+    planned = plan(first, facts, share, budget, chunk_size)
+    work, ledger = Work(build_task, values, lanes, first, planned, supervisor, file), Ledger(facts, share, planned.cohort)
+    work.resume(ledger)
     with supervisor:
-        control, outcome = work.solve(ledger, supervisor, file)
+        control, outcome = work.solve(ledger)
 
     status = np.where(
         ledger.run.status == RUNNING, supervisor.reason_to_stop() or 0, ledger.run.status
     ).astype(np.int32)
-    steps = _from_all_processes(ledger.run.steps, count)
+    steps, evaluations = (_from_all_processes(x, count) for x in (ledger.run.steps, ledger.run.evaluations))
     history = ledger.history(int(steps.max()) + 1, outcome.value)
     del ledger
     control, pulse, value, terms, status, history = jax.tree.map(
@@ -131,7 +130,7 @@ def sweep(
     check_phase(None, outcome.phase_error, facts.single)
     if work.code_differs:
         control = LaneControls(control, partial(_lane_control, build, values))
-    result = Result(control, pulse, value, steps, status, history, terms)
+    result = Result(control, pulse, value, steps, status, history, terms, evaluations)
     if supervisor.interrupted:
         raise Interrupted(result)
     return result
@@ -178,4 +177,6 @@ def _from_all_processes(rows: Any, count: int) -> jax.Array:
         )
     if not rows.size:
         return jnp.zeros((count, *rows.shape[1:]), rows.dtype)
+    from jax.experimental.multihost_utils import process_allgather  # noqa: PLC0415 - slow to load
+
     return jax.device_put(process_allgather(np.asarray(rows), tiled=True)[:count])

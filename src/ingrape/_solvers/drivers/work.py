@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._batching.effort import Effort
 from ..._model.fixed import is_fixed
 from ..._model.sparse import is_sparse
+from ..compiled.facts import facts_of
 from ..compiled.loop import Run
-from ..compiled.program import Program, facts_of, program_of
+from ..compiled.program import Program, program_of
 from .checkpoints import Checkpoint
 from .cohort import Builder, Cohort, build_cohort, code_of
-from .schedule import Ledger, Plan, blocks
+from .schedule import Ledger, Plan, blocks, take
 from .supervision import Supervisor
 from .threads import map_on_threads
 
@@ -37,7 +39,11 @@ def _for_all(program: Program, plan: Plan, size: int, call: Callable[[np.ndarray
 
 def _outcomes(start: int, size: int, cohort: Cohort, program: Program, plan: Plan, run: Run) -> list[Any]:
     def finish(rows: np.ndarray) -> Any:
-        return program.finish(cohort.rows(rows), jax.tree.map(lambda leaf: leaf[start + rows], run))
+        arrays, block = cohort.rows(rows), take(run, start + rows)
+        if not block.begun.all():  # time ran out before their turn
+            guessed = program.evaluated(arrays, block, Effort.full)
+            block = jax.tree.map(lambda old, new: np.where(block.begun, old.T, np.transpose(new)).T, block, guessed)
+        return program.finish(arrays, block)
 
     return _for_all(program, plan, size, finish)
 
@@ -54,10 +60,19 @@ def _types(cohort: Cohort) -> list[tuple[Any, ...]]:
 class Work:
     """This process's lanes, cohort by cohort."""
 
-    def __init__(self, build: Builder, values: Any, lanes: np.ndarray, first: Cohort, plan: Plan) -> None:
+    def __init__(
+        self,
+        build: Builder,
+        values: Any,
+        lanes: np.ndarray,
+        first: Cohort,
+        plan: Plan,
+        supervisor: Supervisor,
+        file: Checkpoint | None,
+    ) -> None:
         self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
-        self.code_differs = False
-        self._opening = self._prepare(0)  # compiled before the clock starts
+        self._supervisor, self._file, self.code_differs = supervisor, file, False
+        self._opening = self._prepare(0)
 
     def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
         lanes, first = self._lanes[start : start + self.plan.cohort], self._first
@@ -71,28 +86,39 @@ class Work:
         self.code_differs |= cohort.code_differs or (
             one_by_one and code_of(cohort.control) != code_of(first.control)
         )
-        layout = self.plan.layout(cohort.varying, facts_of(skeleton))
-        return start, len(lanes), cohort, program_of(skeleton, layout)
+        program = program_of(skeleton, self.plan.layout(cohort.varying, facts_of(skeleton)))
+        self._supervisor.compile(program, skeleton, Effort.full, signed=self._file is not None)
+        return start, len(lanes), cohort, program
 
     def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
         yield self._opening
         yield from map(self._prepare, range(self.plan.cohort, len(self._lanes), self.plan.cohort))
 
-    def signatures(self) -> np.ndarray:
+    def _over_blocks(self, call: Callable[[Program, list[Any], np.ndarray], Any]) -> Any:
+        """`call(program, arrays, lanes)`, joined for all lanes."""
         parts = []
-        for _, size, cohort, program in self._cohorts():
-            signature = program.signature(cohort.skeleton)
-            parts += _for_all(program, self.plan, size, lambda rows, c=cohort, f=signature: f(c.rows(rows)))
-        return np.concatenate(parts)
+        for start, size, cohort, program in self._cohorts():
+            parts += _for_all(
+                program, self.plan, size, lambda rows, p=program, c=cohort, s=start: call(p, c.rows(rows), s + rows)
+            )
+        return _joined(parts)
 
-    def losses(self, run: Run) -> np.ndarray:
-        """At each lane's best point."""
-        return np.concatenate(
-            [part.value for cohort in self._cohorts() for part in _outcomes(*cohort, self.plan, run)]
-        )
+    def resume(self, ledger: Ledger) -> None:
+        """From the checkpoint, if there is one."""
+        if (file := self._file) is None:
+            return
+        stored = file.read()
+        file.check_signature(self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)))
+        if stored is not None:
+            ledger.resume(stored, file.stopping)
+            evaluated = self._over_blocks(
+                lambda program, arrays, lanes: program.evaluated(arrays, take(ledger.run, lanes), Effort.full)
+            )
+            ledger.run = file.checked(ledger.run, evaluated)
 
-    def solve(self, ledger: Ledger, supervisor: Supervisor, file: Checkpoint | None) -> tuple[Any, Any]:
+    def solve(self, ledger: Ledger) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
+        supervisor, file = self._supervisor, self._file
         controls, outcomes = [], []
 
         def show(last: bool) -> None:

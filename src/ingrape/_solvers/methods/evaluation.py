@@ -4,26 +4,36 @@ Each loss is computed once. Otherwise a trial could be both accepted and rejecte
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._batching.kernels import computed_once
+from ..._problems.base import Evaluation
 from .method import Point
 from .space import Vector
 
-
-def with_gradient(loss: Callable[[Vector], Float[Array, ""]], x: Vector) -> Point:
-    value, grad = jax.value_and_grad(loss)(x)
-    return Point(x, computed_once(value.astype(x.dtype)), grad)
+Terms = dict[str, Float[Array, ""]]
 
 
-def with_jacobian(
-    residuals_and_loss: Callable[[Vector], tuple[Float[Array, " R"], Float[Array, ""]]], x: Vector
-) -> Point:
+def with_gradient(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
+    def loss(x: Vector) -> tuple[Array, Terms]:
+        return (found := evaluation(x)).total.astype(x.dtype), found.terms
+
+    (value, terms), grad = jax.value_and_grad(loss, has_aux=True)(x)
+    value, terms = computed_once((value, terms))
+    return Point(x, value, grad), terms
+
+
+def with_jacobian(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
     """One forward pass, and one backward pass that carries all R costates."""
-    residuals, pull_back, value = jax.vjp(residuals_and_loss, x, has_aux=True)
+
+    def residuals_of(x: Vector) -> tuple[Any, tuple[Array, Terms]]:
+        return (found := evaluation(x)).residuals, (found.total.astype(x.dtype), found.terms)
+
+    residuals, pull_back, losses = jax.vjp(residuals_of, x, has_aux=True)
     (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))
-    residuals = residuals.astype(x.dtype)
-    return Point(x, computed_once(value.astype(x.dtype)), 2 * residuals @ jacobian, residuals, jacobian)
+    residuals, (value, terms) = residuals.astype(x.dtype), computed_once(losses)
+    return Point(x, value, 2 * residuals @ jacobian, residuals, jacobian), terms

@@ -3,13 +3,12 @@
 import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Int
 
 from ..._model.fixed import is_fixed
@@ -17,6 +16,9 @@ from ..._support.arrays import is_key, is_traced
 from ..._support.recording import Recording, record
 from .method import Landscape, Method, Point, Verdict
 from .space import Space, Vector, parameters_of
+
+if TYPE_CHECKING:
+    import optax
 
 # A line search that fails this many times in a row has nothing more to give.
 _FAILURES = 3
@@ -34,8 +36,18 @@ def _plain_leaves(state: Any) -> list[Array]:
     ]
 
 
+def _entries(state: Any, name: str) -> list[Any]:
+    import optax  # noqa: PLC0415 - slow to load, and the default optimiser does without it
+
+    return [entry for _, entry in optax.tree_utils.tree_get_all_with_path(state, name)]
+
+
 def _takes_extras(transformation: Any) -> bool:
     """`optax.MultiSteps` does, although its class does not say so."""
+    import optax  # noqa: PLC0415 - as above
+
+    if isinstance(transformation, optax.GradientTransformationExtraArgs):
+        return True
     arguments = inspect.signature(transformation.update).parameters.values()
     return any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
 
@@ -55,8 +67,7 @@ class _Optimiser:
     ) -> tuple[list[Array], Any]:
         slopes, point = (jax.tree.unflatten(self.tree, leaves) for leaves in (grad, parameters))
         extras = {"value": value, "grad": slopes, "value_fn": lambda point: loss(parameters_of(point))}
-        if not isinstance(self.transformation, optax.GradientTransformationExtraArgs):
-            extras = extras if _takes_extras(self.transformation) else {}
+        extras = extras if _takes_extras(self.transformation) else {}
         updates, state = self.transformation.update(slopes, state, point, **extras)
         pairs = zip(self.tree.flatten_up_to(updates), parameters, strict=True)
         return [jnp.zeros_like(x) if update is None else update for update, x in pairs], state
@@ -88,7 +99,7 @@ class _Bound:
 
 
 class Foreign(Method):
-    transformation: optax.GradientTransformation | None = eqx.field(static=True)
+    transformation: "optax.GradientTransformation | None" = eqx.field(static=True)
     _bound: _Bound | None = eqx.field(static=True, default=None)
 
     name = "optax"
@@ -121,6 +132,18 @@ class Foreign(Method):
     def _first_state(self, x: Vector, landscape: Landscape) -> Any:
         return self.bound.optimiser.init(landscape.space.arrays(x))
 
+    def _state(self, point: Point, memory: _Memory, landscape: Landscape) -> Any:
+        templates, structure = jax.tree.flatten(self._first_state(point.x, landscape))
+        leaves = [
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(template)) if is_key(template) else leaf
+            for leaf, template in zip(memory.leaves, templates, strict=True)
+        ]
+        return jax.tree.unflatten(structure, leaves)
+
+    def own_evaluations(self, point: Point, memory: _Memory, landscape: Landscape) -> Any:
+        counts = _entries(self._state(point, memory, landscape), "num_linesearch_steps")
+        return sum(count.astype(jnp.int32) for count in counts)
+
     def start(self, x: Vector, landscape: Landscape) -> _Memory:
         """An update may widen a type, and a loop must start with the wider one."""
         leaves = jax.lax.stop_gradient(_plain_leaves(self._first_state(x, landscape)))
@@ -130,20 +153,15 @@ class Foreign(Method):
         )
 
     def propose(self, point: Point, memory: _Memory, landscape: Landscape) -> tuple[Vector, _Memory]:
-        space, box, loss = landscape
+        space, box, loss, _ = landscape
 
         def bounded_loss(parameters: list[Array]) -> Array:
             x = space.ravel(parameters)
             return loss(jnp.where(x < box.low, box.low, jnp.where(x > box.high, box.high, x)))
 
-        templates, structure = jax.tree.flatten(self._first_state(point.x, landscape))
-        leaves = [
-            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(template)) if is_key(template) else leaf
-            for leaf, template in zip(memory.leaves, templates, strict=True)
-        ]
         updates, state = self.bound.optimiser.update(
             space.arrays(box.project(point.x, point.grad)),
-            jax.tree.unflatten(structure, leaves),
+            self._state(point, memory, landscape),
             space.arrays(point.x),
             point.value,
             bounded_loss,
@@ -156,11 +174,9 @@ class Foreign(Method):
 
     def judge(self, point: Point, trial: Point, memory: _Memory, landscape: Landscape) -> Verdict:
         state = self._first_state(point.x, landscape)
-        searches = bool(optax.tree_utils.tree_get_all_with_path(state, "decrease_error"))
+        searches = bool(_entries(state, "decrease_error"))
         # Only trials that move count, since a wrapper such as `MultiSteps` waits between its steps.
-        waits = bool(optax.tree_utils.tree_get_all_with_path(state, "mini_step")) & jnp.all(
-            trial.x == point.x
-        )
+        waits = bool(_entries(state, "mini_step")) & jnp.all(trial.x == point.x)
         failures = jnp.where(trial.value < point.value, 0, memory.failures + (~waits).astype(jnp.int32))
         return Verdict(
             trial.finite,

@@ -31,6 +31,8 @@ class Landscape(NamedTuple):
     space: Space
     box: Box
     loss: Callable[[Vector], Float[Array, ""]]
+    never_negative: Any = False
+    """Whether that is known of the loss."""
 
 
 class Verdict(NamedTuple):
@@ -55,6 +57,10 @@ class Method(eqx.Module):
 
     @abstractmethod
     def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict: ...
+
+    def own_evaluations(self, point: Point, memory: Any, landscape: Landscape) -> Any:
+        """How often the proposal that left this memory evaluated the loss for itself."""
+        return 0
 
     def most_rejections(self) -> Any:
         """After so many in a row it is stuck. So many halvings take a step far below rounding."""

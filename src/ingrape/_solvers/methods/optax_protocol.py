@@ -1,19 +1,23 @@
 """The library's methods as optax transformations, for `optimize` and for a user's own loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._batching.lanes import select
+from ..._problems.base import Evaluation
 from .evaluation import with_gradient, with_jacobian
 from .foreign import Foreign
 from .method import Landscape, Method, Point, Verdict
-from .space import Space, Vector
+from .space import GROUPS, Box, Space, Vector, length
+
+if TYPE_CHECKING:
+    import optax
 
 
 class SearchState(NamedTuple):
@@ -23,17 +27,21 @@ class SearchState(NamedTuple):
     """Whether the last update found no lower point, and so was zero."""
 
 
+def _box(space: Space, scale: Vector) -> Box:
+    """Of any pytree, only its arrays are known: each is a group."""
+    groups = np.repeat(np.arange(len(space.sizes)) % GROUPS, space.sizes)
+    return space.box()._replace(scale=scale, groups=jnp.asarray(groups, jnp.int32))
+
+
 class _Init(eqx.Module):
     method: Method
 
     def __call__(self, params: Any) -> SearchState:
         space = Space(params)
-        box = space.box()
-        return SearchState(
-            self.method.start(space.ravel(params), Landscape(space, box, jnp.sum)),
-            box.scale,
-            jnp.array(False),
-        )
+        x = space.ravel(params)
+        norms = jnp.concatenate([jnp.full_like(part, length(part)) for part in space.split(x) if part.size])
+        box = _box(space, jnp.where(norms > 0, norms, 1))
+        return SearchState(self.method.start(x, Landscape(space, box, jnp.sum)), box.scale, jnp.array(False))
 
 
 class _Update(eqx.Module):
@@ -57,18 +65,20 @@ class _Update(eqx.Module):
             raise TypeError(f"{method.name} tries its steps out, so `update` needs `params` and `{needed}=`.")
         space = Space(params)
 
-        def residuals_and_loss(x: Vector) -> tuple[Array, Array]:
-            residuals = function(space.unravel(x))
-            residuals = Space(residuals).ravel(residuals)
-            return residuals, residuals @ residuals
+        def evaluation(x: Vector) -> Evaluation:
+            output = function(space.unravel(x))
+            if not method.least_squares:
+                return Evaluation({"objective": output}, None)
+            residuals = Space(output).ravel(output)
+            return Evaluation({"objective": residuals @ residuals}, residuals)
 
         def loss(x: Vector) -> Array:
-            return residuals_and_loss(x)[1] if method.least_squares else function(space.unravel(x))
+            return evaluation(x).total
 
         def evaluate(x: Vector) -> Point:
-            return with_jacobian(residuals_and_loss, x) if method.least_squares else with_gradient(loss, x)
+            return (with_jacobian if method.least_squares else with_gradient)(evaluation, x)[0]
 
-        x, landscape = space.ravel(params), Landscape(space, space.box()._replace(scale=state.scale), loss)
+        x, landscape = space.ravel(params), Landscape(space, _box(space, state.scale), loss)
         if method.least_squares:
             point = evaluate(x)
         else:
@@ -90,9 +100,11 @@ class _Update(eqx.Module):
         )
 
 
-def as_transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+def as_transformation(method: Method) -> "optax.GradientTransformationExtraArgs":
+    import optax  # noqa: PLC0415 - slow to load, and the default optimiser does without it
+
     return optax.GradientTransformationExtraArgs(_Init(method), _Update(method))  # pyright: ignore[reportArgumentType]
 
 
-def method_of(optimizer: optax.GradientTransformation) -> Method:
+def method_of(optimizer: "optax.GradientTransformation") -> Method:
     return optimizer.update.method if isinstance(optimizer.update, _Update) else Foreign(optimizer)

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.control import parameter_limits
 from ..._model.fixed import is_fixed
 from ..._support.recording import shape_of
 
 Vector = Float[Array, " P"]
+GROUPS = 16
 
 
 def length(vector: Vector) -> Float[Array, ""]:
@@ -43,6 +44,8 @@ class Box(NamedTuple):
     high: Vector
     scale: Vector
     """A step of length 1 in x/scale changes the loss by order 1."""
+    groups: Int[Array, " P"]
+    """Below `GROUPS`. Parameters of one group shape the same control, and so have a like curvature."""
 
     def clip(self, x: Vector) -> Vector:
         return jnp.clip(x, self.low, self.high)
@@ -84,7 +87,7 @@ class Space:
         ]
         return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for pair in parts for part in pair])
 
-    def _split(self, x: Vector) -> list[Vector]:
+    def split(self, x: Vector) -> list[Vector]:
         return jnp.split(x, np.cumsum(self.sizes)[:-1])
 
     def unravel(self, x: Vector) -> Any:
@@ -92,7 +95,7 @@ class Space:
             part = jax.lax.complex(*part.reshape(2, -1)) if jnp.iscomplexobj(leaf) else part
             return part.reshape(leaf.shape).astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
 
-        return with_parameters(self.tree, list(map(restore, self._split(x), self._parameters)))
+        return with_parameters(self.tree, list(map(restore, self.split(x), self._parameters)))
 
     def arrays(self, x: Vector) -> list[Array]:
         return parameters_of(self.unravel(x))
@@ -100,14 +103,7 @@ class Space:
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return list(map(shape_of, self._parameters))
 
-    def each_array(self, function: Callable[[Vector], Float[Array, ""]], x: Vector) -> Vector:
-        """One number for each of the pytree's arrays, spread over that array's entries."""
-        return jnp.concatenate(
-            [jnp.broadcast_to(function(part), part.shape) for part in self._split(x) if part.size]
-        )
-
     def box(self) -> Box:
-        """With nothing else known, each array's own norm is its natural size."""
-        norms = self.each_array(length, self.ravel(self.tree))
+        """Its bounds, in its own units and as one group."""
         low, high = (self.ravel(parameter_limits(self.tree, side)) for side in (0, 1))
-        return Box(low, high, jnp.where(norms > 0, norms, 1))
+        return Box(low, high, jnp.ones_like(low), jnp.zeros(len(low), jnp.int32))

@@ -1,0 +1,43 @@
+"""How hard XLA works on a program. On a CPU, compiling a small one takes far longer than running it."""
+
+from enum import Enum
+from typing import Any
+
+import jax
+
+Options = dict[str, Any]
+
+
+class Effort(Enum):
+    """The value is LLVM's level of optimisation. Each gives the same numbers but for rounding."""
+
+    least = 0
+    """For closed forms, which then take up to twice as long. A series would take ten times as long."""
+    light = 1
+    """A series takes up to half as long again."""
+    full = 3
+
+    def options(self) -> Options:
+        chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+        if getattr(chosen, "platform", chosen) != "cpu":
+            return {}
+        # The older emitter's code is as fast, and takes half of the time and a third of the memory to make.
+        options: Options = {"xla_cpu_use_fusion_emitters": False}
+        if self is Effort.full or jax.config.values.get("jax_disable_most_optimizations"):
+            return options
+        return options | {
+            "xla_backend_optimization_level": self.value,
+            "xla_llvm_disable_expensive_passes": True,
+            "xla_cpu_parallel_codegen_split_count": 1,
+        }
+
+
+def compile_with(lowered: Any, options: Options) -> Any:
+    """XLA's options change between its versions, so any that it refuses is left out."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not options:
+            raise
+        kept = {name: value for name, value in options.items() if name not in str(error)}
+    return compile_with(lowered, kept if len(kept) < len(options) else {})

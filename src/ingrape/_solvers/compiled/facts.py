@@ -1,0 +1,80 @@
+"""What the host needs to know of a task, from its shapes alone."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..._batching.effort import Effort
+from ..._batching.guards import as_nan
+from ..._engines.engine import Cost, total_cost
+from ..._model.control import as_pulse
+from ..._model.phase import is_single
+from ..._problems.base import AbstractProblem, Evaluation
+from . import loop
+from .skeleton import Skeleton
+
+# Cheap code runs until it has cost about as much as compiling again would. A turn is more than its engine.
+_CHEAP_MICROSECONDS, _MICROSECONDS_TO_STEP = 1e7, 300
+_FEWEST_CHEAP_TURNS = 1000  # or most runs would compile twice
+
+
+class Facts(NamedTuple):
+    names: tuple[str, ...]
+    run: loop.Run
+    searches: tuple[loop.Search, ...]
+    """`run` and these are blank."""
+    shapes: Evaluation
+    cost: Cost
+    """Of one turn of the dearest stage."""
+    least_effort: Effort
+    precision: np.dtype
+    single: bool
+    """Whether the pulse or any system is in float32."""
+
+    @property
+    def cheap_turns(self) -> int:
+        """So many turns of one run use code of the least effort.
+
+        Code of another effort rounds differently, so a clock could not decide this: a repeated or resumed
+        run would then end elsewhere.
+        """
+        turns = int(_CHEAP_MICROSECONDS / (self.cost.microseconds + _MICROSECONDS_TO_STEP))
+        return turns if turns >= _FEWEST_CHEAP_TURNS else 0
+
+
+def facts_of(skeleton: Skeleton) -> Facts:
+    return _facts(skeleton, jax.config.read("jax_enable_x64"))
+
+
+@lru_cache(maxsize=256)
+def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
+    found = []
+
+    def inspect(arrays: list[Array]) -> None:
+        task = skeleton.fill(arrays)
+        pulse = as_pulse(task.control)
+        systems = []
+        if isinstance(task.problem, AbstractProblem):
+            task.problem._check_fit(pulse, task.engines)
+            systems = task.problem._systems()
+        stages = task.stages(shapes := task.shapes())
+        cost = total_cost(task.engines, pulse) if task.engines else Cost(1e6, 1e3)
+        passes = 1 + np.size(shapes.residuals) / 2 if stages[0].least_squares else 1  # pyright: ignore[reportArgumentType]
+        efforts = [engine.least_effort for engine in task.engines] or [Effort.light]
+        facts = Facts(
+            tuple(stage.name for stage in stages),
+            *jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), loop.blanks(task, shapes)),
+            shapes=shapes,
+            cost=Cost(*(passes * part for part in cost)),
+            least_effort=max(efforts, key=lambda effort: effort.value),
+            precision=pulse.dt.dtype,
+            single=is_single((systems, pulse)),
+        )
+        found.append(facts)
+
+    with as_nan():
+        jax.eval_shape(inspect, skeleton.shapes())
+    return found[0]

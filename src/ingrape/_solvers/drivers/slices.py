@@ -1,0 +1,71 @@
+"""One problem, run in compiled slices between which the host can act."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from ..._batching.effort import Effort
+from ..compiled.loop import RUNNING, Run
+from ..compiled.program import WINDOW, Program
+from ..compiled.skeleton import Skeleton
+from .checkpoints import Checkpoint, restore, resumed_run
+from .supervision import Supervisor
+
+_SECONDS_A_SLICE = 0.2
+
+
+class Solve:
+    """Where slices begin and end has no effect on the result."""
+
+    def __init__(self, program: Program, skeleton: Skeleton, arrays: list[Any], supervisor: Supervisor) -> None:
+        self._program, self._skeleton, self._arrays, self._supervisor = program, skeleton, arrays, supervisor
+        self._run, *self._searches = program.blanks
+        self._history, self._turns = [np.zeros(0, program.facts.run.x.dtype)], 0
+        self._file: Checkpoint | None = None
+
+    def _compile(self, signed: bool = False) -> Effort:
+        """For the next turn."""
+        facts = self._program.facts
+        effort = facts.least_effort if self._turns < facts.cheap_turns else Effort.full
+        self._supervisor.compile(self._program, self._skeleton, effort, signed)
+        return effort
+
+    def keep_in(self, file: Checkpoint) -> None:
+        """And go on from what it holds."""
+        self._file, stored = file, file.read()
+        if stored is not None:
+            self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
+            self._searches = restore(stored, "searches", self._searches)
+            self._turns = sum(int(search.turns) for search in self._searches)
+        effort = self._compile(signed=True)
+        file.check_signature(self._program.signature(self._arrays, effort))
+        if stored is not None:
+            self._run = file.checked(self._run, self._program.evaluated(self._arrays, self._run, effort))
+
+    def run_in_slices(self) -> tuple[Run, np.ndarray]:
+        supervisor, file, facts = self._supervisor, self._file, self._program.facts
+        seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
+        self._compile()
+        going = int(self._run.status) == RUNNING
+        with supervisor:
+            while going:
+                turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
+                seconds_a_turn = max(self._advance(max(1, turns)), seconds_a_turn / 4, 1e-9)
+                run = self._run
+                going = int(run.status) == RUNNING and supervisor.reason_to_stop() is None
+                supervisor.show(int(run.steps), float(run.value), last=not going)
+                if file is not None and (file.is_due() or not going):
+                    file.write({"run": run, "searches": self._searches, "history": np.concatenate(self._history)})
+        return self._run, np.concatenate(self._history)
+
+    def _advance(self, turns: int) -> float:
+        """It gives the seconds that each turn took."""
+        effort, stage, cheap = self._compile(), int(self._run.stage), self._program.facts.cheap_turns
+        turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
+        start, before = time.monotonic(), self._searches[stage]
+        self._run, after, log = self._program.advance(stage, effort)(self._arrays, self._run, before, np.int32(turns))
+        self._history.append(np.asarray(log.values)[: int(log.filled)])
+        self._searches[stage], taken = after, int(after.turns) - int(before.turns)
+        self._turns += taken
+        return (time.monotonic() - start) / taken
