@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from .. import penalties
 from .._engines.choice import check_engine, check_memory

@@ -10,8 +10,8 @@ from ..._batching.lanes import any_lane, select
 from ..._batching.platforms import for_accelerator
 from .space import Vector, length
 
-import os
-_MOST_PASSES, _MOST_CORRECTIONS, _CLOSE_ENOUGH = int(os.environ.get("PASSES",3)), int(os.environ.get("CG",12)), float(os.environ.get("CLOSE",0.01))
+_MOST_PASSES, _MOST_CORRECTIONS, _CLOSE_ENOUGH = 3, 12, 0.01
+_SYMMETRIC = 0.1  # the most that two steps may disagree on the curvature between them
 
 
 class Pairs(NamedTuple):
@@ -25,17 +25,26 @@ class Pairs(NamedTuple):
     """T: each step, less its parts along the later ones."""
     changes: Float[Array, "pairs P"]
     """Y: the change in the gradient over each step."""
-    count: Int[Array, ""]
+    next: Int[Array, ""]
+    """The row of the oldest."""
+
+    def _conjugate(self, step: Vector, change: Vector) -> tuple[Vector, Vector]:
+        """Less their parts along the newest pair, which then still holds (Vlček and Lukšan's correction)."""
+        last_step, last_change = (jax.lax.dynamic_index_in_dim(x, self.next - 1, 0, False) for x in self[:2])
+        along, back = last_change @ step, last_step @ change
+        agree = (jnp.abs(along - back) < _SYMMETRIC) & (along * back > 0) & (along * back < 0.99)
+        along, back = select(agree, (along, back), (0, 0))
+        norm = jnp.sqrt(1 - along * back)
+        return (step - along * last_step) / norm, (change - back * last_change) / norm
 
     def adding(self, step: Vector, change: Vector, wanted: Bool[Array, ""]) -> "Pairs":
         """In place of the oldest. step·change must be 1."""
-        step, change = select(wanted, (step, change), (0, 0))
-        rows = jnp.arange(len(self.steps), dtype=jnp.int32)
-        place = (wanted & (rows == jax.lax.rem(self.count, jnp.int32(len(rows)))))[:, None]
+        step, change = select(wanted, self._conjugate(step, change), (0, 0))
+        place = (wanted & (jnp.arange(len(self.steps), dtype=jnp.int32) == self.next))[:, None]
         return Pairs(
             jnp.where(place, step[None], self.steps - (self.steps @ change)[:, None] * step[None]),
             jnp.where(place, change[None], self.changes),
-            self.count + wanted.astype(jnp.int32),
+            jax.lax.rem(self.next + wanted.astype(jnp.int32), jnp.int32(len(self.steps))),
         )
 
     def times(self, diagonal: Vector, vector: Vector) -> Vector:
