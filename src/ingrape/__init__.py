@@ -23,6 +23,7 @@ _HOMES = {
     "._solvers.result": ("Interrupted", "Result", "Status"),
     "._solvers.drivers.optimize": ("optimize",),
     "._solvers.drivers.sweep": ("sweep",),
+    "._support.cache": ("cache_compiled_code",),
     "._files.results": ("load", "save"),
     "._files.pulses": ("load_pulse", "save_pulse"),
     ".gradients": ("check_gradients",),

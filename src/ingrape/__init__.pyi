@@ -32,6 +32,7 @@ from ._solvers.drivers.sweep import sweep as sweep
 from ._solvers.result import Interrupted as Interrupted
 from ._solvers.result import Result as Result
 from ._solvers.result import Status as Status
+from ._support.cache import cache_compiled_code as cache_compiled_code
 from ._version import __version__ as __version__
 from .controls import Control as Control
 from .controls import PiecewiseConstant as PiecewiseConstant

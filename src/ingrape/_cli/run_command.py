@@ -8,6 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
+from .._batching.tracing import as_solver
 from .._files import results
 from .._files.problems import ProblemFile
 from .._files.pulses import save_pulse
@@ -123,7 +124,8 @@ def _write(file: ProblemFile, result: Result, out: Path) -> dict[str, Any]:
         if lane is None
         else file.axes.at({name: index[lane] for name, index in file.axes.indices().items()})
     )
-    draw_run(out / "figure.png", posed, best, result, columns)
+    with as_solver():  # in which the engine has been traced already
+        draw_run(out / "figure.png", posed, best, result, columns)
     return json.loads(text)
 
 

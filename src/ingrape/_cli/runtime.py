@@ -1,11 +1,14 @@
 """What every command shares: JAX's settings, output files, and errors as one message and an exit code."""
 
+import atexit
+import gc
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +17,23 @@ import click
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Imports and tracing make millions of objects that last, and each collection would walk through all."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        atexit.register(gc.freeze)
+
+
 def perform(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # messages hold ρ and ≤, which a code page may lack
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _collecting_seldom():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             return command()
@@ -31,15 +46,14 @@ def configure_jax() -> None:
     """float64, and a cache of compiled code unless the user has set up their own."""
     import jax  # noqa: PLC0415 - `init` does without it
 
+    from .._support.cache import cache_compiled_code  # noqa: PLC0415 - as above
+
     jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ingrape"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return  # the cache only saves time
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    elif jax.config.values["jax_enable_compilation_cache"]:
+        with suppress(ValueError, RuntimeError):  # the cache only saves time
+            cache_compiled_code()
 
 
 def refuse_to_overwrite(paths: Iterable[Path], advice: str = "Use --force to overwrite it.") -> None:

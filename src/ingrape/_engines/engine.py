@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._batching.devices import on_each_device
-from .._batching.effort import Effort
+from .._batching.effort import Effort, compile_with
 from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.arrays import complex_type, hermitian_part
+from .._support.recording import shape_of
 
 Stack = Complex[Array, "S N N"]
 Evolved = Complex[Array, "*edges S N N"]
@@ -90,3 +92,18 @@ def propagate(
     states = states if engine.takes_kets else hermitian_part(states)
     with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
         return on_each_device(engine.carry, system, pulse, states, keep_edges)
+
+
+@lru_cache(maxsize=32)
+def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _x64: bool) -> Any:
+    lowered = jax.jit(lambda *inputs: propagate(engine, *inputs, keep_edges)).lower(*tree.unflatten(shapes))
+    return compile_with(lowered, engine.least_effort.options())
+
+
+def propagate_once(
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
+) -> Evolved:
+    """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
+    leaves, tree = jax.tree.flatten((system, pulse, states))
+    shapes, x64 = tuple(map(shape_of, leaves)), jax.config.read("jax_enable_x64")
+    return _cheaply(engine, keep_edges, tree, shapes, x64)(system, pulse, states)

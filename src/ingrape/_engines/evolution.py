@@ -1,5 +1,7 @@
 """States and channels after a pulse."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
@@ -14,7 +16,7 @@ from .._model.states import as_states
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system
 from .choice import check_fit, check_values, choose
-from .engine import Engine, propagate
+from .engine import Engine, propagate, propagate_once
 
 
 def _fitting(
@@ -26,7 +28,14 @@ def _fitting(
 
 
 def carried(
-    system: AbstractSystem, pulse: Pulse, initial: ArrayInput, engine: str, keep_edges: bool, *, whole: bool
+    system: AbstractSystem,
+    pulse: Pulse,
+    initial: ArrayInput,
+    engine: str,
+    keep_edges: bool,
+    *,
+    whole: bool,
+    carry: Callable[..., Array] = propagate,
 ) -> Array | Pure:
     """The evolved states, which stay kets if they can, unless they are wanted `whole`."""
     size = check_system(system).dimension
@@ -38,7 +47,7 @@ def carried(
         engine, system, pulse, structure, count, (1 + keep_edges * len(pulse.dt)) * count * each
     )
     given = kets_of(states) if chosen.takes_kets else in_full(states)
-    evolved = propagate(chosen, system, pulse, given if states.ndim == 3 else given[None], keep_edges)
+    evolved = carry(chosen, system, pulse, given if states.ndim == 3 else given[None], keep_edges)
     evolved = require_finite(
         evolved if states.ndim == 3 else evolved.squeeze(int(keep_edges)), "the evolved state"
     )
@@ -54,10 +63,15 @@ def _evolve(
     return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True))
 
 
+def to_draw(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, whole: bool) -> Array | Pure:
+    """A trajectory that is wanted only once."""
+    check_system(system)
+    return carried(system, as_pulse(control), initial, "auto", True, whole=whole, carry=propagate_once)
+
+
 def mean_populations(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput) -> np.ndarray:
     """At each edge, (M + 1, N), over a stack of states."""
-    check_system(system)
-    states = carried(system, as_pulse(control), initial, "auto", True, whole=False)
+    states = to_draw(system, control, initial, whole=False)
     each = (
         abs(np.asarray(states.kets)) ** 2
         if isinstance(states, Pure)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .. import penalties
+from .._batching.tracing import as_solver
 from .._engines.choice import check_engine, check_memory
 from .._model.control import Control
 from .._model.levels import NLevel, Qubit
@@ -71,7 +72,7 @@ class ProblemFile:
         with self.source.at("optimizer"):
             self.optimizer = self._read_optimizer()
         problem, control = self.build()
-        with self.source.at("problem"):
+        with self.source.at("problem"), as_solver():
             jax.eval_shape(lambda: problem(control))
             self.axes.check_memory(control())
 
@@ -164,18 +165,21 @@ class ProblemFile:
                 )
             return penalties.Duration(weight)
 
-    def _read_optimizer(self) -> optax.GradientTransformation | None:
+    def _read_optimizer(self) -> Any:
         table = self.document.optimizer
         makers = {
             "default": lambda: None,
             "gauss_newton": gauss_newton,
-            "quasi_newton": lambda: quasi_newton(table.memory),
+            "quasi_newton": lambda: quasi_newton(**table.model_dump(include={"memory"}, exclude_unset=True)),
             "adaptive_descent": lambda: adaptive_descent(table.h0, table.grow, table.shrink),
-            "adam": lambda: optax.adam(table.learning_rate),
-            "sgd": lambda: optax.sgd(table.learning_rate),
-            "lbfgs": lambda: optax.lbfgs(memory_size=table.memory),
         }
-        return makers[table.method]()
+        if table.method in makers:
+            return makers[table.method]()
+        import optax  # noqa: PLC0415 - slow to load, and the default optimiser does without it
+
+        if table.method == "lbfgs":
+            return optax.lbfgs(memory_size=table.memory)
+        return (optax.adam if table.method == "adam" else optax.sgd)(table.learning_rate)
 
     def build(self, lane: dict[str, Any] | None = None) -> tuple[EvolutionProblem, Control]:
         """`lane` holds one value from each of the sweep's axes."""

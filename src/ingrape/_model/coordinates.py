@@ -15,9 +15,9 @@ def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
     return xp.stack([xp.stack([trace + z, x - 1j * y], -1), xp.stack([x + 1j * y, trace - z], -1)], -2) / 2
 
 
-def matrix_to_bloch(rho: Unchecked) -> Float[Array, "*batch 3"]:
-    lower, upper = rho[..., 1, 0], rho[..., 0, 1]
-    return jnp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)
+def matrix_to_bloch(rho: Unchecked) -> Unchecked:
+    xp, lower, upper = np if isinstance(rho, np.ndarray) else jnp, rho[..., 1, 0], rho[..., 0, 1]
+    return xp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)
 
 
 def to_coordinates(matrices: Complex[Array, "*batch N N"]) -> Float[Array, "*batch N*N"]:

@@ -163,4 +163,4 @@ def to_bloch(rho: ArrayInput) -> Float[Array, "*batch 3"]:
         array = as_states(array, "rho")
     if array.shape[-2:] != (2, 2):
         raise ValueError(f"`rho` must have shape (..., 2, 2), but has shape {array.shape}.")
-    return matrix_to_bloch(array)
+    return jnp.asarray(matrix_to_bloch(array))

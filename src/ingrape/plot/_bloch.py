@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._engines.evolution import trajectory
+from .._engines.evolution import to_draw
 from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput
 from .._model.pulse import Pulse
@@ -13,7 +13,18 @@ from .._model.states import as_states, to_bloch
 from .._model.systems import AbstractSystem, check_system
 from ._style import axes_or_new, next_style
 
-_POINTS = 400
+_POINTS, _ENOUGH_POINTS, _SMALL_ANGLE = 400, 100, 0.25
+
+
+def _finer(system: AbstractSystem, pulse: Pulse) -> Pulse:
+    """The path curves within a segment, unless there are many and each turns it only a little."""
+    u, n, dt = (np.asarray(values) for values in (pulse.u, pulse.n, pulse.dt))
+    (_, drift), (_, drives) = system._frequencies()
+    many = len(dt) >= _ENOUGH_POINTS and u.shape[1] == len(drives)
+    if many and np.all((drift + 2 * abs(u) @ drives) * dt < _SMALL_ANGLE):
+        return pulse
+    pieces = -(-_POINTS // len(dt))
+    return Pulse(*(np.repeat(values, pieces, 0) for values in (u, n, dt / pieces)))
 
 
 def _draw_ball(ax: Any) -> None:
@@ -76,10 +87,7 @@ def bloch(
         raise ValueError("`ax` must be three-dimensional: make it with projection='3d'.")
     if not any(line.get_gid() == "ball" for line in ball.lines):
         _draw_ball(ball)
-    pulse = as_pulse(control)
-    pieces = -(-_POINTS // len(pulse.dt))  # the path curves within a segment
-    fine = Pulse(*(np.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, pulse.dt / pieces)))
-    paths = np.asarray(to_bloch(trajectory(system, fine, initial)))
+    paths = np.asarray(to_bloch(to_draw(system, _finer(system, as_pulse(control)), initial, whole=True)))
     for path in paths.reshape(len(paths), -1, 3).transpose(1, 2, 0):
         style = next_style(ball)
         ball.plot(*path, label=label, **style)

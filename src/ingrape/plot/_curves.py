@@ -19,8 +19,13 @@ from ._style import axes_or_new, finish, next_style
 _TIME = "time $t$"
 
 
+def _edges(pulse: Pulse) -> np.ndarray:
+    """`pulse.times`, with nothing to compile."""
+    return np.append(0, np.cumsum(np.asarray(pulse.dt)))
+
+
 def _steps(ax: Axes, pulse: Pulse, values: ArrayInput, label: str) -> None:
-    ax.stairs(np.asarray(values), np.asarray(pulse.times), baseline=None, label=label, **next_style(ax))
+    ax.stairs(np.asarray(values), _edges(pulse), baseline=None, label=label, **next_style(ax))
 
 
 def controls(

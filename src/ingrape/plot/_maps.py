@@ -1,6 +1,6 @@
 """Many results at once: a sweep's losses, and errors over the (û, n̂) plane."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,8 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from .._model.inputs import ArrayInput, as_choice, as_real
 from .._solvers.result import Result, Status
-from ..gradients import ErrorMap
 from ._style import COLOURS, axes_or_new, finish
+
+if TYPE_CHECKING:
+    from ..gradients import ErrorMap
 
 _FLOOR = 1e-17
 
@@ -124,7 +126,7 @@ def sweep_map(
     return finish(ax, x_label, y_label)
 
 
-def error_map(errors: ErrorMap, method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
+def error_map(errors: "ErrorMap", method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
     """One method's error over the (û, n̂) plane, with the curve Δ = 0 and the triple point.
 
     Args:

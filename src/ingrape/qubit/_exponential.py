@@ -94,6 +94,7 @@ def _series_length(like: Entry) -> int:
     return 18 if like.dtype == jnp.float64 else 11
 
 
+@jax.jit  # two branches share one trace
 def _small_roots(matrix: BlochMatrix | Cubic) -> Interpolant:
     """All roots near 0 and t = 1: Taylor's series, with no transcendental function."""
     return by_series(matrix, _series_length(matrix.g) + 3 * isinstance(matrix, Cubic))  # its roots reach 1.4

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._batching.devices import on_each_device
-from ..._batching.guards import as_nan
+from ..._batching.tracing import as_solver
 from ..._batching.refusals import underivable
 from ..methods.space import Box, Vector
 from . import loop
@@ -44,7 +44,7 @@ def _solve(skeleton: Skeleton, arrays: list[Array], max_steps: int) -> Any:
         task, x = skeleton.fill(arrays), underivable(run.x, arrays, _ONLY_FIRST, order=2)
         return run, history, task.outcome(_following(task.box(), x, grad))
 
-    with as_nan():
+    with as_solver():
         return on_each_device(solve, arrays)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._batching.effort import Effort
-from ..._batching.guards import as_nan
+from ..._batching.tracing import as_solver
 from ..._engines.engine import Cost, total_cost
 from ..._model.control import as_pulse
 from ..._model.phase import is_single
@@ -75,6 +75,6 @@ def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
         )
         found.append(facts)
 
-    with as_nan():
+    with as_solver():
         jax.eval_shape(inspect, skeleton.shapes())
     return found[0]

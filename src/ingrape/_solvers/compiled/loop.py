@@ -92,10 +92,9 @@ def _kick(point: Point, box: Box, faint: Bool[Array, ""]) -> tuple[Bool[Array, "
 def advance(
     task: Task, stages: tuple[Method, ...], stage: int, run: Run, search: Search, log: Log, turns: Any
 ) -> tuple[Run, Search, Log]:
-    """Up to `turns` turns of one stage, for a run that is in that stage."""
+    """Up to `turns` turns of one stage, for a run that is in that stage. Trace it `as_solver`."""
     method, landscape = stages[stage], task.landscape()
-    with jax.default_matmul_precision("highest"):
-        units = fill_where(search.units.scale[0] == 0, task.units, search.units)
+    units = fill_where(search.units.scale[0] == 0, task.units, search.units)
     box, floor = landscape.box._replace(scale=units.scale, groups=units.groups), jnp.asarray(task.floor())
     landscape = landscape._replace(box=box, never_negative=floor == 0)
     eps, last = rounding(run.x), stage == len(stages) - 1
@@ -160,8 +159,7 @@ def advance(
     def unfinished(carry: tuple[Run, Search, Log, Array]) -> Array:
         return any_lane(is_active(carry[0])) & (carry[3] < turns)
 
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.while_loop(unfinished, turn, (run, search, log, jnp.int32(0)))[:3]
+    return jax.lax.while_loop(unfinished, turn, (run, search, log, jnp.int32(0)))[:3]
 
 
 def finish(task: Task, run: Run) -> Outcome:

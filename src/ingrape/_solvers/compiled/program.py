@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._batching.effort import Effort, compile_with
-from ..._batching.guards import as_nan
+from ..._batching.tracing import as_solver
 from ..._problems.base import Evaluation
 from . import loop
 from .facts import Facts, facts_of
@@ -125,7 +125,7 @@ class Program:
         """`function(task, *per_lane, *shared)`, taking the task's arrays in place of the task."""
 
         def call(arrays: list[Array], *arguments: Any) -> Any:
-            with as_nan():
+            with as_solver():
                 return function(self._skeleton.fill(arrays), *arguments)
 
         arguments = (self._skeleton.shapes(), *per_lane, *shared)

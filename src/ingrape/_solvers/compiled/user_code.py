@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array
 
 from ..._batching.devices import varying_axes
-from ..._batching.guards import as_nan
+from ..._batching.tracing import as_solver
 from ..._model.control import Control, Scales, as_pulse
 from ..._model.fixed import Fixed, expose
 from ..._model.pulse import Pulse
@@ -119,7 +119,7 @@ def recorded(task: Task) -> Task:
     own_control = not holds_user_code(control)
     if own_problem and own_control and not isinstance(method, Foreign):
         return task
-    with as_nan(), jax.default_matmul_precision("highest"):
+    with as_solver():
         if isinstance(method, Foreign):
             method = method.bound_to(task.control)
         if not own_control:
