@@ -68,7 +68,9 @@ def _scipy(case: Case) -> Solver:
 
         start = time.perf_counter()
         try:
-            minimize(evaluate, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 0, "gtol": 0})
+            minimize(
+                evaluate, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 0, "gtol": 0}
+            )
         except StopIteration:
             if losses[-1] < case.loss:
                 return Effort(len(losses), time.perf_counter() - start)
@@ -84,7 +86,9 @@ def _solvers(case: Case) -> dict[str, Solver]:
         residuals = eqx.filter_eval_shape(lambda: problem.residuals(guess)).size
     except ValueError:
         return solvers
-    return solvers | ({"gauss_newton": _ours(case, ig.gauss_newton())} if residuals <= _MOST_RESIDUALS else {})
+    return solvers | (
+        {"gauss_newton": _ours(case, ig.gauss_newton())} if residuals <= _MOST_RESIDUALS else {}
+    )
 
 
 def compare(case: Case, seeds: int) -> dict[str, list[Effort]]:

@@ -80,7 +80,9 @@ def markdown(results: Measurements, commands: dict[str, float]) -> str:
     tables = [
         as_table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
         as_table(["ingrape on more work", "Warm", "Growth", *shared], grown),
-        as_table(["Command", "Whole process"], [[name, as_time(seconds)] for name, seconds in commands.items()]),
+        as_table(
+            ["Command", "Whole process"], [[name, as_time(seconds)] for name, seconds in commands.items()]
+        ),
     ]
     return "\n".join([_setting(results), *filter(None, tables)])
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from math import factorial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""What the files in `format-1/` and `format-2/` hold. They stand for users' files: never write them again."""
+"""What the files in the `format-*` folders hold. They stand for users' files: never write them again."""
 
 import numpy as np
 import optax
@@ -33,9 +33,13 @@ def result_of(control):
     )
 
 
-def first_example(z=0.5):
-    problem = ig.Problem(QUBIT, [0, 1], ig.Distance(ig.from_bloch([0, 0, z])))
+def first_example(z=0.5, penalties=()):
+    problem = ig.Problem(QUBIT, [0, 1], ig.Distance(ig.from_bloch([0, 0, z])), penalties=penalties)
     return problem, controls.paper_guess(duration=5.0, segments=10)
+
+
+def penalised(z=0.5):
+    return first_example(z, [ig.penalties.Energy(1e-4)])
 
 
 def checkpointed_runs():
@@ -45,4 +49,6 @@ def checkpointed_runs():
         "default": lambda **options: ig.optimize(*first_example(), **options),
         "adam": lambda **options: ig.optimize(*first_example(), adam, **options),
         "sweep": lambda **options: ig.sweep(first_example, np.array([0.5, 0.4]), **options),
+        "penalised": lambda **options: ig.optimize(*penalised(), **options),
+        "penalised-sweep": lambda **options: ig.sweep(penalised, np.array([0.5, 0.4]), **options),
     }

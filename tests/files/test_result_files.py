@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close
+from cases import assert_close, replayed
 
 import ingrape as ig
 
@@ -34,6 +34,7 @@ def test_a_built_in_control_is_rebuilt_from_a_new_file_and_from_format_1(name, t
         read = ig.load(path)
         assert type(read.control) is type(result.control)
         assert (read.value, read.steps, read.status) == (0.25, 2, ig.Status.max_steps)
+        assert read.evaluations is None
         assert_same((read.history, read.terms), (result.history, result.terms))
         assert_same(read.pulse, result.pulse, 1e-13)
         assert_same(read.control(), result.pulse, 1e-13)
@@ -46,7 +47,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
@@ -54,7 +55,36 @@ def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     with np.load(checkpoint) as file:
         assert file["format_version"] == version
         assert np.all(file["run/steps"] == 3)
-    assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
+    paused, fresh = solve(max_steps=3, checkpoint=checkpoint), solve(max_steps=6)
+    assert_close(paused.terms["objective"], fresh.history[..., 3], 1e-9)
+    resumed = solve(max_steps=6, checkpoint=checkpoint)
+    assert_close(resumed.history, fresh.history, 1e-9)
+    assert_close(resumed.evaluations, fresh.evaluations, 0)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("name", ["penalised", pytest.param("penalised-sweep", marks=pytest.mark.slow)])
+def test_a_stored_quasi_newton_run_goes_on_with_its_history(name, version, tmp_path):
+    solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
+    shutil.copy(FORMAT_1.with_name(f"format-{version}") / f"checkpoint-{name}.npz", checkpoint)
+    with np.load(checkpoint) as file:
+        earlier = file["history"] if "history" in file else file["logged"][file["logged_lanes"] == 0]
+    result = solve(checkpoint=checkpoint)
+    result = result.lane(0) if name.endswith("sweep") else result
+    assert_close(result.history[:4], earlier, 0)
+    assert np.all(np.diff(result.history) < 0)
+    assert result.status is ig.Status.stationary
+    assert result.evaluations > result.steps
+    energy = 1e-4 * np.sum(result.pulse.u**2) / 2
+    assert_close([result.terms["objective"], result.terms["energy"]], [replayed(result.pulse), energy], 1e-13)
+
+
+def test_evaluations_are_stored(tmp_path):
+    result = stored.checkpointed_runs()["default"](max_steps=3)
+    ig.save(tmp_path / "result.npz", result)
+    for path in (tmp_path / "result.npz", FORMAT_1.with_name("format-2") / "result.npz"):
+        assert (ig.load(path).steps, ig.load(path).evaluations) == (3, result.evaluations)
+    assert ig.load(FORMAT_1 / "batch.npz").lane(0).evaluations is None
 
 
 def test_a_batch_round_trips_and_numpy_alone_reads_it(tmp_path):
@@ -67,7 +97,8 @@ def test_a_batch_round_trips_and_numpy_alone_reads_it(tmp_path):
     )
     with np.load(tmp_path / "batch", allow_pickle=False) as file:
         arrays = dict(file)
-    assert arrays["format_version"] == 1
+    assert arrays["format_version"] == 2
+    assert_close(arrays["evaluations"], result.evaluations, 0)
     assert json.loads(str(arrays["header"]))["versions"]["jax"] == jax.__version__
     assert_close(arrays["u"], result.pulse.u, 0)
 

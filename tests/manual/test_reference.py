@@ -21,7 +21,7 @@ PUBLIC = {
 }
 METHODS = {
     f"ingrape.{method}": attrgetter(method)(ig)
-    for method in ("Problem.terms", "Problem.residuals", "Result.lane")
+    for method in ("Problem.terms", "Problem.residuals", "Problem.closed", "Result.lane")
 }
 DOCUMENTED = PUBLIC | METHODS
 

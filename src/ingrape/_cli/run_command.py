@@ -82,6 +82,7 @@ def _lane_rows(columns: dict[str, np.ndarray], result: Result) -> list[dict[str,
     table = {"lane": np.arange(len(result.value)), **columns, "value": result.value, "steps": result.steps}
     lists = {name: np.asarray(values).tolist() for name, values in table.items()}
     lists["status"] = [Status(code).name for code in np.asarray(result.status).tolist()]
+    lists["evaluations"] = np.asarray(result.evaluations).tolist()
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
 
@@ -99,6 +100,7 @@ def _write(file: ProblemFile, result: Result, out: Path) -> dict[str, Any]:
     summary = {
         "value": best.value,
         "steps": best.steps,
+        "evaluations": best.evaluations,
         "status": status.name,
         "message": status.message,
         "terms": best.terms,

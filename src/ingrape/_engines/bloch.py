@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._batching.derivatives import Mask, Rule, known
-from .._batching.kernels import unfused
 from .._batching.effort import Effort
+from .._batching.kernels import unfused
 from .._batching.lanes import any_lane, most_of_any_lane
 from .._batching.loops import by_columns, one_kernel
 from .._batching.operations import Arrays

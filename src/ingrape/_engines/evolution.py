@@ -63,7 +63,9 @@ def _evolve(
     return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True))
 
 
-def to_draw(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, whole: bool) -> Array | Pure:
+def to_draw(
+    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, whole: bool
+) -> Array | Pure:
     """A trajectory that is wanted only once."""
     check_system(system)
     return carried(system, as_pulse(control), initial, "auto", True, whole=whole, carry=propagate_once)

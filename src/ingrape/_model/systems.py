@@ -182,7 +182,9 @@ class System(AbstractSystem):
 
     def _closed(self) -> Self:
         none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
-        return eqx.tree_at(lambda system: (system.jumps, system.baths), self, (none, (none,) * self.num_baths))
+        return eqx.tree_at(
+            lambda system: (system.jumps, system.baths), self, (none, (none,) * self.num_baths)
+        )
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
         (drift, drives), jumps = sizes_near(start, [*self._hamiltonians()], [self.jumps, *self.baths])

@@ -150,7 +150,10 @@ class AbstractProblem(Module):
         return [member._structure() for member in self._members()]
 
     def _engines(
-        self, make: EngineMaker | None = None, structures: list[Structure] | None = None, squares: bool = False
+        self,
+        make: EngineMaker | None = None,
+        structures: list[Structure] | None = None,
+        squares: bool = False,
     ) -> Engines:
         """Choose them before the problem is traced, while its operators can still be read."""
         return tuple(

@@ -75,7 +75,9 @@ class Ensemble(AbstractProblem):
     def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation:
         terms, residuals = {}, []
         for indices, stack, shared in _stack_alike(self.problems, engines):
-            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared, squares))(stack)
+            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared, squares))(
+                stack
+            )
             weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(weights * values)

@@ -173,7 +173,10 @@ class Result(eqx.Module):
         control = one.control
         if isinstance(control, LaneControls):
             control = control._rebuild(index, control._stacked)
-        status, evaluations = Status(int(one.status)), None if one.evaluations is None else int(one.evaluations)
+        status, evaluations = (
+            Status(int(one.status)),
+            None if one.evaluations is None else int(one.evaluations),
+        )
         return Result(control, one.pulse, one.value, steps, status, history, one.terms, evaluations)
 
     def best(self) -> "Result":

@@ -22,7 +22,8 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
 
     Examples:
         >>> import ingrape as ig
-        >>> ig.cache_compiled_code()  # doctest: +SKIP
+        >>> ig.cache_compiled_code("compiled").name  # doctest: +SKIP
+        'compiled'
     """
     if folder is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ingrape"

@@ -1,9 +1,15 @@
+from functools import lru_cache
+
 import jax
 import numpy as np
 import oracles
-from cases import START, first_example, flat
+import pytest
+from cases import START, assert_close, first_example, flat
 
 import ingrape as ig
+from ingrape._batching.effort import Effort, compile_with
+from ingrape._solvers.compiled import program
+from ingrape._solvers.compiled.facts import Facts
 
 
 def test_new_numbers_do_not_recompile(caplog):
@@ -15,3 +21,48 @@ def test_new_numbers_do_not_recompile(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
         assert "Compiling" in caplog.text
+
+
+@pytest.fixture
+def efforts(monkeypatch):
+    """Those of each compiled stage, in a process that has compiled none."""
+    seen, compile_ = [], program.Program.compile
+
+    def noting(self, skeleton, effort, signed=False):
+        seen.append(effort)
+        compile_(self, skeleton, effort, signed)
+
+    monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))
+    monkeypatch.setattr(program.Program, "compile", noting)
+    return seen
+
+
+def test_it_says_that_it_compiles_only_when_it_does(efforts, capsys):
+    ig.optimize(first_example(), flat(1.0, 1.0), progress=True)
+    assert capsys.readouterr().err.startswith("compiling...\nstep ")
+    ig.optimize(first_example(), flat(2.0, 1.0), progress=True)
+    assert capsys.readouterr().err.startswith("step ")
+    assert efforts == [Effort.least]
+
+
+def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(efforts, monkeypatch, tmp_path):
+    monkeypatch.setattr(Facts, "cheap_turns", 12)
+    monkeypatch.setattr(Effort, "options", lambda effort: {"xla_backend_optimization_level": effort.value})
+    problem = first_example(oracles.density([1, 0, 0]))
+
+    def solve(steps, **options):
+        return ig.optimize(problem, flat(1.0, 1.0), ig.quasi_newton(), max_steps=steps, **options)
+
+    solve(5)
+    assert efforts == [Effort.least]
+    whole = solve(40)
+    assert efforts == [Effort.least, Effort.full]
+    for steps in (5, 20, 40):
+        resumed = solve(steps, checkpoint=tmp_path / "checkpoint.npz")
+    assert_close(resumed.history, whole.history, 0)
+    assert resumed.evaluations == whole.evaluations
+
+
+def test_an_option_that_xla_does_not_know_is_left_out():
+    options = {"xla_no_such_option": True, "xla_backend_optimization_level": 0}
+    assert compile_with(jax.jit(lambda x: x + 1).lower(1), options)(1) == 2

@@ -191,3 +191,21 @@ def test_optimize_under_jit_and_vmap():
     assert np.all(result.status == Status.reached_tol)
     for lane, z in enumerate(heights):
         assert replayed(result.lane(lane).pulse, oracles.density([0, 0, z])) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [None, ig.adaptive_descent(50.0), optax.adam(0.5), optax.lbfgs()],
+    ids=["default", "descent", "adam", "lbfgs"],
+)
+def test_every_evaluation_is_counted(optimizer):
+    calls = []
+
+    def rosenbrock(line):
+        jax.debug.callback(lambda _: calls.append(1), line.x)
+        return 100 * (line.x[1] - line.x[0] ** 2) ** 2 + (1 - line.x[0]) ** 2
+
+    result = ig.optimize(rosenbrock, Line(jnp.array([-1.2, 1.0])), optimizer, max_steps=20)
+    jax.effects_barrier()
+    assert result.evaluations == len(calls) > result.steps
+    assert type(result.evaluations) is int

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._batching.devices import on_each_device
-from ..._batching.tracing import as_solver
 from ..._batching.refusals import underivable
+from ..._batching.tracing import as_solver
 from ..methods.space import Box, Vector
 from . import loop
 from .skeleton import Skeleton

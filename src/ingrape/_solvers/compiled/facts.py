@@ -13,6 +13,7 @@ from ..._engines.engine import Cost, total_cost
 from ..._model.control import as_pulse
 from ..._model.phase import is_single
 from ..._problems.base import AbstractProblem, Evaluation
+from ..._support.memory import require_memory
 from . import loop
 from .skeleton import Skeleton
 
@@ -45,6 +46,14 @@ class Facts(NamedTuple):
         return turns if turns >= _FEWEST_CHEAP_TURNS else 0
 
 
+def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
+    """Each residual takes a backward pass, and a step takes a square matrix of them."""
+    rows, passes = len(jacobian), 1 + len(jacobian) / 2
+    needed = passes * gradient.bytes + 4 * jacobian.dtype.itemsize * (jacobian.size + rows**2)
+    require_memory(needed, f"A Jacobian of {rows:,} residuals", "Use quasi_newton or the default.")
+    return Cost(needed, passes * gradient.microseconds)
+
+
 def facts_of(skeleton: Skeleton) -> Facts:
     return _facts(skeleton, jax.config.read("jax_enable_x64"))
 
@@ -62,13 +71,15 @@ def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
             systems = task.problem._systems()
         stages = task.stages(shapes := task.shapes())
         cost = total_cost(task.engines, pulse) if task.engines else Cost(1e6, 1e3)
-        passes = 1 + np.size(shapes.residuals) / 2 if stages[0].least_squares else 1  # pyright: ignore[reportArgumentType]
+        run, searches = loop.blanks(task, shapes)
+        if (jacobian := searches[0].point.jacobian) is not None:
+            cost = _with_jacobian(cost, jacobian)
         efforts = [engine.least_effort for engine in task.engines] or [Effort.light]
         facts = Facts(
             tuple(stage.name for stage in stages),
-            *jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), loop.blanks(task, shapes)),
+            *jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (run, searches)),
             shapes=shapes,
-            cost=Cost(*(passes * part for part in cost)),
+            cost=cost,
             least_effort=max(efforts, key=lambda effort: effort.value),
             precision=pulse.dt.dtype,
             single=is_single((systems, pulse)),

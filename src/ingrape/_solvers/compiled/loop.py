@@ -65,7 +65,9 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
             if method.least_squares:
                 rows = jnp.zeros((np.size(shapes.residuals), len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
-            return Search(point, method.start(x, landscape), count, count, Units(x, landscape.box.groups, flag))
+            return Search(
+                point, method.start(x, landscape), count, count, Units(x, landscape.box.groups, flag)
+            )
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
         return run, tuple(map(search, task.stages(shapes)))
@@ -117,7 +119,9 @@ def advance(
         verdict = method.judge(point, trial, memory, landscape)
         judged = active & ~first
         stepped = judged & verdict.accepted
-        evaluations = run.evaluations + 1 + jnp.where(judged, method.own_evaluations(point, memory, landscape), 0)
+        evaluations = (
+            run.evaluations + 1 + jnp.where(judged, method.own_evaluations(point, memory, landscape), 0)
+        )
         rejected = jnp.where(stepped, 0, search.rejected + judged.astype(jnp.int32))
         stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
         point = select(stepped | (active & first), trial, point)
@@ -152,7 +156,9 @@ def advance(
         x, value, terms = select(better | first, (point.x, point.value, terms), (run.x, run.value, run.terms))
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
         run = select(
-            active, Run(x, value, steepest, steps, status, next_stage, jnp.array(True), evaluations, terms), run
+            active,
+            Run(x, value, steepest, steps, status, next_stage, jnp.array(True), evaluations, terms),
+            run,
         )
         return run, search, log, count + 1
 

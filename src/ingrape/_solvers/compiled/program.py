@@ -80,13 +80,17 @@ class Program:
         with ThreadPoolExecutor() as pool:  # compiling one part overlaps with tracing the next
             for part in self._parts(effort, signed):
                 if part not in self._compiled:
-                    jobs[part] = pool.submit(compile_with, self._traced(part[0]), part[1].options() | one_thread)
+                    jobs[part] = pool.submit(
+                        compile_with, self._traced(part[0]), part[1].options() | one_thread
+                    )
         self._compiled |= {part: job.result() for part, job in jobs.items()}
 
     def _traced(self, name: int | str) -> Any:
         facts = self.facts
         if isinstance(name, str):
-            function, argument = (loop.finish, facts.run) if name == "finish" else (signature_of, facts.run.value)
+            function, argument = (
+                (loop.finish, facts.run) if name == "finish" else (signature_of, facts.run.value)
+            )
             return self._lower(function, (argument,))
         if name not in self._lowered:  # kept, to be compiled again with more effort
             states = facts.run, facts.searches[name]
@@ -104,13 +108,19 @@ class Program:
         """The run with the loss and the terms at its best point, or at the guess if it has not begun."""
         lanes = np.shape(run.begun)
         blank, search = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (*lanes, *leaf.shape)), (self.facts.run, self.facts.searches[0])
+            lambda leaf: np.broadcast_to(leaf, (*lanes, *leaf.shape)),
+            (self.facts.run, self.facts.searches[0]),
         )
-        found = self.advance(0, effort)(arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1))[0]
+        found = self.advance(0, effort)(
+            arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1)
+        )[0]
         return run._replace(x=found.x, value=found.value, terms=found.terms)
 
     def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
-        sign, lanes = self._compiled["signature", self._side_effort], () if self.layout is None else self.layout.block
+        sign, lanes = (
+            self._compiled["signature", self._side_effort],
+            () if self.layout is None else self.layout.block,
+        )
         blank = self.facts.run._replace(begun=np.ones(lanes, bool))
         points = np.moveaxis(np.asarray(sign(arrays, np.zeros(lanes, blank.value.dtype))[0]), -2, 0)
         losses = [self.evaluated(arrays, blank._replace(x=x), effort).value for x in points]

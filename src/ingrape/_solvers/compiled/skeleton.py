@@ -21,7 +21,8 @@ class Skeleton(NamedTuple):
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [
-            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True)) for shape, dtype in self.types
+            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, True))
+            for shape, dtype in self.types
         ]
 
     def fill(self, arrays: list[Any]) -> Task:

@@ -131,7 +131,9 @@ class Task(NamedTuple):
     def units(self) -> Units:
         space = self._space()
         pulse = as_pulse(space.tree)
-        scales = self.problem._scales(pulse) if isinstance(self.problem, AbstractProblem) else own_scales(pulse)
+        scales = (
+            self.problem._scales(pulse) if isinstance(self.problem, AbstractProblem) else own_scales(pulse)
+        )
         return natural_units(space, space.box(), scales)
 
     def point(self, x: Vector, method: Method) -> tuple[Point, Terms]:

@@ -88,7 +88,9 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
     start, owners = as_pulse(space.unravel(x)), _groups_of(scales)
     groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
     noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)
-    slots = (np.searchsorted(groups, owners) * probes + np.arange(len(noise))[:, None] % probes).astype(np.int32)
+    slots = (np.searchsorted(groups, owners) * probes + np.arange(len(noise))[:, None] % probes).astype(
+        np.int32
+    )
 
     def natural(x: Vector) -> Float[Array, "M K+B+1"]:
         pulse = as_pulse(space.unravel(x))

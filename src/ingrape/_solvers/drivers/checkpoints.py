@@ -15,7 +15,7 @@ from ..compiled.task import Stopping
 from ..methods.method import Method
 from ..result import Status
 from .identity import identity_of
-from .migrations import STATE_SIZE, named, state_size, upgrade
+from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
 
 FORMAT = 3
 _KIND = "checkpoint"
@@ -33,13 +33,14 @@ class Checkpoint:
         method: Method | None,
         stopping: Stopping,
     ) -> None:
-        self._path, self._facts, self._method, self.stopping = Path(path), facts, method, stopping
+        self._path, self._facts, self.stopping = Path(path), facts, stopping
         require_writable(self._path)
         self._settings = {
             "optimiser": " then ".join(facts.names),
             "number of parameters": len(facts.run.x),
             "precision": facts.run.x.dtype.name,
             STATE_SIZE: state_size(facts.searches),
+            TERMS: sorted(facts.run.terms),
         } | settings
         self._optimiser, self._due = identity_of(method), 0.0
         self._stored: dict[str, np.ndarray] | None = None
@@ -51,7 +52,7 @@ class Checkpoint:
         header, arrays = read_archive(self._path, _KIND, FORMAT)
         settings = dict(header["settings"])
         if arrays["format_version"] < FORMAT:
-            upgrade(arrays, settings, self._facts, self._method)
+            upgrade(arrays, settings, self._facts)
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
                 raise ValueError(
@@ -66,7 +67,9 @@ class Checkpoint:
         if arrays is None:
             return
         stored, tolerance = arrays["signature"], np.finfo(signature.dtype).eps ** 0.65
-        if stored.shape != signature.shape or not np.allclose(stored, signature, tolerance, 0, equal_nan=True):
+        if stored.shape != signature.shape or not np.allclose(
+            stored, signature, tolerance, 0, equal_nan=True
+        ):
             raise ValueError(
                 f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {_ADVICE}"
             )

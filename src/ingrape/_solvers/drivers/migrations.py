@@ -7,10 +7,8 @@ import numpy as np
 
 from ..compiled.facts import Facts
 from ..methods.limited_memory import QuasiNewton
-from ..methods.method import Method
 
-STATE_SIZE = "size of optimiser state"
-_DEFAULTS = ("quasi_newton", "gauss_newton then quasi_newton")
+STATE_SIZE, TERMS = "size of optimiser state", "list of terms"
 
 
 def named(state: Any) -> dict[str, Any]:
@@ -23,29 +21,27 @@ def state_size(searches: Any) -> int:
     return sum(leaf.size for search in searches for leaf in jax.tree.leaves(search[:3]))
 
 
-def upgrade(
-    arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Facts, method: Method | None
-) -> None:
-    """In place. One of another task is left for its settings to refuse.
+def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Facts) -> None:
+    """In place. One of another optimiser is left for its settings to refuse.
 
     A quasi-Newton stage starts afresh from the best point, since its memory had another form and other units.
     """
-    before, now = str(settings.get("optimiser")), " then ".join(facts.names)
-    if before != now and not (method is None and before in _DEFAULTS):
+    if settings.get("optimiser") != " then ".join(facts.names):
         return
-    stages, steps = before.split(" then "), arrays["run/steps"]
-    turns = [arrays[f"searches/{stage}/turns"] for stage in range(len(stages))]
+    steps, turns = arrays["run/steps"], [arrays[f"searches/{k}/turns"] for k in range(len(facts.names))]
     counted = sum(turns) if turns[0].shape == steps.shape else 0  # a sweep holds only those of one cohort
     arrays["run/evaluations"] = np.maximum(counted, steps + arrays["run/begun"])
     arrays |= {name: np.full(steps.shape, np.nan) for name in named({"run": {"terms": facts.run.terms}})}
+    settings[TERMS] = sorted(facts.run.terms)
 
-    kept = before == now and stages[0] != QuasiNewton.name
-    for name, blank in named({"searches": facts.searches}).items():
-        if not (kept and name.startswith("searches/0/")):
-            arrays[name] = np.zeros((*turns[0].shape, *blank.shape), blank.dtype)
-        elif name == "searches/0/rejected" or name.startswith("searches/0/units/"):
-            arrays.setdefault(name, np.zeros((*turns[0].shape, *blank.shape), blank.dtype))
-    if before != now:
-        arrays["run/stage"] = np.where(arrays["run/begun"], len(facts.names) - 1, 0)
-    if QuasiNewton.name in stages:
-        settings |= {"optimiser": now, STATE_SIZE: state_size(facts.searches)}
+    for stage, (method, search) in enumerate(zip(facts.names, facts.searches, strict=True)):
+        new = (
+            search._asdict()
+            if method == QuasiNewton.name
+            else {"rejected": search.rejected, "units": search.units}
+        )
+        for name, blank in named({"searches": {stage: new}}).items():
+            if method == QuasiNewton.name or name not in arrays:
+                arrays[name] = np.zeros((*turns[0].shape, *blank.shape), blank.dtype)
+    if QuasiNewton.name in facts.names:
+        settings[STATE_SIZE] = state_size(facts.searches)

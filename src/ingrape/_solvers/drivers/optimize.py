@@ -53,8 +53,8 @@ def optimize(
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
         control: The guess.
-        optimizer: Any optax transformation. The default takes Gauss–Newton steps on a small least-squares
-            loss while they pay, and quasi-Newton steps otherwise.
+        optimizer: Any optax transformation. The default takes Gauss–Newton steps on a small distance
+            while they pay, and quasi-Newton steps otherwise.
         tol: Stop at a loss below this, where 0 is the loss's floor. The default is 1e-10, or 1e-6 in float32;
             for an `Expectation`, that times the gap above its lowest loss.
         gtol: Stop at a gradient norm below this. The default stops where the gradient is lost in rounding,
@@ -125,9 +125,12 @@ def _refuse_a_bad_guess(task: Task) -> None:
         raise ValueError(f"at the guess, {error.cause}") from None
 
 
+_probe = jax.jit(lambda: np.zeros(()))
+
+
 def _is_tracing() -> bool:
     """Under `jit` even a constant is traced, and no compiled program can be run on the spot."""
-    return is_traced(jax.device_put(np.zeros(())))
+    return is_traced(_probe())
 
 
 def _result(

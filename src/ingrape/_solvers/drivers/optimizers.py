@@ -87,11 +87,11 @@ def gauss_newton() -> "optax.GradientTransformationExtraArgs":
 
 
 def quasi_newton(memory: int = PAIRS) -> "optax.GradientTransformationExtraArgs":
-    """Projected L-BFGS, with a limit on each step's length.
+    """L-BFGS within the bounds, with a limit on each step's length.
 
-    With H the estimate of the inverse Hessian on the parameters that no bound holds,
+    With H the estimate of the inverse Hessian, and the parameters that meet a bound held there,
 
-        x ← x − H·∇F, shortened to a trust radius and clipped to the bounds
+        x ← x − H·∇F, shortened to a trust radius
 
     In a loop of your own, call `update(grads, state, params, value=value, value_fn=loss)`.
 

@@ -18,7 +18,9 @@ _SECONDS_A_SLICE = 0.2
 class Solve:
     """Where slices begin and end has no effect on the result."""
 
-    def __init__(self, program: Program, skeleton: Skeleton, arrays: list[Any], supervisor: Supervisor) -> None:
+    def __init__(
+        self, program: Program, skeleton: Skeleton, arrays: list[Any], supervisor: Supervisor
+    ) -> None:
         self._program, self._skeleton, self._arrays, self._supervisor = program, skeleton, arrays, supervisor
         self._run, *self._searches = program.blanks
         self._history, self._turns = [np.zeros(0, program.facts.run.x.dtype)], 0
@@ -56,7 +58,9 @@ class Solve:
                 going = int(run.status) == RUNNING and supervisor.reason_to_stop() is None
                 supervisor.show(int(run.steps), float(run.value), last=not going)
                 if file is not None and (file.is_due() or not going):
-                    file.write({"run": run, "searches": self._searches, "history": np.concatenate(self._history)})
+                    file.write(
+                        {"run": run, "searches": self._searches, "history": np.concatenate(self._history)}
+                    )
         return self._run, np.concatenate(self._history)
 
     def _advance(self, turns: int) -> float:
@@ -64,7 +68,9 @@ class Solve:
         effort, stage, cheap = self._compile(), int(self._run.stage), self._program.facts.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
-        self._run, after, log = self._program.advance(stage, effort)(self._arrays, self._run, before, np.int32(turns))
+        self._run, after, log = self._program.advance(stage, effort)(
+            self._arrays, self._run, before, np.int32(turns)
+        )
         self._history.append(np.asarray(log.values)[: int(log.filled)])
         self._searches[stage], taken = after, int(after.turns) - int(before.turns)
         self._turns += taken

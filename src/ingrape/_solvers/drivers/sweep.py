@@ -103,9 +103,14 @@ def sweep(
     warn_of_idle_tol(example, facts)
     file = None
     if checkpoint is not None:
-        file = Checkpoint(_own_path(Path(checkpoint)), facts, {"number of lanes": count}, example.method, stopping)
+        file = Checkpoint(
+            _own_path(Path(checkpoint)), facts, {"number of lanes": count}, example.method, stopping
+        )
     planned = plan(first, facts, share, budget, chunk_size)
-    work, ledger = Work(build_task, values, lanes, first, planned, supervisor, file), Ledger(facts, share, planned.cohort)
+    work, ledger = (
+        Work(build_task, values, lanes, first, planned, supervisor, file),
+        Ledger(facts, share, planned.cohort),
+    )
     work.resume(ledger)
     with supervisor:
         control, outcome = work.solve(ledger)

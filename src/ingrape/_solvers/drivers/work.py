@@ -42,7 +42,9 @@ def _outcomes(start: int, size: int, cohort: Cohort, program: Program, plan: Pla
         arrays, block = cohort.rows(rows), take(run, start + rows)
         if not block.begun.all():  # time ran out before their turn
             guessed = program.evaluated(arrays, block, Effort.full)
-            block = jax.tree.map(lambda old, new: np.where(block.begun, old.T, np.transpose(new)).T, block, guessed)
+            block = jax.tree.map(
+                lambda old, new: np.where(block.begun, old.T, np.transpose(new)).T, block, guessed
+            )
         return program.finish(arrays, block)
 
     return _for_all(program, plan, size, finish)
@@ -99,7 +101,10 @@ class Work:
         parts = []
         for start, size, cohort, program in self._cohorts():
             parts += _for_all(
-                program, self.plan, size, lambda rows, p=program, c=cohort, s=start: call(p, c.rows(rows), s + rows)
+                program,
+                self.plan,
+                size,
+                lambda rows, p=program, c=cohort, s=start: call(p, c.rows(rows), s + rows),
             )
         return _joined(parts)
 
@@ -108,7 +113,9 @@ class Work:
         if (file := self._file) is None:
             return
         stored = file.read()
-        file.check_signature(self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)))
+        file.check_signature(
+            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full))
+        )
         if stored is not None:
             ledger.resume(stored, file.stopping)
             evaluated = self._over_blocks(

@@ -77,7 +77,9 @@ class QuasiNewton(Method):
 
         parabola = jnp.clip(jnp.nan_to_num(slope / (2 * (slope + gained))), 0.1, 0.5)
         radius = jnp.where(
-            accepted, jnp.maximum(memory.radius, 2 * distance), parabola * jnp.minimum(distance, memory.radius)
+            accepted,
+            jnp.maximum(memory.radius, 2 * distance),
+            parabola * jnp.minimum(distance, memory.radius),
         )
         # A rejected trial shows the curvature too, unless it went so far as to be of another place.
         convex = curvature > rounding(step) ** 0.5 * distance * length(jnp.where(step == 0, 0, change))

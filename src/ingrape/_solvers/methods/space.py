@@ -1,6 +1,5 @@
 """A control's parameters as one real vector, with their bounds and natural sizes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
