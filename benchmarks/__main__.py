@@ -5,7 +5,7 @@ import json
 import os
 from pathlib import Path
 
-from . import measure, report
+from . import measure, processes, report
 from .workloads import WORKLOADS
 
 
@@ -29,20 +29,25 @@ def _peers(name: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
-    parser.add_argument("--only", nargs="+", choices=WORKLOADS, metavar="WORKLOAD", help="; ".join(WORKLOADS))
+    names = [*WORKLOADS, "cold"]
+    parser.add_argument("--only", nargs="+", choices=names, metavar="WORKLOAD", help="; ".join(names))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # first calls must compile
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the contenders share one GPU
 
-    results = {}
-    for name in options.only or WORKLOADS:
+    results, whole = {}, {}
+    for name in options.only or names:
         print(f"{name} ...", flush=True)
-        results[name] = measure.compare(name, [report.OURS, *_peers(name)])
-        (options.out / "results.json").write_text(json.dumps(results, indent=2))
-    table = report.markdown(results, {} if options.only else measure.command_line())
+        if name == "cold":
+            whole = processes.compare()
+        else:
+            results[name] = measure.compare(name, [report.OURS, *_peers(name)])
+        (options.out / "results.json").write_text(json.dumps(results | {"cold": whole}, indent=2))
+    table = report.markdown(results, whole, whole.get(processes.PEER))
     (options.out / "table.md").write_text(table, encoding="utf-8")
-    report.draw(results, options.out / "plot.png")
+    if results:
+        report.draw(results, options.out / "plot.png")
     print(f"\n{table}")
 
 

@@ -1,10 +1,5 @@
 """Check every contender's answer, then time them in turns, so that a busy moment slows them all."""
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -73,24 +68,3 @@ def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
         who: worker.facts | {"warm": float(np.median(times[who])), "calls": len(times[who])}
         for who, worker in workers.items()
     }
-
-
-def command_line() -> dict[str, float]:
-    """Whole-process seconds, starting from an empty cache of compiled code."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {key: value for key, value in os.environ.items() if "COMPILATION_CACHE" not in key}
-        environment["XDG_CACHE_HOME"] = folder
-
-        def seconds(*arguments: str) -> float:
-            start = time.perf_counter()
-            command = [sys.executable, "-m", "ingrape", *arguments]
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        seconds("init", "qubit.toml")
-        return {
-            "`ingrape --help`": float(np.median([seconds("--help") for _ in range(5)])),
-            "`ingrape --version`": float(np.median([seconds("--version") for _ in range(5)])),
-            "`ingrape run`, first": seconds("run", "qubit.toml", "--out", "first"),
-            "`ingrape run`, second": seconds("run", "qubit.toml", "--out", "second"),
-        }

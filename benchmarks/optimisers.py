@@ -19,7 +19,7 @@ from .report import as_ratio, as_table, as_time
 from .suite import CASES, Case
 
 _MOST_EVALUATIONS = 3000
-_MOST_RESIDUALS = 128  # beyond this a Gauss–Newton run takes minutes
+_MOST_RESIDUALS = 64  # beyond this Gauss–Newton takes far longer than either of the others
 
 
 class Effort(NamedTuple):
@@ -92,7 +92,7 @@ def _solvers(case: Case) -> dict[str, Solver]:
 
 
 def compare(case: Case, seeds: int) -> dict[str, list[Effort]]:
-    """The solvers take turns on each guess. The first guess is solved twice, so that no time holds compiling."""
+    """The solvers take turns on each guess. The first is solved twice, so that no time holds compiling."""
     solvers = _solvers(case)
     posed = [case.pose(np.random.default_rng(seed)) for seed in (0, *range(seeds))]
     rows = [{name: solve(*pair) for name, solve in solvers.items()} for pair in posed]

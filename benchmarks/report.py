@@ -51,7 +51,7 @@ def _setting(results: Measurements) -> str:
         if info.exists()
         else []
     )
-    devices = ", ".join(sorted({tools[OURS]["device"] for tools in results.values()}))
+    devices = ", ".join(sorted({tools[OURS]["device"] for tools in results.values()})) or "the default"
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "qutip-qtrl", "dynamiqs"))
     return (
         f"Device: {devices}. Host: {os.cpu_count()} cores of {names[0] if names else platform.machine()}. "
@@ -59,7 +59,7 @@ def _setting(results: Measurements) -> str:
     )
 
 
-def markdown(results: Measurements, commands: dict[str, float]) -> str:
+def markdown(results: Measurements, processes: dict[str, float], peer: Any) -> str:
     def figures(facts: dict[str, Any]) -> list[str]:
         return [as_time(facts["first"]), _memory(facts), _accuracy(facts)]
 
@@ -81,7 +81,8 @@ def markdown(results: Measurements, commands: dict[str, float]) -> str:
         as_table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
         as_table(["ingrape on more work", "Warm", "Growth", *shared], grown),
         as_table(
-            ["Command", "Whole process"], [[name, as_time(seconds)] for name, seconds in commands.items()]
+            ["Process", "Start to exit", "Over qutip-qtrl's"],
+            [[name, as_time(seconds), as_ratio(seconds / peer)] for name, seconds in processes.items()],
         ),
     ]
     return "\n".join([_setting(results), *filter(None, tables)])

@@ -26,7 +26,7 @@ def test_a_closed_problem_takes_the_same_controls_and_runs_on_kets(name):
     expected = oracles.gate_infidelity(oracles.Model(*model[:2]), (u, n[:, :0], dt), oracles.SX, [0, 1])
     pulse = ig.Pulse(u, n if n.size else None, dt)
     assert_close(jax.jit(lambda pulse: problem(pulse))(pulse), expected, 1e-13)
-    assert "Engine 'kets'" in ig.explain(problem)
+    assert "Engine 'kets'" in str(ig.explain(problem))
 
 
 def test_an_ensemble_closes_every_member():

@@ -16,7 +16,8 @@ def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
 
 
 def matrix_to_bloch(rho: Unchecked) -> Unchecked:
-    xp, lower, upper = np if isinstance(rho, np.ndarray) else jnp, rho[..., 1, 0], rho[..., 0, 1]
+    xp = rho.__array_namespace__()
+    lower, upper = rho[..., 1, 0], rho[..., 0, 1]
     return xp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)
 
 

@@ -10,8 +10,8 @@ from jax.experimental.compilation_cache import compilation_cache
 def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled code on disk, so that later processes with problems of the same shapes start sooner.
 
-    This turns on JAX's own cache, for all of the process. Nothing else in the library changes a setting of JAX
-    or writes a cache. JAX runs what it finds there, so nobody else should be able to write to the folder.
+    This turns on JAX's own cache, for all of the process. Nothing else in the library changes a setting or
+    writes a cache. JAX runs what it finds there, so nobody else should be able to write to the folder.
 
     Args:
         folder: Made if it is missing, and safe to delete. The default is the command line's: `ingrape` in

@@ -14,7 +14,7 @@ from .._model.pulse import Pulse, common_length, working_type
 from .._support.arrays import Unchecked
 from ._bounds import Bounds, BoundsInput, as_bounds, clip
 
-C = TypeVar("C", bound=Control)
+C = TypeVar("C", bound=eqx.Module)
 
 
 class Grid(eqx.Module):

@@ -1,17 +1,20 @@
 """A neural network from time to the controls."""
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._model.control import Scales
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_key, as_positive
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import Unchecked
 from ._bounds import BoundsInput
-from ._grid import Grid, GridControl
+from ._grid import Grid, GridControl, filled
 
 
 class Neural(GridControl):
@@ -74,6 +77,16 @@ class Neural(GridControl):
         for layer in self.layers[:-1]:
             values = jnp.tanh(layer(values))
         return self.layers[-1](values)
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        """A saturated unit has little effect for the moment, but its weights must not take long steps."""
+        if type(self) is not Neural:
+            return None
+        u_scale, n_scale = (jnp.asarray(unit, scales.dt.dtype) for unit in self._units.value)
+        outputs = jnp.concatenate([scales.u / u_scale, scales.n / n_scale])
+        *hidden, last = jax.tree.map(jnp.ones_like, self.layers)
+        last = filled(last, weight=outputs[:, None], bias=outputs)
+        return eqx.tree_at(lambda network: network.layers, self, (*hidden, last))
 
     def __call__(self) -> Pulse:
         outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))

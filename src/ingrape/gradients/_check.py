@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._engines.choice import suitable
@@ -67,7 +66,7 @@ def check_gradients(
     task = as_task(
         check_problem(problem), control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
     ).with_engines()
-    landscape, x = task.landscape(), np.asarray(task.guess())
+    landscape, x = task.landscape(jax.jit(lambda: task.units())()), np.asarray(task.guess())
     space, control = landscape.space, landscape.space.unravel(task.guess())
     single = pulse.dt.dtype == np.float32
     tol = (2e-3 if single else 1e-9) if tol is None else float(as_positive(tol, "tol", ndim=0))
@@ -99,9 +98,8 @@ def check_gradients(
     scale, expected = np.asarray(landscape.box.scale, float), gradients.pop(reference)
     nearby = float(landscape.loss(landscape.box.clip(x + (scale / len(x) ** 0.5).astype(x.dtype))))
     floor = (3e-2 if single else 1e-3) * np.nanmax([abs(loss), abs(nearby - loss), *np.abs(expected * scale)])
-    sizes = np.maximum(
-        space.each_array(lambda part: abs(part).max(), jnp.asarray(expected * scale, x.dtype)), floor
-    )
+    parts = np.split(np.abs(expected * scale), np.cumsum(space.sizes)[:-1])
+    sizes = np.maximum(np.repeat([part.max(initial=0) for part in parts], space.sizes), floor)
     rows = []
     for name, found in gradients.items():
         errors = np.nan_to_num(np.abs(found - expected), nan=np.inf, posinf=np.inf)

@@ -15,7 +15,7 @@ def _weights(offsets: np.ndarray) -> np.ndarray:
 
 def finite_differences(landscape: Landscape, x: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """The gradient at `entries`, and NaN elsewhere or where the bounds leave no room."""
-    low, high, scale = (np.asarray(vector)[entries] for vector in landscape.box)
+    low, high, scale = (np.asarray(vector)[entries] for vector in landscape.box[:3])
     step = np.minimum(np.finfo(x.dtype).eps ** 0.2 * scale / 2, (high - low) / 8)
     shifts = np.where(x[entries] - 2 * step < low, 2, np.where(x[entries] + 2 * step > high, -2, 0))
     nodes = (x[entries, None] + step[:, None] * (_OFFSETS + shifts[:, None])).astype(x.dtype)

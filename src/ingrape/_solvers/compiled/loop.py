@@ -1,10 +1,10 @@
 """The compiled loop. Each turn makes one evaluation, and a finished lane no longer changes."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._batching.lanes import any_lane, fill_where, select
@@ -62,8 +62,8 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
 
         def search(method: Method) -> Search:
             point = Point(x, x[0], x)
-            if method.least_squares:
-                rows = jnp.zeros((np.size(shapes.residuals), len(x)), x.dtype)
+            if method.least_squares and shapes.residuals is not None:
+                rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
             return Search(
                 point, method.start(x, landscape), count, count, Units(x, landscape.box.groups, flag)
@@ -95,11 +95,9 @@ def advance(
     task: Task, stages: tuple[Method, ...], stage: int, run: Run, search: Search, log: Log, turns: Any
 ) -> tuple[Run, Search, Log]:
     """Up to `turns` turns of one stage, for a run that is in that stage. Trace it `as_solver`."""
-    method, landscape = stages[stage], task.landscape()
-    units = fill_where(search.units.scale[0] == 0, task.units, search.units)
-    box, floor = landscape.box._replace(scale=units.scale, groups=units.groups), jnp.asarray(task.floor())
-    landscape = landscape._replace(box=box, never_negative=floor == 0)
-    eps, last = rounding(run.x), stage == len(stages) - 1
+    units, floor = fill_where(search.units.scale[0] == 0, task.units, search.units), jnp.asarray(task.floor())
+    method, landscape = stages[stage], task.landscape(units)._replace(never_negative=floor == 0)
+    box, eps, last = landscape.box, rounding(run.x), stage == len(stages) - 1
     reached, gtol = task.tolerance_test(floor, run.x.dtype), jnp.asarray(task.stopping.gtol, run.x.dtype)
     origin = jnp.where(run.begun, run.x, task.guess())
     memory = select(search.turns == 0, method.start(origin, landscape), search.memory)
@@ -111,13 +109,14 @@ def advance(
     def turn(carry: tuple[Run, Search, Log, Array]) -> tuple[Run, Search, Log, Array]:
         run, search, log, count = carry
         active, first, point = is_active(run), search.turns == 0, search.point
-        x, memory = method.propose(point, search.memory, landscape)
+        judged, propose = active & ~first, partial(method.propose, point, search.memory, landscape)
+        # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
+        x, memory = propose() if method.scale_free else fill_where(judged, propose, (point.x, search.memory))
         if method.scale_free and stage == 0:
             wanted, kicked = _kick(point, box, units.faint)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        trial, terms = task.point(jnp.where(active & ~first, x, origin), method)
+        trial, terms = task.point(jnp.where(judged, x, origin), method)
         verdict = method.judge(point, trial, memory, landscape)
-        judged = active & ~first
         stepped = judged & verdict.accepted
         evaluations = (
             run.evaluations + 1 + jnp.where(judged, method.own_evaluations(point, memory, landscape), 0)

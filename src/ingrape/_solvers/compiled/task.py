@@ -119,14 +119,15 @@ class Task(NamedTuple):
         space = self._space()
         return space.box().clip(space.ravel(space.tree))
 
-    def landscape(self) -> Landscape:
-        """In the parameters' own units."""
-        space = self._space()
+    def landscape(self, units: Units | None = None) -> Landscape:
+        """Without `units`, in the parameters' own."""
+        box = (space := self._space()).box()
+        box = box if units is None else box._replace(scale=units.scale, groups=units.groups)
 
         def loss(x: Vector) -> Array:
             return self.evaluation(space.unravel(x)).total.astype(x.dtype)
 
-        return Landscape(space, space.box(), loss)
+        return Landscape(space, box, loss)
 
     def units(self) -> Units:
         space = self._space()

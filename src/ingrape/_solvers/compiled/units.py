@@ -1,4 +1,4 @@
-"""Natural sizes for a control's parameters, so that neither their units nor their packing into arrays matters.
+"""Natural sizes for a control's parameters, so that neither their units nor their packing matters.
 
 Everything here is read from the pulse, entry by entry.
 """
@@ -16,7 +16,7 @@ from ..._model.pulse import Pulse
 from ..methods.space import GROUPS, Box, Space, Vector, length
 
 COHERENT_GROUPS = GROUPS // 2
-"""The drives share the groups below this. The baths share the others but the last, which is the grid's."""
+"""The drives share the groups below this. The baths share the others but the last, which has the rest."""
 _FAINT = 0.03
 _PROBES = 32  # for each group. They give an entry's effect exactly if it reaches no more segments than this
 _GROWTH, _MOST_ROUNDS = 8, 16
@@ -58,7 +58,8 @@ def natural_units(space: Space, box: Box, scales: Scales) -> Units:
     if (known := space.tree._step_sizes(scales)) is None:
         return Units(*_measure(space, box, scales), faint)
 
-    # Each known size is a power of one scale, so marking the scales with their groups shows which.
+    # Each known size is a power of one scale, so marking the scales with their groups shows which. One
+    # that follows none joins the last group.
     def factors(marks: np.ndarray) -> Vector:
         parts = np.split(marks, np.cumsum([len(scales.u), len(scales.n)]))
         pairs = zip(scales, parts, strict=True)
@@ -66,12 +67,14 @@ def natural_units(space: Space, box: Box, scales: Scales) -> Units:
         return jnp.log(space.ravel(space.tree._step_sizes(marked)) / space.ravel(known))
 
     groups = jnp.rint(factors(2.0 ** (owners := _groups_of(scales))) / factors(2.0 + 0 * owners))
-    return Units(space.ravel(known), jnp.clip(groups.astype(jnp.int32), 0, GROUPS - 1), faint)
+    return Units(space.ravel(known), jnp.where(groups >= 0, groups, GROUPS - 1).astype(jnp.int32), faint)
 
 
 class _Survey(NamedTuple):
-    rates: Float[Array, "groups P"]
-    """The most that each entry has been seen to move each group's part of the pulse, for a change of 1."""
+    rates: Vector
+    """The most that each entry has been seen to move the pulse, for a change of 1."""
+    groups: Int[Array, " P"]
+    """Whose part of the pulse it then moved most."""
     reach: Vector
     """The size that each entry has been tried at."""
     signs: Vector
@@ -108,25 +111,27 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(probes), probe, (jnp.zeros_like(x),) * 2)
 
         rates, trends = jax.lax.map(in_group, np.arange(len(groups), dtype=np.int32))
-        rates = jnp.where(jnp.isfinite(rates), jnp.maximum(rates, survey.rates), survey.rates)
-        linear = 1 / jax.vmap(length, 1)(rates)
+        totals = jax.vmap(length, 1)(rates)
+        greater = jnp.isfinite(totals) & (totals > survey.rates)
+        most = jnp.asarray(groups, jnp.int32)[rates.argmax(0)]
+        rates, most = select(greater, (totals, most), (survey.rates, survey.groups))
+        linear = 1 / rates
         # An entry that is 0 has no size of its own to start from, and one with no effect no reason to grow.
         further = jnp.where(survey.reach > 0, _GROWTH * survey.reach, jnp.where(x != 0, jnp.abs(x), linear))
         reach = jnp.where(jnp.isfinite(linear), jnp.minimum(linear, further), jnp.abs(x))
         signs = jnp.where(trends.sum(0) < 0, -1, 1).astype(x.dtype)
         signs = jnp.where(survey.reach > 0, survey.signs, jnp.where(box.blocked(x, -signs), -signs, signs))
-        return _Survey(rates, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1)
+        return _Survey(rates, most, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1)
 
     def is_open(survey: _Survey) -> Bool[Array, ""]:
         return survey.growing & (survey.rounds < _MOST_ROUNDS)
 
     zeros = jnp.zeros_like(x)
-    rates = jax.lax.while_loop(
+    survey = jax.lax.while_loop(
         lambda survey: any_lane(is_open(survey)),
         lambda survey: select(is_open(survey), look_further(survey), survey),
-        _Survey(jnp.zeros((len(groups), len(x)), x.dtype), zeros, zeros, jnp.array(True), jnp.int32(0)),
-    ).rates
-    scale = 1 / jax.vmap(length, 1)(rates)
+        _Survey(zeros, box.groups, zeros, zeros, jnp.array(True), jnp.int32(0)),
+    )
     # An entry that never moves the pulse may still enter a loss of the user's own.
-    scale = jnp.where(jnp.isfinite(scale), scale, jnp.where(x != 0, jnp.abs(x), 1))
-    return scale, jnp.asarray(groups, jnp.int32)[rates.argmax(0)]
+    scale, otherwise = 1 / survey.rates, jnp.where(x != 0, jnp.abs(x), 1)
+    return jnp.where(jnp.isfinite(scale), scale, otherwise), survey.groups

@@ -81,7 +81,7 @@ class Checkpoint:
             )
 
     def checked(self, run: Run, evaluated: Run) -> Run:
-        """The signature saw the problem only near the guess. `evaluated` has its losses at the best points."""
+        """The signature saw the problem only near the guess. `evaluated` has its loss at the best point."""
         scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
         change = np.abs(np.asarray(evaluated.value) - run.value)
         if np.any(run.begun & (change > np.finfo(run.value.dtype).eps ** 0.35 * scale)):

@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
 
     def adding(self, step: Vector, change: Vector, wanted: Bool[Array, ""]) -> "Pairs":
         """In place of the oldest. step·change must be 1."""
-        step, change = select(wanted, self._conjugate(step, change), (0, 0))
+        step, change = (jnp.where(wanted, vector, 0) for vector in self._conjugate(step, change))
         place = (wanted & (jnp.arange(len(self.steps), dtype=jnp.int32) == self.next))[:, None]
         return Pairs(
             jnp.where(place, step[None], self.steps - (self.steps @ change)[:, None] * step[None]),
@@ -57,7 +57,7 @@ class _Corrections(NamedTuple):
     step: Vector
     direction: Vector
     error: Float[Array, ""]
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 def _holding(pairs: Pairs, diagonal: Vector, step: Vector, held: Bool[Array, " P"], at: Vector) -> Vector:
@@ -76,14 +76,14 @@ def _holding(pairs: Pairs, diagonal: Vector, step: Vector, held: Bool[Array, " P
         direction = missed / diagonal + error / state.error * state.direction
         response = pairs.times(diagonal, direction)
         step = state.step - error / jnp.sum(direction * response) * response
-        corrected = _Corrections(step, direction, error, state.count)
-        return select(is_open(state), corrected, state)._replace(count=state.count + 1)
+        corrected = _Corrections(step, direction, error, state.taken)
+        return select(is_open(state), corrected, state)._replace(taken=state.taken + 1)
 
     first = _Corrections(step, jnp.zeros_like(step), jnp.ones((), step.dtype), jnp.int32(0))
     if for_accelerator():  # the host would wait for each test
         return jax.lax.fori_loop(0, _MOST_CORRECTIONS, lambda _, state: correct(state), first).step
     return jax.lax.while_loop(
-        lambda state: any_lane(is_open(state)) & (state.count < _MOST_CORRECTIONS), correct, first
+        lambda state: any_lane(is_open(state)) & (state.taken < _MOST_CORRECTIONS), correct, first
     ).step
 
 
@@ -95,7 +95,7 @@ def bounded_step(
     room: tuple[Vector, Vector],
     radius: Float[Array, ""],
 ) -> Vector:
-    """Newton's step. An entry that would cross its bound within the radius stops there, and the rest adapt."""
+    """Newton's step. An entry that would meet its bound within the radius stops, and the rest adapt."""
     down, up = room
 
     def hold(state: tuple[Vector, Array, Vector], _: None) -> tuple[tuple[Vector, Array, Vector], Vector]:
