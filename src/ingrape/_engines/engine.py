@@ -104,6 +104,6 @@ def propagate_once(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
-    leaves, tree = jax.tree.flatten((system, pulse, states))
+    leaves, tree = jax.tree.flatten(inputs := jax.device_get((system, pulse, states)))
     shapes, x64 = tuple(map(shape_of, leaves)), jax.config.read("jax_enable_x64")
-    return _cheaply(engine, keep_edges, tree, shapes, x64)(system, pulse, states)
+    return _cheaply(engine, keep_edges, tree, shapes, x64)(*inputs)

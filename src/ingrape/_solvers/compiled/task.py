@@ -22,7 +22,8 @@ from .units import Units, natural_units, own_scales
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
 _MOST_RESIDUALS = 24
-# Each remembered step costs a pass over the parameters in every turn, which a closed form would notice.
+# Each remembered step costs a pass over the parameters in every turn, which two levels' closed form would
+# notice. Where bounds hold it costs many passes, and n ≥ 0 nearly always does.
 _FEW_PAIRS, _FEWEST_PAIRS, _MOST_REMEMBERED = 30, 10, 2_000_000
 
 
@@ -95,9 +96,10 @@ class Task(NamedTuple):
         """The methods to use, each taking over when the one before is stuck."""
         if self.method is not None:
             return (self.method,)
-        two_levels = bool(self.engines) and all(engine.structure.dimension == 2 for engine in self.engines)
+        structures = [engine.structure for engine in self.engines]
+        sparing = bool(structures) and all(each.dimension == 2 or each.num_baths for each in structures)
         affordable = max(_FEWEST_PAIRS, _MOST_REMEMBERED // sum(self._space().sizes))
-        last = QuasiNewton(min(_FEW_PAIRS if two_levels else PAIRS, affordable))
+        last = QuasiNewton(min(_FEW_PAIRS if sparing else PAIRS, affordable))
         few = shapes.residuals is not None and 0 < shapes.residuals.size <= _MOST_RESIDUALS
         return (GaussNewton(gives_way=True), last) if few else (last,)
 
