@@ -20,17 +20,13 @@ def main() -> None:
     start = time.perf_counter()
     closed = ig.optimize(problem.closed(), guess, tol=_CLOSED_LOSS)
     warm = ig.optimize(problem, closed.control, tol=_LOSS)
-    counts = f"{closed.evaluations} + {warm.evaluations} evaluations"
-    print(
-        f"Closed first: {warm.value:.4f} after {counts} and {time.perf_counter() - start:.1f} s, compiling included"
-    )
+    cost = f"{closed.evaluations} + {warm.evaluations} evaluations and {time.perf_counter() - start:.1f} s"
+    print(f"Closed first: {warm.value:.4f} after {cost}, compiling included")
 
     start = time.perf_counter()
     direct = ig.optimize(problem, guess, tol=_LOSS)
-    counts = f"{direct.evaluations} evaluations"
-    print(
-        f"Directly: {direct.value:.4f} after {counts} and {time.perf_counter() - start:.1f} s, already compiled"
-    )
+    cost = f"{direct.evaluations} evaluations and {time.perf_counter() - start:.1f} s"
+    print(f"Directly: {direct.value:.4f} after {cost}, already compiled")
 
 
 if __name__ == "__main__":

@@ -96,7 +96,8 @@ def propagate(
 
 @lru_cache(maxsize=32)
 def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _x64: bool) -> Any:
-    lowered = jax.jit(lambda *inputs: propagate(engine, *inputs, keep_edges)).lower(*tree.unflatten(shapes))
+    run = jax.jit(lambda system, pulse, states: propagate(engine, system, pulse, states, keep_edges))
+    lowered = run.lower(*tree.unflatten(shapes))
     return compile_with(lowered, engine.least_effort.options())
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._support.arrays import module_of
 from .hamiltonians import stack_bounds
 from .lindbladian import less_offset
 from .sparse import Sparse
@@ -31,7 +32,7 @@ class _Stack(NamedTuple):
     @staticmethod
     def of(operators: Any, hermitian: bool, kind: np.dtype) -> "_Stack":
         if not isinstance(operators, Sparse):
-            operators = jnp.asarray(operators).reshape(-1, *operators.shape[-2:])
+            operators = module_of(operators).asarray(operators).reshape(-1, *operators.shape[-2:])
             operators = less_offset(operators) if hermitian else operators
         bounds = jnp.asarray(stack_bounds(operators)[0])
         divisors = jnp.where(bounds > 0, bounds, 1).astype(operators.dtype)
@@ -39,7 +40,7 @@ class _Stack(NamedTuple):
             values = operators.values / divisors[operators.pattern.indices[0]]
             scaled = operators.holding(values.astype(kind))
         else:
-            scaled = (operators / divisors[:, None, None]).astype(kind)
+            scaled = (jnp.asarray(operators) / divisors[:, None, None]).astype(kind)
         return _Stack(scaled, bounds.astype(np.finfo(kind).dtype), hermitian)
 
     def times(self, factors: Complex[Array, "C N r"], *, adjoint: bool = False) -> Complex[Array, "C N r"]:

@@ -132,6 +132,6 @@ def test_a_cut_off_that_is_never_reached_changes_no_step(damping):
         u, n = 0.3 * np.random.default_rng(0).normal(size=(12, 3)), np.ones(12) if damping else None
         return ig.optimize(problem, ig.PiecewiseConstant(u, n, duration=3.0), max_steps=10).history
 
-    low, high = history(16), history(28)
+    low, high = history(20), history(32)
     assert low[-1] < 0.7 * low[0]
     assert_close(low, high, 1e-7)

@@ -84,6 +84,8 @@ class Program:
                         compile_with, self._traced(part[0]), part[1].options() | one_thread
                     )
         self._compiled |= {part: job.result() for part, job in jobs.items()}
+        if effort is Effort.full:
+            self._lowered.clear()
 
     def _traced(self, name: int | str) -> Any:
         facts = self.facts
