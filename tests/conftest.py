@@ -15,6 +15,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 _WITH_SOLVERS = {"cli", "controls", "files", "gradients", "manual", "plot", "solvers"}
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
 
 
 def pytest_configure(config):
@@ -44,6 +45,16 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _free_compiled_code(request):
+    """Each compiled kernel holds mappings of memory, of which Linux allows a process 65,530 by default."""
+    yield
+    is_slow = request.node.get_closest_marker("slow")
+    if is_slow and _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
