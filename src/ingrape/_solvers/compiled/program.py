@@ -77,7 +77,8 @@ class Program:
         """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
         self._skeleton, jobs = skeleton, {}
         one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
-        with ThreadPoolExecutor() as pool:  # compiling one part overlaps with tracing the next
+        # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
+        with ThreadPoolExecutor(1) as pool:
             for part in self._parts(effort, signed):
                 if part not in self._compiled:
                     jobs[part] = pool.submit(
