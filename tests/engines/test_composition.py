@@ -57,6 +57,15 @@ TRANSFORMS = {
     "shard_map": lambda f, axis: lambda x: over_devices(f, axis)(x[None]),
 }
 QUICK = [("shard_map", "grad")]
+SAMPLED_HESSIANS = [("hessian", "scan"), ("vmap", "hessian")]
+
+
+def marks_of(pair):
+    """The Hessian's row and column take most of the table's time, so CI runs one cell of each."""
+    if pair in QUICK:
+        return []
+    is_left_out = "hessian" in pair and pair not in SAMPLED_HESSIANS
+    return [pytest.mark.slow, pytest.mark.exhaustive] if is_left_out else [pytest.mark.slow]
 
 
 def composed(outer, inner, function):
@@ -89,10 +98,7 @@ def plain_height(x, decay=0.05):
 
 @pytest.mark.parametrize(
     ("outer", "inner"),
-    [
-        pytest.param(*pair, marks=() if pair in QUICK else pytest.mark.slow)
-        for pair in itertools.product(TRANSFORMS, repeat=2)
-    ],
+    [pytest.param(*pair, marks=marks_of(pair)) for pair in itertools.product(TRANSFORMS, repeat=2)],
 )
 def test_a_cell_of_the_table(outer, inner):
     reference = composed(outer, inner, partial(height, "expm"))
