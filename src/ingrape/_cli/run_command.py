@@ -13,6 +13,7 @@ from .._files import results
 from .._files.problems import ProblemFile
 from .._files.pulses import save_pulse
 from .._solvers.drivers.optimize import optimize
+from .._solvers.drivers.slices import as_only_solve
 from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Interrupted, Result, Status
 from .._support.archive import read_archive, require_writable, write_text
@@ -72,7 +73,8 @@ def _solve(file: ProblemFile, checkpoint: Path) -> Result:
     options = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit"})
     options |= {"progress": True, "checkpoint": checkpoint}
     if not file.axes.values:
-        return optimize(*file.build(), file.optimizer, **options)
+        with as_only_solve():
+            return optimize(*file.build(), file.optimizer, **options)
     return sweep(
         lambda indices: file.build(file.axes.at(indices)), file.axes.indices(), file.optimizer, **options
     )

@@ -46,3 +46,8 @@ def dagger(matrix: Unchecked) -> Unchecked:
 
 def hermitian_part(matrix: Unchecked) -> Unchecked:
     return (matrix + dagger(matrix)) / 2
+
+
+def as_number(scalar: Any) -> Any:
+    """A Python number. `int` of a JAX array takes several times as long, which a small solve notices."""
+    return np.asarray(scalar).item()

@@ -10,6 +10,7 @@ import ingrape as ig
 from ingrape._batching.effort import Effort, compile_with
 from ingrape._solvers.compiled import program
 from ingrape._solvers.compiled.facts import Facts
+from ingrape._solvers.drivers.slices import as_only_solve
 
 
 def test_new_numbers_do_not_recompile(caplog):
@@ -28,9 +29,9 @@ def efforts(monkeypatch):
     """Those of each compiled stage, in a process that has compiled none."""
     seen, compile_ = [], program.Program.compile
 
-    def noting(self, skeleton, effort, signed=False):
+    def noting(self, skeleton, effort, *parts):
         seen.append(effort)
-        compile_(self, skeleton, effort, signed)
+        compile_(self, skeleton, effort, *parts)
 
     monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))
     monkeypatch.setattr(program.Program, "compile", noting)
@@ -61,6 +62,25 @@ def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(effo
         resumed = solve(steps, checkpoint=tmp_path / "checkpoint.npz")
     assert_close(resumed.history, whole.history, 0)
     assert resumed.evaluations == whole.evaluations
+
+
+def test_an_only_solve_compiles_each_stage_as_it_gets_there(efforts, tmp_path):
+    def solve(steps, **options):
+        return ig.optimize(
+            first_example(oracles.density([1, 0, 0])), flat(1.0, 1.0), max_steps=steps, **options
+        )
+
+    checkpoint = tmp_path / "checkpoint.npz"
+    with as_only_solve():
+        solve(1, checkpoint=checkpoint)
+        assert len(efforts) == 1
+        solve(40, checkpoint=checkpoint)
+        assert len(efforts) == 2
+        program._program.cache_clear()  # as in a new process, which resumes in the second stage
+        resumed = solve(50, checkpoint=checkpoint)
+        assert len(efforts) == 3
+    assert resumed.steps > 40
+    assert_close(resumed.history, solve(50).history, 0)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():

@@ -47,7 +47,7 @@ def _advance(shapes: Evaluation, stage: int, task: Task, run: Run, search: Searc
 
 
 class Program:
-    """Only its stages hold an engine. All are compiled together, so that new numbers never compile one."""
+    """Only its stages hold an engine. By default all are compiled at once, so new numbers compile none."""
 
     def __init__(self, skeleton: Skeleton, layout: Layout | None) -> None:
         self._skeleton, self.layout = skeleton, layout
@@ -58,9 +58,12 @@ class Program:
     def facts(self) -> Facts:
         return facts_of(self._skeleton)
 
-    def _parts(self, effort: Effort, signed: bool) -> list[tuple[int | str, Effort]]:
-        stages = [(stage, effort) for stage in range(len(self.facts.names))]
-        return [*stages, *((name, self._side_effort) for name in ("finish", "signature")[: 1 + signed])]
+    def _parts(self, effort: Effort, signed: bool, only: int | None) -> list[tuple[int | str, Effort]]:
+        stages = range(len(self.facts.names))
+        if only is not None:  # a signature is made of the first stage's losses
+            stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
+        sides = ("finish", "signature")[: 1 + signed]
+        return [*((stage, effort) for stage in stages), *((name, self._side_effort) for name in sides)]
 
     @property
     def _side_effort(self) -> Effort:
@@ -70,16 +73,16 @@ class Program:
     def is_new(self) -> bool:
         return not self._compiled
 
-    def is_ready(self, effort: Effort, signed: bool = False) -> bool:
-        return all(part in self._compiled for part in self._parts(effort, signed))
+    def is_ready(self, effort: Effort, signed: bool, only: int | None) -> bool:
+        return all(part in self._compiled for part in self._parts(effort, signed, only))
 
-    def compile(self, skeleton: Skeleton, effort: Effort, signed: bool = False) -> None:
+    def compile(self, skeleton: Skeleton, effort: Effort, signed: bool, only: int | None) -> None:
         """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
         self._skeleton, jobs = skeleton, {}
         one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
         # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
         with ThreadPoolExecutor(1) as pool:
-            for part in self._parts(effort, signed):
+            for part in self._parts(effort, signed, only):
                 if part not in self._compiled:
                     jobs[part] = pool.submit(
                         compile_with, self._traced(part[0]), part[1].options() | one_thread

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._batching.guards import LaneError
 from ..._model.control import Control
 from ..._model.phase import check_phase
-from ..._support.arrays import is_traced
+from ..._support.arrays import as_number, is_traced
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
 from ..compiled.program import none_compiled, program_of
@@ -102,12 +102,13 @@ def optimize(
     if checkpoint is not None:
         solve.keep_in(Checkpoint(checkpoint, facts, {}, prepared.method, task.stopping))
     run, history = solve.run_in_slices()
-    status = Status(int(run.status) or supervisor.reason_to_stop())
+    status = Status(as_number(run.status) or supervisor.reason_to_stop())
     if status is Status.nonfinite and not run.steps:
         _refuse_a_bad_guess(task)
     outcome = program.finish(arrays, run)
     check_phase(None, np.asarray(outcome.phase_error), facts.single)
-    result = _result(control, outcome, jax.device_put(history), int(run.steps), status, int(run.evaluations))
+    steps, evaluations = as_number(run.steps), as_number(run.evaluations)
+    result = _result(control, outcome, jax.device_put(history), steps, status, evaluations)
     if supervisor.interrupted:
         raise Interrupted(result)
     return result

@@ -1,11 +1,15 @@
 """One problem, run in compiled slices between which the host can act."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from ..._batching.effort import Effort
+from ..._support.arrays import as_number
 from ..compiled.loop import RUNNING, Run
 from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
@@ -13,6 +17,17 @@ from .checkpoints import Checkpoint, restore, resumed_run
 from .supervision import Supervisor
 
 _SECONDS_A_SLICE = 0.2
+_is_only_solve = ContextVar("is_only_solve", default=False)
+
+
+@contextmanager
+def as_only_solve() -> Iterator[None]:
+    """For a process that solves one problem, and so need not compile a stage until it gets there."""
+    token = _is_only_solve.set(True)
+    try:
+        yield
+    finally:
+        _is_only_solve.reset(token)
 
 
 class Solve:
@@ -30,7 +45,8 @@ class Solve:
         """For the next turn."""
         facts = self._program.facts
         effort = facts.least_effort if self._turns < facts.cheap_turns else Effort.full
-        self._supervisor.compile(self._program, self._skeleton, effort, signed)
+        only = as_number(self._run.stage) if _is_only_solve.get() else None
+        self._supervisor.compile(self._program, self._skeleton, effort, signed, only)
         return effort
 
     def keep_in(self, file: Checkpoint) -> None:
@@ -39,7 +55,7 @@ class Solve:
         if stored is not None:
             self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
             self._searches = restore(stored, "searches", self._searches)
-            self._turns = sum(int(search.turns) for search in self._searches)
+            self._turns = sum(as_number(search.turns) for search in self._searches)
         effort = self._compile(signed=True)
         file.check_signature(self._program.signature(self._arrays, effort))
         if stored is not None:
@@ -49,14 +65,14 @@ class Solve:
         supervisor, file, facts = self._supervisor, self._file, self._program.facts
         seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
         self._compile()
-        going = int(self._run.status) == RUNNING
+        going = as_number(self._run.status) == RUNNING
         with supervisor:
             while going:
                 turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
                 seconds_a_turn = max(self._advance(max(1, turns)), seconds_a_turn / 4, 1e-9)
                 run = self._run
-                going = int(run.status) == RUNNING and supervisor.reason_to_stop() is None
-                supervisor.show(int(run.steps), float(run.value), last=not going)
+                going = as_number(run.status) == RUNNING and supervisor.reason_to_stop() is None
+                supervisor.show(as_number(run.steps), as_number(run.value), last=not going)
                 if file is not None and (file.is_due() or not going):
                     file.write(
                         {"run": run, "searches": self._searches, "history": np.concatenate(self._history)}
@@ -65,13 +81,13 @@ class Solve:
 
     def _advance(self, turns: int) -> float:
         """It gives the seconds that each turn took."""
-        effort, stage, cheap = self._compile(), int(self._run.stage), self._program.facts.cheap_turns
+        effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.facts.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
         self._run, after, log = self._program.advance(stage, effort)(
             self._arrays, self._run, before, np.int32(turns)
         )
-        self._history.append(np.asarray(log.values)[: int(log.filled)])
-        self._searches[stage], taken = after, int(after.turns) - int(before.turns)
+        self._history.append(np.asarray(log.values)[: as_number(log.filled)])
+        self._searches[stage], taken = after, as_number(after.turns) - as_number(before.turns)
         self._turns += taken
         return (time.monotonic() - start) / taken

@@ -60,12 +60,14 @@ class Supervisor:
             sys.stderr.flush()
         self._said_compiling = True
 
-    def compile(self, program: Program, skeleton: Skeleton, effort: Effort, signed: bool = False) -> None:
-        """Whatever is still missing, with the clock stopped."""
-        if not program.is_ready(effort, signed):
+    def compile(
+        self, program: Program, skeleton: Skeleton, effort: Effort, signed: bool, only: int | None = None
+    ) -> None:
+        """Whatever is still missing, of every stage or `only` of one, with the clock stopped."""
+        if not program.is_ready(effort, signed, only):
             self.say_compiling()
             start = time.monotonic()
-            program.compile(skeleton, effort, signed)
+            program.compile(skeleton, effort, signed, only)
             self._start += time.monotonic() - start
 
     def seconds_left(self) -> float:
