@@ -54,7 +54,7 @@ def _scipy(case: Case) -> Solver:
     def flat(control: ig.Control) -> np.ndarray:
         return np.asarray(ravel_pytree(eqx.filter(control, eqx.is_inexact_array))[0])
 
-    bounds = Bounds(*map(flat, example._limits()))
+    bounds = Bounds(*map(flat, example.parameter_bounds()))
 
     def solve(_problem: Any, guess: ig.Control) -> Effort:
         losses, first = [], flat(guess)

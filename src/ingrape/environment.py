@@ -134,13 +134,14 @@ def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float
     pulse = as_pulse(control)
     check_controls(check_system(system), pulse)
     dtype = pulse.dt.dtype
-    lindbladian = system._lindbladian(dtype)
+    sampled, widened = system._sampled(pulse)
+    lindbladian = sampled._lindbladian(dtype)
     with jax.default_matmul_precision("highest"):
         table = jnp.tensordot(
             lindbladian.ownership(dtype), lindbladian.jumps.real**2 + lindbladian.jumps.imag**2, 1
         )
         if (transitions := lindbladian.rate_matrices()) is not None:
             table += transitions
-        rates = table[:1] + jnp.tensordot(pulse.n, table[1 + system.num_drives :], 1)
+        rates = table[:1] + jnp.tensordot(widened.n, table[1 + sampled.num_drives :], 1)
     rates = pulse._check(system._check(rates))
     return jnp.where(np.eye(system.dimension, dtype=bool)[None], 0, rates)

@@ -11,6 +11,7 @@ from .._model.control import check_controls
 from .._model.inputs import as_choice
 from .._model.phase import check_phase, is_single, phase_error
 from .._model.pulse import Pulse
+from .._model.resolution import check_known
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
@@ -91,7 +92,10 @@ def check_values(systems: Sequence[AbstractSystem], pulse: Pulse) -> Pulse:
     """The pulse, once the systems' numbers have been checked, and the phase that it gives them."""
 
     def check(value: Array) -> Array:
-        value, single = check_systems(value, systems), is_single((systems, pulse))
+        value, single = (
+            check_known(check_systems(value, systems), systems, pulse),
+            is_single((systems, pulse)),
+        )
         if is_traced((systems, pulse)) and not single:  # float64 is not worth a check at run time
             return value
         return check_phase(value, phase_error(systems, pulse), single)

@@ -83,9 +83,16 @@ def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
     return Cost(*map(sum, zip(*costs, strict=True)))
 
 
-@eqx.filter_jit
 def propagate(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
+) -> Evolved:
+    # Outside the `jit`, which would remember what a user's function once read.
+    return _propagate(engine, *system._sampled(pulse), states, keep_edges)
+
+
+@eqx.filter_jit
+def _propagate(
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool
 ) -> Evolved:
     states = states.astype(complex_type(pulse.dt.dtype))
     # Taking the Hermitian part changes no state, and makes the gradient in one Hermitian too.
@@ -105,6 +112,6 @@ def propagate_once(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
-    leaves, tree = jax.tree.flatten(inputs := jax.device_get((system, pulse, states)))
+    leaves, tree = jax.tree.flatten(inputs := jax.device_get((*system._sampled(pulse), states)))
     shapes, x64 = tuple(map(shape_of, leaves)), jax.config.read("jax_enable_x64")
     return _cheaply(engine, keep_edges, tree, shapes, x64)(*inputs)

@@ -1,7 +1,9 @@
 """A system and a pulse in QuTiP's terms."""
 
+from functools import reduce
 from itertools import accumulate
 from math import inf, nextafter
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from .._model.hamiltonians import stack_bounds
 from .._model.inputs import as_count
 from .._model.lindbladian import less_offset
 from .._model.pulse import Pulse
+from .._model.resolution import check_known
 from .._model.sparse import Sparse
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
@@ -53,9 +56,9 @@ def _matrix(operator: Any) -> Any:
 def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = None) -> dict[str, Any]:
     """The arguments with which `qutip.mesolve` replays a pulse, to 1e-9 in any units and on any grid.
 
-    The coefficients are steps, not interpolations. `options` names the method `"ingrape"`, which this call
-    adds to QuTiP's: it integrates QuTiP's own generator from each edge to the next. For any other method,
-    its `max_step` is short enough that no segment is jumped.
+    The coefficients are steps, not interpolations, and so are those of known terms. `options` names the
+    method `"ingrape"`, which this call adds to QuTiP's: it integrates QuTiP's own generator from each edge to
+    the next. For any other method, its `max_step` is short enough that no segment is jumped.
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
@@ -83,11 +86,12 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
     check_controls(check_system(system), pulse)
     if is_traced((system, pulse)):
         raise TypeError("`to_qutip` needs concrete numbers; call it outside `jit`, `vmap` and `grad`.")
-    system._check(None)
+    check_known(system._check(None), [system], pulse)
+    sampled, widened = system._sampled(pulse)
     sizes, lasting = _as_sizes(dims, system.dimension), np.asarray(pulse.dt) > 0
     if not lasting.any():
         raise ValueError("`control` must last for some time, but every segment has length 0.")
-    u, n, dt = (np.asarray(values, float)[lasting] for values in (pulse.u, pulse.n, pulse.dt))
+    u, n, dt = (np.asarray(values, float)[lasting] for values in (widened.u, pulse.n, pulse.dt))
     edges = _edges(dt)
 
     def term(operator: Any, values: np.ndarray | None = None) -> Any:
@@ -99,10 +103,12 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
         return qutip.QobjEvo([scaled, Steps(edges, steps.tolist()).at])
 
     hamiltonian = qutip.QobjEvo(term(system.hamiltonian))
-    for drive, values in zip(system.drives, u.T, strict=True):
+    for drive, values in zip(sampled.drives, u.T, strict=True):
         hamiltonian += term(drive, values)
     baths = zip(system.baths, np.sqrt(n.T), strict=True)
     controlled = [term(jump, values) for bath, values in baths for jump in bath]
+    for parts in [] if system._known is None else system._known.jump_terms(pulse.dt):
+        controlled.append(reduce(add, (term(jump, np.asarray(values)[lasting]) for jump, values in parts)))
     options = {"method": BySegments.method, "max_step": StepLimit.of(edges, dt.tolist())}
     return {
         "H": hamiltonian,

@@ -18,10 +18,11 @@ from scipy.integrate import DOP853
 class Steps:
     """values[k] from edges[k] until the next edge. The first and the last go on for ever."""
 
-    def __init__(self, edges: Sequence[float], values: Sequence[float]) -> None:
+    def __init__(self, edges: Sequence[float], values: Sequence[complex]) -> None:
         self._jumps, self._values = edges[1:-1], values
 
-    def at(self, t: float) -> float:
+    def at(self, t: float) -> complex:
+        """QuTiP reads this annotation, and would never conjugate a `float`."""
         return self._values[bisect_right(self._jumps, t)]
 
 

@@ -1,7 +1,7 @@
 """A control as named arrays, with a description from which the built-in kinds are rebuilt without pickle.
 
-The description names private fields, so renaming one needs a migration here. The format-1 file in the
-tests holds every built-in control.
+The description names private fields, so renaming one needs a migration here. The stored files in the
+tests hold every built-in control.
 """
 
 from dataclasses import fields
@@ -30,6 +30,9 @@ _CONTROLS = (
     "Filtered",
     "FreeDuration",
     "Frozen",
+    "Polar",
+    "Carriers",
+    "SlewLimited",
 )
 _CLASSES = {name: getattr(controls, name) for name in _CONTROLS} | {
     "Grid": Grid,
@@ -55,7 +58,7 @@ class Unbuilt(Control):
     def __call__(self) -> Pulse:
         return self._pulse
 
-    def _limits(self) -> Any:
+    def parameter_bounds(self) -> Any:
         raise ValueError(
             "this control was loaded without its class, so it cannot be trained. Use `load(path, "
             "like=control)`."

@@ -1,6 +1,7 @@
 """The abstract control, and the checks on the pulse that it produces."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -9,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.arrays import is_traced
+from .._support.recording import holds_user_code
 from .._support.text import counted
 from .fixed import is_fixed
+from .limits import as_copies
 from .pulse import Pulse
+from .region import Region
 from .systems import AbstractSystem
 
 
@@ -23,11 +28,19 @@ class Scales(NamedTuple):
     dt: Float[Array, ""]
 
 
+class Surroundings(NamedTuple):
+    """What the wrappers around a control ask of it."""
+
+    duration: Float[Array, ""] | None = None
+    frozen: Any = None
+    """A mask of the innermost control's entries of u, or of its amplitude, that a `Frozen` holds."""
+
+
 class Control(eqx.Module):
     """A trainable pulse: an equinox module that returns a `Pulse` when called.
 
     To write your own, subclass it and define `__call__`. Its floating-point arrays are the parameters,
-    and every other field stays as it is.
+    and every other field stays as it is. Define `parameter_bounds` too if they have bounds.
 
     Examples:
         >>> import jax
@@ -46,25 +59,85 @@ class Control(eqx.Module):
     def __call__(self) -> Pulse:
         """Sample the control."""
 
-    def _limits(self) -> tuple[Self, Self]:
-        """Two copies of this control that hold each parameter's lowest and highest value."""
+    def parameter_bounds(self) -> tuple[Self, Self]:
+        """The bounds within which every optimiser keeps the parameters. A guess outside starts on them.
+
+        Override it in a subclass. By default there are none, except those of any controls inside this one.
+
+        Returns:
+            `(low, high)`, two copies of the control with a bound in place of each parameter: an array of its
+                shape, a number, or `None`. Equal bounds hold a parameter still.
+
+        Examples:
+            >>> import jax
+            >>> import jax.numpy as jnp
+            >>> import ingrape as ig
+            >>> class Level(ig.Control):
+            ...     height: jax.Array
+            ...
+            ...     def __call__(self):
+            ...         return ig.Pulse(u=self.height * jnp.ones(4), n=None, dt=0.5)
+            ...
+            ...     def parameter_bounds(self):
+            ...         return Level(-1.0), Level(2.0)
+            >>> print(ig.optimize(lambda c: -c().u.sum(), Level(jnp.array(0.5))).control.height)
+            2.0
+        """
         return parameter_limits(self, 0, descend=True), parameter_limits(self, 1, descend=True)
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         """A copy that holds each parameter's natural size, or None to have that measured."""
         return None
 
-    def _clip(self, pulse: Pulse) -> Pulse:
-        """Hold a pulse derived from this control's to this control's bounds."""
-        return pulse
+    def _region(self) -> Region:
+        return Region()
+
+    def _played(self, around: Surroundings) -> Pulse:
+        """Its pulse within wrappers. A control that reads the time overrides this."""
+        pulse = as_pulse(self)
+        if around.duration is None:
+            return pulse
+        return Pulse(pulse.u, pulse.n, pulse.dt * (around.duration.astype(pulse.dt.dtype) / pulse.duration))
 
     def _direct(self) -> Self:
         """The same pulse, in the parameters that are easiest to optimise."""
         return self
 
+    def _settled(self) -> Self:
+        """For a stand-in, what `settled` does to the control that it stands for."""
+        return self
+
     def _like(self, original: Any) -> Self:
         """The inverse of `original._direct`."""
         return self
+
+
+def is_built_in(control: Control, method: str | None = None) -> bool:
+    """Whether its class is the library's, or leaves that method as the library wrote it."""
+    owner = next(kind for kind in type(control).__mro__ if method is None or method in vars(kind))
+    return owner.__module__.startswith("ingrape.")
+
+
+def played(control: Control, around: Surroundings) -> Pulse:
+    return (control._played if is_built_in(control, "__call__") else partial(Control._played, control))(
+        around
+    )
+
+
+def checked_bounds(control: Control) -> tuple[Any, Any]:
+    if is_built_in(control, "parameter_bounds"):
+        return control.parameter_bounds()
+    if not callable(control.parameter_bounds):  # a field that happens to have this name
+        return Control.parameter_bounds(control)
+    return as_copies(control, control.parameter_bounds())
+
+
+def check_users_bounds(control: Control) -> Control:
+    """A solver's compiled code could only turn bad ones into NaN."""
+    if holds_user_code(control) and not is_traced(control):
+        with jax.ensure_compile_time_eval():
+            checked_bounds(control)
+    return control
 
 
 def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
@@ -75,7 +148,7 @@ def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
 
     def limit(node: Any) -> Any:
         if isinstance(node, Control):
-            return node._limits()[side]
+            return checked_bounds(node)[side]
         if not eqx.is_inexact_array(node):
             return node
         infinity = np.inf if side else -np.inf
@@ -112,7 +185,7 @@ def as_pulse(control: Any) -> Pulse:
             f"`control` must give u (M, K), n (M, B) and dt (M,), but gives {pulse.u.shape}, {pulse.n.shape} "
             f"and {pulse.dt.shape}. For a batch, use `jax.vmap`."
         )
-    clips = isinstance(control, Control) and type(control).__module__.startswith("ingrape.")
+    clips = isinstance(control, Control) and is_built_in(control)
     return pulse if clips else pulse._after(pulse._check)
 
 

@@ -15,8 +15,9 @@ from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
 from .lindbladian import Lindbladian, prepared
 from .sparse import Pattern, Sparse
+from .stacks import stack_operators
 from .strengths import Factor, sizes_near
-from .systems import AbstractSystem, stack_operators
+from .systems import AbstractSystem
 
 T = TypeVar("T")
 
@@ -37,6 +38,8 @@ class LevelSystem(AbstractSystem):
     energies: eqx.AbstractVar[Float[Array, " N"]]
     einstein: eqx.AbstractVar[Float[Array, " B"]]
     pairs: eqx.AbstractVar[tuple[tuple[int, int], ...]]
+
+    _known = None
 
     @property
     def num_baths(self) -> int:

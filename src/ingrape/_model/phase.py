@@ -30,6 +30,10 @@ def is_single(tree: object) -> bool:
 
 def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
     """About how many radians rounding costs at worst, in the stored operators and in the evolution."""
+    if any(system._known is not None for system in systems):
+        sampled = [system._sampled(pulse) for system in systems]
+        errors = [phase_error([system], widened) for system, widened in sampled]
+        return module_of(errors).stack(errors).max()
     xp = module_of((systems, pulse))
     systems = jax.lax.stop_gradient(systems) if is_traced(systems) else systems
     pulse = jax.lax.stop_gradient(pulse) if is_traced(pulse) else pulse

@@ -100,6 +100,11 @@ class Pulse(eqx.Module):
         dt = check(self.dt)
         return self if dt is self.dt else jax.tree.unflatten(jax.tree.structure(self), [self.u, self.n, dt])
 
+    def _widened(self, u: Float[Array, "M _"], n: Float[Array, "M _"]) -> "Pulse":
+        """With further columns, unchecked: the cross terms of a known jump have negative weights."""
+        columns = [jnp.concatenate(pair, 1) for pair in ((self.u, u), (self.n, n))]
+        return jax.tree.unflatten(jax.tree.structure(self), [*columns, self.dt])
+
     def _check(self, value: Array) -> Array:
         """`value`, once what the constructor checks of concrete arrays has been checked of these."""
         for name in ("n", "dt"):

@@ -92,24 +92,28 @@ _FEW_DIAGONALS = 16
 def structure_of(system: AbstractSystem) -> Structure:
     """If arrays have leading axes of lanes, the result holds for every lane."""
     size, is_qubit, gaps = system.dimension, isinstance(system, Qubit), ()
+    drives, num_drives, num_baths, terms = [system.drives], system.num_drives, system.num_baths, system._known
     if isinstance(system, LevelSystem):  # H₀ is real and diagonal, and decay is a table of rates
         stacks, gaps = [], tuple(j - i for i, j in system.pairs)
         dissipation = [system.gamma if isinstance(system, Qubit) else system.einstein]
         drift = None if is_qubit else _Places(1, np.arange(size) * (size + 1), np.zeros(0, int))
     else:
-        stacks = dissipation = [system.jumps, *system.baths]
+        stacks = dissipation = [system.jumps, *system.baths, *(() if terms is None else terms.baths)]
         drift = _places(system.hamiltonian, 2)
+    if terms is not None:  # the engines get known terms as drives and baths
+        drives.append(terms.drives)
+        num_drives, num_baths = num_drives + terms.drives.shape[-3], num_baths + len(terms.baths)
     closed, num_jumps = all(map(_is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
-    structure = Structure(size, system.num_drives, system.num_baths, num_jumps, is_qubit, closed)
-    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (system.drives, *stacks))]
-    known = [places for places in found if places is not None]
+    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed)
+    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
+    known, first_jump = [places for places in found if places is not None], 1 + len(drives)
     if not known or len(known) < len(found):
         return structure
-    bands = Bands(_diagonals(known[:2], size), _diagonals(known[2:], size), gaps)
+    bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps)
     if not closed or sum(map(len, bands.hamiltonians)) <= _FEW_DIAGONALS:
         return structure._replace(bands=bands)
     reached = np.concatenate(
-        [np.arange(size) * (size + 1), *(x % size**2 for each in known[:2] for x in each[1:])]
+        [np.arange(size) * (size + 1), *(x % size**2 for each in known[:first_jump] for x in each[1:])]
     )
     return structure._replace(bands=bands, couplings=Pattern((size, size), _distinct(reached, size**2)))
 

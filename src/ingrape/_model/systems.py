@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of, to_device
-from .._support.module import Module
+from .._support.arrays import Unchecked, complex_type, is_traced, module_of, to_device
+from .._support.module import Module, replaced
 from .._support.text import counted
 from .compact import in_full
 from .hamiltonians import stack_bounds
 from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_operator, as_operators
+from .known import Known
 from .lindbladian import Lindbladian, prepared
-from .sparse import Sparse, is_sparse
+from .list_form import constant, read_hamiltonian, read_jumps
+from .pulse import Pulse
+from .sparse import is_sparse
+from .stacks import joined, stack_operators, stored
 from .strengths import Factor, sizes_near
 
 T = TypeVar("T")
@@ -38,6 +42,12 @@ class AbstractSystem(Module):
     dimension: eqx.AbstractVar[int]
     num_drives: eqx.AbstractVar[int]
     num_baths: eqx.AbstractVar[int]
+
+    _known: eqx.AbstractVar[Known | None]
+
+    def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
+        """The same evolution, with any known terms as further drives and baths. Engines take only this."""
+        return self, pulse
 
     @abstractmethod
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
@@ -65,6 +75,7 @@ class AbstractSystem(Module):
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
+        sizes += () if self._known is None else ((self._known.count, "known term"),)
         return f"{type(self).__name__}({', '.join(counted(*size) for size in sizes)})"
 
 
@@ -92,23 +103,6 @@ def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
     return value
 
 
-def stored(operator: Unchecked) -> Any:
-    """Complex and on the device, whether it is an array or sparse."""
-    return jax.tree.map(as_complex, operator)
-
-
-def stack_operators(operators: list[Unchecked], dimension: int) -> Any:
-    """(K, N, N). It is sparse if any of them is, unless a full one is traced."""
-    if not operators:
-        return as_complex(np.zeros((0, dimension, dimension)))
-    full = [operator for operator in operators if not is_sparse(operator)]
-    if len(full) < len(operators) and not is_traced(full):
-        return stored(Sparse.stack([x if is_sparse(x) else Sparse.of_array(x) for x in operators]))
-    if is_traced(operators):
-        return jnp.stack([as_complex(in_full(operator)).astype(complex) for operator in operators])
-    return as_complex(np.stack(operators))
-
-
 class System(AbstractSystem):
     """Any Lindblad system of N levels, with K coherent and B incoherent controls.
 
@@ -119,16 +113,21 @@ class System(AbstractSystem):
     An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
     Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.
 
+    H₀ and each jump may depend on time, in QuTiP's list form or as a `QobjEvo`: `[H1, f]` is the known term
+    f(t)·H1, which is never optimised. f is a function of one number t, which is sampled at the segments'
+    midpoints, or an array (M,) of those samples. It may be complex if the Hamiltonian's sum is Hermitian. A
+    warning says if the grid does not resolve it.
+
     Args:
-        hamiltonian: H₀, Hermitian, (N, N).
+        hamiltonian: H₀, Hermitian, (N, N), or a sum `[H0, [H1, f], …]`.
         drives: The K Hermitian operators V_k that u_k multiplies, each (N, N).
-        jumps: The J fixed jump operators, each (N, N), with the root of its rate folded in.
+        jumps: The fixed jump operators, each (N, N) with the root of its rate folded in, or `[J, f]`.
         baths: B lists of jump operators, one for each incoherent control n_b.
 
     Attributes:
-        hamiltonian (Array): (N, N).
+        hamiltonian (Array): The constant part, (N, N).
         drives (Array): (K, N, N).
-        jumps (Array): (J, N, N).
+        jumps (Array): The constant ones, (J, N, N).
         baths (tuple): One stack of operators for each incoherent control.
         dimension (int): N.
         num_drives (int): K.
@@ -146,6 +145,7 @@ class System(AbstractSystem):
     drives: Complex[Array, "K N N"]
     jumps: Complex[Array, "J N N"]
     baths: tuple[Complex[Array, "_ N N"], ...]
+    _known: Known | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -154,15 +154,20 @@ class System(AbstractSystem):
         jumps: Sequence[ArrayInput] | ArrayInput = (),
         baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
     ) -> None:
-        hamiltonian = as_hermitian(hamiltonian, "hamiltonian")
+        hamiltonian, terms = read_hamiltonian(hamiltonian)
         size = len(hamiltonian)
-        drives = as_operators(drives, "drives", size, as_hermitian)
-        jumps = as_operators(jumps, "jumps", size, as_operator)
+        drives = as_operators(drives, "drives", size, constant(as_hermitian))
+        jumps, varying = read_jumps(jumps, size)
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:
             raise TypeError(f"`baths` must be a list of lists of operators, but got {type(baths).__name__}.")
-        baths = [as_operators(bath, f"baths[{index}]", size, as_operator) for index, bath in enumerate(baths)]
+        baths = [
+            as_operators(bath, f"baths[{index}]", size, constant(as_operator))
+            for index, bath in enumerate(baths)
+        ]
         self.hamiltonian = stored(hamiltonian)
-        self.drives, self.jumps = stack_operators(drives, size), stack_operators(jumps, size)
+        self._known = Known(terms, varying, drives, size) if terms or varying else None
+        sparse = self._known is not None and is_sparse(self._known.drives)
+        self.drives, self.jumps = stack_operators(drives, size, sparse), stack_operators(jumps, size)
         self.baths = tuple(stack_operators(bath, size) for bath in baths)
 
     @property
@@ -182,8 +187,15 @@ class System(AbstractSystem):
 
     def _closed(self) -> Self:
         none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
-        return eqx.tree_at(
-            lambda system: (system.jumps, system.baths), self, (none, (none,) * self.num_baths)
+        known = None if self._known is None else self._known.without_jumps()
+        return replaced(self, jumps=none, baths=(none,) * self.num_baths, _known=known)
+
+    def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
+        if (known := self._known) is None:
+            return self, pulse
+        drives, baths = joined(self.drives, known.drives), (*self.baths, *known.baths)
+        return replaced(self, drives=drives, baths=baths, _known=None), pulse._widened(
+            *known.weights(pulse.dt)
         )
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:

@@ -173,12 +173,20 @@ class AbstractProblem(Module):
         return self._evaluate(check_values(self._systems(), pulse), engines, squares)
 
     def _scales(self, pulse: Pulse) -> Scales:
-        system, start = (first := self._members()[0]).system, first._initial_factor()
+        own, start = (first := self._members()[0]).system, first._initial_factor()
+        system, widened = own._sampled(pulse)
         angles = system._strengths(start.astype(complex_type(pulse.dt.dtype))) * pulse.duration
-        sizes = 1 / jnp.where(angles > 0, angles, 1)
-        return Scales(
-            sizes[1 : 1 + system.num_drives], sizes[1 + system.num_drives :], jnp.minimum(sizes[0], 0.5)
+        drift, drives, baths = jnp.split(angles, [1, 1 + system.num_drives])
+        if system is not own:  # known terms are part of the drift
+            for each, values, count in (
+                (drives, widened.u, own.num_drives),
+                (baths, widened.n, own.num_baths),
+            ):
+                drift += jnp.sum((each * jnp.abs(values).mean(0))[count:])
+        u, n, dt = (
+            1 / jnp.where(x > 0, x, 1) for x in (drives[: own.num_drives], baths[: own.num_baths], drift[0])
         )
+        return Scales(u, n, jnp.minimum(dt, 0.5))
 
 
 def is_plain_problem(problem: Any) -> TypeGuard[AbstractProblem]:

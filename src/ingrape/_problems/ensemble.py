@@ -10,22 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.inputs import ArrayInput, as_nonnegative, require
+from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
 from .._model.pulse import Pulse
+from .._support.arrays import is_traced, safe_root
 from .base import AbstractProblem, Engines, Evaluation, is_plain_problem
 from .evolving import EvolutionProblem
 
 
 class Ensemble(AbstractProblem):
-    """One control for E problems, such as one for each detuning. The loss is, term by term,
+    """One control for E problems, such as one for each detuning. With weights w that sum to 1, the loss is
 
-        Σ_e weights_e·problems_e(control) / Σ_e weights_e
+        (Σ_e w_e·problems_e(control)^power)^(1/power)
 
-    It is called like a `Problem`, and has its methods.
+    It is called like a `Problem`, and has its methods. Its terms are those of the members, penalties
+    included, each weighted by the member's share in the loss, so that they add up to it.
 
     Args:
         problems: Problems with the same numbers of drives and of baths.
-        weights: (E,), none negative. The default is equal weights.
+        weights: (E,), none negative. They are divided by their sum. The default is equal weights.
+        power: A positive number. 1 gives the mean, more favours the worst members, and `inf` is the worst
+            of those with any weight. With any but these two, no member's loss may be negative.
 
     Examples:
         >>> import ingrape as ig
@@ -37,8 +41,11 @@ class Ensemble(AbstractProblem):
 
     problems: tuple[AbstractProblem, ...]
     weights: Float[Array, " E"]
+    _power: Float[Array, ""] | None
 
-    def __init__(self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None) -> None:
+    def __init__(
+        self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None, *, power: ArrayInput = 1
+    ) -> None:
         if not isinstance(problems, list | tuple) or not all(
             isinstance(p, AbstractProblem) for p in problems
         ):
@@ -62,6 +69,13 @@ class Ensemble(AbstractProblem):
         total = shares.sum()
         total = require(total, total == 0, "`weights` must have a positive sum", total)
         self.problems, self.weights = tuple(problems), jnp.asarray(shares / total)
+        worst = not is_traced(power) and np.ndim(power) == 0 and power == np.inf
+        power = np.float64(power) if worst else as_positive(power, "power", ndim=0)
+        self._power = jnp.asarray(power) if is_traced(power) or power != 1 else None
+
+    @property
+    def power(self) -> Any:
+        return 1.0 if self._power is None else self._power
 
     def _members(self) -> tuple[EvolutionProblem, ...]:
         return tuple(member for problem in self.problems for member in problem._members())
@@ -72,21 +86,46 @@ class Ensemble(AbstractProblem):
     def _unit(self) -> Any:
         return sum(self.weights[index] * problem._unit() for index, problem in enumerate(self.problems))
 
+    def _shares(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
+        """The loss's derivative in each member's, which by Euler's theorem also splits it among them."""
+        assert self._power is not None
+        power, counts = self._power.astype(losses.dtype), weights > 0
+        worst, place = power == np.inf, jnp.argmax(jnp.where(counts, losses, -np.inf))
+        rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self._unit(), losses.dtype)
+        negative = counts & (losses < -rounding) & ~worst & (power != 1)
+        expected = "with a `power` other than 1 or inf, each member's loss must not be negative"
+        weights = require(weights, negative, expected, losses)
+        # In units of the largest, so that no power overflows. A loss of 0 has no logarithm.
+        power, largest = jnp.where(worst, 1, power), jax.lax.stop_gradient(losses[place])
+        ratios = jnp.where(counts & (largest > 0), losses / jnp.where(largest > 0, largest, 1), 1)
+        positive = ratios > 0
+        logs = jnp.log(jnp.where(positive, ratios, 1))
+        mean = jnp.log(jnp.sum(weights * jnp.where(positive, jnp.exp(power * logs), 0))) / power
+        shares = weights * jnp.where(
+            positive, jnp.exp((power - 1) * (logs - mean)), (power == 1).astype(logs.dtype)
+        )
+        return jnp.where(worst, jax.nn.one_hot(place, len(losses), dtype=losses.dtype), shares)
+
     def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation:
-        terms, residuals = {}, []
+        batches, weights = [], []
         for indices, stack, shared in _stack_alike(self.problems, engines):
-            batch = eqx.filter_vmap(lambda problem, shared=shared: problem._evaluate(pulse, shared, squares))(
-                stack
+            evaluate = eqx.filter_vmap(
+                lambda problem, shared=shared: problem._evaluate(pulse, shared, squares)
             )
-            weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
+            batches.append(evaluate(stack))
+            weights.append((self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype))
+        if self._power is not None:
+            shares = self._shares(
+                jnp.concatenate(weights), jnp.concatenate([batch.total for batch in batches])
+            )
+            weights = jnp.split(shares, np.cumsum(list(map(len, weights)))[:-1])
+        terms, residuals = {}, []
+        for batch, own in zip(batches, weights, strict=True):
             for name, values in batch.terms.items():
-                terms[name] = terms.get(name, 0) + jnp.sum(weights * values)
-            residuals.append(
-                None if batch.residuals is None else (jnp.sqrt(weights)[:, None] * batch.residuals).ravel()
-            )
-        return Evaluation(
-            terms, None if any(part is None for part in residuals) else jnp.concatenate(residuals)
-        )  # pyright: ignore[reportArgumentType]
+                terms[name] = terms.get(name, 0) + jnp.sum(own * values)
+            if batch.residuals is not None:
+                residuals.append((safe_root(own)[:, None] * batch.residuals).ravel())
+        return Evaluation(terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None)
 
 
 def _stack_alike(

@@ -34,10 +34,12 @@ class Explanation:
 
 def _lines(member: EvolutionProblem, engine: Engine, pulse: Pulse | None) -> str:
     lines = [*reasons_for(member.engine, engine, member._counted(member._structure())), *engine.describe()]
+    if (known := member.system._known) is not None:
+        lines.append(known.in_words())
     if pulse is not None:
         if not is_traced((member.system, pulse)):
             with jax.default_matmul_precision("highest"):
-                lines += engine.describe_segments(member.system, pulse)
+                lines += engine.describe_segments(*member.system._sampled(pulse))
         lines.append(f"A gradient needs about {byte_size(engine.cost(len(pulse.dt), pulse.dt.dtype).bytes)}.")
     return "\n  ".join(lines)
 

@@ -1,7 +1,7 @@
 """Gates: problems whose target is a whole map."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,70 +9,55 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._batching.linalg import eigvalsh
-from .._engines.choice import check_engine
+from .._engines.choice import check_engine, check_values
 from .._engines.engine import Engine, Stack, propagate
+from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
-from .._model.inputs import ArrayInput, as_array, as_choice, as_levels, is_superoperator, require
+from .._model.inputs import ArrayInput, as_choice, require_finite
 from .._model.pulse import Pulse
-from .._model.states import typing_tolerance
+from .._model.pure import density_matrices
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
-from .._support.arrays import Unchecked, as_complex, dagger, is_traced
+from .._support.arrays import as_complex, dagger
 from .evolving import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
+from .gate_inputs import as_parts, as_subspace, as_target
 from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
 from .penalty import Penalty, as_penalties
+from .phases import Overlaps, best_angles, turns_of
+from .report import GateReport
 
 _MOST_WITH_IMAGES = 32  # levels of a gate, whose distance then has d⁴ residuals
 
 
-def _as_unitary(matrix: Unchecked) -> Unchecked:
-    """The nearest unitary, for entries typed as 0.7071."""
-    identity = np.eye(len(matrix), dtype=matrix.dtype)
-    with jax.default_matmul_precision("highest"):
-        excess = abs(dagger(matrix) @ matrix - identity)
-        expected = "the gate `target` must be unitary: |U†U − 1| should be 0"
-        matrix = require(matrix, excess > typing_tolerance(len(matrix)), expected, excess)
-        if not is_traced(matrix):
-            left, _, right = np.linalg.svd(matrix)
-            return left @ right
-        for _ in range(4):  # Newton and Schulz's iteration has derivatives where an SVD's would be 0/0
-            matrix = matrix @ (3 * identity - dagger(matrix) @ matrix) / 2
-    return matrix
+class _Comparison(NamedTuple):
+    """With a target that the free rotations have turned."""
 
-
-def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
-    tolerance = typing_tolerance(size**2)
-    choi = superoperator.reshape((size,) * 4).transpose(3, 1, 2, 0).reshape(size**2, size**2)
-    change = abs(superoperator[:: size + 1].sum(0) - np.eye(size, dtype=superoperator.dtype).ravel())
-    defect = abs(choi - dagger(choi))
-    lowest = (eigvalsh if is_traced(choi) else np.linalg.eigvalsh)(choi)[0]
-    for bad, rule, got in (
-        (change > tolerance, "preserves the trace: its change should be 0", change),
-        (defect > tolerance, "preserves Hermiticity: the defect should be 0", defect),
-        (lowest < -tolerance, "is completely positive: its Choi matrix has no negative eigenvalue", lowest),
-    ):
-        expected = f"the channel `target` must be a column-stacked superoperator that {rule}"
-        superoperator = require(superoperator, bad, expected, got)
-    return superoperator
+    score: Score
+    fidelity: Callable[[], Float[Array, ""]]
+    survival: Float[Array, ""] | int
+    overlaps: Callable[[], Overlaps]
+    angles: Float[Array, " P"]
 
 
 class GateProblem(EvolutionProblem):
-    """Realise a unitary or a channel on d of the system's levels.
+    """Realise a unitary or a channel on d of the system's levels, or on d code words.
 
-    With S the pulse's superoperator restricted to those levels, F its process fidelity with the target,
+    With S the pulse's superoperator restricted to those states, F its process fidelity with the target,
     and s the mean population that stays in them, the loss is one of
 
         "infidelity":  1 − (d·F + s)/(d + 1), which is one minus the average gate fidelity
         "distance":    ‖S − S_target‖²/(2d²), in the Frobenius norm
 
-    It is called like a `Problem`, and has its methods.
+    It is called like a `Problem`, and has its methods. `report` gives the fidelity, leakage and phases.
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         target: A unitary (d, d), or a superoperator (d², d²) on column-stacked states.
-        subspace: The d levels that the gate acts on, in the target's order. The default is all of them.
+        subspace: What the gate acts on, in the target's order: d level numbers, or d orthonormal kets, as a
+            list or as the rows of an array (d, N). The default is all levels.
+        free_phases: The sizes of the parts of which the subspace is a tensor product, such as (2, 2). The
+            loss is then the least over a rotation diag(1, e^{iθ}, e^{2iθ}, …) of each part after the target.
         measure: `"infidelity"` or `"distance"`.
         penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
         engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
@@ -88,7 +73,9 @@ class GateProblem(EvolutionProblem):
     system: AbstractSystem
     target: Complex[Array, "rows rows"]
     penalties: tuple[Penalty, ...]
-    subspace: tuple[int, ...] = eqx.field(static=True)
+    _kets: Complex[Array, "d N"] | None
+    _levels: tuple[int, ...] | None = eqx.field(static=True)
+    free_phases: tuple[int, ...] | None = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     engine: str = eqx.field(static=True)
 
@@ -97,7 +84,8 @@ class GateProblem(EvolutionProblem):
         system: AbstractSystem,
         target: ArrayInput,
         *,
-        subspace: Sequence[int] | None = None,
+        subspace: Sequence[int] | ArrayInput | None = None,
+        free_phases: Sequence[int] | None = None,
         measure: str = "infidelity",
         penalties: Sequence[Any] = (),
         engine: str = "auto",
@@ -105,27 +93,64 @@ class GateProblem(EvolutionProblem):
         self.system, self.engine = system, check_engine(engine, system)
         levels = system.dimension
         self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
-        self.subspace = as_levels(range(levels) if subspace is None else subspace, "subspace", levels)
+        states = as_subspace(subspace, levels)
+        self._levels, self._kets = (states, None) if isinstance(states, tuple) else (None, as_complex(states))
         self.penalties = as_penalties(penalties, (1, levels, levels))
-        size, matrix = len(self.subspace), as_array(target, "target", superoperator=True)
-        if matrix.shape == (size, size) and not is_superoperator(target):
-            self.target = as_complex(_as_unitary(matrix))
-        elif matrix.shape == (size**2, size**2):
-            self.target = as_complex(_as_channel(matrix, size))
-        else:
+        self.target = as_complex(as_target(target, len(states), "system" if subspace is None else "subspace"))
+        self.free_phases = as_parts(free_phases, len(states))
+        if free_phases is not None and not self._is_unitary and self.measure == "infidelity":
             raise ValueError(
-                f"`target` must be a unitary {(size, size)} or a superoperator {(size**2, size**2)} on the "
-                f"{size} levels of the {'system' if subspace is None else 'subspace'}, "
-                f"but {'is a superoperator of' if is_superoperator(target) else 'has'} shape {matrix.shape}."
+                "`free_phases` needs a unitary `target`, or measure='distance' for a channel: the fidelity "
+                "of two channels is no simple function of the phases, so its best value could be missed."
             )
 
     @property
+    def subspace(self) -> Any:
+        """The level numbers, or the kets (d, N)."""
+        return self._kets if self._levels is None else self._levels
+
+    @property
+    def _size(self) -> int:
+        return self._kets.shape[-2] if self._kets is not None else len(self.subspace)
+
+    @property
     def _is_unitary(self) -> bool:
-        return len(self.target) == len(self.subspace)
+        return self.target.shape[-1] == self._size
 
     @property
     def _is_whole(self) -> bool:
-        return len(self.subspace) == self.system.dimension
+        return self._size == self.system.dimension
+
+    def report(self, control: Control | Pulse) -> GateReport:
+        """The gate's fidelity, leakage and phases under a pulse, whatever the `measure` and the penalties.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            A named tuple that prints as a few lines. `fidelity` is the average gate fidelity, and `leakage`
+                the mean population that leaves the subspace. `angles` (P,) are the best free rotations: the
+                pulse does the target, and then gives level k of part p the phase k·angles[p]. `phases` (d,)
+                are what each state has beyond that, with the first as 0. Both are in radians.
+
+        Examples:
+            >>> import numpy as np
+            >>> import ingrape as ig
+            >>> idle = ig.GateProblem(ig.Qubit(omega=0.2, mu=0.1, gamma=0.0), np.eye(2), free_phases=(2,))
+            >>> report = idle.report(ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5))
+            >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
+            1.0000 -1.0000
+        """
+        pulse, (engine,) = as_pulse(control), self._engines()
+        self._check_fit(pulse, (engine,))
+        pulse = check_values([self.system], pulse)
+        if engine.takes_kets:
+            found = self._compare_kets(propagate(engine, self.system, pulse, self._initial_kets()))
+        else:
+            found = self._compare_images(self._inside(self._carry(engine, pulse)[0]))
+        mean = require_finite(found.fidelity(), "the fidelity")
+        leakage = jnp.maximum(1 - jnp.asarray(found.survival, mean.dtype), 0)
+        return GateReport(mean, leakage, jnp.angle(found.overlaps().column()), found.angles)
 
     def _num_states(self) -> int:
         """On the whole space, the identity adds only its trace to a unitary's fidelity."""
@@ -135,11 +160,11 @@ class GateProblem(EvolutionProblem):
             and self.measure == "infidelity"
             and not self._follows_states()
         )
-        return max(1, len(self.subspace) ** 2 - known)
+        return max(1, self._size**2 - known)
 
     def _basis(self) -> Complex[Array, "S d d"]:
         """Orthonormal Hermitian matrices, of which the first of all d² is 1/√d."""
-        normal = identity_reflection(len(self.subspace))
+        normal = identity_reflection(self._size)
         rows = np.outer(normal, normal) - np.eye(len(normal))
         return from_coordinates(jnp.asarray(rows[-self._num_states() :]))
 
@@ -148,13 +173,25 @@ class GateProblem(EvolutionProblem):
 
     def _initial_states(self) -> Stack:
         basis, levels = self._basis(), self.system.dimension
+        if self._kets is not None:
+            return _conjugated(self._kets.T.astype(basis.dtype), basis)
         return jnp.zeros((len(basis), levels, levels), basis.dtype).at[self._block()].set(basis)
+
+    def _inside(self, states: Stack) -> Complex[Array, "S d d"]:
+        if self._kets is None:
+            return states[self._block()]
+        return _conjugated(self._kets.conj().astype(states.dtype), states)
+
+    def _components(self, kets: Complex[Array, "d N"]) -> Complex[Array, "d d"]:
+        if self._kets is None:
+            return kets[:, np.array(self.subspace)]
+        return jnp.matmul(kets, dagger(self._kets).astype(kets.dtype), precision="highest")
 
     def _structure(self) -> Structure:
         return structure_of(self.system).with_kets(self._num_kets(), True)
 
     def _num_kets(self) -> int:
-        return len(self.subspace)
+        return self._size
 
     def _is_infidelity(self) -> bool:
         return self.measure == "infidelity" and self._is_unitary
@@ -166,10 +203,12 @@ class GateProblem(EvolutionProblem):
         return 1
 
     def _initial_kets(self) -> Complex[Array, "d N"]:
+        if self._kets is not None:
+            return self._kets
         return jax.nn.one_hot(np.array(self.subspace), self.system.dimension, dtype=self.target.dtype)
 
     def _mixtures(self, edges: Complex[Array, "M+1 d N"]) -> Mixtures:
-        return Mixtures(edges[:, None] / len(self.subspace) ** 0.5)
+        return Mixtures(edges[:, None] / self._size**0.5)
 
     def _carry(self, engine: Engine, pulse: Pulse) -> tuple[Stack, Complex[Array, "M+1 1 N N"] | None]:
         """Running costs follow only the first state, so the others' trajectories are not kept."""
@@ -178,53 +217,80 @@ class GateProblem(EvolutionProblem):
             return propagate(engine, self.system, pulse, initial), None
         edges = propagate(engine, self.system, pulse, initial[:1], True)
         others = [propagate(engine, self.system, pulse, initial[1:])] if len(initial) > 1 else []
-        return jnp.concatenate([edges[-1], *others]), edges / len(self.subspace) ** 0.5
-
-    def _score_kets(self, finals: Complex[Array, "d N"]) -> Score:
-        size, gate = len(self.subspace), finals[:, np.array(self.subspace)].T
-        if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
-            basis = self._basis().astype(gate.dtype)
-            return self._score_images(
-                jnp.einsum("ij,sjk,lk->sil", gate, basis, gate.conj(), precision="highest")
-            )
-        achieved, wanted = gate.ravel() / size**0.5, self.target.astype(gate.dtype).ravel() / size**0.5
-        if self.measure == "distance":
-            residuals = pure_residuals(achieved, wanted) / 2**0.5
-            return jnp.sum(residuals**2), lambda: residuals
-        process, survival = squared(jnp.sum(wanted.conj() * achieved)), squared(achieved).sum()
-        loss = 1 - (size * process + (1 if self._is_whole else survival)) / (size + 1)
-        return loss, lambda: self._infidelity_residuals(finals)
-
-    def _infidelity_residuals(self, finals: Complex[Array, "d N"]) -> Float[Array, " 2dN"]:
-        """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
-        size, starts = len(self.subspace), self._initial_kets().astype(finals.dtype)
-        wanted = jnp.matmul(self.target.astype(finals.dtype).T, starts, precision="highest") / size**0.5
-        kets = without_common_turn(finals / size**0.5)
-        weights = np.where(np.isin(range(starts.shape[1]), self.subspace), size / (size + 1), 1) ** 0.5
-        errors = kets - wanted * jnp.sum(wanted.conj() * kets)
-        return real_and_imaginary(errors * jnp.asarray(weights[None], errors.dtype))
+        return jnp.concatenate([edges[-1], *others]), edges / self._size**0.5
 
     def _score(self, finals: Stack) -> Score:
-        return self._score_images(finals[self._block()])
+        return self._compare_images(self._inside(finals)).score
 
-    def _score_images(self, images: Complex[Array, "S d d"]) -> Score:
-        size = len(self.subspace)
+    def _score_kets(self, finals: Complex[Array, "d N"]) -> Score:
+        return self._compare_kets(finals).score
+
+    def _average(self, process: Array, survival: Array | int) -> Float[Array, ""]:
+        return (self._size * process + survival) / (self._size + 1)
+
+    def _compare_kets(self, finals: Complex[Array, "d N"]) -> _Comparison:
+        size, gate = self._size, self._components(finals).T
+        if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
+            return self._compare_images(_conjugated(gate, self._basis().astype(gate.dtype)))
+        target, angles = self.target.astype(gate.dtype), jnp.zeros(0, gate.real.dtype)
+
+        def overlaps(target: Array) -> Overlaps:
+            return Overlaps(jnp.sum(gate * target.conj(), 1))
+
+        if self.free_phases is not None:
+            angles = best_angles(overlaps(target), self.free_phases)
+            target = turns_of(angles, self.free_phases)[:, None] * target
+        achieved, wanted = gate.ravel() / size**0.5, target.ravel() / size**0.5
+        survival = 1 if self._is_whole else squared(achieved).sum()
+        mean = self._average(squared(jnp.sum(wanted.conj() * achieved)), survival)
+        if self.measure == "distance":
+            residuals = pure_residuals(achieved, wanted) / 2**0.5
+            score = jnp.sum(residuals**2), lambda: residuals
+        else:
+            score = 1 - mean, lambda: self._infidelity_residuals(finals, target)
+        return _Comparison(score, lambda: mean, survival, lambda: overlaps(target), angles)
+
+    def _infidelity_residuals(self, finals: Complex[Array, "d N"], target: Array) -> Float[Array, " 2dN"]:
+        """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
+        size, starts = self._size, self._initial_kets().astype(finals.dtype)
+        wanted = jnp.matmul(target.T, starts, precision="highest") / size**0.5
+        kets = without_common_turn(finals / size**0.5)
+        errors = kets - wanted * jnp.sum(wanted.conj() * kets)
+        inside = jnp.matmul(self._components(errors), starts, precision="highest")
+        return real_and_imaginary(errors - (1 - (size / (size + 1)) ** 0.5) * inside)
+
+    def _compare_images(self, images: Complex[Array, "S d d"]) -> _Comparison:
+        size, angles = self._size, jnp.zeros(0, images.real.dtype)
         basis, target = self._basis().astype(images.dtype), self.target.astype(images.dtype)
         if self._is_unitary:
-            wanted = jnp.einsum("ij,sjk,lk->sil", target, basis, target.conj(), precision="highest")
+            wanted = _conjugated(target, basis)
         else:
             wanted = jnp.einsum("jilk,skl->sij", target.reshape((size,) * 4), basis, precision="highest")
-        if self.measure == "distance":
-            coordinates = traceless_coordinates if self._is_whole else to_coordinates
-            difference = (images - wanted) / (2 * size**2) ** 0.5
-            return overlap(difference, difference).sum(), lambda: coordinates(difference).ravel()
+
+        def overlaps(wanted: Stack) -> Overlaps:
+            return Overlaps(jnp.sum(images * wanted.conj(), 0))
+
+        if self.free_phases is not None:
+            angles = best_angles(overlaps(wanted), self.free_phases)
+            wanted = density_matrices(turns_of(angles, self.free_phases))[None] * wanted
+        survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
 
         def choi(images: Stack) -> Array:
             return jnp.einsum("slk,sij->kilj", basis, images, precision="highest").reshape(size**2, -1) / size
 
-        if self._is_unitary:
-            process = (overlap(images, wanted).sum() + size**2 - len(images)) / size**2
+        def mean() -> Array:
+            if not self._is_unitary:
+                return self._average(fidelity(choi(images), choi(wanted)), survival)
+            return self._average((overlap(images, wanted).sum() + size**2 - len(images)) / size**2, survival)
+
+        if self.measure == "distance":
+            coordinates = traceless_coordinates if self._is_whole else to_coordinates
+            difference = (images - wanted) / (2 * size**2) ** 0.5
+            score = overlap(difference, difference).sum(), lambda: coordinates(difference).ravel()
         else:
-            process = fidelity(choi(images), choi(wanted))
-        survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
-        return 1 - (size * process + survival) / (size + 1), lambda: None
+            score = 1 - mean(), lambda: None
+        return _Comparison(score, mean, survival, lambda: overlaps(wanted), angles)
+
+
+def _conjugated(matrix: Complex[Array, "A B"], states: Complex[Array, "S B B"]) -> Complex[Array, "S A A"]:
+    return jnp.einsum("ij,sjk,lk->sil", matrix, states, matrix.conj(), precision="highest")

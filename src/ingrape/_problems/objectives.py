@@ -17,8 +17,8 @@ from .._model.hermitian import as_hermitian
 from .._model.inputs import ArrayInput
 from .._model.pure import Pure, density_matrices
 from .._model.sparse import Sparse
+from .._model.stacks import stored
 from .._model.states import as_states
-from .._model.systems import stored
 from .._support.arrays import is_traced, module_of
 from .._support.module import Module
 from .fidelity import fidelity, overlap

@@ -26,6 +26,8 @@ class Status(IntEnum):
         nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
         time_limit (int): The time ran out. This is not convergence.
         interrupted (int): Ctrl-C.
+        stopped (int): The callback returned true.
+        running (int): The run goes on. Only a callback sees this.
         message (str): What happened, and what to try.
 
     Examples:
@@ -36,6 +38,7 @@ class Status(IntEnum):
         The loss fell below `tol`. For a closer result, try a smaller `tol`.
     """
 
+    running = 0
     reached_tol = 1
     stationary = 2
     stalled = 3
@@ -43,6 +46,7 @@ class Status(IntEnum):
     nonfinite = 5
     time_limit = 6
     interrupted = 7
+    stopped = 8
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -92,6 +96,11 @@ _MESSAGES = {
         "The run was interrupted; the result is the best point so far. "
         "Try again from its checkpoint or `result.control`."
     ),
+    Status.stopped: (
+        "The callback ended the run; the result is the best point so far. "
+        "Try again from its checkpoint or `result.control` to go further."
+    ),
+    Status.running: "The run goes on; the result is the best point so far. Try returning true to end it.",
 }
 
 

@@ -48,6 +48,11 @@ def hermitian_part(matrix: Unchecked) -> Unchecked:
     return (matrix + dagger(matrix)) / 2
 
 
+def safe_root(values: Array) -> Array:
+    """A square root that is 0 below 0, and whose derivative there is 0 and not NaN."""
+    return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
+
+
 def as_number(scalar: Any) -> Any:
     """A Python number. `int` of a JAX array takes several times as long, which a small solve notices."""
     return np.asarray(scalar).item()

@@ -2,24 +2,34 @@
 
 from .._model.control import Control
 from .._model.pulse import Pulse
+from ._carriers import Carriers
 from ._filtered import Filtered
 from ._frozen import Frozen
 from ._guesses import from_function, paper_guess, random_guess
+from ._mapped import Mapped
 from ._neural import Neural
+from ._parametric import Parametric
 from ._piecewise import PiecewiseConstant
+from ._polar import Polar
+from ._slew import SlewLimited
 from ._smooth import Fourier, Spline
 from ._spectral import Spectral, Thermal
 from ._wrappers import FreeDuration
 
 __all__ = [
+    "Carriers",
     "Control",
     "Filtered",
     "Fourier",
     "FreeDuration",
     "Frozen",
+    "Mapped",
     "Neural",
+    "Parametric",
     "PiecewiseConstant",
+    "Polar",
     "Pulse",
+    "SlewLimited",
     "Spectral",
     "Spline",
     "Thermal",

@@ -11,12 +11,13 @@ from jaxtyping import Array
 from .._batching.guards import guard
 from .._model.fixed import Fixed
 from .._model.inputs import reject, require
+from .._model.limits import inwards
+from .._model.region import Sides
 from .._support.arrays import Unchecked, is_traced, module_of
 from .._support.text import counted
 
 # (low, high), one such pair for each control, or a `scipy.optimize.Bounds`.
 BoundsInput = Any
-Sides = tuple[Unchecked, Unchecked]
 Bounds = Fixed[Sides]
 
 
@@ -25,23 +26,32 @@ def _length(value: Any) -> int | None:
     return len(value) if sized else None
 
 
-def _side(value: Any, default: float, name: str, controls: int) -> Unchecked:
+def _side(value: Any, default: float, name: str, controls: int, segments: int | None) -> Unchecked:
     xp = module_of(value)
     try:
         array = xp.asarray(default if value is None else value, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
-    if array.shape not in ((), (controls,)):
+    if controls == 1 and array.shape == (segments,):
+        array = array[:, None]
+    if array.shape not in ((), (controls,), (segments, controls), (segments, 1)):
+        shapes = f"({controls},)" + ("" if segments is None else f" or ({segments}, {controls})")
         raise ValueError(
-            f"each side of `{name}` must be a number or have shape ({controls},), but got {array.shape}."
+            f"each side of `{name}` must be a number or have shape {shapes}, but got {array.shape}."
         )
     if not is_traced(array):
         reject(np.isnan(array), f"`{name}` must hold numbers", array)
-    return xp.broadcast_to(array, (controls,))
+    return xp.broadcast_to(array, (*array.shape[:-1], controls))
 
 
-def _from_sides(sides: Any, name: str, controls: int, floor: float) -> Sides:
-    return _side(sides[0], floor, name, controls), _side(sides[1], np.inf, name, controls)
+def _from_sides(sides: Any, name: str, controls: int, floor: float, segments: int | None = None) -> Sides:
+    low, high = (_side(sides[k], end, name, controls, segments) for k, end in enumerate((floor, np.inf)))
+    shape = np.broadcast_shapes(low.shape, high.shape)
+    return module_of(low).broadcast_to(low, shape), module_of(high).broadcast_to(high, shape)
+
+
+def _is_pair(entry: Any) -> bool:
+    return _length(entry) == 2 and all(_length(side) is None for side in entry)
 
 
 def _from_pairs(pairs: Any, name: str, floor: float) -> Sides:
@@ -77,55 +87,44 @@ def _of_two_controls(bounds: Any, name: str, floor: float) -> Sides:
     return chosen
 
 
-def _read(bounds: Any, name: str, controls: int, floor: float) -> Sides:
+def _read(bounds: Any, name: str, controls: int, floor: float, segments: int | None) -> Sides:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         low, high = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-        return _from_sides((np.where(low == -np.inf, floor, low), high), name, controls, floor)
-    if _length(bounds) == controls and all(_length(pair) == 2 for pair in bounds):
+        return _from_sides((np.where(low == -np.inf, floor, low), high), name, controls, floor, segments)
+    if _length(bounds) == controls and all(map(_is_pair, bounds)):
         return _of_two_controls(bounds, name, floor) if controls == 2 else _from_pairs(bounds, name, floor)
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
             f"`{name}` must be (low, high), or {counted(controls, 'such pair')}, but got {bounds!r}."
         )
-    return _from_sides(bounds, name, controls, floor)
+    return _from_sides(bounds, name, controls, floor, segments)
 
 
-def as_bounds(bounds: BoundsInput, name: str, controls: int, floor: float = -np.inf) -> Bounds:
-    """(low, high), each of shape (1, controls). `None` and infinities leave a side open."""
+def as_bounds(
+    bounds: BoundsInput, name: str, controls: int, floor: float = -np.inf, segments: int | None = None
+) -> Bounds:
+    """(low, high), each of shape (1 or segments, controls). `None` and infinities leave a side open."""
     if bounds is not None and controls == 0:
         raise ValueError(f"`{name}` is given, but there is no such control to bound.")
     if isinstance(bounds, jax.Array) and not is_traced(bounds):
         bounds = np.asarray(bounds)  # under `jit`, indexing would trace it
-    low, high = _read((None, None) if bounds is None else bounds, name, controls, floor)
+    low, high = _read((None, None) if bounds is None else bounds, name, controls, floor, segments)
     if floor > -np.inf:
         low = require(low, low < floor, f"`{name}` must not go below {floor:g}", low)
     expected = f"`{name}` must have low ≤ high: high − low should not be negative"
     with np.errstate(invalid="ignore"):
         low, high = require((low, high), low > high, expected, high - low)
-    return Fixed((low[None], high[None]))
+    return Fixed((low, high) if low.ndim == 2 else (low[None], high[None]))
 
 
 def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> Sides:
-    """The bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
-    low, high = bounds.value
-    xp = module_of((low, high))
-    near_low, near_high = low.astype(dtype), high.astype(dtype)
-    if low.dtype == dtype:
-        return near_low, near_high
+    return inwards(*bounds.value, dtype)
 
-    def towards(near: Unchecked, other: Unchecked) -> Unchecked:
-        if xp is np:
-            return np.nextafter(near, other)
-        fixed = jax.lax.stop_gradient(near)
-        return jnp.nextafter(fixed, jax.lax.stop_gradient(other)) + (near - fixed)
 
-    return (
-        xp.where(near_low.astype(low.dtype) < low, towards(near_low, near_high), near_low),
-        xp.where(near_high.astype(high.dtype) > high, towards(near_high, near_low), near_high),
-    )
+def between(values: Array, low: Unchecked, high: Unchecked) -> Array:
+    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def clip(values: Array, bounds: Bounds) -> Array:
-    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
-    low, high = rounded_inwards(bounds, values.dtype)
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+    return between(values, *rounded_inwards(bounds, values.dtype))

@@ -10,11 +10,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Complex, Float
 
-from .._model.control import Control, as_pulse, check_control
+from .._model.control import Control, Surroundings, as_pulse, check_control, played
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulse import Pulse
 from .._support.arrays import Unchecked, complex_type
+from ._limiter import pinning, within
 from ._wrappers import Wrapper
 
 Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
@@ -41,7 +42,8 @@ class Filtered(Wrapper):
         H(ω) = 2^(−ω²/(2·bandwidth²))
 
     Args:
-        control: The control before the filter, of M segments. Its bounds hold after the filter too.
+        control: The control before the filter, of M segments. Its bounds, pinned values and slew rate hold
+            after the filter too.
         bandwidth: The angular frequency at which a Gaussian filter passes 1/√2 of the amplitude.
         transfer: Instead of `bandwidth`, the response H(ω) to exp(iωt) for angular frequencies ω ≥ 0,
             such as `lambda w: 1 / (1 + 1j * w * tau)`.
@@ -110,11 +112,12 @@ class Filtered(Wrapper):
             )
         return response
 
-    def __call__(self) -> Pulse:
-        pulse = as_pulse(self.control)
+    def _played(self, around: Surroundings) -> Pulse:
+        pulse = played(self.control, around)
         cells = len(pulse.dt) * self._oversample
         step = pulse.duration / cells
-        response = self._response(step, cells)[:, None]
+        unstretched = pulse if around.duration is None else as_pulse(self.control)
+        response = self._response(unstretched.duration / cells, cells)[:, None]
 
         def passed(values: Float[Array, "M controls"], name: str) -> Float[Array, "cells controls"]:
             values = _cell_means(values, pulse.dt, cells)
@@ -123,4 +126,5 @@ class Filtered(Wrapper):
             return jnp.fft.irfft(jnp.fft.rfft(values, _PADDING * cells, axis=0) * response, axis=0)[:cells]
 
         n = passed(pulse.n, "n")
-        return self._clip(Pulse(passed(pulse.u, "u"), jnp.where(n < 0, 0, n), step))
+        filtered = Pulse(passed(pulse.u, "u"), jnp.where(n < 0, 0, n), step)
+        return within(pinning(self._region().on(pulse.dt), pulse).on(filtered.dt), filtered)

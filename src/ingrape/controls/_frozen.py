@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.control import Control, Scales, as_pulse, check_control
+from .._model.control import Control, Scales, Surroundings, check_control, checked_bounds, played
 from .._model.fixed import Fixed, is_fixed
 from .._model.pulse import Pulse
+from .._model.region import Region
+from ._wrappers import Wrapper
 
 
 class _Held(eqx.Module):
@@ -34,7 +36,7 @@ def _stands_alone(node: Any) -> bool:
 def _restored(node: Any) -> Any:
     if isinstance(node, _PartlyHeld):
         mask, held = node.fixed.value
-        return jnp.where(mask, held, node.free)
+        return jnp.where(mask, held, _restored(node.free))
     return jnp.asarray(node.fixed.value) if isinstance(node, _Held) else node
 
 
@@ -110,7 +112,13 @@ class Frozen(Control):
         return jax.tree.map(_restored, self._remainder, is_leaf=_stands_alone)
 
     def __call__(self) -> Pulse:
-        return as_pulse(self.control)
+        return self._played(Surroundings())
+
+    def _inside(self, around: Surroundings) -> Surroundings:
+        return around._replace(frozen=frozen_entries(self, around))
+
+    def _played(self, around: Surroundings) -> Pulse:
+        return played(self.control, self._inside(around))
 
     def _around(self, remainder: Control) -> Self:
         return (
@@ -127,19 +135,34 @@ class Frozen(Control):
 
         return self._around(jax.tree.map(pick, self._remainder, whole, is_leaf=_stands_alone))
 
-    def _limits(self) -> tuple[Self, Self]:
-        low, high = self.control._limits()
+    def parameter_bounds(self) -> tuple[Self, Self]:
+        low, high = checked_bounds(self.control)
         return self._trained_part(low), self._trained_part(high)
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         sizes = self.control._step_sizes(scales)
         return None if sizes is None else self._trained_part(sizes)
 
-    def _clip(self, pulse: Pulse) -> Pulse:
-        return self.control._clip(pulse)
+    def _region(self) -> Region:
+        return self.control._region()
 
     def _direct(self) -> Self:
         return self._around(self._remainder._direct())
 
     def _like(self, original: Any) -> Self:
         return self._around(self._remainder._like(original._remainder))
+
+
+def _mask(node: Any) -> Any:
+    if isinstance(node, _PartlyHeld):
+        inner = _mask(node.free)
+        return node.fixed.raw[0] if inner is None else node.fixed.raw[0] | inner
+    return np.ones(np.shape(node.fixed.raw), bool) if isinstance(node, _Held) else None
+
+
+def frozen_entries(control: Control, around: Surroundings, field: str | None = None) -> Any:
+    """`Surroundings.frozen`, with what any `Frozen` in this control adds to it."""
+    while isinstance(control, Wrapper | Frozen):
+        control = control._remainder if isinstance(control, Frozen) else control.control
+    own = _mask(getattr(control, field or ("amplitude" if hasattr(control, "amplitude") else "u"), None))
+    return around.frozen if own is None else own if around.frozen is None else own | around.frozen

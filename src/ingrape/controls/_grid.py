@@ -11,6 +11,8 @@ from .._model.control import Control
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_positive, as_real, require
 from .._model.pulse import Pulse, common_length, working_type
+from .._model.region import Region
+from .._model.sampling import midpoints
 from .._support.arrays import Unchecked
 from ._bounds import Bounds, BoundsInput, as_bounds, clip
 
@@ -44,6 +46,10 @@ class Grid(eqx.Module):
     def dt(self, dtype: np.dtype) -> Float[Array, " M"]:
         return jnp.broadcast_to(jnp.asarray(self.lengths.value, dtype), (self.segments,))
 
+    def uneven(self) -> Float[Array, " M"] | None:
+        """The lengths, if they may differ."""
+        return self.lengths.value if np.ndim(self.lengths.raw) else None
+
     def shares(self, dtype: np.dtype) -> Float[Array, "M 1"]:
         """√(T/Δt): the size of one segment's value that counts as much as 1 throughout."""
         dt = self.dt(dtype)
@@ -53,10 +59,6 @@ class Grid(eqx.Module):
         """The segments' midpoints, as fractions of the duration."""
         dt = self.dt(dtype)
         return midpoints(dt) / dt.sum()
-
-
-def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
-    return jnp.cumsum(dt) - dt / 2
 
 
 def width(columns: Unchecked | None) -> int:
@@ -78,15 +80,15 @@ class GridControl(Control):
     _n_bounds: Bounds
 
     def _bound(self, u_bounds: BoundsInput, drives: int, n_bounds: BoundsInput, baths: int) -> None:
-        self._u_bounds = as_bounds(u_bounds, "u_bounds", drives)
-        self._n_bounds = as_bounds(n_bounds, "n_bounds", baths, floor=0)
+        self._u_bounds = as_bounds(u_bounds, "u_bounds", drives, segments=self._grid.segments)
+        self._n_bounds = as_bounds(n_bounds, "n_bounds", baths, floor=0, segments=self._grid.segments)
 
-    def _pulse(self, u: Array | None, n: Array | None, dt: Array | None = None) -> Pulse:
+    def _pulse(self, u: Array | None, n: Array | None) -> Pulse:
         return Pulse(
             None if u is None else clip(u, self._u_bounds),
             None if n is None else clip(n, self._n_bounds),
-            self._grid.dt(working_type(u, n)) if dt is None else dt,
+            self._grid.dt(working_type(u, n)),
         )
 
-    def _clip(self, pulse: Pulse) -> Pulse:
-        return self._pulse(pulse.u, pulse.n, pulse.dt)
+    def _region(self) -> Region:
+        return Region(self._u_bounds.value, self._n_bounds.value, dt=self._grid.uneven())

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._model.inputs import ArrayInput, as_count, as_key, as_nonnegative, as_real
+from .._model.sampling import midpoints
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
-from ._grid import Grid, midpoints
+from ._grid import Grid
 from ._piecewise import PiecewiseConstant
 
 

@@ -32,7 +32,7 @@ class Neural(GridControl):
         depth: The number of hidden layers.
         u_scale: The u that an output of 1 stands for.
         n_scale: The same for n.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
 
     Examples:

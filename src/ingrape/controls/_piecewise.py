@@ -10,13 +10,9 @@ from jaxtyping import Array, Float
 from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
+from .._support.arrays import safe_root
 from ._bounds import BoundsInput, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
-
-
-def _root(values: Array) -> Array:
-    """A square root whose derivative at 0 is 0, and not NaN."""
-    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
 
 
 class PiecewiseConstant(GridControl):
@@ -31,7 +27,7 @@ class PiecewiseConstant(GridControl):
         w: Instead of `n`, the paper's unconstrained parameters, with n = w².
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
 
     Examples:
@@ -74,7 +70,7 @@ class PiecewiseConstant(GridControl):
     def __call__(self) -> Pulse:
         return self._pulse(self.u, self.n if self.w is None else self.w**2)
 
-    def _limits(self) -> tuple[Self, Self]:
+    def parameter_bounds(self) -> tuple[Self, Self]:
         dtype = working_type(self.u, self.n, self.w)
         u_low, u_high = rounded_inwards(self._u_bounds, dtype)
         n_low, n_high = rounded_inwards(self._n_bounds, dtype)
@@ -82,10 +78,10 @@ class PiecewiseConstant(GridControl):
         if self.w is not None:
             # One rounding inside, or w² could land just past its bound, where the gradient is 0.
             eps = float(np.finfo(dtype).eps)
-            far = _root(n_high) * (1 - eps)
-            near = jnp.where(n_low > 0, jnp.minimum(_root(n_low) * (1 + eps), far), -far)
+            far = safe_root(n_high) * (1 - eps)
+            near = jnp.where(n_low > 0, jnp.minimum(safe_root(n_low) * (1 + eps), far), -far)
             w_low, w_high = jnp.where(self.w < 0, -far, near), jnp.where(self.w < 0, -near, far)
-        low, high = super()._limits()
+        low, high = super().parameter_bounds()
         return filled(low, u=u_low, n=n_low, w=w_low), filled(high, u=u_high, n=n_high, w=w_high)
 
     def _step_sizes(self, scales: Scales) -> Self | None:
@@ -111,5 +107,5 @@ class PiecewiseConstant(GridControl):
         if self.n is None or original.w is None:
             return self
         return self._with_incoherent(
-            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * _root(self.n)
+            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * safe_root(self.n)
         )

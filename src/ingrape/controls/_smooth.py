@@ -89,7 +89,7 @@ class Fourier(_Expansion):
         segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
         envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
 
     Examples:
@@ -122,7 +122,7 @@ class Spline(_Expansion):
         segments: The number of segments, M.
         times: Instead of those two, the M + 1 edges.
         envelope: An elementwise function of t/T, or `None`. The default, sin(πt/T), is zero at both ends.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
 
     Examples:
@@ -147,13 +147,14 @@ class Spline(_Expansion):
             basis = rising[:, :-1] * basis[:, :-1] + (1 - rising[:, 1:]) * basis[:, 1:]
         return basis
 
-    def _limits(self) -> tuple[Self, Self]:
+    def parameter_bounds(self) -> tuple[Self, Self]:
         u, n = (
             rounded_inwards(bounds, working_type(self.u, self.n))
             for bounds in (self._u_bounds, self._n_bounds)
         )
-        low, high = super()._limits()
-        return filled(low, u=u[0], n=n[0]), filled(high, u=u[1], n=n[1])
+        low, high = super().parameter_bounds()
+        # A coefficient reaches many segments, so it gets the widest of their bounds.
+        return filled(low, u=u[0].min(0), n=n[0].min(0)), filled(high, u=u[1].max(0), n=n[1].max(0))
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         u_terms, n_terms = (0 if values is None else len(values) for values in (self.u, self.n))

@@ -42,8 +42,8 @@ class _Environment(GridControl):
         self._bound(u_bounds, width(self.u), n_bounds, system.num_baths)
         return dtype
 
-    def _limits(self) -> tuple[Self, Self]:
-        low, high = super()._limits()
+    def parameter_bounds(self) -> tuple[Self, Self]:
+        low, high = super().parameter_bounds()
         u_low, u_high = rounded_inwards(self._u_bounds, working_type(self.u))
         return filled(low, u=u_low), filled(high, u=u_high)
 
@@ -60,7 +60,7 @@ class Thermal(_Environment):
         temperature: Instead of `beta`, 1/β, (M,). This is what is trained. At 0 its gradient vanishes.
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
         temperature_bounds: `(low, high)` for 1/β.
 
@@ -109,9 +109,9 @@ class Thermal(_Environment):
             self.u, jnp.where(warm, occupation(omega / jnp.where(warm, temperature, omega)), 0)
         )
 
-    def _limits(self) -> tuple[Self, Self]:
+    def parameter_bounds(self) -> tuple[Self, Self]:
         coldest, hottest = rounded_inwards(self._temperature_bounds, self.temperature.dtype)
-        low, high = super()._limits()
+        low, high = super().parameter_bounds()
         return filled(low, temperature=coldest[0]), filled(high, temperature=hottest[0])
 
 
@@ -129,7 +129,7 @@ class Spectral(_Environment):
         beta: If given, the source is the Bose–Einstein occupation at this fixed β. Otherwise it is 1.
         duration: The total time T, split evenly.
         times: Instead of `duration`, the M + 1 edges.
-        u_bounds: `(low, high)` for u, each a number or of shape (K,), or K such pairs. `None` is no bound.
+        u_bounds: `(low, high)` for u, each a number, (K,) or (M, K); or K pairs. Equal sides pin a value.
         n_bounds: The same for n.
 
     Examples:
@@ -178,6 +178,6 @@ class Spectral(_Environment):
             lines *= occupation(jnp.asarray(self._beta.value, omega.dtype) * omega)
         return self._pulse(self.u, jnp.matmul(self.heights, lines, precision="highest"))
 
-    def _limits(self) -> tuple[Self, Self]:
-        low, high = super()._limits()
+    def parameter_bounds(self) -> tuple[Self, Self]:
+        low, high = super().parameter_bounds()
         return filled(low, heights=jnp.zeros((), self.heights.dtype)), high

@@ -1,15 +1,17 @@
 """Controls that are built around another one."""
 
+from abc import abstractmethod
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.control import Control, Scales, as_pulse, check_control
+from .._model.control import Control, Scales, Surroundings, as_pulse, check_control, is_built_in, played
 from .._model.fixed import Fixed
 from .._model.inputs import as_positive
 from .._model.pulse import Pulse
+from .._model.region import Region
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import filled
 
@@ -19,27 +21,40 @@ class Wrapper(Control):
 
     control: Control
 
+    @abstractmethod
+    def _played(self, around: Surroundings) -> Pulse: ...
+
+    def __call__(self) -> Pulse:
+        return self._played(Surroundings())
+
     def _around(self, control: Control) -> Self:
         return (
             self if control is self.control else eqx.tree_at(lambda wrapper: wrapper.control, self, control)
         )
 
     def _step_sizes(self, scales: Scales) -> Self | None:
-        sizes = self.control._step_sizes(scales) if type(self).__module__.startswith("ingrape.") else None
+        sizes = self.control._step_sizes(scales) if is_built_in(self) else None
         return None if sizes is None else self._around(sizes)
 
-    def _clip(self, pulse: Pulse) -> Pulse:
-        return self.control._clip(pulse)
+    def _region(self) -> Region:
+        return self.control._region()
 
     def _direct(self) -> Self:
-        return self._around(self.control._direct())
+        return self._around(self.control._direct()) if is_built_in(self, "parameter_bounds") else self
 
     def _like(self, original: Any) -> Self:
         return self._around(self.control._like(original.control))
 
 
+def subdivided(pulse: Pulse, pieces: int) -> Pulse:
+    return Pulse(*(jnp.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, pulse.dt / pieces)))
+
+
 class FreeDuration(Wrapper):
     """Any control with its grid stretched to a trainable total time, which starts at its own.
+
+    Shapes stretch with it, those of a `Parametric` and of a filter inside too. Carriers' frequencies, a slew
+    rate and the t of a `Mapped` stay in real time.
 
     Args:
         control: The control whose values and relative segment lengths are kept.
@@ -66,14 +81,16 @@ class FreeDuration(Wrapper):
         shortest, longest = as_bounds(bounds, "bounds", 1, floor=0).raw
         self._bounds = Fixed((shortest + (shortest == 0) * 1e-6 * start, longest))
 
-    def __call__(self) -> Pulse:
-        pulse = as_pulse(self.control)
-        duration = clip(self.duration.astype(pulse.dt.dtype), self._bounds)[0, 0]
-        return Pulse(pulse.u, pulse.n, pulse.dt * (duration / pulse.duration))
+    def _inside(self, around: Surroundings) -> Surroundings:
+        own = clip(self.duration, self._bounds)[0, 0]
+        return around._replace(duration=own) if around.duration is None else around
 
-    def _limits(self) -> tuple[Self, Self]:
+    def _played(self, around: Surroundings) -> Pulse:
+        return played(self.control, self._inside(around))
+
+    def parameter_bounds(self) -> tuple[Self, Self]:
         shortest, longest = rounded_inwards(self._bounds, self.duration.dtype)
-        low, high = super()._limits()
+        low, high = super().parameter_bounds()
         return filled(low, duration=shortest[0, 0]), filled(high, duration=longest[0, 0])
 
     def _step_sizes(self, scales: Scales) -> Self | None:

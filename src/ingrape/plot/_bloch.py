@@ -6,25 +6,30 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._engines.evolution import to_draw
-from .._model.control import Control, as_pulse
+from .._model.control import Control, as_pulse, check_controls
 from .._model.inputs import ArrayInput
 from .._model.pulse import Pulse
 from .._model.states import as_states, to_bloch
 from .._model.systems import AbstractSystem, check_system
+from .._support.module import replaced
 from ._style import axes_or_new, next_style
 
 _POINTS, _ENOUGH_POINTS, _SMALL_ANGLE = 400, 100, 0.25
 
 
-def _finer(system: AbstractSystem, pulse: Pulse) -> Pulse:
+def _finer(system: AbstractSystem, pulse: Pulse) -> tuple[AbstractSystem, Pulse]:
     """The path curves within a segment, unless there are many and each turns it only a little."""
-    u, n, dt = (np.asarray(values) for values in (pulse.u, pulse.n, pulse.dt))
-    (_, drift), (_, drives) = system._frequencies()
-    many = len(dt) >= _ENOUGH_POINTS and u.shape[1] == len(drives)
-    if many and np.all((drift + 2 * abs(u) @ drives) * dt < _SMALL_ANGLE):
-        return pulse
+    check_controls(system, pulse)
+    sampled, widened = system._sampled(pulse)
+    u, dt = np.asarray(widened.u), np.asarray(pulse.dt)
+    (_, drift), (_, drives) = sampled._frequencies()
+    if len(dt) >= _ENOUGH_POINTS and np.all((drift + 2 * abs(u) @ drives) * dt < _SMALL_ANGLE):
+        return system, pulse
     pieces = -(-_POINTS // len(dt))
-    return Pulse(*(np.repeat(values, pieces, 0) for values in (u, n, dt / pieces)))
+    finer = Pulse(*(np.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, dt / pieces)))
+    return system if system._known is None else replaced(
+        system, _known=system._known.in_steps(pulse.dt, pieces)
+    ), finer
 
 
 def _draw_ball(ax: Any) -> None:
@@ -87,7 +92,7 @@ def bloch(
         raise ValueError("`ax` must be three-dimensional: make it with projection='3d'.")
     if not any(line.get_gid() == "ball" for line in ball.lines):
         _draw_ball(ball)
-    paths = np.asarray(to_bloch(to_draw(system, _finer(system, as_pulse(control)), initial, whole=True)))
+    paths = np.asarray(to_bloch(to_draw(*_finer(system, as_pulse(control)), initial, whole=True)))
     for path in paths.reshape(len(paths), -1, 3).transpose(1, 2, 0):
         style = next_style(ball)
         ball.plot(*path, label=label, **style)

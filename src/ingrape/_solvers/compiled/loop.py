@@ -115,7 +115,7 @@ def advance(
         if method.scale_free and stage == 0:
             wanted, kicked = _kick(point, box, units.faint)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        trial, terms = task.point(jnp.where(judged, x, origin), method)
+        trial, terms = task.point(task.settled(jnp.where(judged, x, origin)), method)
         verdict = method.judge(point, trial, memory, landscape)
         stepped = judged & verdict.accepted
         evaluations = (

@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._model.control import Control, as_pulse
 from ..._model.phase import phase_error
 from ..._model.pulse import Pulse
+from ..._model.resolution import coarseness
 from ..._problems.base import SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._support.recording import Recording
+from ...controls._sliding import settled, sliding
 from ..methods.evaluation import Terms, with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -41,6 +43,7 @@ class Outcome(NamedTuple):
     value: Float[Array, ""]
     terms: Terms
     phase_error: Float[Array, ""]
+    coarseness: Float[Array, ""]
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
@@ -75,6 +78,8 @@ class Task(NamedTuple):
     def evaluation(self, control: Control | Pulse, squares: bool = False) -> Evaluation:
         if isinstance(self.problem, AbstractProblem):
             return self.problem._evaluate(as_pulse(control), self.engines, squares)
+        assert isinstance(control, Control)
+        control = control._like(self.control)
         argument = parameters_of(control) if isinstance(self.problem, Recording) else control
         return Evaluation({"objective": jnp.asarray(self.problem(argument))}, None)
 
@@ -108,8 +113,17 @@ class Task(NamedTuple):
         return self.method is None or self.method.scale_free
 
     def working_control(self) -> Control:
-        direct = self._scale_free and isinstance(self.problem, AbstractProblem)
-        return self.control._direct() if direct else self.control
+        if not self._scale_free:
+            return self.control
+        return sliding(self.control._direct() if isinstance(self.problem, AbstractProblem) else self.control)
+
+    def settled(self, x: Vector) -> Vector:
+        """A method that keeps the user's parameters is projected onto a slew limit, as it is onto bounds."""
+        if self._scale_free:
+            return x
+        control = (space := self._space()).unravel(x)
+        moved = settled(control)._settled()
+        return x if moved is control else space.box().clip(space.ravel(moved))
 
     def _space(self) -> Space:
         return Space(self.working_control())
@@ -162,11 +176,13 @@ class Task(NamedTuple):
         """Without the `terms` at x it evaluates them, and they have derivatives."""
         working = self._space().unravel(x)
         control = working._like(self.control)
-        pulse, error = as_pulse(control), jnp.zeros((), x.dtype)
+        pulse = as_pulse(control)
+        error = coarse = jnp.zeros((), x.dtype)
         if is_problem := isinstance(self.problem, AbstractProblem):
             error = phase_error(self.problem._systems(), pulse)
+            coarse += coarseness(self.problem._systems(), pulse).astype(x.dtype)
         if terms is None:
             if control is not working:  # the same pulse, but w = √n has no derivative at 0
                 pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))
             terms = self.evaluation(pulse if is_problem else control).terms
-        return Outcome(parameters_of(control), pulse, Evaluation(terms, None).total, terms, error)
+        return Outcome(parameters_of(control), pulse, Evaluation(terms, None).total, terms, error, coarse)

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from ..._batching.devices import varying_axes
 from ..._batching.tracing import as_solver
-from ..._model.control import Control, Scales, as_pulse
+from ..._model.coefficients import Traced
+from ..._model.control import Control, Scales, as_pulse, checked_bounds
 from ..._model.fixed import Fixed, expose
 from ..._model.pulse import Pulse
 from ..._problems.base import AbstractProblem
@@ -16,6 +17,7 @@ from ..._problems.functions import StateFunction
 from ..._problems.penalty import PulseFunction
 from ..._support.arrays import complex_type, is_traced
 from ..._support.recording import Recording, holds_user_code, record
+from ...controls._sliding import has_slew_limit, settled
 from ..methods.foreign import Foreign
 from ..methods.space import parameters_of, with_parameters
 from .task import Task
@@ -27,6 +29,7 @@ class _Code(NamedTuple):
     pulse: Recording
     limits: Recording
     step_sizes: Recording
+    settled: Recording | None
     original: "tuple[Recording, Recording] | None"
     """If these are not the user's own parameters: a function that gives those, and their pulse."""
 
@@ -41,13 +44,17 @@ class _RecordedControl(Control):
     def __call__(self) -> Pulse:
         return self.code.value.pulse(self.parameters)
 
-    def _limits(self) -> tuple[Self, Self]:
+    def parameter_bounds(self) -> tuple[Self, Self]:
         low, high = self.code.value.limits(self.parameters)
         return self._holding(low), self._holding(high)
 
     def _step_sizes(self, scales: Scales) -> Self | None:
         sizes = self.code.value.step_sizes(self.parameters, scales)
         return None if sizes is None else self._holding(sizes)
+
+    def _settled(self) -> Self:
+        settle = self.code.value.settled
+        return self if settle is None else self._holding(settle(self.parameters))
 
     def _like(self, original: Any) -> Self:
         if (code := self.code.value).original is None:
@@ -67,7 +74,7 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
         return None if (sizes := control._step_sizes(scales)) is None else parameters_of(sizes)
 
     def limits(control: Control) -> list[list[Array]]:
-        return list(map(parameters_of, control._limits()))
+        return list(map(parameters_of, checked_bounds(control)))
 
     pulse = of_parameters(as_pulse, working)
     u, n, dt = jax.tree.leaves(pulse.shapes)
@@ -80,6 +87,9 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
         pulse,
         of_parameters(limits, working, differentiated=False),
         of_parameters(step_sizes, working, scales, differentiated=False),
+        of_parameters(lambda control: parameters_of(settled(control)), working, differentiated=False)
+        if has_slew_limit(working)
+        else None,
         back,
     )
     return _RecordedControl(parameters_of(working), Fixed.exposed(code))
@@ -87,7 +97,7 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
 
 def _recorded_problem(problem: AbstractProblem, pulse: Pulse) -> AbstractProblem:
     def is_function(node: Any) -> bool:
-        return isinstance(node, StateFunction | PulseFunction)
+        return isinstance(node, StateFunction | PulseFunction | Traced)
 
     def in_member(member: Any) -> Any:
         rho = jax.ShapeDtypeStruct((member.system.dimension,) * 2, complex_type(pulse.dt.dtype))
@@ -95,6 +105,8 @@ def _recorded_problem(problem: AbstractProblem, pulse: Pulse) -> AbstractProblem
         def replace(node: Any) -> Any:
             if not is_function(node):
                 return node
+            if isinstance(node, Traced):
+                return node.recorded()
             return type(node)(record(node.function, rho if isinstance(node, StateFunction) else pulse))
 
         return jax.tree.map(replace, member, is_leaf=is_function)

@@ -11,9 +11,11 @@ from jaxtyping import Array
 from ..._batching.guards import LaneError
 from ..._model.control import Control
 from ..._model.phase import check_phase
+from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
+from ..compiled.loop import Run
 from ..compiled.program import none_compiled, program_of
 from ..compiled.skeleton import unpack
 from ..compiled.task import Outcome, Task
@@ -42,13 +44,14 @@ def optimize(
     time_limit: float | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
-    It works under `jit` and `vmap`, except for `time_limit`, `progress` and `checkpoint`. `jax.grad` of the
-    result's `value` gives the envelope theorem's derivative, in anything that the problem holds or captures
-    and in the control's duration and bounds. If the run has not converged, that is the derivative of the
-    loss of the control that was returned, held fixed.
+    It works under `jit` and `vmap`, except for `time_limit`, `progress`, `checkpoint` and `callback`.
+    `jax.grad` of the result's `value` gives the envelope theorem's derivative, in anything that the problem
+    holds or captures and in the control's duration and bounds. If the run has not converged, that is the
+    derivative of the loss of the control that was returned, held fixed.
 
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
@@ -63,6 +66,8 @@ def optimize(
         time_limit: The most seconds, not counting compilation.
         progress: Say when it is compiling, then show a bar on a terminal and plain lines elsewhere.
         checkpoint: A file that is kept up to date, and from which the same call resumes.
+        callback: Called after each accepted step with the `Result` so far. If it returns true, the run ends
+            with `Status.stopped`. It does not change the steps.
 
     Returns:
         The best point seen, with the reason for stopping.
@@ -77,6 +82,8 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of a Result, but got {type(callback).__name__}.")
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
@@ -84,10 +91,10 @@ def optimize(
     prepared = recorded(task)
     skeleton, arrays = unpack(prepared)
     if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
-        if time_limit is not None or progress or checkpoint is not None:
+        if time_limit is not None or progress or checkpoint is not None or callback is not None:
             raise ValueError(
-                "`time_limit`, `progress` and `checkpoint` cannot work under `jit` or `vmap`. "
-                "Use `sweep` for a batch."
+                "`time_limit`, `progress`, `checkpoint` and `callback` cannot work under `jit` or `vmap`, "
+                "where the whole run is one compiled call. Use `sweep` for a batch."
             )
         warn_of_idle_tol(task, facts := facts_of(skeleton))
         run, history, outcome = solve_traced(skeleton, arrays, int(task.stopping.max_steps))
@@ -101,14 +108,27 @@ def optimize(
     solve = Solve(program, skeleton, arrays, supervisor)
     if checkpoint is not None:
         solve.keep_in(Checkpoint(checkpoint, facts, {}, prepared.method, task.stopping))
-    run, history = solve.run_in_slices()
-    status = Status(as_number(run.status) or supervisor.reason_to_stop())
+
+    def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
+        outcome, counts = (
+            program.finish(arrays, run),
+            (as_number(run.steps), status, as_number(run.evaluations)),
+        )
+        return _result(control, outcome, jax.device_put(history), *counts), outcome
+
+    def watch(run: Run, history: np.ndarray) -> bool:
+        assert callback is not None
+        return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
+
+    run, history = solve.run_in_slices(None if callback is None else watch)
+    status = (
+        Status.stopped if supervisor.stopped else Status(as_number(run.status) or supervisor.reason_to_stop())
+    )
     if status is Status.nonfinite and not run.steps:
         _refuse_a_bad_guess(task)
-    outcome = program.finish(arrays, run)
+    result, outcome = result_at(run, history, status)
     check_phase(None, np.asarray(outcome.phase_error), facts.single)
-    steps, evaluations = as_number(run.steps), as_number(run.evaluations)
-    result = _result(control, outcome, jax.device_put(history), steps, status, evaluations)
+    check_resolution(None, np.asarray(outcome.coarseness))
     if supervisor.interrupted:
         raise Interrupted(result)
     return result

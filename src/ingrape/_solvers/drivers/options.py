@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.control import Control, check_control
+from ..._model.control import Control, as_pulse, check_control, check_users_bounds
 from ..._model.inputs import as_count, as_nonnegative
+from ..._model.resolution import check_known
 from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
@@ -33,9 +34,11 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
         raise TypeError(
             f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
         )
-    control = check_control(control)
+    control = check_users_bounds(check_control(control))
     if is_plain_problem(problem):
-        control = check_systems(control, problem._systems())
+        control = check_systems(control, systems := problem._systems())
+        if any(system._known is not None for system in systems):
+            control = check_known(control, systems, as_pulse(control))
     elif isinstance(problem, AbstractProblem):
         problem = partial(problem)  # so that its own `__call__` is what is minimised
     return Task(problem, control, method, stopping)

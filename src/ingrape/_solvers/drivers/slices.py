@@ -1,7 +1,7 @@
 """One problem, run in compiled slices between which the host can act."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -15,6 +15,9 @@ from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
 from .checkpoints import Checkpoint, restore, resumed_run
 from .supervision import Supervisor
+
+# It is shown the run and its history after each accepted step, and says whether to stop.
+Watcher = Callable[[Run, np.ndarray], bool]
 
 _SECONDS_A_SLICE = 0.2
 _is_only_solve = ContextVar("is_only_solve", default=False)
@@ -61,7 +64,7 @@ class Solve:
         if stored is not None:
             self._run = file.checked(self._run, self._program.evaluated(self._arrays, self._run, effort))
 
-    def run_in_slices(self) -> tuple[Run, np.ndarray]:
+    def run_in_slices(self, watch: Watcher | None = None) -> tuple[Run, np.ndarray]:
         supervisor, file, facts = self._supervisor, self._file, self._program.facts
         seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
         self._compile()
@@ -69,15 +72,29 @@ class Solve:
         with supervisor:
             while going:
                 turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
-                seconds_a_turn = max(self._advance(max(1, turns)), seconds_a_turn / 4, 1e-9)
+                earlier, turns = self._run, max(1, turns) if watch is None else 1
+                seconds_a_turn = max(self._advance(turns), seconds_a_turn / 4, 1e-9)
                 run = self._run
+                if watch is not None and as_number(run.steps) > as_number(earlier.steps):
+                    self._show_to(watch)
                 going = as_number(run.status) == RUNNING and supervisor.reason_to_stop() is None
                 supervisor.show(as_number(run.steps), as_number(run.value), last=not going)
                 if file is not None and (file.is_due() or not going):
-                    file.write(
-                        {"run": run, "searches": self._searches, "history": np.concatenate(self._history)}
-                    )
+                    self._write()
         return self._run, np.concatenate(self._history)
+
+    def _show_to(self, watch: Watcher) -> None:
+        self._history = [np.concatenate(self._history)]
+        try:
+            self._supervisor.stopped = watch(self._run, self._history[0].copy())
+        except Exception:
+            self._write()
+            raise
+
+    def _write(self) -> None:
+        if self._file is not None:
+            history = np.concatenate(self._history)
+            self._file.write({"run": self._run, "searches": self._searches, "history": history})
 
     def _advance(self, turns: int) -> float:
         """It gives the seconds that each turn took."""

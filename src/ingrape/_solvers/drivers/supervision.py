@@ -26,7 +26,7 @@ class Supervisor:
         )
         self._total, self._unit, self._progress = total, unit, progress
         self._bar: Any = None
-        self._holds_signal = self.interrupted = self._said_compiling = False
+        self._holds_signal = self.interrupted = self.stopped = self._said_compiling = False
         self._start = 0.0
 
     def __enter__(self) -> Self:
@@ -76,6 +76,8 @@ class Supervisor:
     def reason_to_stop(self) -> Status | None:
         if self.interrupted:
             return Status.interrupted
+        if self.stopped:
+            return Status.stopped
         return Status.time_limit if self.seconds_left() <= 0 else None
 
     def show(self, done: int, loss: float, *, last: bool = False) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._model.inputs import as_count, as_positive
 from ..._model.phase import check_phase
+from ..._model.resolution import check_resolution
 from ..._support.arrays import is_key, is_traced
 from ..compiled.facts import facts_of
 from ..compiled.loop import RUNNING
@@ -133,6 +134,7 @@ def sweep(
         ),
     )
     check_phase(None, outcome.phase_error, facts.single)
+    check_resolution(None, outcome.coarseness)
     if work.code_differs:
         control = LaneControls(control, partial(_lane_control, build, values))
     result = Result(control, pulse, value, steps, status, history, terms, evaluations)

@@ -1,0 +1,209 @@
+"""The f(t) of a known term: an array, a function that JAX can trace, or one that only Python can call."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._batching.devices import varying_axes
+from .._support.arrays import complex_type, is_traced, to_device
+from .._support.recording import Recording, record
+from .inputs import as_array
+
+# Five-point differences for the slope of a function that JAX cannot trace, at steps of this share of Δt.
+_STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
+
+
+class Coefficient(eqx.Module):
+    name: str = eqx.field(static=True)
+
+    @abstractmethod
+    def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
+        """At P times within each segment."""
+
+    @property
+    @abstractmethod
+    def is_complex(self) -> bool: ...
+
+
+class Steps(Coefficient):
+    values: Inexact[Array, " M"]
+
+    def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
+        if len(self.values) != len(dt):
+            edges = (
+                " Give its values at the midpoints, not the edges." if len(self.values) == len(dt) + 1 else ""
+            )
+            raise ValueError(
+                f"the coefficient of `{self.name}` has {len(self.values)} values, but the pulse has "
+                f"{len(dt)} segments, after any oversampling.{edges}"
+            )
+        return jnp.broadcast_to(self.values[:, None], times.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.values)
+
+
+def _time() -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
+
+
+class Traced(Coefficient):
+    function: Callable[[Array], Any]
+    time: np.dtype = eqx.field(static=True)
+    was_complex: bool = eqx.field(static=True)
+
+    def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
+        times = times.astype(jax.dtypes.canonicalize_dtype(self.time))
+        values = jax.vmap(lambda t: jnp.asarray(self.function(t)))(times.ravel()).reshape(times.shape)
+        if jnp.iscomplexobj(values) and not self.was_complex:
+            raise TypeError(f"the coefficient of `{self.name}` has become complex. Build the System again.")
+        return values
+
+    @property
+    def is_complex(self) -> bool:
+        return self.was_complex
+
+    def recorded(self) -> "Traced":
+        """As it behaves now."""
+        if isinstance(self.function, Recording):
+            return self
+        time = jax.ShapeDtypeStruct((), self.time)
+        return Traced(
+            self.name, record(lambda t: jnp.asarray(self.function(t)), time), self.time, self.was_complex
+        )
+
+
+class _Caller:
+    """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""
+
+    def __init__(self, function: Callable[[float], Any], slope: bool) -> None:
+        self._function, self._slope = function, slope
+
+    def __hash__(self) -> int:
+        return id(self._function)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Caller) and other._function is self._function and other._slope == self._slope
+        )
+
+    def _values(self, times: np.ndarray) -> np.ndarray:
+        return np.array([complex(self._function(t)) for t in times.ravel().tolist()]).reshape(times.shape)
+
+    def __call__(self, times: Any, dt: Any) -> np.ndarray:
+        kind, times = complex_type(times.dtype), np.asarray(times, float)
+        if not self._slope:
+            return self._values(times).astype(kind)
+        step = _STEP * np.asarray(dt, float)[..., None]
+        change = sum(weight * self._values(times + k * step) for k, weight in _STENCIL.items())
+        return (change / np.where(step > 0, step, 1)).astype(kind)
+
+    def call(self, times: Array, dt: Array) -> Array:
+        if not is_traced((times, dt)):
+            return jnp.asarray(self(times, dt))
+        shape = jax.ShapeDtypeStruct(times.shape, complex_type(times.dtype))
+        return jax.pure_callback(self, shape, times, dt, vmap_method="broadcast_all")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _on_host(caller: _Caller, times: Array, dt: Array) -> Array:
+    return caller.call(times, dt)
+
+
+@_on_host.defjvp
+def _on_host_jvp(caller: _Caller, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    slopes = _Caller(caller._function, slope=True).call(*primals)
+    return _on_host(caller, *primals), slopes * tangents[0].astype(slopes.dtype)
+
+
+class OnHost(Coefficient):
+    caller: _Caller = eqx.field(static=True)
+
+    def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
+        return _on_host(self.caller, times, jax.lax.stop_gradient(dt))
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+
+def _is_from_qutip(function: Any) -> bool:
+    return type(function).__module__.startswith("qutip.")
+
+
+def _check_arguments(function: Callable[..., Any], name: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # written in C
+        return
+    try:
+        signature.bind(0.0)
+    except TypeError as error:
+        raise TypeError(
+            f"the coefficient of `{name}` must take t alone, but takes {signature}. Write "
+            "`lambda t: f(t, args)`, or pass a QobjEvo that has the `args`."
+        ) from error
+
+
+def _check_number(value: Any, name: str) -> None:
+    if np.shape(value) or np.dtype(getattr(value, "dtype", type(value))).kind not in "biufc":
+        got = f"shape {np.shape(value)}" if np.shape(value) else type(value).__name__
+        raise TypeError(f"the coefficient of `{name}` must give one number for one t, but gives {got}.")
+
+
+def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
+    if _is_from_qutip(function):
+        return OnHost(name, _Caller(function, slope=False))
+    _check_arguments(function, name)
+    try:
+        recording = record(lambda t: jnp.asarray(function(t)), _time(), differentiated=False)
+    except (TypeError, IndexError):  # as NumPy, `math`, SciPy and `if` raise for a tracer
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            _check_number(value := _first_value(function), name)
+        if is_traced(value):
+            raise TypeError(
+                f"the coefficient of `{name}` reads a traced value, so it must be written with jax.numpy, "
+                "and with jnp.where in place of `if`."
+            ) from None
+        return OnHost(name, _Caller(function, slope=False))
+    _check_number(recording.shapes, name)
+    if not jax.tree_util.all_leaves([function]) and all(map(eqx.is_array, jax.tree.leaves(function))):
+        held = function  # its arrays are the system's, and have derivatives
+    else:
+        held = jax.tree_util.Partial(function if jax.tree_util.all_leaves([function]) else partial(function))
+    traced = Traced(name, held, _time().dtype, jnp.issubdtype(recording.shapes.dtype, jnp.complexfloating))
+    captures = is_traced(recording) and not is_traced(held) and not varying_axes(recording.numbers)
+    return traced.recorded() if captures else traced  # so that what it captured can leave its trace
+
+
+def _first_value(function: Callable[[float], Any]) -> Any:
+    try:
+        return function(0.0)
+    except (ArithmeticError, ValueError):  # t = 0 is never a midpoint, and may be outside its domain
+        return 0.0
+
+
+def as_coefficient(value: Any, name: str) -> Coefficient:
+    if isinstance(value, str):
+        raise TypeError(
+            f"the coefficient of `{name}` is the string {value!r:.40}, and text is not evaluated. Write a "
+            "function such as `lambda t: jnp.cos(t)`, or pass the whole list as a qutip.QobjEvo."
+        )
+    if callable(value):
+        return _as_function(value, name)
+    values = as_array(value, f"the coefficient of {name}")
+    if values.ndim != 1 or not values.size:
+        raise ValueError(
+            f"the coefficient of `{name}` must be a function of t or have one value a segment, shape (M,), "
+            f"but has shape {values.shape}."
+        )
+    return Steps(name, to_device(values))

@@ -1,0 +1,109 @@
+"""Envelopes that modulate carrier waves."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._batching.guards import guard
+from .._model.control import Control, Scales, Surroundings, as_pulse, check_control, played
+from .._model.fixed import Fixed
+from .._model.inputs import ArrayInput, as_count, as_real
+from .._model.pulse import Pulse
+from .._model.region import Region
+from .._model.sampling import midpoints
+from .._support.arrays import Unchecked, module_of
+from .._support.text import counted
+from ._limiter import pinned_entries
+from ._wrappers import Wrapper, subdivided
+
+
+def _too_coarse() -> str:
+    return "the grid has fewer than four samples in a period of one of the `frequencies`. Raise `oversample`."
+
+
+def _as_groups(frequencies: Any) -> list[Unchecked]:
+    listed = isinstance(frequencies, list | tuple) or getattr(frequencies, "ndim", 0)
+    groups = [as_real(group, f"frequencies[{p}]") for p, group in enumerate(frequencies)] if listed else []
+    if not groups or any(group.ndim != 1 or not group.size for group in groups):
+        raise ValueError(
+            "`frequencies` must hold a list of at least one frequency for each output pair: [[ω₁, ω₂]] puts "
+            f"two carriers on one pair, and [[ω₁], [ω₂]] one on each of two. Got {frequencies!r:.60}."
+        )
+    return groups
+
+
+class Carriers(Wrapper):
+    """Pairs of drives that are sums of carrier waves, each under an envelope (I, Q) from another control.
+
+        u_2p + i·u_2p+1 = Σ_ω (I_ω + iQ_ω)·exp(iωt),   over ω in frequencies[p]
+
+    Args:
+        control: The envelopes: a pair (I, Q) for each frequency, in order. Its n passes through, and its
+            bounds hold for the envelopes.
+        frequencies: For each output pair, a list of angular frequencies. They are not trained.
+        oversample: Fine segments for each of the control's own. t is the midpoint of a fine one. It warns if
+            a period has fewer than four.
+
+    Attributes:
+        control (Control): Call it for the envelopes.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> envelope = ig.PiecewiseConstant([[1.0, 0.0]], duration=1.0)
+        >>> print(ig.controls.Carriers(envelope, [[np.pi]], oversample=4)().u[:, 0].round(3))  # cos πt
+        [ 0.924  0.383 -0.383 -0.924]
+    """
+
+    _frequencies: Fixed[Unchecked]
+    _counts: tuple[int, ...] = eqx.field(static=True)
+    _oversample: int = eqx.field(static=True)
+
+    def __init__(
+        self, control: Control, frequencies: Sequence[Sequence[ArrayInput]] | ArrayInput, *, oversample: int
+    ) -> None:
+        check_control(control)
+        self._oversample = as_count(oversample, "oversample")
+        with jax.ensure_compile_time_eval():
+            groups, pulse = _as_groups(frequencies), as_pulse(control)
+            joined = module_of(groups).concatenate(groups)
+            coarse = abs(joined).max() * pulse.dt.max() / self._oversample > np.pi / 2 * (1 + 1e-6)
+        if pulse.u.shape[1] != 2 * len(joined):
+            raise ValueError(
+                f"`control` must have a pair (I, Q) for each of the `frequencies`, so "
+                f"{counted(2 * len(joined), 'drive')}, but has {pulse.u.shape[1]}."
+            )
+        self.control = guard(control, coarse, _too_coarse, fatal=False)
+        self._frequencies, self._counts = Fixed(joined), tuple(map(len, groups))
+
+    def _summed(self, values: Array) -> Array:
+        """Over the carriers of each output pair, which are on axis 1."""
+        return jnp.stack([part.sum(1) for part in jnp.split(values, np.cumsum(self._counts)[:-1], 1)], 1)
+
+    def _played(self, around: Surroundings) -> Pulse:
+        pulse = subdivided(played(self.control, around), self._oversample)
+        angles = midpoints(pulse.dt)[:, None] * jnp.asarray(self._frequencies.value, pulse.dt.dtype)[None]
+        i, q, cos, sin = pulse.u[:, ::2], pulse.u[:, 1::2], jnp.cos(angles), jnp.sin(angles)
+        waves = self._summed(jnp.stack([i * cos - q * sin, i * sin + q * cos], -1))
+        return Pulse(waves.reshape(len(waves), -1), pulse.n, pulse.dt)
+
+    def _region(self) -> Region:
+        inner, pulse = self.control._region(), as_pulse(self.control)
+        pinned, inner = pinned_entries(inner, pulse), inner.on(pulse.dt)
+        region = Region(n=inner.n, dt=inner.dt)
+        if inner.radii is not None:
+            low, high = map(self._summed, map(jnp.asarray, inner.radii))
+            return region._replace(radii=(jnp.where(np.equal(self._counts, 1)[None], low, 0), high))
+        if pinned is None:
+            return region
+        u, n = jnp.split(pinned, [pulse.u.shape[1]], 1)
+        still = self._summed(~(u[:, ::2] & u[:, 1::2])) == 0
+        return region._replace(held=jnp.concatenate([jnp.repeat(still, 2, 1), n], 1))
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        return None

@@ -1,0 +1,86 @@
+"""A control as the system sees it, after a function of each sample."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.control import Control, Scales, Surroundings, as_pulse, check_control, played
+from .._model.inputs import as_count
+from .._model.pulse import Pulse
+from .._model.region import Region
+from .._model.sampling import as_function, midpoints, tracing_function
+from ._bounds import between
+from ._limiter import pinned_entries
+from ._parametric import as_sample
+from ._wrappers import Wrapper, subdivided
+
+
+class Mapped(Wrapper):
+    """Any control, passed sample by sample through a function: a mixer, saturation or crosstalk.
+
+    The function may change the numbers of controls, so that one knob can set both a u and an n.
+
+    Args:
+        control: The control that is trained. Its bounds hold before the function.
+        function: `function(t, u, n)`, written with `jax.numpy`, for one number t and arrays (K,) and (B,). It
+            gives the `(u, n)` that the system sees, each a number, a vector or `None`. A negative n is
+            clipped at 0.
+        oversample: Fine segments for each of the control's own. t is the midpoint of a fine one.
+
+    Attributes:
+        control (Control): Call it for the samples before the function.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import ingrape as ig
+        >>> knob = ig.PiecewiseConstant([0.1, 3.0], duration=1.0)
+        >>> print(ig.controls.Mapped(knob, lambda t, u, n: (jnp.tanh(u), n))().u[:, 0].round(4))
+        [0.0997 0.9951]
+    """
+
+    _function: Callable[[Array, Array, Array], Any] = eqx.field(static=True)
+    _oversample: int = eqx.field(static=True)
+
+    def __init__(
+        self, control: Control, function: Callable[[Array, Array, Array], Any], *, oversample: int = 1
+    ) -> None:
+        self.control, self._function = check_control(control), as_function(function, "t, u and n")
+        self._oversample = as_count(oversample, "oversample")
+        jax.eval_shape(lambda: self._played(Surroundings()))
+
+    def _sample(self, t: Array, u: Array, n: Array) -> tuple[Array, Array]:
+        with tracing_function():
+            value = self._function(t, u, n)
+        if not isinstance(value, tuple) or len(value) != 2:
+            raise TypeError(
+                "`function` must return the tuple (u, n). To leave n alone, return it as it came."
+            )
+        return as_sample(*value, t.dtype)
+
+    def _played(self, around: Surroundings) -> Pulse:
+        pulse = subdivided(played(self.control, around), self._oversample)
+        u, n = jax.vmap(self._sample)(midpoints(pulse.dt), pulse.u, pulse.n)
+        return Pulse(u, between(n, 0, np.inf), pulse.dt)
+
+    def _region(self) -> Region:
+        """In a segment that has pinned values, what depends on those alone is pinned too."""
+        inner = self.control._region()
+        pulse = jax.lax.stop_gradient(subdivided(as_pulse(self.control), self._oversample))
+        if (pinned := pinned_entries(inner, pulse)) is None:
+            return Region()
+
+        def joined(samples: Array, t: Array) -> Array:
+            return jnp.concatenate(self._sample(t, *jnp.split(samples, [pulse.u.shape[1]])))
+
+        slopes = jax.vmap(jax.jacrev(joined))(jnp.concatenate([pulse.u, pulse.n], 1), midpoints(pulse.dt))
+        some = (pinned & ~pinned.all(0, keepdims=True)).any(1, keepdims=True)
+        held = some & ((slopes == 0) | pinned[:, None]).all(2)
+        return Region(held=held, dt=None if inner.dt is None else pulse.dt)
+
+    def _step_sizes(self, scales: Scales) -> Self | None:
+        return None

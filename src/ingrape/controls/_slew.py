@@ -1,0 +1,84 @@
+"""A control whose drives cannot change faster than a given rate."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.control import Control, Surroundings, as_pulse, check_control, played
+from .._model.fixed import Fixed
+from .._model.inputs import ArrayInput, as_positive
+from .._model.pulse import Pulse
+from .._model.region import Region
+from .._support.arrays import Unchecked, is_traced, module_of
+from ._frozen import Frozen, frozen_entries
+from ._limiter import length, pinned_at, pinning, within
+from ._piecewise import PiecewiseConstant
+from ._polar import Polar
+from ._wrappers import FreeDuration, Wrapper
+
+
+def _as_rate(rate: ArrayInput, drives: int) -> Unchecked:
+    if not drives:
+        raise ValueError("`control` has no drive u to limit: the slew `rate` does not apply to n.")
+    open_ended = np.False_ if is_traced(rate) else np.asarray(rate, object) == np.inf
+    rate = as_positive(np.where(open_ended, 1, rate) if np.any(open_ended) else rate, "rate")
+    if rate.shape not in ((), (drives,)):
+        raise ValueError(f"`rate` must be a number or have shape ({drives},), but has shape {rate.shape}.")
+    xp = module_of(rate)
+    return xp.broadcast_to(xp.where(open_ended, np.inf, rate), (drives,))
+
+
+class SlewLimited(Wrapper):
+    """Any control, with a limit on how fast each drive changes between the segments' midpoints.
+
+        |u_k(t′) − u_k(t)| ≤ rate_k·(t′ − t)
+
+    A pulse that keeps to the limit passes unchanged. Any other is followed as fast as the limit allows, and
+    left early enough to meet the bounds and pinned values ahead. For a `Polar` the limit is on the length of
+    each pair's change, so that it does not depend on the phase. To limit the rise from 0, pin the ends.
+
+    Args:
+        control: The control. Its bounds, pinned values and frozen samples still hold.
+        rate: The most change in a unit of time: a number, or (K,) with `inf` for a drive that has no limit.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> square = ig.PiecewiseConstant([9] * 6, duration=6.0, u_bounds=(0, [0, 3, 3, 3, 3, 0]))
+        >>> print(ig.controls.SlewLimited(square, rate=1.0)().u[:, 0])
+        [0. 1. 2. 2. 1. 0.]
+    """
+
+    _rate: Fixed[Unchecked]
+
+    def __init__(self, control: Control, rate: ArrayInput) -> None:
+        self.control = check_control(control)
+        with jax.ensure_compile_time_eval():  # concrete bounds that cannot be met are refused now
+            self._rate = Fixed(_as_rate(rate, as_pulse(control).u.shape[1]))
+            self._played(Surroundings())
+
+    def _rates(self) -> Float[Array, " K"]:
+        own, inner = jnp.asarray(self._rate.value), self.control._region().rate
+        return own if inner is None else jnp.minimum(own, inner.astype(own.dtype))
+
+    def _region(self) -> Region:
+        return self.control._region()._replace(rate=self._rates())
+
+    def _played(self, around: Surroundings) -> Pulse:
+        pulse = played(self.control, around)
+        region = pinning(self._region().on(pulse.dt), pulse)
+        if has_samples(self.control) and (frozen := frozen_entries(self.control, around)) is not None:
+            frozen = frozen.reshape(len(frozen), -1)
+            if region.radii is None:
+                region = region._replace(u=pinned_at(region.u, frozen, pulse.u))
+            else:
+                sizes = length(pulse.u.reshape(len(frozen), -1, 2))
+                region = region._replace(radii=pinned_at(region.radii, frozen, sizes))
+        return within(region, pulse)
+
+
+def has_samples(control: Control) -> bool:
+    """Whether the parameters are the samples themselves, with nothing in between that reshapes them."""
+    while type(control) in (Frozen, FreeDuration, SlewLimited):
+        control = control.control  # pyright: ignore[reportAttributeAccessIssue]
+    return type(control) in (PiecewiseConstant, Polar)
