@@ -103,6 +103,13 @@ class Control(eqx.Module):
         """The same pulse, in the parameters that are easiest to optimise."""
         return self
 
+    def _can_turn(self) -> bool:
+        return False
+
+    def _turned(self) -> Self:
+        """The same pulse in other parameters with the same bounds, to try where a descent has ended."""
+        return self
+
     def _settled(self) -> Self:
         """For a stand-in, what `settled` does to the control that it stands for."""
         return self

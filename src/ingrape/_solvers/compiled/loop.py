@@ -18,6 +18,7 @@ from .units import COHERENT_GROUPS, Units
 
 RUNNING = 0
 _TINY = 0.03
+_LONGEST_LEG = 100  # turns, while a bound holds
 
 
 class Run(NamedTuple):
@@ -37,6 +38,15 @@ class Run(NamedTuple):
     """Of the loss at `x`."""
 
 
+class Leg(NamedTuple):
+    """The part of a search since the control last changed its parameters for others of the same pulse."""
+
+    first_value: Float[Array, ""]
+    turns: Int[Array, ""]
+    count: Int[Array, ""]
+    """Of the legs before it."""
+
+
 class Search(NamedTuple):
     """The state of one stage. All zeros is a stage that has not begun."""
 
@@ -46,6 +56,7 @@ class Search(NamedTuple):
     rejected: Int[Array, ""]
     """Trials since the last accepted one."""
     units: Units
+    leg: Leg | None = None
 
 
 class Log(NamedTuple):
@@ -65,9 +76,8 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
             if method.least_squares and shapes.residuals is not None:
                 rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
-            return Search(
-                point, method.start(x, landscape), count, count, Units(x, landscape.box.groups, flag)
-            )
+            units, leg = Units(x, landscape.box.groups, flag), Leg(x[0], count, count) if task.can_turn() else None
+            return Search(point, method.start(x, landscape), count, count, units, leg)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
         return run, tuple(map(search, task.stages(shapes)))
@@ -109,13 +119,18 @@ def advance(
     def turn(carry: tuple[Run, Search, Log, Array]) -> tuple[Run, Search, Log, Array]:
         run, search, log, count = carry
         active, first, point = is_active(run), search.turns == 0, search.point
-        judged, propose = active & ~first, partial(method.propose, point, search.memory, landscape)
+        leg = search.leg
+        anew = first if leg is None else leg.turns == 0
+        judged, propose = active & ~anew, partial(method.propose, point, search.memory, landscape)
         # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
         x, memory = propose() if method.scale_free else fill_where(judged, propose, (point.x, search.memory))
         if method.scale_free and stage == 0:
             wanted, kicked = _kick(point, box, units.faint)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        trial, terms = task.point(task.settled(jnp.where(judged, x, origin)), method)
+        start = origin if leg is None else jnp.where(first, origin, run.x)
+        trial, terms = task.point(task.settled(jnp.where(judged, x, start)), method)
+        if leg is not None:  # it is the same pulse, and rounding must not show in the history
+            trial = trial._replace(value=jnp.where(anew & ~first, run.value, trial.value))
         verdict = method.judge(point, trial, memory, landscape)
         stepped = judged & verdict.accepted
         evaluations = (
@@ -123,9 +138,9 @@ def advance(
         )
         rejected = jnp.where(stepped, 0, search.rejected + judged.astype(jnp.int32))
         stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
-        point = select(stepped | (active & first), trial, point)
+        point = select(stepped | (active & anew), trial, point)
         memory = select(judged, verdict.memory, search.memory)
-        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units)
+        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units, leg)
 
         recorded = stepped | (active & ~run.begun)
         log = Log(log.values.at[log.filled].set(point.value), log.filled + recorded.astype(jnp.int32))
@@ -141,11 +156,20 @@ def advance(
             & last
             & (slope <= eps ** (1 / 3) * (jnp.maximum(steepest, size) if method.scale_free else steepest))
         )
+        stationary = jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
+        goes_on = turning = jnp.array(False)
+        if leg is not None and last:
+            first_value = jnp.where(anew, point.value, leg.first_value)
+            goes_on = (leg.count == 0) | (first_value - point.value > eps**0.5 * size)
+            bound = jnp.any(box.blocked(point.x, point.grad))
+            turning = active & ((goes_on & (stationary | stuck)) | (bound & (leg.turns >= _LONGEST_LEG)))
+            leg = leg._replace(first_value=first_value)
+            stationary |= stuck & bound  # at a corner of the limits, the gradient need not vanish
         endings = {
             Status.nonfinite: ~point.finite | (stuck & last & ~trial.finite),
             Status.reached_tol: reached(point.value),
-            Status.stationary: jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0)),
-            Status.stalled: stuck & last,
+            Status.stationary: stationary & ~goes_on,
+            Status.stalled: stuck & last & ~goes_on,
             Status.max_steps: steps >= task.stopping.max_steps,
         }
         status = jnp.int32(RUNNING)
@@ -153,6 +177,13 @@ def advance(
             status = jnp.where(holds, int(ending), status)
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
         x, value, terms = select(better | first, (point.x, point.value, terms), (run.x, run.value, run.terms))
+        if leg is not None:
+            leg = leg._replace(turns=leg.turns + active.astype(jnp.int32))
+            afresh = search._replace(
+                memory=method.start(x, landscape), rejected=0 * rejected, leg=Leg(value, 0 * leg.turns, leg.count + 1)
+            )
+            search = select(turning, afresh, search._replace(leg=leg))
+            x = fill_where(turning, partial(task.turned, x), x) if last else x
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
         run = select(
             active,

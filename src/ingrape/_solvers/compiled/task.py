@@ -14,7 +14,7 @@ from ..._model.pulse import Pulse
 from ..._model.resolution import coarseness
 from ..._problems.base import SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._support.recording import Recording
-from ...controls._sliding import settled, sliding
+from ...controls._sliding import has_slew_limit, settled, sliding
 from ..methods.evaluation import Terms, with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -124,6 +124,13 @@ class Task(NamedTuple):
         control = (space := self._space()).unravel(x)
         moved = settled(control)._settled()
         return x if moved is control else space.box().clip(space.ravel(moved))
+
+    def can_turn(self) -> bool:
+        return self._scale_free and (has_slew_limit(self.control) or self.control._can_turn())
+
+    def turned(self, x: Vector) -> Vector:
+        space = self._space()
+        return space.box().clip(space.ravel(space.unravel(x)._turned()))
 
     def _space(self) -> Space:
         return Space(self.working_control())

@@ -88,6 +88,8 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
     The guess alone would not do: there w has no effect on n = w² near 0, nor has a phase on a weak pulse.
     """
     x = box.clip(space.ravel(space.tree))
+    if space.tree._can_turn():  # its places are measured in the middle, where no window has closed
+        x = jnp.where((box.low == -1) & (box.high == 1), 0, x)
     start, owners = as_pulse(space.unravel(x)), _groups_of(scales)
     groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
     noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)

@@ -30,6 +30,7 @@ class _Code(NamedTuple):
     limits: Recording
     step_sizes: Recording
     settled: Recording | None
+    turned: Recording | None
     original: "tuple[Recording, Recording] | None"
     """If these are not the user's own parameters: a function that gives those, and their pulse."""
 
@@ -56,6 +57,13 @@ class _RecordedControl(Control):
         settle = self.code.value.settled
         return self if settle is None else self._holding(settle(self.parameters))
 
+    def _can_turn(self) -> bool:
+        return self.code.raw.turned is not None
+
+    def _turned(self) -> Self:
+        turn = self.code.value.turned
+        return self if turn is None else self._holding(turn(self.parameters))
+
     def _like(self, original: Any) -> Self:
         if (code := self.code.value).original is None:
             return self
@@ -76,6 +84,9 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
     def limits(control: Control) -> list[list[Array]]:
         return list(map(parameters_of, checked_bounds(control)))
 
+    def rewriting(rewrite: Callable[[Control], Control]) -> Recording:
+        return of_parameters(lambda control: parameters_of(rewrite(control)), working, differentiated=False)
+
     pulse = of_parameters(as_pulse, working)
     u, n, dt = jax.tree.leaves(pulse.shapes)
     scales = Scales._make(jax.ShapeDtypeStruct(x.shape[1:], dt.dtype) for x in (u, n, dt))
@@ -87,9 +98,8 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
         pulse,
         of_parameters(limits, working, differentiated=False),
         of_parameters(step_sizes, working, scales, differentiated=False),
-        of_parameters(lambda control: parameters_of(settled(control)), working, differentiated=False)
-        if has_slew_limit(working)
-        else None,
+        rewriting(settled) if has_slew_limit(working) else None,
+        rewriting(lambda control: control._turned()) if working._can_turn() else None,
         back,
     )
     return _RecordedControl(parameters_of(working), Fixed.exposed(code))
