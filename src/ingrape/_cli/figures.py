@@ -27,9 +27,9 @@ def save_figure(path: Path, figure: Figure) -> None:
 
 
 def _shown_states(problem: EvolutionProblem) -> tuple[Any, Any]:
-    """The initial states to follow, and their targets. For a gate it is its first level."""
+    """The initial states to follow, and their targets. For a gate it is the first of its subspace."""
     if not isinstance(problem, Problem):
-        return np.eye(1, problem.system.dimension, problem.subspace[0])[0], None  # pyright: ignore[reportAttributeAccessIssue]
+        return np.asarray(problem._initial_kets())[0], None
     if problem.system.dimension > 2:
         return problem.initial, None
     target = getattr(problem.objective, "target", None)

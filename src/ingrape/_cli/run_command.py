@@ -18,6 +18,7 @@ from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Interrupted, Result, Status
 from .._support.archive import read_archive, require_writable, write_text
 from .._support.text import counted
+from .gate_reports import echo_gate, gate_entries
 from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
@@ -118,18 +119,18 @@ def _write(file: ProblemFile, result: Result, out: Path) -> dict[str, Any]:
     else:
         (out / "summary.csv").unlink(missing_ok=True)  # left by an overwritten sweep
     save_pulse(out / "pulse.csv", best.pulse)
+    place = {name: index[lane] for name, index in file.axes.indices().items()} if columns else {}
+    posed, _ = file.build(file.axes.at(place))
+    if np.isfinite(best.value):
+        summary |= gate_entries(posed, file.members.values, best.pulse)
     text = as_json_text(summary)
     write_text(out / "summary.json", text + "\n")
 
     from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
 
-    posed, _ = file.build(
-        None
-        if lane is None
-        else file.axes.at({name: index[lane] for name, index in file.axes.indices().items()})
-    )
+    members = posed._members()
     with as_solver():  # in which the engine has been traced already
-        draw_run(out / "figure.png", posed, best, result, columns)
+        draw_run(out / "figure.png", members[len(members) // 2], best, result, columns)
     return json.loads(text)
 
 
@@ -152,6 +153,7 @@ def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
                 + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())
                 + "."
             )
+        echo_gate(summary)
         click.echo(f"Stopped with status {summary['status']}. {summary['message']}")
         click.echo(f"Files in {out}: {', '.join(summary['files'])}.")
         if (out / _CHECKPOINT).exists():

@@ -15,6 +15,7 @@ from .._model.pure import kets_of
 from .._model.states import to_bloch
 from .._problems.transfer import Problem
 from .._support.text import counted
+from .gate_reports import echo_gate, gate_entries
 from .runtime import DONE, as_json_text, configure_jax
 
 _LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
@@ -40,7 +41,9 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
     posed, _ = file.build()
     try:
         terms = {name: float(term) for name, term in posed.terms(samples).items()}
-        name, final = _outcome(posed, samples)
+        members = posed._members()
+        name, final = _outcome(members[len(members) // 2], samples)
+        gate = gate_entries(posed, file.members.values, samples)
     except ValueError as error:
         raise FileError(f"{pulse}: does not suit {problem}: {error}") from error
     if file.axes.values:
@@ -50,6 +53,7 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
         "terms": terms,
         "segments": len(samples.dt),
         "duration": samples.duration,
+        **gate,
     }
     summary[name] = {"real": np.real(final), "imag": np.imag(final)}
     if final.shape[-1] == 2:
@@ -61,6 +65,8 @@ def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
             f"Loss {summary['value']:.10g} after {counted(len(samples.dt), 'segment')}, "
             f"at time {samples.duration:.10g}."
         )
-        subject = f"The {name.replace('_', ' ')} {'are' if name == 'final_kets' else 'is'}"
+        echo_gate(summary)
+        whose = "The middle member's" if len(members) > 1 else "The"
+        subject = f"{whose} {name.replace('_', ' ')} {'are' if name == 'final_kets' else 'is'}"
         click.echo(f"{subject}\n{np.array2string(final, precision=6, suppress_small=True)}")
     return DONE

@@ -11,14 +11,61 @@ from .. import controls
 from .._model.control import Control, check_controls
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
-from .._support.text import suggestion
+from .._support.text import counted, suggestion
+from ..controls._bounds import as_bounds
 from ..controls._grid import Grid
+from ..controls._limiter import angle, length
 from .pulses import load_pulse
 from .reading import MOST_SEGMENTS
 from .schema import ControlTable, as_word
 from .values import Source
 
 _WORDS = ("paper", "random", "zero")
+
+
+def _count_drives(table: ControlTable, system: AbstractSystem) -> int:
+    """Of the control that is trained, which has a pair for each carrier."""
+    drives = system.num_drives
+    if table.carriers is None:
+        if table.kind == "polar" and (drives % 2 or not drives):
+            raise ValueError(f'kind = "polar" needs the drives in pairs (I, Q), but the system has {drives}.')
+        return drives
+    if table.kind == "neural":
+        raise ValueError(
+            "'carriers' does not apply to kind = \"neural\", whose outputs are the system's drives."
+        )
+    if drives != 2 * len(table.carriers):
+        raise ValueError(
+            f"'carriers' needs one list of frequencies for each pair of drives (I, Q), but has {len(table.carriers)} "
+            f"for {counted(drives, 'drive')}."
+        )
+    return 2 * sum(map(len, table.carriers))
+
+
+def _real(value: Any, name: str) -> np.ndarray:
+    entries = np.asarray(value, object)
+    if any(type(entry) not in (int, float) for entry in entries.flat):
+        raise ValueError(f"'{name}' must be a number or a list of numbers, but is {value!r:.40}.")
+    return entries.astype(float)
+
+
+def _read_ends(table: ControlTable, drives: int) -> np.ndarray:
+    """The first and the last row."""
+    if not drives:
+        raise ValueError("would have no effect: the system has no drive.")
+    ends = _real(table.ends, "ends")
+    if ends.shape not in ((), (2, drives)) or not np.isfinite(ends).all():
+        raise ValueError(
+            f"must be one finite number, such as 0, or the first and the last row of u, each of {counted(drives, 'number')}."
+        )
+    if table.kind == "polar" and ends.any():
+        raise ValueError('must be 0 for kind = "polar", whose phase has no bounds.')
+    return np.zeros(()) if table.kind == "polar" else ends
+
+
+def _polar(u: Any, n: Any, **options: Any) -> Control:
+    pairs = jnp.reshape(u, (len(u), -1, 2))
+    return controls.Polar(length(pairs), angle(pairs), n=n, **options)
 
 
 class Guesses:
@@ -30,6 +77,8 @@ class Guesses:
         self._table, given = table, table.model_fields_set
         self._kind = "random" if random_starts or table.kind == "neural" else as_word(table.guess or "paper")
         self._pulse: Pulse | None = None
+        with source.at("control"):
+            self._drives = _count_drives(table, system)
         with source.at("control.guess"):
             if random_starts and as_word(table.guess or "random") != "random":
                 raise ValueError("cannot be used with sweep.starts, whose guesses are random.")
@@ -42,7 +91,8 @@ class Guesses:
             ),
             "u_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "n_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
-            "oversample": (table.bandwidth is None, "it needs 'bandwidth'"),
+            "oversample": (not self._is_oversampled(), "it needs 'bandwidth' or 'carriers'"),
+            "u_bounds": (table.kind == "polar", "a polar control has 'amplitude_bounds'"),
         }
         for key, (unused, reason) in idle.items():
             with source.at(f"control.{key}"):
@@ -50,8 +100,13 @@ class Guesses:
                     raise ValueError(f"would have no effect: {reason}.")
         with source.at("control"):
             self.edges = self._read_edges()
-            if table.bandwidth is not None and (len(self.edges) - 1) * table.oversample > MOST_SEGMENTS:
+            if self._is_oversampled() and (len(self.edges) - 1) * table.oversample > MOST_SEGMENTS:
                 raise ValueError(f"segments × oversample is past the limit of {MOST_SEGMENTS:,}.")
+        with source.at("control.ends"):
+            self._ends = None if table.ends is None else _read_ends(table, self._drives)
+
+    def _is_oversampled(self) -> bool:
+        return self._table.bandwidth is not None or self._table.carriers is not None
 
     def _read_pulse(self, source: Source, system: AbstractSystem) -> Pulse:
         name = self._table.guess or ""
@@ -59,8 +114,8 @@ class Guesses:
             raise ValueError(
                 f"'{name}' is neither a known guess nor a pulse file. {suggestion(name, _WORDS)}"
             )
-        if self._table.kind != "piecewise":
-            raise ValueError('a pulse file can only start kind = "piecewise".')
+        if self._table.kind not in ("piecewise", "polar") or self._table.carriers is not None:
+            raise ValueError('a pulse file can only start kind = "piecewise" or "polar", without carriers.')
         pulse = load_pulse(source.locate(name))
         check_controls(system, pulse)
         return pulse
@@ -104,17 +159,34 @@ class Guesses:
         n = np.outer(np.exp(-8 * (fractions - 0.5) ** 2), np.ones(baths))
         return (u, n) if self._kind == "paper" else (0 * u, 0 * n)
 
+    def _bounds(self) -> dict[str, Any]:
+        name, columns = (
+            ("amplitude_bounds", self._drives // 2)
+            if self._table.kind == "polar"
+            else ("u_bounds", self._drives)
+        )
+        bounds, segments = getattr(self._table, name), len(self.edges) - 1
+        if self._ends is None:
+            return {name: bounds}
+        sides = as_bounds(bounds, name, columns, segments=segments).raw
+        low, high = (np.broadcast_to(side, (segments, columns)).copy() for side in sides)
+        if segments < 3:
+            raise ValueError("'ends' pins the first and the last segment, so there must be at least three.")
+        if self._table.kind != "polar" and np.any((self._ends < low[[0, -1]]) | (self._ends > high[[0, -1]])):
+            raise ValueError("'ends' must lie within 'u_bounds'.")
+        low[[0, -1]] = high[[0, -1]] = self._ends
+        return {name: (low, high)}
+
     def _bare(self, system: Any, duration: Any, key: Array) -> Control:
         table, edges = self._table, self.edges - self.edges[0]
-        options: dict[str, Any] = {"u_bounds": table.u_bounds, "n_bounds": table.n_bounds}
+        options: dict[str, Any] = {"n_bounds": table.n_bounds} | self._bounds()
         if table.times is None and self._pulse is None:
             options["duration"] = edges[-1] if duration is None else duration
         else:
             options["times"] = edges if duration is None else edges * (duration / edges[-1])
         if self._pulse is not None:
-            return controls.PiecewiseConstant(
-                *(x if x.size else None for x in (self._pulse.u, self._pulse.n)), **options
-            )
+            u, n = (x if x.size else None for x in (self._pulse.u, self._pulse.n))
+            return (_polar if table.kind == "polar" else controls.PiecewiseConstant)(u, n, **options)
         segments = len(edges) - 1
         if table.kind == "neural":
             sizes = {"width": table.width, "depth": table.depth, "segments": segments}
@@ -125,7 +197,7 @@ class Guesses:
         smooth = table.kind in ("fourier", "spline")
         fractions = (np.arange(table.terms) + 0.25) / table.terms if smooth else edges[:-1] / edges[-1]
         columns = 1 if table.kind == "thermal" else len(table.centres) or system.num_baths
-        u, n = self._samples(fractions, system.num_drives, columns, key)
+        u, n = self._samples(fractions, self._drives, columns, key)
         u = table.u_scale * u if system.num_drives else None
         if table.kind == "thermal":
             temperature = table.temperature * (2 * n[:, 0] if self._kind == "random" else np.ones(segments))
@@ -133,6 +205,8 @@ class Guesses:
                 system, u, temperature=temperature, temperature_bounds=table.temperature_bounds, **options
             )
         n = table.n_scale * n if columns else None
+        if table.kind == "polar":
+            return _polar(u, n, **options)
         if table.kind == "spectral":
             return controls.Spectral(
                 system, u, heights=n, centres=table.centres, widths=table.widths, beta=table.beta, **options
@@ -168,6 +242,11 @@ class Guesses:
             )
         if table.duration_bounds is not None:
             control = controls.FreeDuration(control, bounds=table.duration_bounds)
+        if table.slew_rate is not None:
+            control = controls.SlewLimited(control, _real(table.slew_rate, "slew_rate"))
         if table.bandwidth is not None:
             control = controls.Filtered(control, table.bandwidth, oversample=table.oversample)
+        if table.carriers is not None:
+            oversample = table.oversample if table.bandwidth is None else 1
+            control = controls.Carriers(control, table.carriers, oversample=oversample)
         return control

@@ -14,11 +14,15 @@ from .._engines.choice import check_engine, check_memory
 from .._model.control import Control
 from .._model.levels import NLevel, Qubit
 from .._model.systems import AbstractSystem, System
+from .._problems.base import AbstractProblem
+from .._problems.ensemble import Ensemble
 from .._problems.evolving import EvolutionProblem
+from .._problems.gate_inputs import as_subspace
 from .._problems.gates import GateProblem
 from .._problems.objectives import Distance, Expectation, Infidelity
 from .._problems.transfer import Problem
 from .._solvers.drivers.optimizers import adaptive_descent, gauss_newton, quasi_newton
+from .ensembles import Members, combined
 from .guesses import Guesses
 from .matrices import check_levels
 from .reading import LARGEST_PROBLEM_FILE, read_text
@@ -65,6 +69,8 @@ class ProblemFile:
         with self.source.at("problem.engine"):
             check_engine(document.problem.engine, system)
         self._levels = system.dimension
+        self._subspace = self._read_subspace()
+        self.members = Members(self.source, document, self._levels)
         self.axes = Axes(self.source, document, self._read_state, self._read_target)
         self._states = self._read_states()
         self._penalties = [self._read_penalty(index, table) for index, table in enumerate(document.penalties)]
@@ -114,6 +120,11 @@ class ProblemFile:
             name: jax.tree.map(lambda x, name=name: x * factors[name], value)
             for name, value in arguments.items()
         }
+        if "detuning" in lane:
+            scaled["hamiltonian"] = [
+                scaled["hamiltonian"],
+                [self.members.detuning_operator, lane["detuning"]],
+            ]
         return {"qubit": Qubit, "nlevel": NLevel, "general": System}[self.document.system.kind](**scaled)
 
     def _read_state(self, value: Any) -> np.ndarray:
@@ -123,8 +134,14 @@ class ProblemFile:
         table = self.document.problem
         if table.objective != "gate":
             return self.source.state(value, "target", self._levels)
-        gate = self.source.operator(value, len(table.subspace) if table.subspace else self._levels)
-        return np.asarray(GateProblem(self._system({}), gate, subspace=table.subspace).target)
+        gate = self.source.operator(value, self._levels if self._subspace is None else len(self._subspace))
+        return np.asarray(GateProblem(self._system({}), gate, subspace=self._subspace).target)
+
+    def _read_subspace(self) -> Any:
+        if (value := self.document.problem.subspace) is None:
+            return None
+        with self.source.at("problem.subspace"):
+            return as_subspace(self.source.subspace(value, self._levels), self._levels)
 
     def _read_states(self) -> dict[str, Any]:
         table, states = self.document.problem, {}
@@ -181,27 +198,32 @@ class ProblemFile:
             return optax.lbfgs(memory_size=table.memory)
         return (optax.adam if table.method == "adam" else optax.sgd)(table.learning_rate)
 
-    def build(self, lane: dict[str, Any] | None = None) -> tuple[EvolutionProblem, Control]:
-        """`lane` holds one value from each of the sweep's axes."""
-        lane, table = lane or {}, self.document.problem
+    def _problem(self, lane: dict[str, Any]) -> EvolutionProblem:
+        table, system = self.document.problem, self._system(lane)
         states = {key: lane.get(key, value) for key, value in self._states.items()}
         options: dict[str, Any] = {"penalties": self._penalties, "engine": table.engine}
-        system = self._system(lane)
         with self.source.at("problem"):
             if table.objective == "gate":
-                problem = GateProblem(
-                    system, states["target"], subspace=table.subspace, measure=table.measure, **options
-                )
+                options |= {
+                    "subspace": self._subspace,
+                    "free_phases": table.free_phases,
+                    "measure": table.measure,
+                }
+                problem = GateProblem(system, states["target"], **options)
             elif table.objective == "expectation":
-                problem = Problem(
-                    system,
-                    states["initial"],
-                    Expectation(states["observable"], maximize=table.maximize),
-                    **options,
-                )
+                objective = Expectation(states["observable"], maximize=table.maximize)
+                problem = Problem(system, states["initial"], objective, **options)
             else:
                 objective = (Distance if table.objective == "distance" else Infidelity)(states["target"])
                 problem = Problem(system, states["initial"], objective, **options)
             check_memory(problem._engines()[0], len(self._guesses.edges) - 1, np.dtype(float))
+        return problem
+
+    def build(self, lane: dict[str, Any] | None = None) -> tuple[AbstractProblem, Control]:
+        """`lane` holds one value from each of the sweep's axes."""
+        lane, table = lane or {}, self.document.ensemble
+        members = [self._problem(combined(lane, member)) for member in self.members.values]
+        with self.source.at("ensemble"):
+            problem = members[0] if table is None else Ensemble(members, table.weights, power=table.power)
         with self.source.at("control"):
-            return problem, self._guesses.build(system, lane.get("duration"), self.axes.key(lane))
+            return problem, self._guesses.build(members[0].system, lane.get("duration"), self.axes.key(lane))

@@ -72,9 +72,9 @@ class SystemTable(Table):
 
 
 class ControlTable(Table):
-    kind: Annotated[Literal["piecewise", "fourier", "spline", "neural", "thermal", "spectral"], Word] = (
-        "piecewise"
-    )
+    kind: Annotated[
+        Literal["piecewise", "fourier", "spline", "neural", "thermal", "spectral", "polar"], Word
+    ] = "piecewise"
     duration: Positive | None = None
     segments: Annotated[Whole, Field(ge=1, le=MOST_SEGMENTS)] | None = None
     times: Annotated[list[Number], Field(max_length=MOST_SEGMENTS + 1)] | None = None
@@ -95,6 +95,10 @@ class ControlTable(Table):
     bandwidth: Positive | None = None
     oversample: Annotated[Whole, Field(ge=1)] = 4
     duration_bounds: list[Any] | None = None
+    amplitude_bounds: list[Any] | None = None
+    ends: Any = None
+    slew_rate: Any = None
+    carriers: Annotated[list[Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = None
     freeze: list[Annotated[str, Word]] = []
 
     needs = {"thermal": ("temperature",), "spectral": ("centres", "widths")}
@@ -105,6 +109,7 @@ class ControlTable(Table):
         "neural": ("n_scale", "width", "depth"),
         "thermal": ("guess", "temperature_bounds"),
         "spectral": ("guess", "n_scale", "beta"),
+        "polar": ("guess", "n_scale", "amplitude_bounds"),
     }
 
 
@@ -114,7 +119,8 @@ class ProblemTable(Table):
     target: Any = None
     observable: Any = None
     maximize: bool = True
-    subspace: list[Whole] | None = None
+    subspace: Any = None
+    free_phases: Annotated[list[Annotated[Whole, Field(ge=1)]], Field(min_length=1)] | None = None
     measure: Annotated[Literal["infidelity", "distance"], Word] = "infidelity"
     engine: Annotated[str, Word] = "auto"
 
@@ -124,7 +130,7 @@ class ProblemTable(Table):
         "distance": ("initial", "target"),
         "infidelity": ("initial", "target"),
         "expectation": ("initial", "maximize"),
-        "gate": ("subspace", "measure"),
+        "gate": ("subspace", "free_phases", "measure"),
     }
 
 
@@ -179,11 +185,25 @@ class SweepTable(Table):
     seed: Whole = 0
 
 
+class EnsembleTable(Table):
+    omega: Any = None
+    mu: Any = None
+    gamma: Any = None
+    hamiltonian_scale: Any = None
+    drive_scale: Any = None
+    rate_scale: Any = None
+    detuning: Any = None
+    detuning_operator: Any = None
+    weights: list[NonNegative] | None = None
+    power: Annotated[float, Field(gt=0)] = 1
+
+
 class Document(Table):
     system: SystemTable
     control: ControlTable
     problem: ProblemTable
     penalties: list[PenaltyTable] = []
+    ensemble: EnsembleTable | None = None
     optimizer: OptimizerTable = OptimizerTable()
     sweep: SweepTable | None = None
 

@@ -30,6 +30,16 @@ def _numbers(value: Any) -> np.ndarray:
     return np.linspace(table.start, table.stop, table.count)
 
 
+def read_numbers(name: str, value: Any, kind: str) -> np.ndarray:
+    """One axis of numbers, for a system of this kind."""
+    if name in ("omega", "mu", "gamma") and kind != "qubit":
+        raise ValueError("is a qubit's parameter. Use hamiltonian_scale, drive_scale or rate_scale.")
+    check = {"gamma": as_nonnegative, "rate_scale": as_nonnegative, "duration": as_positive}.get(name)
+    if not len(values := _numbers(value)):
+        raise ValueError("must list at least one value.")
+    return values if check is None else check(values, name)
+
+
 class Axes:
     """Every combination of the axes' values is a lane, and the last axis changes fastest."""
 
@@ -49,10 +59,6 @@ class Axes:
             if value is None or name in ("seed", "starts"):
                 continue
             with source.at(f"sweep.{name}"):
-                if name in ("omega", "mu", "gamma") and document.system.kind != "qubit":
-                    raise ValueError(
-                        "is a qubit's parameter. Use hamiltonian_scale, drive_scale or rate_scale."
-                    )
                 if (name, objective) in (("initial", "gate"), ("target", "expectation")):
                     raise ValueError(f'does not apply to objective = "{objective}".')
                 if name in _COUNTED:
@@ -60,14 +66,7 @@ class Axes:
                         alike([(read_state if name == "initial" else read_target)(entry) for entry in value])
                     )
                 else:
-                    check = {
-                        "gamma": as_nonnegative,
-                        "rate_scale": as_nonnegative,
-                        "duration": as_positive,
-                    }.get(name)
-                    self.values[name] = _numbers(value) if check is None else check(_numbers(value), name)
-                if not len(self.values[name]):
-                    raise ValueError("must list at least one value.")
+                    self.values[name] = read_numbers(name, value, document.system.kind)
         with source.at("sweep"):
             if table.starts is not None:
                 self.values["start"] = np.arange(table.starts)

@@ -77,6 +77,12 @@ def _one_of(table: Any, forms: tuple[str, ...], others: tuple[str, ...] = ()) ->
     return given[0]
 
 
+def _level(number: Any, size: int) -> np.ndarray:
+    if isinstance(number, bool) or number not in range(size):
+        raise ValueError(f"'level' must be a whole number from 0 to {size - 1}, but is {number!r}.")
+    return np.eye(1, size, int(number))[0]
+
+
 class Source:
     """A problem file, and the other files that it names."""
 
@@ -165,6 +171,34 @@ class Source:
             total = total + term
         return total
 
+    def subspace(self, value: Any, size: int) -> Any:
+        """Level numbers, or kets as the rows of an array."""
+        if isinstance(value, str):
+            return self._array(value)
+        if not isinstance(value, list) or not value:
+            raise ValueError(
+                f"must list level numbers or kets, or name a .npy file of kets, but is {value!r:.40}."
+            )
+        if any(isinstance(entry, list | dict) for entry in value):
+            return [self._ket(entry, size) for entry in value]
+        if any(isinstance(entry, bool | str) for entry in value):
+            raise ValueError(f"level numbers must be whole numbers, but got {value!r:.40}.")
+        return value
+
+    def _ket(self, value: Any, size: int) -> np.ndarray:
+        table: Any = {"ket": value} if isinstance(value, list) else value
+        content = table[form := _one_of(table, ("ket", "level", "file"))]
+        ket = (
+            _level(content, size)
+            if form == "level"
+            else numbers(content, 1)
+            if form == "ket"
+            else self._array(content)
+        )
+        if ket.shape not in ((size,), (size, 1)):
+            raise ValueError(f"each ket must have {size} entries, but one has shape {ket.shape}.")
+        return ket.ravel()
+
     def state(self, value: Any, name: str, size: int) -> np.ndarray:
         """A density matrix, or a stack of them for a list of states. Kets of many levels are columns."""
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
@@ -172,14 +206,12 @@ class Source:
             return np.concatenate([state.reshape(-1, *state.shape[-2:]) for state in states])
         form = _one_of(value, ("bloch", "ket", "matrix", "populations", "level", "file"))
         content = cast(dict[str, Any], value)[form]
-        if form == "level" and (isinstance(content, bool) or content not in range(size)):
-            raise ValueError(f"'level' must be a whole number from 0 to {size - 1}, but is {content!r}.")
         readers = {
             "bloch": lambda: from_bloch(numbers(content, 1)),
             "ket": lambda: numbers(content, 1),
             "matrix": lambda: numbers(content, 2),
             "populations": lambda: self.operator({"diagonal": content}, size),
-            "level": lambda: np.eye(1, size, int(content))[0],
+            "level": lambda: _level(content, size),
             "file": lambda: self._array(content),
         }
         states = as_states(readers[form](), name, size, kets_above=LARGEST_ALWAYS_DENSE)

@@ -34,6 +34,8 @@ class Surroundings(NamedTuple):
     duration: Float[Array, ""] | None = None
     frozen: Any = None
     """A mask of the innermost control's entries of u, or of its amplitude, that a `Frozen` holds."""
+    unlimited: bool = False
+    """Whether to leave out slew limits."""
 
 
 class Control(eqx.Module):
@@ -102,6 +104,13 @@ class Control(eqx.Module):
     def _direct(self) -> Self:
         """The same pulse, in the parameters that are easiest to optimise."""
         return self
+
+    def _hides_samples(self) -> bool:
+        """Whether a slew limit can leave parameters without a gradient, whichever are chosen for it."""
+        return False
+
+    def _unlimited(self) -> Pulse:
+        return played(self, Surroundings(unlimited=True))
 
     def _can_turn(self) -> bool:
         return False

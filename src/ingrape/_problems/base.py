@@ -31,6 +31,10 @@ SUMS_OF_SQUARES = (
 )
 
 
+PULL = "_pull"
+"""The name of a term that a solver descends on, but that is no part of the loss."""
+
+
 class Evaluation(NamedTuple):
     terms: dict[str, Float[Array, ""]]
     residuals: Float[Array, " R"] | None

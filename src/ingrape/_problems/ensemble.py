@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced, safe_root
-from .base import AbstractProblem, Engines, Evaluation, is_plain_problem
+from .base import PULL, AbstractProblem, Engines, Evaluation, is_plain_problem
 from .evolving import EvolutionProblem
 
 
@@ -86,46 +86,59 @@ class Ensemble(AbstractProblem):
     def _unit(self) -> Any:
         return sum(self.weights[index] * problem._unit() for index, problem in enumerate(self.problems))
 
-    def _shares(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
-        """The loss's derivative in each member's, which by Euler's theorem also splits it among them."""
-        assert self._power is not None
-        power, counts = self._power.astype(losses.dtype), weights > 0
-        worst, place = power == np.inf, jnp.argmax(jnp.where(counts, losses, -np.inf))
+    def _checked(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
         rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self._unit(), losses.dtype)
-        negative = counts & (losses < -rounding) & ~worst & (power != 1)
+        negative = (weights > 0) & (losses < -rounding) & (self.power != np.inf) & (self.power != 1)
         expected = "with a `power` other than 1 or inf, each member's loss must not be negative"
-        weights = require(weights, negative, expected, losses)
-        # In units of the largest, so that no power overflows. A loss of 0 has no logarithm.
-        power, largest = jnp.where(worst, 1, power), jax.lax.stop_gradient(losses[place])
-        ratios = jnp.where(counts & (largest > 0), losses / jnp.where(largest > 0, largest, 1), 1)
-        positive = ratios > 0
-        logs = jnp.log(jnp.where(positive, ratios, 1))
-        mean = jnp.log(jnp.sum(weights * jnp.where(positive, jnp.exp(power * logs), 0))) / power
-        shares = weights * jnp.where(
-            positive, jnp.exp((power - 1) * (logs - mean)), (power == 1).astype(logs.dtype)
-        )
-        return jnp.where(worst, jax.nn.one_hot(place, len(losses), dtype=losses.dtype), shares)
+        return require(weights, negative, expected, losses)
 
-    def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation:
-        batches, weights = [], []
-        for indices, stack, shared in _stack_alike(self.problems, engines):
+    def _evaluate(
+        self, pulse: Pulse, engines: Engines, squares: bool = False, softer: Array | None = None
+    ) -> Evaluation:
+        """With a `softer` power, one more term turns the total into what that power would give."""
+        batches, indices = [], []
+        for own, stack, shared in _stack_alike(self.problems, engines):
             evaluate = eqx.filter_vmap(
                 lambda problem, shared=shared: problem._evaluate(pulse, shared, squares)
             )
             batches.append(evaluate(stack))
-            weights.append((self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype))
+            indices += own
+        shares = weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
+        terms, cuts = {}, np.cumsum([len(batch.total) for batch in batches])[:-1]
+        descended = shares
         if self._power is not None:
-            shares = self._shares(
-                jnp.concatenate(weights), jnp.concatenate([batch.total for batch in batches])
-            )
-            weights = jnp.split(shares, np.cumsum(list(map(len, weights)))[:-1])
-        terms, residuals = {}, []
-        for batch, own in zip(batches, weights, strict=True):
+            losses = jnp.concatenate([batch.total for batch in batches])
+            descended = shares = _shares(self._checked(weights, losses), losses, self._power)
+            if softer is not None:
+                descended = _shares(
+                    weights, losses, jnp.minimum(softer.astype(self._power.dtype), self._power)
+                )
+                terms[PULL] = jnp.sum((descended - shares) * losses)
+        for batch, own in zip(batches, jnp.split(shares, cuts), strict=True):
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(own * values)
-            if batch.residuals is not None:
-                residuals.append((safe_root(own)[:, None] * batch.residuals).ravel())
+        residuals = [
+            (safe_root(own)[:, None] * batch.residuals).ravel()
+            for batch, own in zip(batches, jnp.split(descended, cuts), strict=True)
+            if batch.residuals is not None
+        ]
         return Evaluation(terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None)
+
+
+def _shares(weights: Float[Array, " E"], losses: Float[Array, " E"], power: Array) -> Float[Array, " E"]:
+    """The loss's derivative in each member's, which by Euler's theorem also splits it among them."""
+    power, counts = power.astype(losses.dtype), weights > 0
+    worst, place = power == np.inf, jnp.argmax(jnp.where(counts, losses, -np.inf))
+    # In units of the largest, so that no power overflows. Below 0, the opposite power favours the worst.
+    largest = jax.lax.stop_gradient(losses[place])
+    ratios = jnp.where(counts & (largest != 0), losses / jnp.where(largest != 0, largest, 1), 1)
+    exponent, positive = jnp.where(worst | (power == 1), 1, jnp.where(largest < 0, -power, power)), ratios > 0
+    logs = jnp.log(jnp.where(positive, ratios, 1))
+    mean = jnp.log(jnp.sum(weights * jnp.where(positive, jnp.exp(exponent * logs), 0))) / exponent
+    shares = weights * jnp.where(positive, jnp.exp((exponent - 1) * (jnp.where(counts, logs - mean, 0))), 0)
+    return jnp.where(
+        worst, jax.nn.one_hot(place, len(losses), dtype=losses.dtype), jnp.where(power == 1, weights, shares)
+    )
 
 
 def _stack_alike(

@@ -127,4 +127,5 @@ class Filtered(Wrapper):
 
         n = passed(pulse.n, "n")
         filtered = Pulse(passed(pulse.u, "u"), jnp.where(n < 0, 0, n), step)
-        return within(pinning(self._region().on(pulse.dt), pulse).on(filtered.dt), filtered)
+        region = pinning(self._region().on(pulse.dt), pulse).on(filtered.dt)
+        return within(region._replace(rate=None) if around.unlimited else region, filtered)

@@ -146,6 +146,9 @@ class Frozen(Control):
     def _region(self) -> Region:
         return self.control._region()
 
+    def _hides_samples(self) -> bool:
+        return self._remainder._hides_samples()
+
     def _direct(self) -> Self:
         return self._around(self._remainder._direct())
 

@@ -64,8 +64,13 @@ class SlewLimited(Wrapper):
     def _region(self) -> Region:
         return self.control._region()._replace(rate=self._rates())
 
+    def _hides_samples(self) -> bool:
+        return not has_samples(self)
+
     def _played(self, around: Surroundings) -> Pulse:
         pulse = played(self.control, around)
+        if around.unlimited:
+            return pulse
         region = pinning(self._region().on(pulse.dt), pulse)
         if has_samples(self.control) and (frozen := frozen_entries(self.control, around)) is not None:
             frozen = frozen.reshape(len(frozen), -1)
@@ -80,5 +85,5 @@ class SlewLimited(Wrapper):
 def has_samples(control: Control) -> bool:
     """Whether the parameters are the samples themselves, with nothing in between that reshapes them."""
     while type(control) in (Frozen, FreeDuration, SlewLimited):
-        control = control.control  # pyright: ignore[reportAttributeAccessIssue]
+        control = control._remainder if isinstance(control, Frozen) else control.control  # pyright: ignore[reportAttributeAccessIssue]
     return type(control) in (PiecewiseConstant, Polar)

@@ -163,9 +163,21 @@ class _Sliding(Control):
         return as_pulse(self._decoded())
 
     def parameter_bounds(self) -> tuple[Self, Self]:
-        samples, copies, end = _samples_of(self.coded), self.coded.parameter_bounds(), jnp.ones_like(self.direction)
-        low, high = (type(self)(_holding(copies[k], samples.bounds(k)), (2 * k - 1) * 2 * end) for k in (0, 1))
+        samples, copies, end = (
+            _samples_of(self.coded),
+            self.coded.parameter_bounds(),
+            jnp.ones_like(self.direction),
+        )
+        low, high = (
+            type(self)(_holding(copies[k], samples.bounds(k)), (2 * k - 1) * 2 * end) for k in (0, 1)
+        )
         return low, high
+
+    def _hides_samples(self) -> bool:
+        return self.coded._hides_samples()
+
+    def _unlimited(self) -> Pulse:
+        return self._decoded()._unlimited()
 
     def _can_turn(self) -> bool:
         return True

@@ -64,8 +64,8 @@ def phase_corridor(amplitude: Columns, steps: Columns) -> Corridor:
     left = between(1 - ((amplitude - before) / steps) ** 2, 0, 1)
     root = left * ((1 + _SOFT**2) ** 0.5 + _SOFT) / (jnp.sqrt(left + _SOFT**2) + _SOFT)
     product = amplitude / steps * (before / steps)
-    free = product <= root**2 / 7
+    free = product <= root**2 / 16
     sine = root / 2 / jnp.sqrt(jnp.where(free, 1, product))
-    most = jnp.where(free, np.pi, between(2 * sine + sine**3 / 3, 0, np.pi))
+    most = jnp.where(free, 2 * np.pi, between(2 * sine + sine**3 / 3, 0, 2 * np.pi))
     endless = jnp.full_like(steps, np.inf)
     return Corridor(-endless, endless, jnp.where(limited, most, np.inf))

@@ -39,6 +39,9 @@ class Wrapper(Control):
     def _region(self) -> Region:
         return self.control._region()
 
+    def _hides_samples(self) -> bool:
+        return is_built_in(self, "__call__") and self.control._hides_samples()
+
     def _direct(self) -> Self:
         return self._around(self.control._direct()) if is_built_in(self, "parameter_bounds") else self
 

@@ -13,12 +13,12 @@ from ..methods.evaluation import Terms
 from ..methods.method import Method, Point, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
+from .legs import Leg
 from .task import Outcome, Task
 from .units import COHERENT_GROUPS, Units
 
 RUNNING = 0
 _TINY = 0.03
-_LONGEST_LEG = 100  # turns, while a bound holds
 
 
 class Run(NamedTuple):
@@ -36,15 +36,6 @@ class Run(NamedTuple):
     evaluations: Int[Array, ""]
     terms: Terms
     """Of the loss at `x`."""
-
-
-class Leg(NamedTuple):
-    """The part of a search since the control last changed its parameters for others of the same pulse."""
-
-    first_value: Float[Array, ""]
-    turns: Int[Array, ""]
-    count: Int[Array, ""]
-    """Of the legs before it."""
 
 
 class Search(NamedTuple):
@@ -76,7 +67,8 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
             if method.least_squares and shapes.residuals is not None:
                 rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
-            units, leg = Units(x, landscape.box.groups, flag), Leg(x[0], count, count) if task.can_turn() else None
+            units = Units(x, landscape.box.groups, flag)
+            leg = Leg(x[0], count, count) if task.has_legs() else None
             return Search(point, method.start(x, landscape), count, count, units, leg)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
@@ -128,8 +120,9 @@ def advance(
             wanted, kicked = _kick(point, box, units.faint)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
         start = origin if leg is None else jnp.where(first, origin, run.x)
-        trial, terms = task.point(task.settled(jnp.where(judged, x, start)), method)
-        if leg is not None:  # it is the same pulse, and rounding must not show in the history
+        x = task.settled(jnp.where(judged, x, start))
+        trial, terms = task.point(x, method, jnp.int32(0) if leg is None else leg.number)
+        if leg is not None and not task.has_surrogate:  # the same pulse, whose rounding must not show
             trial = trial._replace(value=jnp.where(anew & ~first, run.value, trial.value))
         verdict = method.judge(point, trial, memory, landscape)
         stepped = judged & verdict.accepted
@@ -143,8 +136,12 @@ def advance(
         search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units, leg)
 
         recorded = stepped | (active & ~run.begun)
-        log = Log(log.values.at[log.filled].set(point.value), log.filled + recorded.astype(jnp.int32))
-        better = recorded & (~run.begun | (point.value < run.value))
+        loss = point.value
+        if task.has_surrogate:  # the loss may rise, and the history shows the best so far
+            found = Evaluation(terms, None).total.astype(loss.dtype)
+            loss = jnp.where(first, found, jnp.where(stepped, jnp.minimum(found, run.value), run.value))
+        log = Log(log.values.at[log.filled].set(loss), log.filled + recorded.astype(jnp.int32))
+        better = recorded & (~run.begun | (loss < run.value))
         grad = box.project(point.x, point.grad)
         slope, steps = length(grad * box.scale), run.steps + stepped.astype(jnp.int32)
         steepest, size = jnp.maximum(run.steepest, slope), jnp.abs(point.value)
@@ -158,16 +155,14 @@ def advance(
         )
         stationary = jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
         goes_on = turning = jnp.array(False)
+        leg = None if leg is None else leg.after_turn(point, active)
         if leg is not None and last:
-            first_value = jnp.where(anew, point.value, leg.first_value)
-            goes_on = (leg.count == 0) | (first_value - point.value > eps**0.5 * size)
-            bound = jnp.any(box.blocked(point.x, point.grad))
-            turning = active & ((goes_on & (stationary | stuck)) | (bound & (leg.turns >= _LONGEST_LEG)))
-            leg = leg._replace(first_value=first_value)
-            stationary |= stuck & bound  # at a corner of the limits, the gradient need not vanish
+            goes_on = leg.needs_another(task, point)
+            turning = active & ((goes_on & (stationary | stuck)) | leg.is_overdue(task, point, box))
+            stationary |= stuck & leg.is_cornered(task, point, box)
         endings = {
             Status.nonfinite: ~point.finite | (stuck & last & ~trial.finite),
-            Status.reached_tol: reached(point.value),
+            Status.reached_tol: reached(loss),
             Status.stationary: stationary & ~goes_on,
             Status.stalled: stuck & last & ~goes_on,
             Status.max_steps: steps >= task.stopping.max_steps,
@@ -176,14 +171,11 @@ def advance(
         for ending, holds in reversed(endings.items()):
             status = jnp.where(holds, int(ending), status)
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
-        x, value, terms = select(better | first, (point.x, point.value, terms), (run.x, run.value, run.terms))
+        x, value, terms = select(better | first, (point.x, loss, terms), (run.x, run.value, run.terms))
         if leg is not None:
-            leg = leg._replace(turns=leg.turns + active.astype(jnp.int32))
-            afresh = search._replace(
-                memory=method.start(x, landscape), rejected=0 * rejected, leg=Leg(value, 0 * leg.turns, leg.count + 1)
-            )
+            afresh = search._replace(memory=method.start(x, landscape), rejected=0 * rejected, leg=leg.next())
             search = select(turning, afresh, search._replace(leg=leg))
-            x = fill_where(turning, partial(task.turned, x), x) if last else x
+            x = fill_where(turning, partial(task.turned, x), x) if last and task.can_turn() else x
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
         run = select(
             active,

@@ -12,7 +12,8 @@ from ..._model.control import Control, as_pulse
 from ..._model.phase import phase_error
 from ..._model.pulse import Pulse
 from ..._model.resolution import coarseness
-from ..._problems.base import SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
+from ..._problems.base import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
+from ..._problems.ensemble import Ensemble
 from ..._support.recording import Recording
 from ...controls._sliding import has_slew_limit, settled, sliding
 from ..methods.evaluation import Terms, with_gradient, with_jacobian
@@ -20,6 +21,7 @@ from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
 from ..methods.method import Landscape, Method, Point
 from ..methods.space import Box, Space, Vector, parameters_of
+from .surrogates import reeled_in, softer_power
 from .units import Units, natural_units, own_scales
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
@@ -125,6 +127,21 @@ class Task(NamedTuple):
         moved = settled(control)._settled()
         return x if moved is control else space.box().clip(space.ravel(moved))
 
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether the method descends on something other than the loss."""
+        return self._scale_free and (self.control._hides_samples() or self._power() is not None)
+
+    def _power(self) -> Array | None:
+        return self.problem._power if isinstance(self.problem, Ensemble) else None
+
+    def has_legs(self) -> bool:
+        return self.can_turn() or (self._scale_free and self._power() is not None)
+
+    def is_softened(self, leg: Int[Array, ""]) -> Bool[Array, ""]:
+        power = self._power()
+        return jnp.array(False) if power is None else softer_power(leg) < power
+
     def can_turn(self) -> bool:
         return self._scale_free and (has_slew_limit(self.control) or self.control._can_turn())
 
@@ -160,10 +177,22 @@ class Task(NamedTuple):
         )
         return natural_units(space, space.box(), scales)
 
-    def point(self, x: Vector, method: Method) -> tuple[Point, Terms]:
+    def point(self, x: Vector, method: Method, leg: Int[Array, ""]) -> tuple[Point, Terms]:
         space, squares = self._space(), method.least_squares
         evaluate = with_jacobian if squares else with_gradient
-        return evaluate(lambda x: self.evaluation(space.unravel(x), squares), x)
+        if not self.has_surrogate:
+            return evaluate(lambda x: self.evaluation(space.unravel(x), squares), x)
+
+        def surrogate(x: Vector) -> Evaluation:
+            control = space.unravel(x)
+            if isinstance(self.problem, Ensemble):
+                found = self.problem._evaluate(as_pulse(control), self.engines, squares, softer_power(leg))
+            else:
+                found = self.evaluation(control, squares)
+            return reeled_in(found, control) if control._hides_samples() else found
+
+        point, terms = evaluate(surrogate, x)
+        return point, {name: term for name, term in terms.items() if name != PULL}
 
     def floor(self) -> Any:
         return self.problem._floor() if isinstance(self.problem, AbstractProblem) else np.nan

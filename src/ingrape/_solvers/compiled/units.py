@@ -90,7 +90,8 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
     x = box.clip(space.ravel(space.tree))
     if space.tree._can_turn():  # its places are measured in the middle, where no window has closed
         x = jnp.where((box.low == -1) & (box.high == 1), 0, x)
-    start, owners = as_pulse(space.unravel(x)), _groups_of(scales)
+    sample = (lambda control: control._unlimited()) if space.tree._hides_samples() else as_pulse
+    start, owners = sample(space.unravel(x)), _groups_of(scales)
     groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
     noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)
     slots = (np.searchsorted(groups, owners) * probes + np.arange(len(noise))[:, None] % probes).astype(
@@ -98,7 +99,7 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
     )
 
     def natural(x: Vector) -> Float[Array, "M K+B+1"]:
-        pulse = as_pulse(space.unravel(x))
+        pulse = sample(space.unravel(x))
         parts = pulse.u / scales.u[None], pulse.n / scales.n[None], (pulse.dt / start.dt / scales.dt)[:, None]
         return (_shares(start) * jnp.concatenate(parts, 1)).astype(x.dtype)
 

@@ -31,6 +31,7 @@ class _Code(NamedTuple):
     step_sizes: Recording
     settled: Recording | None
     turned: Recording | None
+    unlimited: Recording | None
     original: "tuple[Recording, Recording] | None"
     """If these are not the user's own parameters: a function that gives those, and their pulse."""
 
@@ -56,6 +57,12 @@ class _RecordedControl(Control):
     def _settled(self) -> Self:
         settle = self.code.value.settled
         return self if settle is None else self._holding(settle(self.parameters))
+
+    def _hides_samples(self) -> bool:
+        return self.code.raw.unlimited is not None
+
+    def _unlimited(self) -> Pulse:
+        return (self.code.value.unlimited or self.code.value.pulse)(self.parameters)
 
     def _can_turn(self) -> bool:
         return self.code.raw.turned is not None
@@ -100,6 +107,7 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
         of_parameters(step_sizes, working, scales, differentiated=False),
         rewriting(settled) if has_slew_limit(working) else None,
         rewriting(lambda control: control._turned()) if working._can_turn() else None,
+        of_parameters(lambda control: control._unlimited(), working) if working._hides_samples() else None,
         back,
     )
     return _RecordedControl(parameters_of(working), Fixed.exposed(code))

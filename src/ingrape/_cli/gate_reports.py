@@ -1,0 +1,30 @@
+"""A gate's fidelity, leakage and phases, as the commands give them."""
+
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from .._model.pulse import Pulse
+from .._problems.base import AbstractProblem
+from .._problems.gates import GateProblem
+from .._problems.report import GateReport
+from .._support.text import counted
+
+
+def gate_entries(problem: AbstractProblem, members: list[dict[str, float]], pulse: Pulse) -> dict[str, Any]:
+    """For a summary. `gate` is the report of an ensemble's worst member."""
+    gates = [member for member in problem._members() if isinstance(member, GateProblem)]
+    reports = [jax.device_get(gate.report(pulse))._asdict() for gate in gates]
+    if len(reports) < 2:
+        return {"gate": reports[0]} if reports else {}
+    listed = [values | report for values, report in zip(members, reports, strict=True)]
+    return {"gate": min(reports, key=lambda report: report["fidelity"]), "members": listed}
+
+
+def echo_gate(summary: dict[str, Any]) -> None:
+    if "members" in summary:
+        click.echo(f"For the worst of {counted(len(summary['members']), 'member')}:")
+    if "gate" in summary:
+        click.echo(str(GateReport(**{name: np.asarray(value) for name, value in summary["gate"].items()})))
