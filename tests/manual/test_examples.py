@@ -9,6 +9,7 @@ import oracles
 import pytest
 from cases import TARGET, assert_close, replayed
 from oracles import LOWER, SX, SZ
+from scipy.linalg import expm
 
 import ingrape as ig
 
@@ -109,3 +110,33 @@ def test_a_device_is_designed_with_its_pulse(example):
     missing = 1 - model.replay(run.result.pulse, np.diag([1, 0, 0]))[1, 1].real
     assert_close(run.result.terms["objective"], missing, 1e-13)
     assert run.result.value < run.first_loss / 2
+
+
+def test_the_time_optimal_rydberg_gate(example):
+    run = example("rydberg_cz")
+    u, _, dt = oracles.arrays(run.result.pulse)
+    assert dt.sum() == pytest.approx(7.612, rel=1e-3)
+    assert_close(np.hypot(*u.T), 1, 1e-15)
+
+    def returned(rabi):
+        """|01⟩ and |11⟩ each turn in two levels, the second √2 times as fast."""
+        ket = np.array([1, 0])
+        for (x, y), step in zip(u, dt, strict=True):
+            ket = expm(-0.5j * rabi * step * (x * SX + y * oracles.SY)) @ ket
+        return ket[0]
+
+    assert_close(returned(1), np.exp(1j * run.report.angles), 1e-4)
+    assert_close(returned(2**0.5), -(returned(1) ** 2), 1e-4)
+
+
+def test_both_kinds_of_control_matter_where_n_shifts_a_level(example):
+    run, upper, target = example("stark_shift"), np.diag([0, 1]), oracles.density([0.3, 0, -0.3])
+    model = oracles.Model(upper, [0.1 * SX, upper], [0.1 * LOWER], [[0.1 * LOWER, 0.1 * LOWER.T]])
+
+    def distance(knobs):
+        u, n, dt = oracles.arrays(knobs())
+        return oracles.distance(model.trajectory(np.c_[u, 0.02 * n], n, dt, np.diag([1, 0]))[-1], target)
+
+    both, *alone = (distance(result.control.control) for result in run.results.values())
+    assert both < 1e-10
+    assert min(*alone, distance(run.unaware)) > 0.05
