@@ -39,11 +39,11 @@ def write(tmp_path):
 
 
 def test_a_polar_control_with_pinned_ends_and_a_slew_rate(write):
-    keys = 'kind = "polar"\namplitude_bounds = [0, 0.5]\nends = 0\nslew_rate = 1.2'
+    keys = 'kind = "polar"\namplitude_bounds = [0, 0.3]\nends = 0\nslew_rate = 1.2'
     u = np.asarray(ProblemFile(write(keys)).build()[1]().u)
     assert_close(
         [np.hypot(*u.T).max(), np.hypot(*np.diff(u, axis=0).T).max(), *u[0], *u[-1]],
-        [0.5, 0.3, 0, 0, 0, 0],
+        [0.3, 0.3, 0, 0, 0, 0],
         1e-15,
     )
 

@@ -163,9 +163,9 @@ def _mask(node: Any) -> Any:
     return np.ones(np.shape(node.fixed.raw), bool) if isinstance(node, _Held) else None
 
 
-def frozen_entries(control: Control, around: Surroundings, field: str | None = None) -> Any:
+def frozen_entries(control: Control, around: Surroundings) -> Any:
     """`Surroundings.frozen`, with what any `Frozen` in this control adds to it."""
     while isinstance(control, Wrapper | Frozen):
         control = control._remainder if isinstance(control, Frozen) else control.control
-    own = _mask(getattr(control, field or ("amplitude" if hasattr(control, "amplitude") else "u"), None))
+    own = _mask(getattr(control, "amplitude" if hasattr(control, "amplitude") else "u", None))
     return around.frozen if own is None else own if around.frozen is None else own | around.frozen

@@ -65,7 +65,7 @@ class SlewLimited(Wrapper):
         return self.control._region()._replace(rate=self._rates())
 
     def _hides_samples(self) -> bool:
-        return not has_samples(self)
+        return not has_samples(self, (PiecewiseConstant,))
 
     def _played(self, around: Surroundings) -> Pulse:
         pulse = played(self.control, around)
@@ -82,8 +82,8 @@ class SlewLimited(Wrapper):
         return within(region, pulse)
 
 
-def has_samples(control: Control) -> bool:
+def has_samples(control: Control, kinds: tuple[type, ...] = (PiecewiseConstant, Polar)) -> bool:
     """Whether the parameters are the samples themselves, with nothing in between that reshapes them."""
     while type(control) in (Frozen, FreeDuration, SlewLimited):
         control = control._remainder if isinstance(control, Frozen) else control.control  # pyright: ignore[reportAttributeAccessIssue]
-    return type(control) in (PiecewiseConstant, Polar)
+    return type(control) in kinds

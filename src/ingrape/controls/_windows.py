@@ -8,8 +8,6 @@ from jaxtyping import Array
 from ._bounds import between
 from ._limiter import Columns, Corridor
 
-_SOFT = 0.05  # rounds off the root that says how far the phase may turn while the amplitude changes
-
 
 def _ends(last: Array, corridor: Corridor) -> tuple[Array, Array]:
     """Of the window, as steps from the last value."""
@@ -55,17 +53,3 @@ def values_at(places: Columns, corridor: Corridor) -> Columns:
         return value, value
 
     return jax.lax.scan(step, jnp.zeros_like(places[0]), (places, corridor))[1]
-
-
-def phase_corridor(amplitude: Columns, steps: Columns) -> Corridor:
-    """From |Δz|² = ΔA² + 4AA′sin²(Δφ/2), but a little short of that where its slope is infinite."""
-    before, limited = _before(amplitude), jnp.isfinite(steps)
-    steps = jnp.where(limited, steps, 1)
-    left = between(1 - ((amplitude - before) / steps) ** 2, 0, 1)
-    root = left * ((1 + _SOFT**2) ** 0.5 + _SOFT) / (jnp.sqrt(left + _SOFT**2) + _SOFT)
-    product = amplitude / steps * (before / steps)
-    free = product <= root**2 / 16
-    sine = root / 2 / jnp.sqrt(jnp.where(free, 1, product))
-    most = jnp.where(free, 2 * np.pi, between(2 * sine + sine**3 / 3, 0, 2 * np.pi))
-    endless = jnp.full_like(steps, np.inf)
-    return Corridor(-endless, endless, jnp.where(limited, most, np.inf))

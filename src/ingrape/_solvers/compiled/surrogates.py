@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from ..._model.control import Control, as_pulse
 from ..._problems.base import PULL, Evaluation
 
-_REELING = 20
+_REELING = 50
 _POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])
 
 

@@ -15,7 +15,7 @@ from ..._model.resolution import coarseness
 from ..._problems.base import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._problems.ensemble import Ensemble
 from ..._support.recording import Recording
-from ...controls._sliding import has_slew_limit, settled, sliding
+from ...controls._sliding import can_slide, settled, sliding
 from ..methods.evaluation import Terms, with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -143,7 +143,7 @@ class Task(NamedTuple):
         return jnp.array(False) if power is None else softer_power(leg) < power
 
     def can_turn(self) -> bool:
-        return self._scale_free and (has_slew_limit(self.control) or self.control._can_turn())
+        return self._scale_free and (can_slide(self.control) or self.control._can_turn())
 
     def turned(self, x: Vector) -> Vector:
         space = self._space()
