@@ -67,7 +67,7 @@ def _measure(stack: _Stack, factor: Factor) -> tuple[Float[Array, " C"], Bool[Ar
     """
     copies = jnp.broadcast_to(factor, (len(stack.bounds), *factor.shape))
     once = stack.times(copies)
-    means = _inner(copies, once) * stack.hermitian
+    means = _inner(copies, once) * float(stack.hermitian)
     once -= _each(means, copies)
     twice = stack.times(once, adjoint=not stack.hermitian) - _each(means, once)
     second = _inner(once, once)

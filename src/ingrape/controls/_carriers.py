@@ -72,7 +72,8 @@ class Carriers(Wrapper):
         with jax.ensure_compile_time_eval():
             groups, pulse = _as_groups(frequencies), as_pulse(control)
             joined = module_of(groups).concatenate(groups)
-            coarse = abs(joined).max() * pulse.dt.max() / self._oversample > np.pi / 2 * (1 + 1e-6)
+            fastest = abs(joined).max().astype(pulse.dt.dtype)
+            coarse = fastest * pulse.dt.max() / self._oversample > np.pi / 2 * (1 + 1e-6)
         if pulse.u.shape[1] != 2 * len(joined):
             raise ValueError(
                 f"`control` must have a pair (I, Q) for each of the `frequencies`, so "

@@ -13,29 +13,39 @@ from ..methods.space import Box
 from .task import Task
 
 _MOST_TURNS = 100  # while a bound holds. Each softer power gets so many more than the one before
+_GOOD_PROGRESS = 0.1  # of the loss, in that many turns. While it lasts, the power stays
 
 
 class Leg(NamedTuple):
     first_value: Float[Array, ""]
     turns: Int[Array, ""]
     number: Int[Array, ""]
+    level: Int[Array, ""]
+    """Of the softer power."""
+    mark: Float[Array, ""]
+    """The value when progress was last checked."""
 
     def after_turn(self, point: Point, active: Bool[Array, ""]) -> "Leg":
         first_value = jnp.where(self.turns == 0, point.value, self.first_value)
-        return Leg(first_value, self.turns + active.astype(jnp.int32), self.number)
+        mark = jnp.where(self.turns % _MOST_TURNS == 0, point.value, self.mark)
+        return Leg(first_value, self.turns + active.astype(jnp.int32), self.number, self.level, mark)
 
-    def next(self) -> "Leg":
-        return Leg(self.first_value, 0 * self.turns, self.number + 1)
+    def _is_slow(self, point: Point) -> Bool[Array, ""]:
+        return self.mark - point.value < _GOOD_PROGRESS * jnp.abs(self.mark)
+
+    def next(self, point: Point, ended: Bool[Array, ""]) -> "Leg":
+        level = self.level + (ended | self._is_slow(point)).astype(jnp.int32)
+        return self._replace(turns=0 * self.turns, number=self.number + 1, level=level)
 
     def is_cornered(self, task: Task, point: Point, box: Box) -> Bool[Array, ""]:
         """At a corner of a slew limit, the gradient need not vanish at a minimum."""
         return jnp.any(box.blocked(point.x, point.grad)) & task.can_turn()
 
     def is_overdue(self, task: Task, point: Point, box: Box) -> Bool[Array, ""]:
-        softened = task.is_softened(self.number) & (self.turns >= _MOST_TURNS * (self.number + 1))
-        return softened | (self.is_cornered(task, point, box) & (self.turns >= _MOST_TURNS))
+        spent = task.is_softened(self.level) & (self.turns > _MOST_TURNS * self.level) & self._is_slow(point)
+        return (self.turns % _MOST_TURNS == 0) & (spent | self.is_cornered(task, point, box))
 
     def needs_another(self, task: Task, point: Point) -> Bool[Array, ""]:
         """If its descent ends here."""
         gained = self.first_value - point.value > rounding(point.value) ** 0.5 * jnp.abs(point.value)
-        return task.is_softened(self.number) | (((self.number == 0) | gained) & task.can_turn())
+        return task.is_softened(self.level) | (((self.number == 0) | gained) & task.can_turn())

@@ -68,7 +68,7 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
                 rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
             units = Units(x, landscape.box.groups, flag)
-            leg = Leg(x[0], count, count) if task.has_legs() else None
+            leg = Leg(x[0], count, count, count, x[0]) if task.has_legs() else None
             return Search(point, method.start(x, landscape), count, count, units, leg)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
@@ -121,7 +121,7 @@ def advance(
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
         start = origin if leg is None else jnp.where(first, origin, run.x)
         x = task.settled(jnp.where(judged, x, start))
-        trial, terms = task.point(x, method, jnp.int32(0) if leg is None else leg.number)
+        trial, terms = task.point(x, method, jnp.int32(0) if leg is None else leg.level)
         if leg is not None and not task.has_surrogate:  # the same pulse, whose rounding must not show
             trial = trial._replace(value=jnp.where(anew & ~first, run.value, trial.value))
         verdict = method.judge(point, trial, memory, landscape)
@@ -173,7 +173,11 @@ def advance(
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
         x, value, terms = select(better | first, (point.x, loss, terms), (run.x, run.value, run.terms))
         if leg is not None:
-            afresh = search._replace(memory=method.start(x, landscape), rejected=0 * rejected, leg=leg.next())
+            afresh = search._replace(
+                memory=method.start(x, landscape),
+                rejected=0 * rejected,
+                leg=leg.next(point, stationary | stuck),
+            )
             search = select(turning, afresh, search._replace(leg=leg))
             x = fill_where(turning, partial(task.turned, x), x) if last and task.can_turn() else x
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)

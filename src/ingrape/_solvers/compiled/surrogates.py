@@ -12,9 +12,9 @@ _REELING = 50
 _POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])
 
 
-def softer_power(leg: Int[Array, ""]) -> Float[Array, ""]:
+def softer_power(level: Int[Array, ""]) -> Float[Array, ""]:
     """An ensemble's worst case has a kink wherever two members tie, so it is approached through these."""
-    return jnp.asarray(_POWERS)[jnp.minimum(leg, len(_POWERS) - 1)]
+    return jnp.asarray(_POWERS)[jnp.minimum(level, len(_POWERS) - 1)]
 
 
 def reeled_in(found: Evaluation, control: Control) -> Evaluation:

@@ -138,9 +138,9 @@ class Task(NamedTuple):
     def has_legs(self) -> bool:
         return self.can_turn() or (self._scale_free and self._power() is not None)
 
-    def is_softened(self, leg: Int[Array, ""]) -> Bool[Array, ""]:
+    def is_softened(self, level: Int[Array, ""]) -> Bool[Array, ""]:
         power = self._power()
-        return jnp.array(False) if power is None else softer_power(leg) < power
+        return jnp.array(False) if power is None else softer_power(level) < power
 
     def can_turn(self) -> bool:
         return self._scale_free and (can_slide(self.control) or self.control._can_turn())
@@ -177,7 +177,7 @@ class Task(NamedTuple):
         )
         return natural_units(space, space.box(), scales)
 
-    def point(self, x: Vector, method: Method, leg: Int[Array, ""]) -> tuple[Point, Terms]:
+    def point(self, x: Vector, method: Method, level: Int[Array, ""]) -> tuple[Point, Terms]:
         space, squares = self._space(), method.least_squares
         evaluate = with_jacobian if squares else with_gradient
         if not self.has_surrogate:
@@ -186,7 +186,7 @@ class Task(NamedTuple):
         def surrogate(x: Vector) -> Evaluation:
             control = space.unravel(x)
             if isinstance(self.problem, Ensemble):
-                found = self.problem._evaluate(as_pulse(control), self.engines, squares, softer_power(leg))
+                found = self.problem._evaluate(as_pulse(control), self.engines, squares, softer_power(level))
             else:
                 found = self.evaluation(control, squares)
             return reeled_in(found, control) if control._hides_samples() else found
