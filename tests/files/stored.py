@@ -26,6 +26,18 @@ def built_in_controls():
     }
 
 
+def experimental_control():
+    """In `format-2/experiment.npz`."""
+    polar = controls.Polar(abs(U), N, duration=2.0, amplitude_bounds=(0, [0, 1, 1, 0]), n=N)
+    return controls.Carriers(controls.SlewLimited(polar, 0.5), [[1.0]], oversample=2)
+
+
+def slew_limited():
+    """With a worst case, so that its checkpoint holds places and a softer power."""
+    problem, guess = first_example()
+    return ig.Ensemble([problem, first_example(0.4)[0]], power=np.inf), controls.SlewLimited(guess, 5.0)
+
+
 def result_of(control):
     terms = {"objective": np.float64(0.25)}
     return ig.Result(
@@ -50,5 +62,6 @@ def checkpointed_runs():
         "adam": lambda **options: ig.optimize(*first_example(), adam, **options),
         "sweep": lambda **options: ig.sweep(first_example, np.array([0.5, 0.4]), **options),
         "penalised": lambda **options: ig.optimize(*penalised(), **options),
+        "slew": lambda **options: ig.optimize(*slew_limited(), **options),
         "penalised-sweep": lambda **options: ig.sweep(penalised, np.array([0.5, 0.4]), **options),
     }

@@ -40,6 +40,24 @@ def test_a_built_in_control_is_rebuilt_from_a_new_file_and_from_format_1(name, t
         assert_same(read.control(), result.pulse, 1e-13)
 
 
+def test_polar_carriers_and_a_slew_limit_are_rebuilt_from_a_stored_file():
+    read, polar = (
+        ig.load(FORMAT_1.with_name("format-2") / "experiment.npz"),
+        stored.experimental_control().control.control,
+    )
+    assert_same(eqx.filter_jit(read.control)(), read.pulse, 1e-15)
+    assert_same(read.control.control.control.parameter_bounds(), polar.parameter_bounds())
+
+
+@pytest.mark.slow
+def test_a_stored_slew_limited_run_goes_on_with_its_history(tmp_path):
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-3") / "checkpoint-slew.npz", tmp_path)
+    earlier = np.load(checkpoint)["history"]
+    result = stored.checkpointed_runs()["slew"](checkpoint=checkpoint)
+    assert_close(result.history[:4], earlier, 0)
+    assert_close(result.value, 0.05**2 / 2, 1e-6)  # halfway between the two targets
+
+
 def test_stored_bounds_and_frozen_arrays_still_hold():
     control = ig.load(FORMAT_1 / "frozen.npz").control
     result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)

@@ -21,7 +21,14 @@ PUBLIC = {
 }
 METHODS = {
     f"ingrape.{method}": attrgetter(method)(ig)
-    for method in ("Problem.terms", "Problem.residuals", "Problem.closed", "Result.lane")
+    for method in (
+        "Problem.terms",
+        "Problem.residuals",
+        "Problem.closed",
+        "GateProblem.report",
+        "Control.parameter_bounds",
+        "Result.lane",
+    )
 }
 DOCUMENTED = PUBLIC | METHODS
 
@@ -55,7 +62,7 @@ def test_the_example_prints_what_it_says(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(
         DOCUMENTED[name].__doc__, {"__name__": "__main__"}, name, None, 0
     )
-    assert any(f".{name.rpartition('.')[2]}" in line.source for line in example.examples)
+    assert any(re.search(rf"(\.|def ){name.rpartition('.')[2]}", line.source) for line in example.examples)
     assert any(line.want for line in example.examples)
     report = []
     failed, _ = doctest.DocTestRunner().run(example, out=report.append)
