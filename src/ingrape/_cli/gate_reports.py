@@ -27,4 +27,4 @@ def echo_gate(summary: dict[str, Any]) -> None:
     if "members" in summary:
         click.echo(f"For the worst of {counted(len(summary['members']), 'member')}:")
     if "gate" in summary:
-        click.echo(str(GateReport(**{name: np.asarray(value) for name, value in summary["gate"].items()})))
+        click.echo(GateReport._make(np.asarray(summary["gate"][name]) for name in GateReport._fields))

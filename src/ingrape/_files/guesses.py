@@ -36,8 +36,8 @@ def _count_drives(table: ControlTable, system: AbstractSystem) -> int:
         )
     if drives != 2 * len(table.carriers):
         raise ValueError(
-            f"'carriers' needs one list of frequencies for each pair of drives (I, Q), but has {len(table.carriers)} "
-            f"for {counted(drives, 'drive')}."
+            f"'carriers' needs one list of frequencies for each pair of drives (I, Q), but has "
+            f"{len(table.carriers)} for {counted(drives, 'drive')}."
         )
     return 2 * sum(map(len, table.carriers))
 
@@ -56,7 +56,8 @@ def _read_ends(table: ControlTable, drives: int) -> np.ndarray:
     ends = _real(table.ends, "ends")
     if ends.shape not in ((), (2, drives)) or not np.isfinite(ends).all():
         raise ValueError(
-            f"must be one finite number, such as 0, or the first and the last row of u, each of {counted(drives, 'number')}."
+            "must be one finite number, such as 0, or the first and the last row of u, each of "
+            f"{counted(drives, 'number')}."
         )
     if table.kind == "polar" and ends.any():
         raise ValueError('must be 0 for kind = "polar", whose phase has no bounds.')

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.arrays import is_traced
-from .._support.recording import holds_user_code
 from .._support.text import counted
 from .fixed import is_fixed
 from .limits import as_copies
@@ -140,17 +139,20 @@ def played(control: Control, around: Surroundings) -> Pulse:
     )
 
 
+def _has_users_bounds(node: Any) -> bool:
+    return isinstance(node, Control) and not is_built_in(node, "parameter_bounds")
+
+
 def checked_bounds(control: Control) -> tuple[Any, Any]:
-    if is_built_in(control, "parameter_bounds"):
-        return control.parameter_bounds()
     if not callable(control.parameter_bounds):  # a field that happens to have this name
         return Control.parameter_bounds(control)
-    return as_copies(control, control.parameter_bounds())
+    answer = control.parameter_bounds()
+    return as_copies(control, answer) if _has_users_bounds(control) else answer
 
 
 def check_users_bounds(control: Control) -> Control:
     """A solver's compiled code could only turn bad ones into NaN."""
-    if holds_user_code(control) and not is_traced(control):
+    if any(map(_has_users_bounds, jax.tree.leaves(control, _has_users_bounds))) and not is_traced(control):
         with jax.ensure_compile_time_eval():
             checked_bounds(control)
     return control

@@ -159,7 +159,8 @@ class Parametric(GridControl):
                     f"a tuple from `function` must be (u, n), but has {len(value)} entries. "
                     "Return several drives as one array."
                 )
-            return as_sample(*(value if isinstance(value, tuple) else (value, None)), dtype)
+            u, n = value if isinstance(value, tuple) else (value, None)
+            return as_sample(u, n, dtype)
 
         with tracing_function():
             return jax.vmap(sample)(midpoints(self._grid.dt(dtype)))
