@@ -52,7 +52,8 @@ def test_links_lead_somewhere():
 
 
 def test_every_key_of_a_problem_file_is_documented():
-    keys = {key for table in schema.Table.__subclasses__() for key in table.model_fields}
+    tables = [kind for table in schema.Table.__subclasses__() for kind in (table, *table.__subclasses__())]
+    keys = {key for table in tables for key in table.model_fields}
     assert keys - set(re.findall(r"\w+", PAGES[ROOT / "docs/command-line.md"])) == set()
 
 

@@ -171,13 +171,16 @@ class RangeTable(Table):
     spacing: Annotated[Literal["linear", "log"], Word] = "linear"
 
 
-class SweepTable(Table):
+class _SystemValues(Table):
     omega: Any = None
     mu: Any = None
     gamma: Any = None
     hamiltonian_scale: Any = None
     drive_scale: Any = None
     rate_scale: Any = None
+
+
+class SweepTable(_SystemValues):
     duration: Any = None
     initial: Annotated[list[Any], Field(min_length=1)] | None = None
     target: Annotated[list[Any], Field(min_length=1)] | None = None
@@ -185,13 +188,7 @@ class SweepTable(Table):
     seed: Whole = 0
 
 
-class EnsembleTable(Table):
-    omega: Any = None
-    mu: Any = None
-    gamma: Any = None
-    hamiltonian_scale: Any = None
-    drive_scale: Any = None
-    rate_scale: Any = None
+class EnsembleTable(_SystemValues):
     detuning: Any = None
     detuning_operator: Any = None
     weights: list[NonNegative] | None = None
