@@ -55,6 +55,7 @@ def test_carriers_have_a_pair_of_envelopes_each(write):
 
 
 @pytest.mark.parametrize("subspace", ['[[0.7071, 0.7071], { ket = ["0.7071", -0.7071] }]', '"words.npy"'])
+@pytest.mark.slow
 def test_code_words_and_free_phases_are_reported(subspace, write, ingrape):
     np.save("words.npy", hadamard := (SX + SZ) / 2**0.5)
     ig.save_pulse("pulse.csv", PULSE)
@@ -69,6 +70,7 @@ def test_code_words_and_free_phases_are_reported(subspace, write, ingrape):
     )
 
 
+@pytest.mark.slow
 def test_an_ensemble_has_every_combination_and_a_power(write):
     keys = (
         '[ensemble]\ndrive_scale = [0.9, 1.1]\ndetuning = [0, 0.2]\ndetuning_operator = "sigma_z"\npower = 3'

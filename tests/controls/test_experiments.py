@@ -142,7 +142,7 @@ LIMITED = {
         RATE,
     ),
 }
-_QUICK = ("samples", "then filtered", "mapped", "disc")
+_QUICK = ("samples", "disc")
 
 
 @pytest.mark.parametrize(
@@ -163,6 +163,7 @@ def test_every_limit_holds_to_rounding_whatever_the_parameters(name):
     assert (np.hypot(*u.T) if "disc" in name else abs(u)).max() <= 1 + 4e-16 * 8
 
 
+@pytest.mark.slow
 def test_phase_only_control_keeps_its_amplitude_under_a_slew_limit_and_a_filter():
     for control in (SlewLimited(polar(2.0, 2.0), RATE), Filtered(SlewLimited(polar(2.0, 2.0), RATE), 3.0)):
         pulse = sample(control)

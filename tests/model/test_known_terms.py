@@ -101,6 +101,7 @@ def test_complex_terms_and_a_jump_that_is_a_sum_run_on_the_fast_engines(size, de
         assert_close(slope, oracles.slope(expected), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_qobjevo_agrees_with_mesolve_to_second_order_and_goes_back_exactly():
     terms, jumps, *_, drive = cavity(3, True, np)
 
@@ -131,6 +132,7 @@ def test_sparse_terms_of_many_levels_stay_sparse():
 
 
 @pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
+@pytest.mark.slow
 def test_the_derivative_in_the_duration_follows_the_known_term(xp):
     system = ig.System([SZ, [SY, lambda t: xp.cos(2 * t)]], [SX])
 
@@ -142,6 +144,7 @@ def test_the_derivative_in_the_duration_follows_the_known_term(xp):
     assert_close(slope, oracles.slope(expected), 1e-9)
 
 
+@pytest.mark.slow
 def test_what_a_coefficient_captures_can_be_batched_and_differentiated():
     def build(w):
         return ig.System([SZ, [SY, lambda t: jnp.cos(w * t)]], [SX])
@@ -156,7 +159,8 @@ def test_what_a_coefficient_captures_can_be_batched_and_differentiated():
     assert_close(jax.grad(lambda w: stays(build(w)))(2.0), oracles.slope(lambda x: expected(2 + x)), 1e-9)
 
 
-@pytest.mark.parametrize("xp", [jnp, pytest.param(np, marks=pytest.mark.slow)], ids=["jax", "numpy"])
+@pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
+@pytest.mark.slow
 def test_a_changed_closure_is_never_stale(xp):
     settings = {"w": 1.0}
     system = ig.System([SZ, [SY, lambda t: xp.cos(settings["w"] * t)]], [SX])
@@ -168,6 +172,7 @@ def test_a_changed_closure_is_never_stale(xp):
         assert_close([result.value, problem(result.pulse)], final[0, 0].real, 1e-13)
 
 
+@pytest.mark.slow
 def test_rates_the_closed_problem_and_the_bloch_path_include_known_terms():
     system = ig.System([SZ, [SY, np.cos(MIDDLES)]], [SX], jumps=[[LOWER, lambda t: 1j * t]])
     assert_close(ig.environment.decoherence_rates(system, PULSE)[:, 0, 1], MIDDLES**2, 1e-14)

@@ -65,6 +65,7 @@ def test_a_negative_loss_has_a_worst_case_but_no_power():
         decaying(0)
 
 
+@pytest.mark.slow
 def test_losses_of_zero_have_a_finite_gradient():
     value, slope = jax.value_and_grad(lambda t: ig.Ensemble([decaying(2, scale=0.0)], power=3)(rest(t)))(0.0)
     assert_close([value, slope], [0, 0.01], 1e-15)

@@ -124,6 +124,7 @@ def test_any_phases_are_found_and_read_back():
     assert_close(found.phases, 0, 1e-13)
 
 
+@pytest.mark.slow
 def test_a_gate_with_no_overlap_has_a_finite_gradient():
     problem = ig.GateProblem(ig.System(np.zeros((2, 2)), [oracles.SX]), oracles.SX, free_phases=(2,))
     value, slope = jax.value_and_grad(lambda x: problem(ig.Pulse(x[None], None, 1.0)))(jnp.array(0.0))

@@ -58,6 +58,7 @@ def best_short_gate():
     ).fun
 
 
+@pytest.mark.slow
 def test_the_default_reaches_the_constrained_minimum_through_pulses_that_all_keep_the_limits(best_short_gate):
     seen = []
     result = ig.optimize(GATE, SlewLimited(samples(3.6), RATE), callback=seen.append)
