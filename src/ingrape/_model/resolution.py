@@ -37,10 +37,10 @@ def _terms(systems: Sequence[AbstractSystem]) -> list[Known]:
     return [system._known for system in systems if system._known is not None]
 
 
-def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""]:
-    """Of the worst term."""
+def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""] | None:
+    """Of the worst term, if there is any."""
     if not (terms := _terms(systems)):
-        return jnp.zeros((), pulse.dt.dtype)
+        return None
     dt = jax.lax.stop_gradient(pulse.dt)
     times = midpoints(dt)[:, None] + jnp.asarray(_NODES[None], dt.dtype) * dt[:, None]
     samples = [values for known in terms for values in (*known.values(times, dt), *known.rates(times, dt))]
@@ -55,7 +55,9 @@ def _unresolved() -> str:
     )
 
 
-def check_resolution(value: T, coarse: Unchecked) -> T:
+def check_resolution(value: T, coarse: Unchecked | None) -> T:
+    if coarse is None:
+        return value
     return guard(value, (coarse > _MOST_COARSENESS).any(), _unresolved, fatal=False)
 
 

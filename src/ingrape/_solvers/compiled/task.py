@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     value: Float[Array, ""]
     terms: Terms
     phase_error: Float[Array, ""]
-    coarseness: Float[Array, ""]
+    coarseness: Float[Array, ""] | None
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
@@ -213,10 +213,10 @@ class Task(NamedTuple):
         working = self._space().unravel(x)
         control = working._like(self.control)
         pulse = as_pulse(control)
-        error = coarse = jnp.zeros((), x.dtype)
+        error, coarse = jnp.zeros((), x.dtype), None
         if is_problem := isinstance(self.problem, AbstractProblem):
             error = phase_error(self.problem._systems(), pulse)
-            coarse += coarseness(self.problem._systems(), pulse).astype(x.dtype)
+            coarse = coarseness(self.problem._systems(), pulse)
         if terms is None:
             if control is not working:  # the same pulse, but w = √n has no derivative at 0
                 pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))

@@ -128,7 +128,7 @@ def optimize(
         _refuse_a_bad_guess(task)
     result, outcome = result_at(run, history, status)
     check_phase(None, np.asarray(outcome.phase_error), facts.single)
-    check_resolution(None, np.asarray(outcome.coarseness))
+    check_resolution(None, outcome.coarseness)
     if supervisor.interrupted:
         raise Interrupted(result)
     return result
