@@ -19,14 +19,10 @@ from .coefficients import Coefficient, OnHost, Steps
 from .list_form import Term
 from .sampling import midpoints
 from .sparse import is_sparse
-from .stacks import entries, hermitian_parts, scaled, stack_operators, stays_sparse, summed
+from .stacks import entries, hermitian_parts, is_zero, scaled, stack_operators, stays_sparse, summed
 
 _PROBES = 3
 Times = Float[Array, "M P"]
-
-
-def _is_zero(operator: Any) -> bool:
-    return not is_traced(operator) and not np.any(entries(operator))
 
 
 def _probed(operator: Any) -> Unchecked:
@@ -98,13 +94,12 @@ class Known(eqx.Module):
             (index, imaginary)
             for index, pair in enumerate(halves)
             for imaginary in (False, True)
-            if not _is_zero(pair[imaginary]) and (self.coefficients[index].is_complex or not imaginary)
+            if not is_zero(pair[imaginary]) and (self.coefficients[index].is_complex or not imaginary)
         )
         drives = [halves[index][imaginary] for index, imaginary in self.parts]
         self.drives = stack_operators(drives, dimension, stays_sparse([*others, *drives]))
         certain = all(
-            _is_zero(b) and not each.is_complex
-            for (_, b), each in zip(halves, self.coefficients, strict=True)
+            is_zero(b) and not each.is_complex for (_, b), each in zip(halves, self.coefficients, strict=True)
         )
         probes = [[_probed(half) for half in pair] for pair in halves]
         self.probes = None if certain else as_complex(module_of(probes).asarray(probes))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._support.arrays import Unchecked
+from .sampling import midpoints
 
 Sides = tuple[Unchecked, Unchecked]
 
@@ -17,7 +18,7 @@ class Region(NamedTuple):
         u: The lowest and the highest value of each drive.
         n: The same for each bath.
         radii: The least and the greatest length of each pair of drives.
-        held: Entries of u that must keep the value that they have.
+        held: Entries of u and then n that must keep the value that they have.
         rate: The fastest change of each drive.
         dt: The grid of the rows, in any unit, or None if it is uniform.
     """
@@ -25,7 +26,7 @@ class Region(NamedTuple):
     u: Sides | None = None
     n: Sides | None = None
     radii: Sides | None = None
-    held: Bool[Array, "M K"] | None = None
+    held: Bool[Array, "M K+B"] | None = None
     rate: Float[Array, " K"] | None = None
     dt: Float[Array, " M"] | None = None
 
@@ -40,7 +41,7 @@ class Region(NamedTuple):
             return values
         if self.dt is None:
             return jnp.repeat(values, len(dt) // len(values), 0)
-        middles, ends = (jnp.cumsum(dt) - dt / 2) / dt.sum(), jnp.cumsum(self.dt) / self.dt.sum()
+        middles, ends = midpoints(dt) / dt.sum(), jnp.cumsum(self.dt) / self.dt.sum()
         # A pinned end holds however short it is.
         index = jnp.searchsorted(ends[:-1], middles).at[0].set(0).at[-1].set(len(values) - 1)
         return jnp.asarray(values)[index]

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Unchecked, as_complex, dagger, is_traced, module_of
+from .._support.arrays import (
+    Unchecked,
+    as_complex,
+    complex_type,
+    dagger,
+    hermitian_part,
+    is_traced,
+    module_of,
+)
 from .compact import in_full
 from .sparse import Pattern, Sparse, is_sparse
 
@@ -56,6 +64,12 @@ def entries(operator: Any) -> Unchecked:
     return operator.values if is_sparse(operator) else operator
 
 
+def is_zero(operator: Any) -> bool:
+    """Whether that is known. A traced array could hold anything."""
+    values = entries(operator)
+    return not values.size or not (is_traced(values) or np.asarray(values).any())
+
+
 def scaled(factor: Unchecked, operator: Any) -> Any:
     if not is_traced((factor, operator)):
         return jax.tree.map(lambda values: values * np.asarray(factor)[()], operator)
@@ -83,9 +97,9 @@ def summed(operators: list[Unchecked]) -> Any:
 def hermitian_parts(operator: Any) -> tuple[Any, Any]:
     """A and B in A + iB."""
     if not is_sparse(operator):
-        operator = operator.astype(np.promote_types(operator.dtype, np.complex64))
-        return (operator + dagger(operator)) / 2, (operator - dagger(operator)) / 2j
+        operator = operator.astype(complex_type(operator.dtype))
+        return hermitian_part(operator), (operator - dagger(operator)) / 2j
     operator = operator.with_mirror_places()
-    operator = operator.holding(operator.values.astype(np.promote_types(operator.dtype, np.complex64)))
+    operator = operator.holding(operator.values.astype(complex_type(operator.dtype)))
     values, mirrored = operator.values, operator.mirrored()
     return operator.holding((values + mirrored) / 2), operator.holding((values - mirrored) / 2j)

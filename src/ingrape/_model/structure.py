@@ -13,6 +13,7 @@ import numpy as np
 from .._support.arrays import is_traced
 from .levels import LevelSystem, Qubit
 from .sparse import Pattern, Sparse
+from .stacks import is_zero
 from .systems import AbstractSystem
 
 
@@ -104,7 +105,7 @@ def structure_of(system: AbstractSystem) -> Structure:
     if terms is not None:  # the engines get known terms as drives and baths
         drives.append(terms.drives)
         num_drives, num_baths = num_drives + terms.drives.shape[-3], num_baths + len(terms.baths)
-    closed, num_jumps = all(map(_is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
+    closed, num_jumps = all(map(is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
     structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed)
     found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
     known, first_jump = [places for places in found if places is not None], 1 + len(drives)
@@ -126,11 +127,6 @@ def _distinct(values: np.ndarray, limit: int) -> np.ndarray:
     seen = np.zeros(limit, bool)
     seen[values] = True
     return np.flatnonzero(seen)
-
-
-def _is_zero(array: Any) -> bool:
-    values = array.values if isinstance(array, Sparse) else array
-    return not values.size or not (is_traced(values) or np.asarray(values).any())
 
 
 def _places(stack: Any, ndim: int) -> _Places | None:

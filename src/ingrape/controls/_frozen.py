@@ -156,6 +156,11 @@ class Frozen(Control):
         return self._around(self._remainder._like(original._remainder))
 
 
+def stored_inside(control: Any) -> Control:
+    """The control in a wrapper or a `Frozen`, with any frozen parts out of place."""
+    return control._remainder if isinstance(control, Frozen) else control.control
+
+
 def _mask(node: Any) -> Any:
     if isinstance(node, _PartlyHeld):
         inner = _mask(node.free)
@@ -166,6 +171,6 @@ def _mask(node: Any) -> Any:
 def frozen_entries(control: Control, around: Surroundings) -> Any:
     """`Surroundings.frozen`, with what any `Frozen` in this control adds to it."""
     while isinstance(control, Wrapper | Frozen):
-        control = control._remainder if isinstance(control, Frozen) else control.control
+        control = stored_inside(control)
     own = _mask(getattr(control, "amplitude" if hasattr(control, "amplitude") else "u", None))
     return around.frozen if own is None else own if around.frozen is None else own | around.frozen

@@ -80,9 +80,9 @@ class Polar(Control):
         self.n = None if n is None else jnp.asarray(n, dtype)
         pairs = columns(self.phase).shape[1]
         low, high = as_bounds(amplitude_bounds, "amplitude_bounds", pairs, segments=shape[0]).raw
-        if amplitude_bounds is not None:  # or a negative amplitude could leave the disc
-            xp = module_of((low, high))
-            low = xp.where((low == -np.inf) & (high < np.inf), xp.minimum(high, 0), low)
+        xp = module_of((low, high))
+        # Or a negative amplitude could leave the disc.
+        low = xp.where((low == -np.inf) & (high < np.inf), xp.minimum(high, 0), low)
         self._amplitude_bounds = Fixed((low, high))
         self._n_bounds = as_bounds(n_bounds, "n_bounds", width(self.n), floor=0, segments=shape[0])
 

@@ -11,7 +11,7 @@ from .._model.inputs import ArrayInput, as_positive
 from .._model.pulse import Pulse
 from .._model.region import Region
 from .._support.arrays import Unchecked, is_traced, module_of
-from ._frozen import Frozen, frozen_entries
+from ._frozen import Frozen, frozen_entries, stored_inside
 from ._limiter import length, pinned_at, pinning, within
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar
@@ -85,5 +85,5 @@ class SlewLimited(Wrapper):
 def has_samples(control: Control, kinds: tuple[type, ...] = (PiecewiseConstant, Polar)) -> bool:
     """Whether the parameters are the samples themselves, with nothing in between that reshapes them."""
     while type(control) in (Frozen, FreeDuration, SlewLimited):
-        control = control._remainder if isinstance(control, Frozen) else control.control  # pyright: ignore[reportAttributeAccessIssue]
+        control = stored_inside(control)
     return type(control) in kinds

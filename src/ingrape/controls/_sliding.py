@@ -17,7 +17,7 @@ from .._model.fixed import is_fixed
 from .._model.pulse import Pulse
 from .._support.module import replaced
 from ._bounds import rounded_inwards
-from ._frozen import Frozen
+from ._frozen import Frozen, stored_inside
 from ._limiter import Columns, Corridor, angle, corridor_of, length, longest_steps, pinned_at, wrapped
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar, columns
@@ -26,20 +26,17 @@ from ._windows import place_bounds, places_of, values_at
 from ._wrappers import FreeDuration, Wrapper
 
 
-def _inner(control: Wrapper | Frozen) -> Control:
-    """As it is stored, with any frozen parts out of place."""
-    return control._remainder if isinstance(control, Frozen) else control.control
-
-
 def _innermost(control: Control) -> Any:
-    return _innermost(_inner(control)) if isinstance(control, Wrapper | Frozen) else control
+    return _innermost(stored_inside(control)) if isinstance(control, Wrapper | Frozen) else control
 
 
 def has_slew_limit(control: Control) -> bool:
     """On samples that are themselves the parameters."""
     if not (is_built_in(control) and isinstance(control, Wrapper | Frozen)):
         return False
-    return (isinstance(control, SlewLimited) and has_samples(control)) or has_slew_limit(_inner(control))
+    return (isinstance(control, SlewLimited) and has_samples(control)) or has_slew_limit(
+        stored_inside(control)
+    )
 
 
 def can_slide(control: Control) -> bool:
@@ -91,7 +88,7 @@ class _Samples(NamedTuple):
 def _holding(control: Any, **arrays: Columns) -> Any:
     """With these in place of the innermost control's parameters."""
     if isinstance(control, Wrapper | Frozen):
-        return control._around(_holding(_inner(control), **arrays))
+        return control._around(_holding(stored_inside(control), **arrays))
 
     def replace(name: str) -> Any:
         return jax.tree.map(
