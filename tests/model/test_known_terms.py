@@ -224,6 +224,7 @@ def test_constant_terms_add_up_and_a_matrix_of_lists_is_still_a_matrix():
         ({"hamiltonian": [SZ, SY, jnp.cos]}, TypeError, r"hamiltonian\[2\].*\[A0, \[A1, f\]"),
         ({"hamiltonian": lambda t: t * SZ}, TypeError, r"\[A0, \[A1, f\]"),
         ({"hamiltonian": qutip.QobjEvo(lambda t: t * qutip.sigmaz())}, TypeError, "returns operators"),
+        ({"jumps": [[LOWER, LOWER.T]]}, ValueError, "List each jump apart"),
         ({"jumps": [LOWER, jnp.cos]}, TypeError, "two brackets"),
         ({"drives": [[SX, jnp.cos]]}, TypeError, r"drives\[0\].*constant.*Mapped"),
     ],
