@@ -1,9 +1,5 @@
 import json
 import os
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -42,27 +38,6 @@ def test_an_unwritable_folder_is_found_before_the_work(ingrape, problem, monkeyp
     monkeypatch.setattr("ingrape._cli.run_command._solve", lambda *_: pytest.fail("the work began"))
     Path("file").touch()
     assert "file" in ingrape("run", problem(), "--out", "file/out", code=2).stderr
-
-
-@pytest.mark.slow
-def test_ctrl_c_keeps_the_best_result_and_resume_goes_on(ingrape, problem):
-    slow = 'method = "adam"\nlearning_rate = 1e-6\nmax_steps = 100_000_000'
-    command = [sys.executable, "-m", "ingrape", "run", problem(more=slow), "--out", "out", "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
-        while child.poll() is None and not Path("out/checkpoint.npz").exists():
-            time.sleep(0.002)
-        child.send_signal(signal.SIGINT)
-        summary = json.load(child.stdout)
-    assert (child.returncode, summary["status"]) == (1, "interrupted")
-    before = ig.load("out/result.npz")
-    assert_close(replayed(before.pulse), summary["value"], 1e-13)
-
-    ingrape(
-        "run", problem(more=slow.replace("100_000_000", str(before.steps + 5))), "--out", "out", "--resume"
-    )
-    after = ig.load("out/result.npz")
-    assert_close(after.history[:-5], before.history, 0)
-    assert after.value < before.value
 
 
 def test_gradcheck(ingrape, problem):

@@ -61,6 +61,7 @@ def checkpointed_runs():
         "default": lambda **options: ig.optimize(*first_example(), **options),
         "adam": lambda **options: ig.optimize(*first_example(), adam, **options),
         "sweep": lambda **options: ig.sweep(first_example, np.array([0.5, 0.4]), **options),
+        "shared": lambda **options: ig.sweep(first_example, np.linspace(0.1, 0.5, 5), adam, **options),
         "penalised": lambda **options: ig.optimize(*penalised(), **options),
         "slew": lambda **options: ig.optimize(*slew_limited(), **options),
         "penalised-sweep": lambda **options: ig.sweep(penalised, np.array([0.5, 0.4]), **options),

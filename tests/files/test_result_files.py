@@ -97,6 +97,20 @@ def test_a_stored_quasi_newton_run_goes_on_with_its_history(name, version, tmp_p
     assert_close([result.terms["objective"], result.terms["energy"]], [replayed(result.pulse), energy], 1e-13)
 
 
+def test_the_checkpoints_of_two_hosts_resume_in_one_process(tmp_path):
+    solve, checkpoint = stored.checkpointed_runs()["shared"], tmp_path / "checkpoint-shared.npz"
+    first, second = sorted(FORMAT_1.glob("checkpoint-shared.npz.?-of-2"))
+    fresh = solve(max_steps=6)
+    shutil.copy(first, tmp_path)
+    with pytest.warns(UserWarning, match=r"1-of-2 is missing, so 2 of 5 lanes start again"):
+        assert solve(max_steps=0, checkpoint=checkpoint).steps.tolist() == [3, 3, 3, 0, 0]
+    shutil.copy(second, tmp_path)
+    # In chunks of two, some lanes' moments wait in the file while others run.
+    assert solve(max_steps=0, checkpoint=checkpoint, chunk_size=2).steps.tolist() == [3] * 5
+    assert [path.name for path in tmp_path.iterdir()] == [checkpoint.name]
+    assert_close(solve(max_steps=6, checkpoint=checkpoint).history, fresh.history, 1e-9)
+
+
 def test_evaluations_are_stored(tmp_path):
     result = stored.checkpointed_runs()["default"](max_steps=3)
     ig.save(tmp_path / "result.npz", result)

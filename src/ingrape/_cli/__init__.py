@@ -56,6 +56,12 @@ def init(**arguments: Any) -> None:
 @click.option("--resume", is_flag=True, help="Go on from where an earlier run in DIR stopped.")
 @_force
 @_json
+@click.option(
+    "--distributed", is_flag=True, help="Share a [sweep] between the processes of a Slurm or Open MPI job."
+)
+@click.option("--coordinator", metavar="HOST:PORT", help="Without a scheduler: where process 0 listens.")
+@click.option("--processes", type=click.IntRange(1), metavar="N", help="How many processes share it.")
+@click.option("--process-id", type=click.IntRange(0), metavar="I", help="This one's number, from 0.")
 def run(**arguments: Any) -> None:
     """Optimise a problem, or every lane of its sweep."""
     _perform("run", **arguments)

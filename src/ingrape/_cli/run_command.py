@@ -1,76 +1,139 @@
 """`ingrape run`."""
 
+import hashlib
 import json
-from collections import Counter
+import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from .._batching.tracing import as_solver
-from .._files import results
 from .._files.problems import ProblemFile
-from .._files.pulses import save_pulse
+from .._solvers.drivers.checkpoints import Afresh, ForeignCheckpoint
+from .._solvers.drivers.hosts import meeting_at, own_share
 from .._solvers.drivers.optimize import optimize
+from .._solvers.drivers.shares import stored_shares
 from .._solvers.drivers.slices import as_only_solve
 from .._solvers.drivers.sweep import sweep
-from .._solvers.result import Interrupted, Result, Status
-from .._support.archive import read_archive, require_writable, write_text
+from .._solvers.result import Interrupted, LostHost, Result, Status
+from .._support.archive import require_writable
+from .._support.locks import locked
+from .._support.signals import holding_signals
 from .._support.text import counted
-from .gate_reports import echo_gate, gate_entries
+from . import cluster
+from .gate_reports import echo_gate
+from .outputs import OUTPUTS, Outputs, is_finished
 from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
-_OUTPUTS = ("result.npz", "pulse.csv", "summary.json", "summary.csv", "figure.png")
 _UNFINISHED = (Status.interrupted, Status.time_limit, Status.max_steps)
 
 
-def run(problem: Path, out: Path, resume: bool, force: bool, as_json: bool) -> int:
+def _checkpoints(out: Path) -> list[Path]:
+    return [share.path(out / _CHECKPOINT) for share in stored_shares(out / _CHECKPOINT)]
+
+
+class _Run:
+    """The first process holds the folder and writes the results."""
+
+    def __init__(self, problem: Path, out: Path, resume: bool, force: bool, stack: ExitStack) -> None:
+        self._problem, self._out, self._resume, self._force, self._stack = problem, out, resume, force, stack
+
+    def prepare(self) -> bool:
+        """Whether there is work to do."""
+        self.file, out = ProblemFile(self._problem), self._out
+        if own_share().process:
+            return True
+        for name in (*OUTPUTS, _CHECKPOINT):
+            require_writable(out / name)
+        refusal = (
+            f"another run is using {out}. Wait for it to end, or give another --out. "
+            "Processes that share a sweep need --distributed."
+        )
+        self._stack.enter_context(locked(out / "run", refusal))
+        cluster.remove_stale_boards(out)
+        checkpoints = _checkpoints(out)
+        if self._resume and not checkpoints and is_finished(self.file, out):
+            return False
+        if not (self._force or (self._resume and checkpoints)):
+            advice = "Use --force to overwrite it" + (", or --resume to go on." if checkpoints else ".")
+            refuse_to_overwrite([*(out / name for name in OUTPUTS), *checkpoints], advice)
+        if (
+            self._resume
+            and not self.file.axes.values
+            and checkpoints
+            and out / _CHECKPOINT not in checkpoints
+        ):
+            raise ValueError(f"{out} holds the checkpoints of a sweep. Use --force to overwrite them.")
+        return True
+
+    def prepare_together(self) -> bool:
+        def describe() -> str:
+            if not self.file.axes.values:
+                raise ValueError(
+                    f"--distributed shares the lanes of a [sweep], but {self._problem} has none."
+                )
+            parts = [self.file.text, self.file.source.files, self._resume, self._force]
+            return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+        has_work = cluster.agree(self.prepare)[0]
+        is_same = len(set(cluster.agree(describe))) == 1
+        board = cluster.move_to_folder(self._out)
+        if not (is_same and has_work):
+            board.clear()
+        if not is_same:
+            raise ValueError("every process must get the same problem file and flags, but they differ.")
+        self._stack.enter_context(meeting_at(board))
+        return has_work
+
+    def solve(self) -> tuple[Result, str | None]:
+        """The result, and why any lanes are missing from it."""
+        checkpoint = self._out / _CHECKPOINT
+        try:
+            with self.file.source.at("optimizer"):
+                return _solve(self.file, Afresh(checkpoint) if self._force else checkpoint), None
+        except Interrupted as interruption:
+            return interruption.result, interruption.cause if isinstance(interruption, LostHost) else None
+        except ValueError as error:
+            if isinstance(foreign := error.__cause__, ForeignCheckpoint):
+                raise ValueError(f"{foreign.cause} Use --force to start again, or another --out.") from None
+            raise
+
+
+def run(
+    problem: Path, out: Path, resume: bool, force: bool, as_json: bool, distributed: bool, **place: Any
+) -> int:
     if resume and force:
         raise ValueError("--resume goes on and --force starts again; give only one of them.")
     configure_jax()
-    file, checkpoint = ProblemFile(problem), out / _CHECKPOINT
-    for name in (*_OUTPUTS, _CHECKPOINT):
-        require_writable(out / name)
-    if resume and not checkpoint.exists() and _is_finished(file, out):
-        return _report(json.loads((out / "summary.json").read_text()), out, as_json)
-    if force:
-        checkpoint.unlink(missing_ok=True)
-    elif not (resume and checkpoint.exists()):
-        advice = "Use --force to overwrite it" + (", or --resume to go on." if checkpoint.exists() else ".")
-        refuse_to_overwrite((out / name for name in (*_OUTPUTS, _CHECKPOINT)), advice)
-
-    try:
-        with file.source.at("optimizer"):
-            result = _solve(file, checkpoint)
-    except Interrupted as interruption:
-        result = interruption.result
-    summary = _write(file, result, out)
-    if not np.isin(result.status, _UNFINISHED).any():
-        checkpoint.unlink()
-    return _report(summary, out, as_json)
-
-
-def _is_finished(file: ProblemFile, out: Path) -> bool:
-    if not ((out / "result.npz").exists() and (out / "summary.json").exists()):
-        return False
-    _, arrays = read_archive(out / "result.npz", results.KIND, results.FORMAT)
-    if not all(np.array_equal(arrays.get(name, ""), value) for name, value in _provenance(file).items()):
-        raise ValueError(f"{out} holds the finished result of another problem. Use --force to overwrite it.")
-    return True
+    if distributed := distributed or any(value is not None for value in place.values()):
+        cluster.join(**place)
+    with ExitStack() as stack:
+        job, is_first = _Run(problem, out, resume, force, stack), not own_share().process
+        if not (job.prepare_together() if distributed else job.prepare()):
+            return _report(json.loads((out / "summary.json").read_text()), out, as_json) if is_first else DONE
+        stack.enter_context(holding_signals(lend=True))
+        result, loss = job.solve()
+        if loss is not None:
+            click.echo(
+                f"error: {loss}. The work so far is kept in {out}. To go on, repeat the command with "
+                "--resume, on any number of hosts.",
+                err=True,
+            )
+        if not is_first:
+            return FAILED if loss is not None or np.any(result.status == Status.interrupted) else DONE
+        outputs = Outputs(job.file, result)
+        outputs.replace_in(out)
+        outputs.draw_in(out)
+        if not np.isin(result.status, _UNFINISHED).any():
+            for path in _checkpoints(out):
+                path.unlink()
+        return _report(outputs.summary, out, as_json)
 
 
-def _provenance(file: ProblemFile) -> dict[str, Any]:
-    """The problem file and every file that it names, so that a result is complete in itself."""
-    contents = {
-        f"problem_files/{index}": np.frombuffer(data, np.uint8)
-        for index, data in enumerate(file.source.files.values())
-    }
-    return {"problem": file.text, "problem_file_names": np.array(list(file.source.files), str), **contents}
-
-
-def _solve(file: ProblemFile, checkpoint: Path) -> Result:
+def _solve(file: ProblemFile, checkpoint: os.PathLike[str]) -> Result:
     options = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit"})
     options |= {"progress": True, "checkpoint": checkpoint}
     if not file.axes.values:
@@ -79,59 +142,6 @@ def _solve(file: ProblemFile, checkpoint: Path) -> Result:
     return sweep(
         lambda indices: file.build(file.axes.at(indices)), file.axes.indices(), file.optimizer, **options
     )
-
-
-def _lane_rows(columns: dict[str, np.ndarray], result: Result) -> list[dict[str, Any]]:
-    table = {"lane": np.arange(len(result.value)), **columns, "value": result.value, "steps": result.steps}
-    lists = {name: np.asarray(values).tolist() for name, values in table.items()}
-    lists["status"] = [Status(code).name for code in np.asarray(result.status).tolist()]
-    lists["evaluations"] = np.asarray(result.evaluations).tolist()
-    return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-
-
-def _write(file: ProblemFile, result: Result, out: Path) -> dict[str, Any]:
-    """The result goes first, and the figure, which is the slowest and the easiest to redo, last."""
-    columns = file.axes.columns() if file.axes.values else {}
-    results.write_result(
-        out / "result.npz",
-        result,
-        _provenance(file) | {f"sweep/{name}": values for name, values in columns.items()},
-    )
-    lane = result._best_index() if columns else None
-    best = result if lane is None else result.lane(lane)
-    status = Status(int(best.status))
-    summary = {
-        "value": best.value,
-        "steps": best.steps,
-        "evaluations": best.evaluations,
-        "status": status.name,
-        "message": status.message,
-        "terms": best.terms,
-    }
-    summary["files"] = [name for name in _OUTPUTS if columns or name != "summary.csv"]
-    if columns:
-        rows = _lane_rows(columns, result)
-        summary |= {"best_lane": lane, "statuses": Counter(row["status"] for row in rows), "lanes": rows}
-        write_text(
-            out / "summary.csv",
-            "".join(",".join(map(str, cells)) + "\n" for cells in (rows[0], *map(dict.values, rows))),
-        )
-    else:
-        (out / "summary.csv").unlink(missing_ok=True)  # left by an overwritten sweep
-    save_pulse(out / "pulse.csv", best.pulse)
-    place = {name: index[lane] for name, index in file.axes.indices().items()} if columns else {}
-    posed, _ = file.build(file.axes.at(place))
-    if np.isfinite(best.value):
-        summary |= gate_entries(posed, file.members.values, best.pulse)
-    text = as_json_text(summary)
-    write_text(out / "summary.json", text + "\n")
-
-    from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
-
-    members = posed._members()
-    with as_solver():  # in which the engine has been traced already
-        draw_run(out / "figure.png", members[len(members) // 2], best, result, columns)
-    return json.loads(text)
 
 
 def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
@@ -156,7 +166,7 @@ def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
         echo_gate(summary)
         click.echo(f"Stopped with status {summary['status']}. {summary['message']}")
         click.echo(f"Files in {out}: {', '.join(summary['files'])}.")
-        if (out / _CHECKPOINT).exists():
+        if _checkpoints(out):
             click.echo(
                 "To go on, repeat the command with --resume, after raising any limit that was reached."
             )

@@ -29,6 +29,12 @@ def _collecting_seldom() -> Iterator[None]:
         atexit.register(gc.freeze)
 
 
+def _in_words(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
+
+
 def perform(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
@@ -38,7 +44,7 @@ def perform(command: Callable[[], int]) -> int:
         try:
             return command()
         except (ValueError, OSError, MemoryError) as error:
-            click.echo(f"error: {error}", err=True)
+            click.echo(f"error: {_in_words(error)}", err=True)
             return BAD_INPUT if isinstance(error, ValueError) else FAILED
 
 

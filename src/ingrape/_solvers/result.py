@@ -25,7 +25,7 @@ class Status(IntEnum):
         max_steps (int): The limit on steps was reached. This is not convergence.
         nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
         time_limit (int): The time ran out. This is not convergence.
-        interrupted (int): Ctrl-C.
+        interrupted (int): Ctrl-C, SIGTERM, or the loss of another host.
         stopped (int): The callback returned true.
         running (int): The run goes on. Only a callback sees this.
         message (str): What happened, and what to try.
@@ -219,7 +219,7 @@ class Result(eqx.Module):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C ended `optimize` or `sweep`. It is a `KeyboardInterrupt`, and a second Ctrl-C acts at once.
+    """Ctrl-C or SIGTERM ended `optimize` or `sweep`. It is a `KeyboardInterrupt`.
 
     Args:
         result: The best point so far, which is kept as the attribute `result`.
@@ -238,3 +238,14 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__(result)
         self.result = result
+
+
+class LostHost(Interrupted, RuntimeError):
+    """A sweep lacks the lanes of a host that died or failed."""
+
+    def __init__(self, result: Result, cause: str, advice: str) -> None:
+        super().__init__(result)
+        self.cause, self.args = cause, (result, cause, advice)
+
+    def __str__(self) -> str:
+        return f"{self.cause}. This error's `result` has the other hosts' lanes. {self.args[2]}"

@@ -1,12 +1,13 @@
 """Versioned `.npz` files that NumPy alone can read, and writes that are all or nothing."""
 
+import glob
 import json
 import os
 import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,10 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from .memory import require_memory
+from .text import kind_of
+
+
+def as_path(path: Any, name: str = "path") -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the name of a file, but got {kind_of(path)}.")
+    return Path(path)
 
 
 def _scratch_beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+
+
+def remove_scratch(path: Path) -> None:
+    """What killed writers left. Only the holder of its lock may call this."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def require_writable(path: Path) -> None:
@@ -43,6 +58,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # and not the scratch file's name
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -15,6 +15,10 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def kind_of(value: Any) -> str:
+    return type(value).__name__
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

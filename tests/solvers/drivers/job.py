@@ -1,6 +1,8 @@
-"""Work for child processes: `python job.py KIND OUTPUT [ARGUMENT]`."""
+"""Work for child processes: `python job.py KIND OUTPUT [ARGUMENT ...]`, as host RANK of HOSTS if they are set."""
 
+import os
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 import optax
 
 import ingrape as ig
+from ingrape._solvers.drivers import hosts
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,6 +31,18 @@ def spread():
     return ig.sweep(build, HEIGHTS, ig.quasi_newton())
 
 
+def late(seconds):
+    """The second host begins late. Then comes a sweep with fewer lanes than hosts."""
+    time.sleep(float(seconds) * jax.process_index())
+    result = spread()
+    assert ig.sweep(build, HEIGHTS[:1], ig.quasi_newton()).steps == result.steps[0]
+    return result
+
+
+def bad_last_lane():
+    return ig.sweep(build, np.append(HEIGHTS, 2), SLOW, max_steps=10**9)
+
+
 def long_optimize(checkpoint=None, z=0.5):
     return ig.optimize(*build(z), SLOW, max_steps=STEPS, checkpoint=checkpoint)
 
@@ -36,14 +51,20 @@ def long_sweep(checkpoint=None, z=0.5):
     return ig.sweep(build, HEIGHTS * z, SLOW, max_steps=STEPS // 10, chunk_size=2, checkpoint=checkpoint)
 
 
+def limited(checkpoint=None, steps=10**9):
+    return ig.sweep(build, HEIGHTS, SLOW, max_steps=int(steps), checkpoint=checkpoint)
+
+
 if __name__ == "__main__":
     kind, output, *arguments = sys.argv[1:]
-    if kind == "host":
-        address = "127.0.0.1:29500"
-        jax.distributed.initialize(address, 2, int(arguments.pop()), coordinator_bind_address=address)
+    hosts._SECONDS_OF_SILENCE = 8.0
+    if address := os.environ.get("ADDRESS"):
+        count, rank = int(os.environ["HOSTS"]), int(os.environ["RANK"])
+        jax.distributed.initialize(address, count, rank, coordinator_bind_address=address)
     try:
-        result = globals().get(kind, spread)(*arguments)
+        ig.save(output, globals().get(kind, spread)(*arguments))
     except ig.Interrupted as interruption:
-        result = interruption.result
-    ig.save(output, result)
+        ig.save(output, interruption.result)
+        if isinstance(interruption, RuntimeError):
+            raise
     print(jax.device_count())

@@ -2,13 +2,18 @@
 
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..._support.archive import read_archive, require_writable, write_archive
+from ..._support.archive import as_path, read_archive, remove_scratch, require_writable, write_archive
+from ..._support.locks import locked
+from ..._support.text import warn
 from ..compiled.facts import Facts
 from ..compiled.loop import RUNNING, Run
 from ..compiled.task import Stopping
@@ -16,78 +21,148 @@ from ..methods.method import Method
 from ..result import Status
 from .identity import identity_of
 from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
+from .shares import ALONE, Share, stored_shares
 
 FORMAT = 3
 _KIND = "checkpoint"
-_ADVICE = "Delete it, or choose another path."
+_LANES = "number of lanes"
+
+
+class ForeignCheckpoint(ValueError):
+    def __init__(self, path: Path, difference: str) -> None:
+        self.cause = f"the checkpoint {path} is of {difference}."
+        super().__init__(f"{self.cause} Delete it, or choose another path.")
+
+
+@dataclass(frozen=True)
+class Afresh:
+    """A checkpoint's path, where whatever is there is not read, and stays until the first write."""
+
+    path: Path
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+class Place(NamedTuple):
+    path: Path
+    share: Share
+    afresh: bool
+
+
+@contextmanager
+def claimed(checkpoint: Any, share: Share = ALONE) -> Iterator[Place | None]:
+    """The first process locks the plain name, so that runs with any numbers of processes meet there."""
+    if checkpoint is None:
+        yield None
+        return
+    path = as_path(checkpoint, "checkpoint")
+    require_writable(own := share.path(path))
+    refusal = f"another run is using the checkpoint {path}. Wait for it to end, or choose another path."
+    with locked(own if share.process else path, refusal):
+        remove_scratch(own)
+        yield Place(path, share, isinstance(checkpoint, Afresh))
+
+
+class Stored(NamedTuple):
+    """One file. For a sweep, its rows `theirs` hold the lanes that are this process's rows `ours`."""
+
+    path: Path
+    arrays: dict[str, np.ndarray]
+    theirs: Any = ...
+    ours: Any = ...
 
 
 class Checkpoint:
-    """Belongs to the task with these `facts`, further `settings` and signature."""
+    """Belongs to the task with these `facts` and signature, or to a sweep of so many `lanes`."""
 
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        facts: Facts,
-        settings: dict[str, Any],
-        method: Method | None,
-        stopping: Stopping,
+        self, place: Place, facts: Facts, method: Method | None, stopping: Stopping, lanes: int | None = None
     ) -> None:
-        self._path, self._facts, self.stopping = Path(path), facts, stopping
-        require_writable(self._path)
+        self._place, self._facts, self.stopping, self._lanes = place, facts, stopping, lanes
         self._settings = {
             "optimiser": " then ".join(facts.names),
             "number of parameters": len(facts.run.x),
             "precision": facts.run.x.dtype.name,
             STATE_SIZE: state_size(facts.searches),
             TERMS: sorted(facts.run.terms),
-        } | settings
+        } | ({} if lanes is None else {_LANES: lanes})
         self._optimiser, self._due = identity_of(method), 0.0
-        self._stored: dict[str, np.ndarray] | None = None
+        self._replaces_others = (place.afresh and not place.share.process) or (
+            lanes is not None and place.share == ALONE
+        )
+        self.is_current: bool | None = None
+        """Whether the last write succeeded."""
 
-    def read(self) -> dict[str, np.ndarray] | None:
-        """What it holds may be used only after `check_signature` and `checked`."""
-        if not self._path.exists():
-            return None
-        header, arrays = read_archive(self._path, _KIND, FORMAT)
+    def read(self) -> list[Stored]:
+        """What they hold may be used only after `check_signature` and `checked`."""
+        path, own, afresh = self._place
+        if afresh:
+            return []
+        if self._lanes is None:
+            return [Stored(path, self._arrays_of(path))] if path.exists() else []
+        found, shares = [], stored_shares(path)
+        for share in shares:
+            _, theirs, ours = np.intersect1d(
+                share.lanes(self._lanes), own.lanes(self._lanes), True, return_indices=True
+            )
+            if len(ours):
+                found.append(Stored(share.path(path), self._arrays_of(share.path(path)), theirs, ours))
+        self._warn_of_missing(shares, self._lanes)
+        return found
+
+    def _warn_of_missing(self, shares: list[Share], count: int) -> None:
+        covered = np.zeros(count, bool)
+        for share in shares:
+            covered[share.lanes(count)] = True
+        # A process that finds no file of its own may just be slower to start than its neighbours.
+        others = {share.processes for share in shares} - {self._place.share.processes}
+        if others and not covered.all():
+            share = next(
+                share
+                for share in (Share(process, max(others)) for process in range(max(others)))
+                if not covered[share.lanes(count)].all()
+            )
+            warn(
+                f"{share.path(self._place.path)} is missing, so {np.sum(~covered):,} of {count:,} lanes start "
+                "again. If the hosts share no folder, copy every host's checkpoint to each."
+            )
+
+    def _arrays_of(self, path: Path) -> dict[str, np.ndarray]:
+        header, arrays = read_archive(path, _KIND, FORMAT)
         settings = dict(header["settings"])
         if arrays["format_version"] < FORMAT:
             upgrade(arrays, settings, self._facts)
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
-                raise ValueError(
-                    f"the checkpoint {self._path} is of another problem: its {name} is {before}, "
-                    f"not {value}. {_ADVICE}"
-                )
-        self._stored = arrays
+                raise ForeignCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
         return arrays
 
-    def check_signature(self, signature: np.ndarray) -> None:
-        self._signature, arrays, self._stored = signature, self._stored, None
-        if arrays is None:
-            return
-        stored, tolerance = arrays["signature"], np.finfo(signature.dtype).eps ** 0.65
-        if stored.shape != signature.shape or not np.allclose(
-            stored, signature, tolerance, 0, equal_nan=True
-        ):
-            raise ValueError(
-                f"the checkpoint {self._path} is of another problem, guess, bounds or optimiser. {_ADVICE}"
-            )
-        # Format 1 does not hold the optimiser's identity, so there the signature must do.
-        if not (arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)):
-            raise ValueError(
-                f"the checkpoint {self._path} is of another optimiser, or of other settings or another "
-                f"schedule for it. {_ADVICE}"
-            )
+    def check_signature(self, signature: np.ndarray, files: list[Stored]) -> None:
+        self._signature, tolerance = signature, np.finfo(signature.dtype).eps ** 0.65
+        for path, arrays, theirs, ours in files:
+            stored = arrays["signature"]
+            if (
+                (stored.ndim, stored.shape[-1]) != (signature.ndim, signature.shape[-1])
+                or (theirs is not ... and theirs[-1] >= len(stored))
+                or not np.allclose(stored[theirs], signature[ours], tolerance, 0, equal_nan=True)
+            ):
+                raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
+            # Format 1 does not hold the optimiser's identity, so there the signature must do.
+            if not (
+                arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)
+            ):
+                raise ForeignCheckpoint(
+                    path, "another optimiser, or of other settings or another schedule for it"
+                )
 
     def checked(self, run: Run, evaluated: Run) -> Run:
         """The signature saw the problem only near the guess. `evaluated` has its loss at the best point."""
         scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
         change = np.abs(np.asarray(evaluated.value) - run.value)
         if np.any(run.begun & (change > np.finfo(run.value.dtype).eps ** 0.35 * scale)):
-            raise ValueError(
-                f"the checkpoint {self._path} is of another problem: the loss at its best point has changed. "
-                f"{_ADVICE}"
+            raise ForeignCheckpoint(
+                self._place.path, "another problem: the loss at its best point has changed"
             )
         # Earlier formats do not hold the terms.
         terms = jax.tree.map(lambda old, new: np.where(np.isnan(old), new, old), run.terms, evaluated.terms)
@@ -97,16 +172,32 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def write(self, state: dict[str, Any]) -> None:
-        start = time.monotonic()
-        write_archive(
-            self._path,
-            _KIND,
-            FORMAT,
-            {"settings": self._settings},
-            named({"signature": self._signature, "stopping": self.stopping, **state})
-            | ({} if self._optimiser is None else self._optimiser.entries()),
-        )
+        """A failure is only a warning, since the work in memory is worth more than its copy."""
+        start, path = time.monotonic(), self._place.share.path(self._place.path)
+        arrays = named({"signature": self._signature, "stopping": self.stopping, **state})
+        arrays |= {} if self._optimiser is None else self._optimiser.entries()
+        try:
+            write_archive(path, _KIND, FORMAT, {"settings": self._settings}, arrays)
+        except OSError as error:
+            if self.is_current is not False:
+                warn(
+                    f"cannot write the checkpoint {path}: {error.strerror or error}. Any earlier one is "
+                    "kept. The run goes on, and will try again."
+                )
+            self.is_current = False
+        else:
+            self.is_current = True
+            if self._replaces_others:
+                self.remove_superseded()
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
+
+    def remove_superseded(self) -> None:
+        """The files of runs with other numbers of processes, once all that they hold is in this run's."""
+        self._replaces_others = False
+        with suppress(OSError):  # a file that stays does no harm, since each lane's furthest copy is used
+            for share in stored_shares(self._place.path):
+                if share.processes != self._place.share.processes:
+                    share.path(self._place.path).unlink()
 
 
 def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:

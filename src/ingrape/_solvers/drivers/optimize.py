@@ -13,6 +13,7 @@ from ..._model.control import Control
 from ..._model.phase import check_phase
 from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
+from ..._support.signals import holding_signals
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
 from ..compiled.loop import Run
@@ -23,7 +24,7 @@ from ..compiled.user_code import recorded
 from ..methods.foreign import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
-from .checkpoints import Checkpoint
+from .checkpoints import Checkpoint, claimed
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .slices import Solve
@@ -73,7 +74,7 @@ def optimize(
         The best point seen, with the reason for stopping.
 
     Raises:
-        Interrupted: After Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best point so far.
+        Interrupted: After Ctrl-C or SIGTERM, with the best point so far as its `result`.
 
     Examples:
         >>> import ingrape as ig
@@ -102,34 +103,31 @@ def optimize(
             outcome = check_phase(outcome, outcome.phase_error, single=True)
         return _result(control, outcome, history, run.steps, run.status, run.evaluations)
 
-    if (program := program_of(skeleton)).is_new():
-        supervisor.say_compiling()
-    warn_of_idle_tol(task, facts := program.facts)
-    solve = Solve(program, skeleton, arrays, supervisor)
-    if checkpoint is not None:
-        solve.keep_in(Checkpoint(checkpoint, facts, {}, prepared.method, task.stopping))
+    with holding_signals() as signals, claimed(checkpoint) as place:
+        if (program := program_of(skeleton)).is_new():
+            supervisor.say_compiling()
+        warn_of_idle_tol(task, facts := program.facts)
+        solve = Solve(program, skeleton, arrays, supervisor)
+        if place is not None:
+            solve.keep_in(Checkpoint(place, facts, prepared.method, task.stopping))
 
-    def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
-        outcome, counts = (
-            program.finish(arrays, run),
-            (as_number(run.steps), status, as_number(run.evaluations)),
-        )
-        return _result(control, outcome, jax.device_put(history), *counts), outcome
+        def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
+            outcome = program.finish(arrays, run)
+            counts = as_number(run.steps), status, as_number(run.evaluations)
+            return _result(control, outcome, jax.device_put(history), *counts), outcome
 
-    def watch(run: Run, history: np.ndarray) -> bool:
-        assert callback is not None
-        return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
+        def watch(run: Run, history: np.ndarray) -> bool:
+            assert callback is not None
+            return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
 
-    run, history = solve.run_in_slices(None if callback is None else watch)
-    status = (
-        Status.stopped if supervisor.stopped else Status(as_number(run.status) or supervisor.reason_to_stop())
-    )
-    if status is Status.nonfinite and not run.steps:
-        _refuse_a_bad_guess(task)
-    result, outcome = result_at(run, history, status)
+        run, history = solve.run_in_slices(signals, None if callback is None else watch)
+        status = Status(as_number(run.status) or supervisor.reason_to_stop())
+        if status is Status.nonfinite and not run.steps:
+            _refuse_a_bad_guess(task)
+        result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
     check_phase(None, np.asarray(outcome.phase_error), facts.single)
     check_resolution(None, outcome.coarseness)
-    if supervisor.interrupted:
+    if signals.received:
         raise Interrupted(result)
     return result
 

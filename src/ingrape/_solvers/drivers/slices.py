@@ -10,9 +10,11 @@ import numpy as np
 
 from ..._batching.effort import Effort
 from ..._support.arrays import as_number
+from ..._support.signals import Signals
 from ..compiled.loop import RUNNING, Run
 from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
+from ..result import Status
 from .checkpoints import Checkpoint, restore, resumed_run
 from .supervision import Supervisor
 
@@ -54,22 +56,22 @@ class Solve:
 
     def keep_in(self, file: Checkpoint) -> None:
         """And go on from what it holds."""
-        self._file, stored = file, file.read()
-        if stored is not None:
+        self._file, found = file, file.read()
+        for stored in (each.arrays for each in found):
             self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
             self._searches = restore(stored, "searches", self._searches)
             self._turns = sum(as_number(search.turns) for search in self._searches)
         effort = self._compile(signed=True)
-        file.check_signature(self._program.signature(self._arrays, effort))
-        if stored is not None:
+        file.check_signature(self._program.signature(self._arrays, effort), found)
+        if found:
             self._run = file.checked(self._run, self._program.evaluated(self._arrays, self._run, effort))
 
-    def run_in_slices(self, watch: Watcher | None = None) -> tuple[Run, np.ndarray]:
+    def run_in_slices(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
         supervisor, file, facts = self._supervisor, self._file, self._program.facts
         seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
         self._compile()
         going = as_number(self._run.status) == RUNNING
-        with supervisor:
+        with supervisor.watching(signals):
             while going:
                 turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
                 earlier, turns = self._run, max(1, turns) if watch is None else 1
@@ -87,12 +89,13 @@ class Solve:
         self._history = [np.concatenate(self._history)]
         try:
             self._supervisor.stopped = watch(self._run, self._history[0].copy())
-        except Exception:
+        except BaseException:
             self._write()
             raise
 
     def _write(self) -> None:
-        if self._file is not None:
+        # A guess that is not finite is refused, and must not take the place of an earlier run.
+        if self._file is not None and (self._run.steps or self._run.status != Status.nonfinite):
             history = np.concatenate(self._history)
             self._file.write({"run": self._run, "searches": self._searches, "history": history})
 

@@ -1,23 +1,23 @@
-"""What the host does between compiled calls: watch the clock and Ctrl-C, and show progress."""
+"""What the host does between compiled calls: watch the clock and for signals, and show progress."""
 
-import signal
 import sys
-import threading
 import time
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from ..._batching.effort import Effort
 from ..._model.inputs import as_positive
+from ..._support.signals import Signals
 from ..compiled.program import Program
 from ..compiled.skeleton import Skeleton
 from ..result import Status
+from .hosts import Hosts
 
 _SECONDS_BETWEEN_LINES = 2.0
 
 
 class Supervisor:
-    """A first Ctrl-C is held until the state is consistent. A second one acts at once."""
-
     def __init__(self, total: int, unit: str, progress: bool, time_limit: float | None) -> None:
         if not isinstance(progress, bool):
             raise TypeError(f"`progress` must be True or False, but got {progress!r}.")
@@ -26,33 +26,24 @@ class Supervisor:
         )
         self._total, self._unit, self._progress = total, unit, progress
         self._bar: Any = None
-        self._holds_signal = self.interrupted = self.stopped = self._said_compiling = False
+        self.stopped = self._said_compiling = False
         self._start = 0.0
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def watching(self, signals: Signals, hosts: Hosts | None = None) -> Iterator[None]:
+        """While steps are taken."""
         self._start, self._last_line = time.monotonic(), -float("inf")
-        if (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        ):
-            signal.signal(signal.SIGINT, self._interrupt)
-            self._holds_signal = True
+        self._signals, self._hosts = signals, hosts
+        signals.hold_ctrl_c()
         if self._progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm  # noqa: PLC0415 - slow to load
 
             self._bar = tqdm(total=self._total, unit=self._unit)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._holds_signal:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if self._bar is not None:
-            self._bar.close()
-
-    def _interrupt(self, *_: object) -> None:
-        if self.interrupted:
-            raise KeyboardInterrupt
-        self.interrupted = True
+        try:
+            yield
+        finally:
+            if self._bar is not None:
+                self._bar.close()
 
     def say_compiling(self) -> None:
         if self._progress and not self._said_compiling:
@@ -74,7 +65,7 @@ class Supervisor:
         return self._limit - (time.monotonic() - self._start)
 
     def reason_to_stop(self) -> Status | None:
-        if self.interrupted:
+        if self._signals.received or (self._hosts is not None and self._hosts.must_stop()):
             return Status.interrupted
         if self.stopped:
             return Status.stopped

@@ -3,29 +3,31 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._model.inputs import as_count, as_positive
 from ..._model.phase import check_phase
 from ..._model.resolution import check_resolution
-from ..._support.arrays import is_key, is_traced
+from ..._support.archive import as_path
+from ..._support.arrays import is_traced
+from ..._support.signals import holding_signals
 from ..compiled.facts import facts_of
-from ..compiled.loop import RUNNING
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
 from ..methods.space import parameters_of, with_parameters
-from ..result import Interrupted, LaneControls, Result
-from .checkpoints import Checkpoint
+from ..result import Interrupted, LaneControls, LostHost, Result
+from .checkpoints import Checkpoint, claimed
 from .cohort import build_cohort, on_host
+from .gathering import Lanes, gathered
+from .hosts import joining, own_share
+from .ledger import Ledger
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
-from .schedule import Ledger, plan
+from .schedule import plan
 from .supervision import Supervisor
 from .work import Work
 
@@ -62,7 +64,8 @@ def sweep(
         max_steps: The most accepted steps in each lane.
         time_limit: The most seconds for the whole sweep.
         progress: Say when it is compiling, and show how many lanes have finished.
-        checkpoint: A file that is kept up to date, and from which the same call resumes.
+        checkpoint: A file that is kept up to date, and from which the same call resumes, with any number of
+            processes.
         memory_budget: Bytes for the work in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
 
@@ -70,7 +73,8 @@ def sweep(
         One result in which every array has a leading axis of L lanes. See `Result.lane` and `Result.best`.
 
     Raises:
-        Interrupted: After Ctrl-C, with every lane's best point so far.
+        Interrupted: After Ctrl-C or SIGTERM, with every lane's best point so far. If another host has died
+            or failed, it is also a `RuntimeError` that says so, and that host's lanes are NaN.
 
     Examples:
         >>> import ingrape as ig
@@ -93,54 +97,55 @@ def sweep(
             raise TypeError(f"`build` must return (problem, control), but returned {type(built).__name__}.")
         return as_task(*built, method, stopping)  # pyright: ignore[reportCallIssue]
 
-    share = -(-count // jax.process_count())
-    lanes = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
-    supervisor = Supervisor(share, "lane", progress, time_limit)
-    if none_compiled():
-        supervisor.say_compiling()
-    first = build_cohort(build_task, values, lanes[:1])
-    facts = facts_of(first.skeleton)
-    example = first.skeleton.fill(first.rows(np.array(0)))
-    warn_of_idle_tol(example, facts)
-    file = None
-    if checkpoint is not None:
-        file = Checkpoint(
-            _own_path(Path(checkpoint)), facts, {"number of lanes": count}, example.method, stopping
-        )
-    planned = plan(first, facts, share, budget, chunk_size)
-    work, ledger = (
-        Work(build_task, values, lanes, first, planned, supervisor, file),
-        Ledger(facts, share, planned.cohort),
-    )
-    work.resume(ledger)
-    with supervisor:
-        control, outcome = work.solve(ledger)
-
-    status = np.where(
-        ledger.run.status == RUNNING, supervisor.reason_to_stop() or 0, ledger.run.status
-    ).astype(np.int32)
-    steps, evaluations = (_from_all_processes(x, count) for x in (ledger.run.steps, ledger.run.evaluations))
-    history = ledger.history(int(steps.max()) + 1, outcome.value)
-    del ledger
-    control, pulse, value, terms, status, history = jax.tree.map(
-        lambda leaf: _from_all_processes(leaf, count) if eqx.is_array(leaf) else leaf,
-        (
-            with_parameters(control, outcome.parameters),
-            outcome.pulse,
-            outcome.value,
-            outcome.terms,
-            status,
-            history,
-        ),
-    )
-    check_phase(None, outcome.phase_error, facts.single)
-    check_resolution(None, outcome.coarseness)
-    if work.code_differs:
-        control = LaneControls(control, partial(_lane_control, build, values))
-    result = Result(control, pulse, value, steps, status, history, terms, evaluations)
-    if supervisor.interrupted:
+    share = own_share()
+    lanes = share.lanes(count)
+    supervisor = Supervisor(len(lanes), "lane", progress, time_limit)
+    kept = _what_is_kept(checkpoint)
+    with (
+        holding_signals() as signals,
+        joining(share, signals, kept) as hosts,
+        claimed(checkpoint, share) as place,
+    ):
+        if none_compiled():
+            supervisor.say_compiling()
+        first = build_cohort(build_task, values, lanes[:1])
+        facts = facts_of(first.skeleton)
+        example = first.skeleton.fill(first.rows(np.array(0)))
+        warn_of_idle_tol(example, facts)
+        file = None if place is None else Checkpoint(place, facts, example.method, stopping, count)
+        planned = plan(first, facts, len(lanes), budget, chunk_size)
+        work = Work(build_task, values, lanes, first, planned, supervisor, file)
+        solved, losses = work.solve(Ledger(facts, len(lanes), planned.cohort), signals, hosts), []
+        if hosts is not None:
+            solved, losses = gathered(solved, share, hosts, count)
+            if file is not None and solved.is_stored.all():
+                file.remove_superseded()
+        result = _as_result(solved, partial(_lane_control, build, values) if work.code_differs else None)
+    check_phase(None, solved.outcome.phase_error, facts.single)
+    check_resolution(None, solved.outcome.coarseness)
+    if losses:
+        raise LostHost(result, "; ".join(losses), kept)
+    if signals.received or (hosts is not None and hosts.was_interrupted()):
         raise Interrupted(result)
     return result
+
+
+def _what_is_kept(checkpoint: Any) -> str:
+    if checkpoint is None:
+        return "Give `checkpoint` to keep the work on disk."
+    return (
+        f"The work so far is in {as_path(checkpoint, 'checkpoint')}.*, "
+        "from which the same call resumes, on any number of hosts."
+    )
+
+
+def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any] | None) -> Result:
+    control, outcome, steps, evaluations, status, _, history = jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, solved
+    )
+    control = with_parameters(control, outcome.parameters)
+    control = control if rebuild is None else LaneControls(control, rebuild)
+    return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
 
 
 def _lane_control(build: Callable[[Any], Any], values: Any, lane: int, trained: Any) -> Any:
@@ -168,22 +173,3 @@ def _as_values(values: Any) -> tuple[Any, int]:
             f"but the shapes are {shapes}."
         )
     return values, shapes[0][0]
-
-
-def _own_path(path: Path) -> Path:
-    processes = jax.process_count()
-    return path if processes == 1 else path.with_name(f"{path.name}.{jax.process_index()}-of-{processes}")
-
-
-def _from_all_processes(rows: Any, count: int) -> jax.Array:
-    if jax.process_count() == 1:
-        return jax.device_put(rows)
-    if is_key(rows):
-        return jax.random.wrap_key_data(
-            _from_all_processes(jax.random.key_data(rows), count), impl=jax.random.key_impl(rows)
-        )
-    if not rows.size:
-        return jnp.zeros((count, *rows.shape[1:]), rows.dtype)
-    from jax.experimental.multihost_utils import process_allgather  # noqa: PLC0415 - slow to load
-
-    return jax.device_put(process_allgather(np.asarray(rows), tiled=True)[:count])

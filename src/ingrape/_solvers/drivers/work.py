@@ -11,12 +11,17 @@ import numpy as np
 from ..._batching.effort import Effort
 from ..._model.fixed import is_fixed
 from ..._model.sparse import is_sparse
+from ..._support.signals import Signals
 from ..compiled.facts import facts_of
-from ..compiled.loop import Run
+from ..compiled.loop import RUNNING, Run
 from ..compiled.program import Program, program_of
+from ..result import Status
 from .checkpoints import Checkpoint
 from .cohort import Builder, Cohort, build_cohort, code_of
-from .schedule import Ledger, Plan, blocks, take
+from .gathering import Lanes
+from .hosts import Hosts
+from .ledger import Ledger, take
+from .schedule import Plan, blocks
 from .supervision import Supervisor
 from .threads import map_on_threads
 
@@ -108,25 +113,35 @@ class Work:
             )
         return _joined(parts)
 
-    def resume(self, ledger: Ledger) -> None:
+    def _resume(self, ledger: Ledger) -> None:
         """From the checkpoint, if there is one."""
         if (file := self._file) is None:
             return
         stored = file.read()
         file.check_signature(
-            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full))
+            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)), stored
         )
-        if stored is not None:
+        if stored:
             ledger.resume(stored, file.stopping)
             evaluated = self._over_blocks(
                 lambda program, arrays, lanes: program.evaluated(arrays, take(ledger.run, lanes), Effort.full)
             )
             ledger.run = file.checked(ledger.run, evaluated)
 
-    def solve(self, ledger: Ledger) -> tuple[Any, Any]:
+    def solve(self, ledger: Ledger, signals: Signals, hosts: Hosts | None) -> Lanes:
+        self._resume(ledger)
+        with self._supervisor.watching(signals, hosts):
+            control, outcome = self._advance_all(ledger)
+        run, reason = ledger.run, self._supervisor.reason_to_stop()
+        status = np.where(run.status == RUNNING, reason or Status.interrupted, run.status).astype(np.int32)
+        is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
+        history = ledger.history(int(run.steps.max()) + 1, outcome.value)
+        return Lanes(control, outcome, run.steps, run.evaluations, status, is_stored, history)
+
+    def _advance_all(self, ledger: Ledger) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
         supervisor, file = self._supervisor, self._file
-        controls, outcomes = [], []
+        controls, outcomes, is_stored = [], [], False
 
         def show(last: bool) -> None:
             best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
@@ -136,8 +151,12 @@ class Work:
             threads = self.plan.count_threads(program)
             while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start, threads):
                 show(last=False)
-                if file is not None and file.is_due():
+                if is_stored := file is not None and file.is_due():
                     file.write(ledger.state())
+            is_last = start + size == len(self._lanes) or supervisor.reason_to_stop() is not None
+            if file is not None and is_last and not (is_stored and file.is_current):
+                file.write(ledger.state())  # before the outcomes, for which a scheduler may leave no time
+                is_stored = True
             outcomes += _outcomes(start, size, cohort, program, self.plan, ledger.run)
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
@@ -146,8 +165,6 @@ class Work:
             )
             controls.append(jax.tree.leaves(emptied))
         show(last=True)
-        if file is not None:
-            file.write(ledger.state())
         return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(
             outcomes
         )

@@ -1,0 +1,126 @@
+"""The files that `ingrape run` leaves in its folder."""
+
+import json
+import shutil
+import tempfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._batching.tracing import as_solver
+from .._files import results
+from .._files.problems import ProblemFile
+from .._files.pulses import save_pulse
+from .._solvers.result import Result, Status
+from .._support.archive import read_archive, write_text
+from .advice import advice_for
+from .gate_reports import gate_entries
+from .runtime import as_json_text
+
+OUTPUTS = ("result.npz", "pulse.csv", "summary.json", "summary.csv", "figure.png")
+
+
+def provenance(file: ProblemFile) -> dict[str, Any]:
+    """The problem file and every file that it names, so that a result is complete in itself."""
+    contents = {
+        f"problem_files/{index}": np.frombuffer(data, np.uint8)
+        for index, data in enumerate(file.source.files.values())
+    }
+    return {"problem": file.text, "problem_file_names": np.array(list(file.source.files), str), **contents}
+
+
+def is_finished(file: ProblemFile, out: Path) -> bool:
+    if not ((out / "result.npz").exists() and (out / "summary.json").exists()):
+        return False
+    _, arrays = read_archive(out / "result.npz", results.KIND, results.FORMAT)
+    if not all(np.array_equal(arrays.get(name, ""), value) for name, value in provenance(file).items()):
+        raise ValueError(f"{out} holds the finished result of another problem. Use --force to overwrite it.")
+    return True
+
+
+def _lane_rows(columns: dict[str, np.ndarray], result: Result) -> list[dict[str, Any]]:
+    table = {"lane": np.arange(len(result.value)), **columns, "value": result.value, "steps": result.steps}
+    lists = {name: np.asarray(values).tolist() for name, values in table.items()}
+    lists["status"] = [Status(code).name for code in np.asarray(result.status).tolist()]
+    lists["evaluations"] = np.asarray(result.evaluations).tolist()
+    return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+
+
+class Outputs:
+    def __init__(self, file: ProblemFile, result: Result) -> None:
+        self._file, self._result = file, result
+        self._columns = file.axes.columns() if file.axes.values else {}
+        self._lane = lane = result._best_index() if self._columns else None
+        self._best = result if lane is None else result.lane(lane)
+        self._place = {} if lane is None else {name: at[lane] for name, at in file.axes.indices().items()}
+        self._posed, _ = file.build(file.axes.at(self._place))
+        self.summary: dict[str, Any] = json.loads(as_json_text(self._summarise()))
+
+    def _summarise(self) -> dict[str, Any]:
+        best, status = self._best, Status(int(self._best.status))
+        summary = {
+            "value": best.value,
+            "steps": best.steps,
+            "evaluations": best.evaluations,
+            "status": status.name,
+            "message": advice_for(status),
+            "terms": best.terms,
+            "files": [name for name in OUTPUTS if self._columns or name != "summary.csv"],
+        }
+        if self._columns:
+            rows = _lane_rows(self._columns, self._result)
+            statuses = Counter(row["status"] for row in rows)
+            summary |= {"best_lane": self._lane, "statuses": statuses, "lanes": rows}
+        if np.isfinite(best.value):
+            summary |= gate_entries(self._posed, self._file.members.values, best.pulse)
+        return summary
+
+    def _write_data(self, folder: Path) -> None:
+        places = {f"sweep/{name}": values for name, values in self._columns.items()}
+        results.write_result(folder / "result.npz", self._result, provenance(self._file) | places)
+        save_pulse(folder / "pulse.csv", self._best.pulse)
+        write_text(folder / "summary.json", as_json_text(self.summary) + "\n")
+        if self._columns:
+            rows = _lane_rows(self._columns, self._result)
+            lines = (",".join(map(str, cells)) + "\n" for cells in (rows[0], *map(dict.values, rows)))
+            write_text(folder / "summary.csv", "".join(lines))
+
+    def _rescue(self) -> str:
+        """The temporary folder is often on another disk."""
+        folder = None
+        try:
+            self._write_data(folder := Path(tempfile.mkdtemp(prefix="ingrape-result-")))
+        except OSError:
+            if folder is not None:
+                shutil.rmtree(folder, ignore_errors=True)
+            return "Make room, and repeat the command with --resume."
+        return f"The new ones are in {folder}."
+
+    def replace_in(self, out: Path) -> None:
+        """All of the earlier files stay until all of the new ones are on disk."""
+        staged = out / ".staged"
+        try:
+            shutil.rmtree(staged, ignore_errors=True)
+            staged.mkdir()
+            self._write_data(staged)
+            for name in OUTPUTS:
+                if (staged / name).exists():
+                    (staged / name).replace(out / name)
+                else:
+                    (out / name).unlink(missing_ok=True)
+        except OSError as error:
+            raise OSError(
+                f"cannot write the results in {out}: {error.strerror or error}. "
+                f"Any earlier files there are kept. {self._rescue()}"
+            ) from error
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
+
+    def draw_in(self, out: Path) -> None:
+        from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
+
+        members = self._posed._members()
+        with as_solver():  # in which the engine has been traced already
+            draw_run(out / "figure.png", members[len(members) // 2], self._best, self._result, self._columns)
