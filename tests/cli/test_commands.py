@@ -60,3 +60,22 @@ def test_init_does_not_overwrite(ingrape):
     Path("mine.toml").write_text("mine")
     assert "--force" in ingrape("init", "mine.toml", code=2).stderr
     assert Path("mine.toml").read_text() == "mine"
+
+
+def test_a_pulse_without_a_header_is_replayed_and_is_a_guess(ingrape, problem):
+    u, n = np.sin(np.arange(10)).round(4), np.arange(10) / 8
+    np.savetxt("amplitudes.txt", np.c_[np.arange(10) / 2, u, n], "%14.6g", "\t")  # as qutip-qtrl does
+    np.save("bare.npy", np.c_[n, u])
+    loss = replayed(ig.Pulse(u, n, 0.5))
+    assert "--columns t,u1,u2" in ingrape("simulate", problem(), "amplitudes.txt", code=2).stderr
+    for arguments in (["amplitudes.txt", "--columns", "t,u1,n1"], ["bare.npy", "--columns", "n1,u1"]):
+        assert_close(
+            json.loads(ingrape("simulate", problem(), *arguments, "--json").stdout)["value"], loss, 1e-13
+        )
+    longer = ingrape("simulate", problem(), "bare.npy", "--columns", "n1,u1", "--duration", 7, "--json")
+    assert_close(json.loads(longer.stdout)["value"], replayed(ig.Pulse(u, n, 0.7)), 1e-13)
+
+    guess = 'segments = 10\nguess = "amplitudes.txt"'
+    assert "control.guess_columns" in ingrape("explain", problem(("segments = 10", guess)), code=2).stderr
+    ingrape("run", problem(("segments = 10", guess + '\nguess_columns = ["t", "u1", "n1"]')), "--out", "out")
+    assert_close(ig.load("out/result.npz").history[0], loss, 1e-13)

@@ -70,6 +70,8 @@ def run(**arguments: Any) -> None:
 @main.command()
 @_problem
 @click.argument("pulse", type=_PATH, metavar="PULSE.csv")
+@click.option("--columns", metavar="t,u1,n1", help="Which column is which, if the file does not say.")
+@click.option("--duration", type=float, help="Where the pulse ends, if the file does not say.")
 @_json
 def simulate(**arguments: Any) -> None:
     """Replay a pulse on its own time grid."""

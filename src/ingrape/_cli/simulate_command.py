@@ -7,9 +7,11 @@ import click
 import numpy as np
 
 from .._engines.evolution import carried, channel, evolve
+from .._files.columns import AS_FLAGS, as_names
 from .._files.problems import ProblemFile
-from .._files.pulses import load_pulse
+from .._files.pulses import read_pulse
 from .._files.reading import FileError
+from .._files.times import Duration
 from .._model.pulse import Pulse
 from .._model.pure import kets_of
 from .._model.states import to_bloch
@@ -35,9 +37,21 @@ def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
     return "final_state", np.asarray(evolve(system, pulse, posed.initial, engine=posed.engine))
 
 
-def simulate(problem: Path, pulse: Path, as_json: bool) -> int:
+def _read(file: ProblemFile, path: Path, columns: str | None, duration: float | None) -> Pulse:
+    """The problem's own duration settles only what the pulse's file leaves open."""
+    names, own = None if columns is None else as_names(columns, "--columns"), file.document.control.duration
+    if duration is not None and not 0 < duration < np.inf:
+        raise ValueError(f"--duration must be a positive number, but is {duration:g}.")
+    stated = Duration(duration, is_binding=True) if duration is not None else None
+    if stated is None and own is not None and file.document.control.duration_bounds is None:
+        stated = Duration(own, is_binding=False)
+    return read_pulse(path, names, stated, AS_FLAGS)
+
+
+def simulate(problem: Path, pulse: Path, columns: str | None, duration: float | None, as_json: bool) -> int:
     configure_jax()
-    file, samples = ProblemFile(problem), load_pulse(pulse)
+    file = ProblemFile(problem)
+    samples = _read(file, pulse, columns, duration)
     posed, _ = file.build()
     try:
         terms = {name: float(term) for name, term in posed.terms(samples).items()}

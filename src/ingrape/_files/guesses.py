@@ -15,9 +15,11 @@ from .._support.text import counted, suggestion
 from ..controls._bounds import as_bounds
 from ..controls._grid import Grid
 from ..controls._limiter import angle, length
-from .pulses import load_pulse
+from .columns import IN_A_PROBLEM_FILE, as_names
+from .pulses import read_pulse
 from .reading import MOST_SEGMENTS
 from .schema import ControlTable, as_word
+from .times import Duration
 from .values import Source
 
 _WORDS = ("paper", "random", "zero")
@@ -90,6 +92,7 @@ class Guesses:
                 random_starts or self._kind != "random",
                 'only guess = "random" uses it; random starts use sweep.seed',
             ),
+            "guess_columns": (self._pulse is None, "the guess is not a pulse file"),
             "u_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "n_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "oversample": (not self._is_oversampled(), "it needs 'bandwidth' or 'carriers'"),
@@ -117,7 +120,10 @@ class Guesses:
             )
         if self._table.kind not in ("piecewise", "polar") or self._table.carriers is not None:
             raise ValueError('a pulse file can only start kind = "piecewise" or "polar", without carriers.')
-        pulse = load_pulse(source.locate(name))
+        columns, duration = self._table.guess_columns, self._table.duration
+        names = None if columns is None else as_names(columns, "control.guess_columns")
+        stated = None if duration is None else Duration(duration, is_binding=False)
+        pulse = read_pulse(source.locate(name), names, stated, IN_A_PROBLEM_FILE)
         check_controls(system, pulse)
         return pulse
 

@@ -1,8 +1,6 @@
 """Building a problem file's operators: as arrays for few levels, and sparsely for many."""
 
 import io
-import zipfile
-import zlib
 from functools import reduce
 from math import prod
 from pathlib import Path
@@ -62,26 +60,10 @@ def tensor_product(factors: list[Matrix]) -> Matrix:
 def read_sparse(path: Path, data: bytes) -> Matrix:
     """From a file that `scipy.sparse.save_npz` wrote."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-            if "format.npy" not in archive.namelist():
-                raise ValueError("it holds plain arrays. Save a dense operator with numpy.save, as .npy.")
-        require_memory(8 * unpacked, f"Reading {path}", "Use fewer levels.")
         matrix = _scipy().load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)  # an index out of range would crash SciPy
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        ValueError,
-        KeyError,
-        EOFError,
-        OSError,
-        TypeError,
-        RuntimeError,
-    ) as error:
-        if isinstance(error, MemoryError):
-            raise
+    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path} is not a whole file from scipy.sparse.save_npz: {error}") from error
     if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
         raise ValueError(

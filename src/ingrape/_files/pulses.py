@@ -1,23 +1,28 @@
 """Pulse files: the columns t_start, t_end, u1, …, n1, …, one row a segment."""
 
 import os
-import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._model.control import Control, as_pulse
+from .._model.inputs import as_positive
 from .._model.pulse import Pulse
-from .._support.archive import replacing
-from .._support.text import suggestion
-from .reading import MOST_SEGMENTS, FileError
-from .tables import Table, read_table
-
-_TIMES = ("t_start", "t_end")
+from .._support.archive import as_path, replacing
+from .._support.text import warn
+from .array_tables import table_of
+from .arrays import is_from_numpy, read_arrays
+from .columns import IN_PYTHON, TIMES, Wording, as_names
+from .reading import LARGEST_DATA_FILE, FileError, LineError, read_bytes
+from .tables import read_table
+from .times import Duration, Table, lengths_of
+from .units import check_units
 
 
 def _column_names(drives: int, baths: int) -> list[str]:
-    return [*_TIMES, *(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
+    return ["t_start", "t_end", *(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
 
 
 def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
@@ -36,10 +41,10 @@ def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
         0,0.5,1.5,0
         0.5,1,-2,3
     """
-    pulse = as_pulse(control)
+    path, pulse = as_path(path), as_pulse(control)
     edges = np.append(0, np.cumsum(np.asarray(pulse.dt, np.longdouble))).astype(float)
     rows = np.column_stack([edges[:-1], edges[1:], pulse.u, pulse.n])[np.diff(edges) != 0]
-    with replacing(Path(path)) as file:
+    with replacing(path) as file:
         np.savetxt(
             file,
             rows,
@@ -50,11 +55,22 @@ def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
         )
 
 
-def load_pulse(path: str | os.PathLike[str]) -> Pulse:
-    r"""Read a pulse from CSV, whatever its encoding, delimiter, decimal mark and order of columns.
+def load_pulse(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str | None] | None = None,
+    duration: float | None = None,
+) -> Pulse:
+    r"""Read a pulse from a table in text, whatever its encoding, delimiter and decimal mark, or from NumPy.
+
+    An index and remarks are left aside. Units in the header must agree, and are never converted.
 
     Args:
-        path: A file with the columns `t_start`, `t_end`, `u1` to `uK` and `n1` to `nB`, and M rows.
+        path: A file with M rows, and the columns `u1` to `uK`, `n1` to `nB` and the times: `t_start` and
+            `t_end`, or one of `t` (the starts), `t_end`, `t_mid` and `dt`.
+        columns: Those names in the file's order, if it has no header or a foreign one, with `"skip"` or
+            `None` for a column that is not needed.
+        duration: The end of the pulse, where the file has no times, or only uneven starts.
 
     Returns:
         The pulse, with `u` (M, K), `n` (M, B) and `dt` (M,).
@@ -66,42 +82,44 @@ def load_pulse(path: str | os.PathLike[str]) -> Pulse:
         >>> pulse = ig.load_pulse("pulse.csv")
         >>> print(pulse.u[:, 0], pulse.dt)
         [ 1.5 -2. ] [0.5 1.5]
+        >>> _ = Path("amplitudes.txt").write_text("0 1.5\n0.5 -2")
+        >>> print(ig.load_pulse("amplitudes.txt", columns=["t", "u1"]).times)
+        [0.  0.5 1. ]
     """
-    path = Path(path)
-    table = read_table(path, _TIMES, MOST_SEGMENTS)
-    drives, values = _in_order(path, table)
-    start, end, u, n = values[:, 0], values[:, 1], values[:, 2 : 2 + drives], values[:, 2 + drives :]
-    previous = np.append(0, end[:-1])
-    slack = 1e-9 * np.abs(end - start) + 4 * np.spacing(np.abs(start))
-    faults = {
-        "t_end ({end}) must be later than t_start ({start})": end <= start,
-        "there is a gap in time: this row starts at {start}, but the pulse so far ends at {previous}": start
-        > previous + slack,
-        (
-            "there is an overlap in time: this row starts at {start}, but the pulse so far ends at {previous}"
-        ): start < previous - slack,
-        "n must not be negative, but is {lowest}": (n < 0).any(1),
-    }
-    for row, fault in np.argwhere(np.column_stack(list(faults.values())))[:1]:
-        cause = list(faults)[fault].format(
-            start=start[row], end=end[row], previous=previous[row], lowest=n[row].min(initial=0)
-        )
-        raise FileError(f"{path}, line {table.lines[row]}: {cause}.")
-    return Pulse(u, n, end - start)
+    names = None if columns is None else as_names(columns, "`columns`")
+    stated = None if duration is None else Duration(float(as_positive(duration, "duration", ndim=0)), True)
+    return read_pulse(as_path(path), names, stated, IN_PYTHON)
 
 
-def _in_order(path: Path, table: Table) -> tuple[int, np.ndarray]:
-    """The number of drives, and the columns in the standard order."""
-    names = [f"{name}1" if name in ("u", "n") else name for name in table.names]
-    drives, baths = (sum(bool(re.fullmatch(f"{letter}[0-9]+", name)) for name in names) for letter in "un")
-    expected, place = _column_names(drives, baths), f"{path}, line {table.header_line}"
-    for name in names:
-        if names.count(name) > 1:
-            raise FileError(f"{place}: the column '{name}' appears twice.")
-        if name not in expected:
-            missing = [other for other in _column_names(drives + 1, baths + 1) if other not in names]
-            raise FileError(
-                f"{place}: unknown column '{name}'; controls are numbered from 1 without gaps. "
-                f"{suggestion(name, missing)}"
-            )
-    return drives, table.values[:, [names.index(name) for name in expected]]
+def read_pulse(path: Path, names: list[str] | None, duration: Duration | None, wording: Wording) -> Pulse:
+    data = read_bytes(path, LARGEST_DATA_FILE)
+    try:
+        if is_from_numpy(data):
+            table = table_of(path, read_arrays(path, data), names, wording)
+        else:
+            table = read_table(path, data, names, wording)
+        _check_units(path, table)
+        lengths = lengths_of(table, duration, wording)
+        u, n = (_controls(table, letter)[: len(lengths)] for letter in "un")
+        for row in np.flatnonzero((n < 0).any(1))[:1]:
+            raise LineError(table.lines[row], f"n must not be negative, but is {n[row].min()}.")
+    except LineError as error:
+        place = f", {'row' if is_from_numpy(data) else 'line'} {error.line}" if error.line else ""
+        raise FileError(f"{path}{place}: {error}") from None
+    return Pulse(u, n, lengths)
+
+
+def _check_units(path: Path, table: Table) -> None:
+    times = {name: unit for name, unit in table.units.items() if name in TIMES}
+    try:
+        doubt = check_units(times, {name: unit for name, unit in table.units.items() if name not in TIMES})
+    except ValueError as error:
+        raise LineError(table.header_line, str(error)) from None
+    if doubt is not None:
+        warn(f"{path}: {doubt}")
+
+
+def _controls(table: Table, letter: str) -> Any:
+    count = sum(name[0] == letter for name in table.values)
+    columns = [table.values[f"{letter}{k + 1}"] for k in range(count)]
+    return np.column_stack([np.zeros((table.segments, 0)), *columns])

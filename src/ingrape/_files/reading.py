@@ -26,6 +26,14 @@ class FileError(ValueError):
     """Its message already names the file and the place."""
 
 
+class LineError(Exception):
+    """A fault in a file whose name the caller adds. Line 0 is the file as a whole."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         too_large = path.stat().st_size > limit
@@ -49,12 +57,15 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: Path, limit: int) -> str:
+    return as_text(path, read_bytes(path, limit))
+
+
+def as_text(path: Path, data: bytes) -> str:
     """The text with Unix line ends.
 
     What is not Unicode is read as Windows-1252. Numbers and keys are ASCII, so a wrong guess at the code
     page can only garble a comment or a file name.
     """
-    data = read_bytes(path, limit)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)

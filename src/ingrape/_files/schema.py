@@ -81,6 +81,7 @@ class ControlTable(Table):
     u_bounds: list[Any] | None = None
     n_bounds: list[Any] | None = None
     guess: str | None = None
+    guess_columns: list[str] | None = None
     seed: Whole = 0
     u_scale: Positive = 1
     n_scale: Positive = 1

@@ -1,118 +1,151 @@
-"""A table of numbers under a header, in any of the ways that spreadsheets and scripts write one."""
+"""The columns of a pulse, from a table in text."""
 
 import csv
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from .reading import LARGEST_DATA_FILE, FileError, read_text
+from .cells import COMMENT, NUMBER, Line, count_numbers, filled, read_lines, split
+from .columns import SKIP, TIMES, Wording, check_names, is_known, is_spare
+from .headers import Header, named_header, read_header
+from .reading import MOST_SEGMENTS, FileError, LineError
+from .times import Table, rounding_of
 
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-# A spreadsheet's #N/A or #DIV/0! is a cell, and taking it for a comment would drop its row.
-_COMMENT = re.compile(r"\s*#(?!N/[ADV]\b|NV\b|[^\s,;]*[!?](?:[\s,;]|$)|#+[\t,;])")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+
+Row = tuple[int, list[str]]
 
 
-class Table(NamedTuple):
-    names: list[str]
-    """In lower case."""
-    header_line: int
-    values: np.ndarray
-    lines: list[int]
+def _rows(lines: list[Line], header: Header) -> list[Row]:
+    rows, known = [], sum(map(is_known, header.names))
+    for number, line in lines[header.first_row :]:
+        cells = split(line, header.delimiter)
+        if not COMMENT.match(line):
+            rows.append((number, cells))
+        elif (
+            not is_known(header.names[0])
+            and len(cells) >= len(header.names)
+            and count_numbers(cells) >= known
+        ):
+            raise LineError(
+                number, "could be a comment, or a row that begins with #. Delete it, or quote its first cell."
+            )
+    if not rows:
+        raise LineError(header.line, "there are no rows below the header.")
+    if len(rows) > MOST_SEGMENTS:
+        raise LineError(header.line, f"has {len(rows):,} rows, but the limit is {MOST_SEGMENTS:,}.")
+    return rows
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if '"' in line and delimiter is not None:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    cells = [cell.strip().strip('"').strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _column(rows: list[Row], index: int) -> list[str]:
+    return [cells[index] if index < len(cells) else "" for _, cells in rows]
 
 
-def _delimiter(line: str, columns: int | None = None) -> str | None:
-    """None stands for runs of blanks."""
-    if ";" in line:
-        return ";"
-    by_comma = _split(line, ",")
-    if "," in line and not any(len(cell.split()) > 1 for cell in by_comma):
-        return ","
-    return "\t" if "\t" in line.strip() and len(_split(line, "\t")) == columns else None
+def _with_unnamed_index(header: Header, rows: list[Row]) -> Header:
+    """R, and pandas in print, give an index no cell in the header."""
+    width = len(filled(header.names)) + 1
+    if len(rows) > 1 and all(len(filled(cells)) == width for _, cells in rows):
+        is_timed = any(name in TIMES[:-1] for name in header.names)  # then a wrong shift would show
+        if is_timed and is_spare("", _column(rows, 0)):
+            return header._replace(names=["", *header.names], units=["", *header.units])
+    return header
 
 
-def _header_names(line: str) -> list[str]:
-    line = line.strip().lstrip("#").lower()
-    return _split(line, _delimiter(line))
-
-
-def read_table(path: Path, required: tuple[str, ...], most_rows: int) -> Table:
-    """The header is the first line that holds the `required` names. Titles may stand above it."""
-    lines = read_text(path, LARGEST_DATA_FILE).translate(_LOOKALIKES).split("\n")
-    try:
-        header = _find_header(path, lines, required)
-        names = _header_names(lines[header])
-        numbered = [
-            (number, line)
-            for number, line in enumerate(lines[header + 1 :], header + 2)
-            if line.strip(' \t,;"') and not _COMMENT.match(line)
-        ]
-        if not numbered:
-            raise FileError(f"{path}, line {header + 1}: there are no rows below the header.")
-        if len(numbered) > most_rows:
-            raise FileError(f"{path}: has {len(numbered):,} rows, but the limit is {most_rows:,}.")
-        delimiter = _delimiter(numbered[0][1], len(names))
-        rows = [(number, _split(line, delimiter)) for number, line in numbered]
-    except csv.Error as error:
-        raise FileError(f"{path}: is not a table: {error}.") from error
-    _check_cells(path, names, rows)
-    _check_decimal_marks(path, rows, delimiter)
-    values = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise FileError(f"{path}, line {rows[row][0]}: the number in column '{names[column]}' is too large.")
-    return Table(names, header + 1, values, [number for number, _ in rows])
-
-
-def _find_header(path: Path, lines: list[str], required: tuple[str, ...]) -> int:
-    found, number = None, 0
-    for number, line in enumerate(lines):
-        cells = _header_names(line)
-        if set(required) <= set(cells):
-            found = number  # a title may mention the names too; the last such line is the header
-        elif not _COMMENT.match(line) and len(cells) > 1 and all(map(_NUMBER.fullmatch, cells)):
-            break
-    if found is None:
-        raise FileError(
-            f"{path}, line {number + 1}: expected a header with the columns {' and '.join(required)} by here."
+def _sorted_out(header: Header, rows: list[Row], wording: Wording) -> list[str]:
+    names = [
+        name if is_known(name) or not is_spare(name, _column(rows, index)) else SKIP
+        for index, name in enumerate(header.names)
+    ]
+    example = wording.naming([name if is_known(name) else SKIP for name in names][:12])
+    if "" in names:
+        raise LineError(
+            header.line,
+            f"column {names.index('') + 1} has numbers but no name, and does not count the rows. "
+            f"Name it, or say which is which, as in {example}.",
         )
-    return found
+    try:
+        check_names(names, f" To rename or skip columns, name each, as in {example}.")
+    except ValueError as error:
+        raise LineError(header.line, str(error)) from None
+    return names
 
 
-def _check_cells(path: Path, names: list[str], rows: list[tuple[int, list[str]]]) -> None:
+def _check_widths(names: list[str], rows: list[Row], is_named: bool) -> None:
+    """The last column may be remarks with the delimiter in them. A number there shows a row shifted."""
     for number, cells in rows:
         if len(cells) > len(names):
-            raise FileError(
-                f"{path}, line {number}: has {len(cells)} cells, but the header has {len(names)} columns. "
-                "With decimal commas, separate the cells by semicolons."
-            )
-        for name, cell in zip(names, cells + [""] * (len(names) - len(cells)), strict=True):
-            if not _NUMBER.fullmatch(cell):
-                cause = f"holds {cell[:40]!r}, which is not a plain finite number" if cell else "is empty"
-                raise FileError(f"{path}, line {number}: the cell in column '{name}' {cause}.")
+            last, more = cells[len(names) - 1], filled(cells[len(names) :])
+            ends_in_number = bool(NUMBER.fullmatch(last))
+            has_own_width = len(cells) > min(len(rows[0][1]), len(rows[-1][1]))
+            if names[-1] == SKIP and last and not ends_in_number:
+                continue
+            if more or (names[-1] == SKIP and ends_in_number and has_own_width):
+                raise LineError(
+                    number,
+                    f"has {len(filled(cells)) if more else len(cells)} cells, but "
+                    f"{len(names)} columns {'were named' if is_named else 'are in the header'}. "
+                    "With decimal commas, separate the cells by semicolons.",
+                )
 
 
-def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]], delimiter: str | None) -> None:
-    commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
+def _check_cells(columns: dict[str, list[str]], numbers: list[int]) -> None:
+    faults = [
+        next(((row, name, cell) for row, cell in enumerate(cells) if not NUMBER.fullmatch(cell)), None)
+        for name, cells in columns.items()
+    ]
+    for row, name, cell in sorted(filter(None, faults), key=lambda fault: fault[0])[:1]:
+        cause = f"holds {cell[:40]!r}, which is not a plain finite number" if cell else "is empty"
+        raise LineError(numbers[row], f"the cell in column '{name}' {cause}.")
+
+
+def _check_decimal_marks(columns: dict[str, list[str]], numbers: list[int], delimiter: str | None) -> None:
+    commas = [(row, cell) for cells in columns.values() for row, cell in enumerate(cells) if "," in cell]
     if not commas:
         return
-    has_points = any("." in cell for _, cells in rows for cell in cells)
+    has_points = any("." in cell for cells in columns.values() for cell in cells)
     if has_points or (delimiter != ";" and all(_COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in commas)):
-        raise FileError(
-            f"{path}, line {commas[0][0]}: {commas[0][1]!r} is ambiguous, "
-            "since its comma could mark decimals or "
-            "thousands. Use one decimal mark throughout, and no thousands separator."
+        row, cell = min(commas)
+        raise LineError(
+            numbers[row],
+            f"{cell!r} is ambiguous, since its comma could mark decimals or thousands. "
+            "Use one decimal mark throughout, and no thousands separator.",
+        )
+
+
+def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wording) -> Table:
+    lines = read_lines(path, data)
+    try:
+        header = read_header(lines, wording) if given is None else named_header(lines, given)
+        rows = _rows(lines, header)
+    except csv.Error as error:
+        raise FileError(f"{path}: is not a table: {error}.") from error
+    header = _with_unnamed_index(header, rows) if given is None else header
+    names = given or _sorted_out(header, rows, wording)
+    _check_widths(names, rows, given is not None)
+    columns = {name: _column(rows, index) for index, name in enumerate(names) if name != SKIP}
+    numbers = [number for number, _ in rows]
+    if given is not None and len(names) > 1 and rows[0][1] == list(map(str, range(len(names)))):
+        _refuse_numbered_header(columns, numbers[0])
+    # A last row with nothing but its time is the end of the last segment.
+    ends = {name for name, cells in columns.items() if cells[-1]}
+    if len(rows) > 1 and ends in ({"t"}, {"t_start"}) and "t_end" not in columns:
+        columns = {name: cells if name in ends else cells[:-1] for name, cells in columns.items()}
+    _check_cells(columns, numbers)
+    _check_decimal_marks(columns, numbers, header.delimiter)
+    columns = {name: [cell.replace(",", ".") for cell in cells] for name, cells in columns.items()}
+    values = {name: np.array(list(map(float, cells))) for name, cells in columns.items()}
+    for name, column in values.items():
+        for row in np.flatnonzero(~np.isfinite(column))[:1]:
+            raise LineError(numbers[row], f"the number in column '{name}' is too large.")
+    rounding = {name: rounding_of(values[name], cells) for name, cells in columns.items() if name in TIMES}
+    units = {name: unit for name, unit in zip(names, header.units, strict=True) if name != SKIP}
+    return Table(values, rounding, units, header.line, numbers)
+
+
+def _refuse_numbered_header(columns: dict[str, list[str]], number: int) -> None:
+    """Where there are times, two rows at time 0 show the slip."""
+    if not any(name in TIMES for name in columns) and any("." in "".join(c[1:]) for c in columns.values()):
+        raise LineError(
+            number, "could be values, or the numbers of the columns. Delete it, or write them as 0.0, 1.0."
         )

@@ -1,10 +1,9 @@
 """Operators and states as a problem file spells them. Nothing here is evaluated as code."""
 
-import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._model.pure import Pure, density_matrices
 from .._model.states import as_states, from_bloch
 from .._support.memory import require_memory
 from .._support.text import suggestion
+from .arrays import read_arrays, the_one_array
 from .matrices import Matrix, as_own, check_levels, on_diagonal, read_sparse, tensor_product
 from .reading import LARGEST_DATA_FILE, FileError, read_bytes
 from .schema import as_word, explain
@@ -114,18 +114,14 @@ class Source:
 
     def _array(self, name: Any) -> np.ndarray:
         path = self.locate(name)
-        try:
-            array = np.lib.format.read_array(io.BytesIO(self.files[name]), allow_pickle=False)
-        except (ValueError, EOFError, MemoryError, SyntaxError, TokenError) as error:
-            raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
-        if array.dtype.kind not in "biufc":
-            raise ValueError(f"{path} must hold numbers, but holds {array.dtype}.")
-        return array.astype(complex)
+        return the_one_array(path, read_arrays(path, self.files[name])).astype(complex)
 
     def _stored_matrix(self, name: Any) -> Matrix:
-        if not str(name).lower().endswith(".npz"):
-            return self._array(name)
-        return read_sparse(self.locate(name), self.files[name])
+        path = self.locate(name)
+        arrays = read_arrays(path, self.files[name])
+        if {"format", "shape"} <= set(arrays):
+            return read_sparse(path, self.files[name])
+        return the_one_array(path, arrays).astype(complex)
 
     def operator(self, value: Any, size: int | None) -> Any:
         """`size` is the number of levels for names such as "destroy", if the context gives it."""
@@ -133,7 +129,7 @@ class Source:
 
     def _operator(self, value: Any, size: int | None) -> Matrix:
         if isinstance(value, str):
-            value = {"file" if value.lower().endswith((".npy", ".npz")) else "name": value}
+            value = {"file" if re.search(r"\.\w+$", value) else "name": value}
         table: Any = {"matrix": value} if isinstance(value, list) else value
         form = _one_of(table, ("name", "matrix", "diagonal", "file", "sum", "tensor"), ("scale", "levels"))
         content, size = table[form], check_levels(table["levels"]) if "levels" in table else size

@@ -1,4 +1,4 @@
-"""Work for child processes: `python job.py KIND OUTPUT [ARGUMENT ...]`, as host RANK of HOSTS if they are set."""
+"""Work for child processes: `python job.py KIND OUTPUT [ARGUMENT ...]`, perhaps as RANK of HOSTS."""
 
 import os
 import sys

@@ -124,8 +124,8 @@ class Checkpoint:
                 if not covered[share.lanes(count)].all()
             )
             warn(
-                f"{share.path(self._place.path)} is missing, so {np.sum(~covered):,} of {count:,} lanes start "
-                "again. If the hosts share no folder, copy every host's checkpoint to each."
+                f"{share.path(self._place.path)} is missing, so {np.sum(~covered):,} of {count:,} lanes "
+                "start again. If the hosts share no folder, copy every host's checkpoint to each."
             )
 
     def _arrays_of(self, path: Path) -> dict[str, np.ndarray]:
