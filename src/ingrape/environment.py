@@ -13,6 +13,7 @@ from ._model.levels import LevelSystem, frequencies_of
 from ._model.pulse import Pulse
 from ._model.systems import AbstractSystem, check_system
 from ._model.thermal import gaussians, occupation
+from ._support.slips import explains_order
 
 __all__ = ["bose_einstein", "decoherence_rates", "gaussian_filter", "planck_density", "sample_spectrum"]
 
@@ -109,6 +110,7 @@ def sample_spectrum(
     return jnp.broadcast_to(require(n, n < 0, "`spectrum` must not be negative", n), omega.shape)
 
 
+@explains_order
 def decoherence_rates(system: AbstractSystem, control: Control | Pulse) -> Float[Array, "M N N"]:
     """The rates γ_ij at which level j passes to level i during each segment.
 

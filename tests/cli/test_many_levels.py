@@ -87,8 +87,6 @@ def test_a_damaged_sparse_file_is_named(chain, tmp_path):
     ]
     for write in writers:
         write(tmp_path / "chain.npz")
-        with pytest.raises(
-            ValueError, match=r"system\.hamiltonian: .*chain\.npz is not a whole"
-        ) as caught:
+        with pytest.raises(ValueError, match=r"system\.hamiltonian: .*chain\.npz is not a whole") as caught:
             ProblemFile(chain())
         assert "BytesIO" not in str(caught.value)

@@ -15,6 +15,7 @@ from .._model.pure import Pure, density_matrices, kets_of, purity
 from .._model.states import as_states
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system
+from .._support.slips import explains_order
 from .choice import check_fit, check_values, choose
 from .engine import Engine, propagate, propagate_once
 
@@ -82,6 +83,7 @@ def mean_populations(system: AbstractSystem, control: Control | Pulse, initial: 
     return each.reshape(len(each), -1, system.dimension).mean(1)
 
 
+@explains_order
 def evolve(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
 ) -> Complex[Array, "*S N N"]:
@@ -114,6 +116,7 @@ def evolve(
     return _evolve(system, control, initial, engine, keep_edges=False)
 
 
+@explains_order
 def trajectory(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
 ) -> Complex[Array, "M+1 *S N N"]:
@@ -139,6 +142,7 @@ def trajectory(
     return _evolve(system, control, initial, engine, keep_edges=True)
 
 
+@explains_order
 def channel(
     system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto"
 ) -> Complex[Array, "N*N N*N"]:

@@ -33,7 +33,7 @@ def read_lines(path: Path, data: bytes) -> list[Line]:
     lines, found, index = as_text(path, data).translate(_LOOKALIKES).split("\n"), [], 0
     while index < len(lines):
         count = 1 + _continuation(lines, index)
-        if (line := " ".join(lines[index : index + count])).strip(' \t,;|"'):
+        if (line := " ".join(lines[index : index + count])).strip(' \t,;|"`'):
             found.append((index + 1, line))
         index += count
     return found

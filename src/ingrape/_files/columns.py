@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .._support.text import kind_of, suggestion
+from .._support.slips import kind_of
+from .._support.text import suggestion
 from .units import is_known_unit
 
 TIMES = ("t_start", "t_end", "t_mid", "t", "dt")
 SKIP = "skip"
 _ALIASES = {"u": "u1", "n": "n1", "time": "t", "times": "t", "tlist": "t"}
+_ALIASES |= {name.replace("_", " "): name for name in TIMES}
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _CONTROL = re.compile(r"[un][0-9]+")
 _NEARLY_A_CONTROL = re.compile(r"[a-z]{1,2}[\W_]*[0-9]+|[un][lio]")
 _INDEX = re.compile(r"|#|unnamed: ?\d+|index|idx|id|[ijkm]|no\.?|nr\.?|row|segment|slot|step|sample")
@@ -41,7 +44,7 @@ def is_known(name: str) -> bool:
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """From "t (ns)", "t [ns]", "t/ns" or "t_ns". The name is in lower case."""
-    name, unit = cell.strip(), ""
+    name, unit = cell.strip().translate(_WIDE_BRACKETS), ""
     if match := _WITH_UNIT.fullmatch(re.sub(r"(?<=\w)\(t\)", "", name)):
         name, unit = match[1], match[2] or match[3] or match[4] or ""
     elif match := re.fullmatch(r"(.+)[_ ](\S+)", name):

@@ -17,6 +17,7 @@ from .._model.resolution import check_known
 from .._model.sparse import Sparse
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
+from .._support.slips import explains_order
 
 _SMALL = 2.0**-10
 
@@ -53,6 +54,7 @@ def _matrix(operator: Any) -> Any:
     return csr_matrix((np.asarray(operator.values, complex), operator.pattern.indices[1:]), operator.shape)
 
 
+@explains_order
 def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = None) -> dict[str, Any]:
     """The arguments with which `qutip.mesolve` replays a pulse, to 1e-9 in any units and on any grid.
 

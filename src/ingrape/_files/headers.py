@@ -66,6 +66,7 @@ def _with_units_row(header: Header, lines: list[Line]) -> Header:
     cells = [cell.strip("()[]") for cell in split(lines[header.first_row][1], header.delimiter)]
     if count_numbers([cell for cell in cells if cell != "1"]) or not any(map(is_known_unit, cells)):
         return header
+    cells = [cell.strip("-") for cell in cells]
     units = [own or unit for own, unit in zip(header.units, cells + header.units, strict=False)]
     return header._replace(units=units, first_row=header.first_row + 1)
 
@@ -107,7 +108,11 @@ def _first_row(lines: list[Line], names: list[str]) -> tuple[int, str | None]:
                 f"has {len(cells)} columns, but {len(names)} were named. Name each, with '{SKIP}' for one "
                 "that is not needed.",
             )
-    raise LineError(rows[-1][1] if rows else 1, f"no row has a number under each of {', '.join(names)}.")
+    raise LineError(
+        rows[-1][1] if rows else 1,
+        f"no row has just the columns {', '.join(names)}, as numbers. "
+        f"Name any other column '{SKIP}'.",
+    )
 
 
 def named_header(lines: list[Line], names: list[str]) -> Header:

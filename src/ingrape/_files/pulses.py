@@ -11,6 +11,7 @@ from .._model.control import Control, as_pulse
 from .._model.inputs import as_positive
 from .._model.pulse import Pulse
 from .._support.archive import as_path, replacing
+from .._support.slips import explains_order
 from .._support.text import warn
 from .array_tables import table_of
 from .arrays import is_from_numpy, read_arrays
@@ -25,6 +26,7 @@ def _column_names(drives: int, baths: int) -> list[str]:
     return ["t_start", "t_end", *(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
 
 
+@explains_order
 def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
     """Write a pulse as CSV, one row a segment, with all 17 digits.
 

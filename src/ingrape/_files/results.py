@@ -13,6 +13,7 @@ from .._model.pulse import Pulse
 from .._solvers.result import LaneControls, Result, Status
 from .._support.archive import read_archive, write_archive
 from .._support.arrays import is_traced
+from .._support.slips import explains_order, wrong_kind
 from .._version import __version__
 from .stored_controls import Stored, on_device, rebuild, store
 
@@ -34,7 +35,7 @@ def _within(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
 
 def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     if not isinstance(result, Result):
-        raise TypeError(f"`result` must be a Result, but got {type(result).__name__}.")
+        raise wrong_kind("result", "be a Result", result)
     if is_traced(result):
         raise TypeError("`result` is being traced; save it outside `jit` and `vmap`.")
     control = result.control._stacked if isinstance(result.control, LaneControls) else result.control
@@ -60,6 +61,7 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     )
 
 
+@explains_order
 def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a result as one `.npz` file that NumPy alone can read. An earlier file survives a failed write.
 

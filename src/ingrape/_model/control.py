@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.arrays import is_traced
+from .._support.slips import kind_of, wrong_kind
 from .._support.text import counted
 from .fixed import is_fixed
 from .limits import as_copies
@@ -178,7 +179,7 @@ def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
 def check_control(control: Any) -> Control:
     if not isinstance(control, Control):
         hint = " Wrap its values in PiecewiseConstant to train them." if isinstance(control, Pulse) else ""
-        raise TypeError(f"`control` must be a Control, but got {type(control).__name__}.{hint}")
+        raise TypeError(f"`control` must be a Control, but got {kind_of(control)}.{hint}")
     return control
 
 
@@ -191,10 +192,10 @@ def as_pulse(control: Any) -> Pulse:
         except ValueError as error:
             raise ValueError(f"`control` ({type(control).__name__}) gives a bad pulse: {error}") from error
     else:
-        raise TypeError(f"`control` must be a Control or a Pulse, but got {type(control).__name__}.")
+        raise wrong_kind("control", "be a Control or a Pulse", control)
     if not isinstance(pulse, Pulse):
         raise TypeError(
-            f"`control` ({type(control).__name__}) must return a Pulse, but returned {type(pulse).__name__}."
+            f"`control` ({type(control).__name__}) must return a Pulse, but returned {kind_of(pulse)}."
         )
     if pulse.dt.ndim != 1 or any(
         values.ndim != 2 or len(values) != len(pulse.dt) for values in (pulse.u, pulse.n)

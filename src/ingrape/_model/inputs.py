@@ -18,6 +18,7 @@ from jaxtyping import Array
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_key, is_traced, module_of
 from .._support.memory import require_memory
+from .._support.slips import kind_of, wrong_kind
 from .compact import LARGEST_ALWAYS_DENSE, in_full
 from .sparse import Sparse, as_sparse
 
@@ -94,7 +95,7 @@ def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Un
     except (ValueError, TypeError) as error:
         raise ValueError(f"`{name}` must be rectangular, but its entries have different shapes.") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"`{name}` must hold numbers, but got {value!r:.60}.")
+        raise wrong_kind(name, "hold numbers", value)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
     elif array.dtype.itemsize < 4:  # nothing here computes in half precision
@@ -129,7 +130,7 @@ def as_positive(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unc
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
-        raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
+        raise wrong_kind(name, "be a whole number", value)
     if value < least:
         raise ValueError(f"`{name}` must be at least {least}, but got {value}.")
     return int(value)
@@ -147,7 +148,7 @@ def as_key(seed: Any) -> Array:
 
 def as_levels(value: Any, name: str, dimension: int | None = None) -> tuple[int, ...]:
     if isinstance(value, str) or not hasattr(value, "__iter__"):
-        raise TypeError(f"`{name}` must list level numbers, such as [0, 1], but got {value!r}.")
+        raise wrong_kind(name, "list level numbers, such as [0, 1]", value)
     levels = tuple(as_count(level, name, least=0) for level in np.asarray(list(value)).tolist())
     if not levels or len(set(levels)) < len(levels):
         raise ValueError(f"`{name}` must list at least one level, each once, but got {list(levels)}.")
@@ -158,7 +159,9 @@ def as_levels(value: Any, name: str, dimension: int | None = None) -> tuple[int,
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+        raise ValueError(
+            f"`{name}` must be one of {', '.join(map(repr, choices))}, but got {kind_of(value)}."
+        )
     return value
 
 
@@ -191,9 +194,7 @@ def as_operators(
 ) -> list[Unchecked]:
     stacked = getattr(values, "ndim", None) == 3
     if not stacked and not isinstance(values, list | tuple):
-        raise TypeError(
-            f"`{name}` must be a list of operators, but got {type(values).__name__}; wrap one in [ ]."
-        )
+        raise TypeError(f"`{name}` must be a list of operators, but got {kind_of(values)}; wrap one in [ ].")
     if isinstance(values, jax.Array) and not is_traced(values):
         values = np.asarray(values)  # under `jit`, indexing would trace it
     return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._support.arrays import Unchecked, as_complex, complex_type, module_of, to_device
+from .._support.slips import kind_of, wrong_kind
 from .._support.text import number
 from .compact import LARGEST_ALWAYS_DENSE, in_full
 from .hermitian import as_hermitian, check_hermitian
@@ -87,9 +88,7 @@ class LevelSystem(AbstractSystem):
 def frequencies_of(system: Any) -> Float[Array, " B"]:
     """|ω_ij| for each incoherent control."""
     if not isinstance(system, LevelSystem):
-        raise TypeError(
-            f"`system` must be a Qubit or NLevel, which have transition frequencies, but got {system!r:.60}."
-        )
+        raise wrong_kind("system", "be a Qubit or NLevel, which have transition frequencies", system)
     return jnp.abs(system.transition_frequencies)
 
 
@@ -197,11 +196,13 @@ class NLevel(LevelSystem):
         size = as_count(len(energies), "len(energies)")
         drives = as_operators(drives, "drives", size, as_hermitian)
         if not isinstance(einstein, Mapping):
-            raise TypeError(f"`einstein` must be a dict {{(i, j): A_ij}}, but got {type(einstein).__name__}.")
+            raise wrong_kind("einstein", "be a dict {(i, j): A_ij}", einstein)
         for pair in einstein:
             integers = isinstance(pair, tuple) and all(isinstance(level, int | np.integer) for level in pair)
             if not (integers and len(pair) == 2 and 0 <= pair[0] < pair[1] < size):
-                raise ValueError(f"`einstein` needs keys (i, j) with 0 ≤ i < j < {size}, but got {pair!r}.")
+                raise ValueError(
+                    f"`einstein` needs keys (i, j) with 0 ≤ i < j < {size}, but got {kind_of(pair)}."
+                )
         self.pairs = tuple(sorted((int(i), int(j)) for i, j in einstein))
         rates = [as_nonnegative(einstein[pair], f"einstein[{pair}]", ndim=0) for pair in self.pairs]
         self.energies, self.drives = jnp.asarray(energies), stack_operators(drives, size)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.slips import kind_of
 from .fixed import is_fixed
 from .inputs import reject, require
 from .region import Sides
@@ -38,7 +39,7 @@ def _side(value: Any, default: float, parameter: Unchecked, name: str) -> Unchec
         array = xp.asarray(default if value is None else value)
         array = array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be numbers, but got {value!r:.60}.") from error
+        raise TypeError(f"{name} must be numbers, but got {kind_of(value)}.") from error
     try:
         array = xp.broadcast_to(array, parameter.shape)
     except ValueError as error:
@@ -74,7 +75,7 @@ def as_copies(control: Any, answer: Any) -> tuple[Any, Any]:
     method = f"`{type(control).__name__}.parameter_bounds`"
     expected = f"{method} must return (low, high), two copies of the control"
     if not isinstance(answer, tuple | list) or len(answer) != 2:
-        raise TypeError(f"{expected}, but returned {type(answer).__name__}.")
+        raise TypeError(f"{expected}, but returned {kind_of(answer)}.")
     leaves, tree = jax.tree.flatten_with_path(control, is_leaf=is_fixed)
     try:
         lows, highs = (tree.flatten_up_to(side) for side in answer)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._support.arrays import Unchecked
+from .._support.slips import kind_of
 from .coefficients import Coefficient, as_coefficient
 from .hermitian import as_hermitian
 from .inputs import as_array, as_operator, as_operators
@@ -62,7 +63,7 @@ def _entries(value: Any, name: str) -> list[tuple[Any, Any, str]]:
         return [entry for index, part in enumerate(value) for entry in _entries(part, f"{name}[{index}]")]
     if _rank(value) is None and not isinstance(value, list | tuple):
         raise TypeError(
-            f"`{name}` must be an operator or [operator, coefficient], but got {type(value).__name__}. "
+            f"`{name}` must be an operator or [operator, coefficient], but got {kind_of(value)}. "
             "A time-dependent sum is written [A0, [A1, f], …]."
         )
     return [(value, None, name)]

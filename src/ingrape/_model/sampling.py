@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._support.slips import wrong_kind
+
 # What JAX raises when NumPy, `math` or an `if` meets a tracer.
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -24,7 +26,7 @@ def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
 def as_function(function: Any, arguments: str) -> Callable[..., Any]:
     """Fit to be a static field. The arrays of a module stay as they are, and are not trained."""
     if not callable(function):
-        raise TypeError(f"`function` must be a function of {arguments}, but got {type(function).__name__}.")
+        raise wrong_kind("function", f"be a function of {arguments}", function)
     return function if jax.tree_util.all_leaves([function]) else partial(function)
 
 

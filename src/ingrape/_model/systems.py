@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._support.arrays import Unchecked, complex_type, is_traced, module_of, to_device
 from .._support.module import Module, replaced
+from .._support.slips import wrong_kind
 from .._support.text import counted
 from .compact import in_full
 from .hamiltonians import stack_bounds
@@ -81,7 +82,7 @@ class AbstractSystem(Module):
 
 def check_system(system: Any) -> AbstractSystem:
     if not isinstance(system, AbstractSystem):
-        raise TypeError(f"`system` must be a System, Qubit or NLevel, but got {type(system).__name__}.")
+        raise wrong_kind("system", "be a System, Qubit or NLevel", system)
     return system
 
 
@@ -159,7 +160,7 @@ class System(AbstractSystem):
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
         jumps, varying = read_jumps(jumps, size)
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:
-            raise TypeError(f"`baths` must be a list of lists of operators, but got {type(baths).__name__}.")
+            raise wrong_kind("baths", "be a list of lists of operators", baths)
         baths = [
             as_operators(bath, f"baths[{index}]", size, constant(as_operator))
             for index, bath in enumerate(baths)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced, safe_root
+from .._support.slips import wrong_kind
 from .base import PULL, AbstractProblem, Engines, Evaluation, is_plain_problem
 from .evolving import EvolutionProblem
 
@@ -49,7 +50,7 @@ class Ensemble(AbstractProblem):
         if not isinstance(problems, list | tuple) or not all(
             isinstance(p, AbstractProblem) for p in problems
         ):
-            raise TypeError(f"`problems` must be a list of Problem or GateProblem, but got {problems!r:.60}.")
+            raise wrong_kind("problems", "be a list of Problem or GateProblem", problems)
         if not all(map(is_plain_problem, problems)):
             raise TypeError(
                 "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "

@@ -11,6 +11,7 @@ from .._engines.engine import Engine
 from .._model.control import Control, as_pulse
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced
+from .._support.slips import explains_order, wrong_kind
 from .._support.text import byte_size, counted
 from .base import AbstractProblem
 from .evolving import EvolutionProblem
@@ -44,6 +45,7 @@ def _lines(member: EvolutionProblem, engine: Engine, pulse: Pulse | None) -> str
     return "\n  ".join(lines)
 
 
+@explains_order
 def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation:
     """Say which engine a problem runs on, why, and by what method. Nothing is evolved.
 
@@ -65,9 +67,7 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
         ('kets',)
     """
     if not isinstance(problem, AbstractProblem):
-        raise TypeError(
-            f"`problem` must be a Problem, GateProblem or Ensemble, but got {type(problem).__name__}."
-        )
+        raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     pulse, engines = None if control is None else as_pulse(control), problem._engines()
     if pulse is not None:
         problem._check_fit(pulse, engines)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._batching.devices import varying_axes
 from .._engines.engine import Stack
 from .._support.arrays import is_traced
+from .._support.slips import kind_of
 from .objectives import Objective
 
 
@@ -48,7 +49,7 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
     if not callable(objective) or isinstance(objective, type) or hasattr(objective, "dims"):
         raise TypeError(
             f"`{name}` must be Distance(...), Infidelity(...), Expectation(...) or a function of ρ, "
-            f"but got {type(objective).__name__}."
+            f"but got {kind_of(objective)}."
         )
     example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
     traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)

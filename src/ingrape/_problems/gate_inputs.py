@@ -10,6 +10,7 @@ from .._batching.linalg import eigvalsh
 from .._model.inputs import ArrayInput, as_array, as_count, as_levels, is_superoperator, require
 from .._model.states import typing_tolerance
 from .._support.arrays import Unchecked, dagger, is_traced
+from .._support.slips import kind_of
 
 
 def _orthonormal(matrix: Unchecked, expected: str) -> Unchecked:
@@ -87,7 +88,7 @@ def as_parts(free_phases: Any, size: int) -> tuple[int, ...] | None:
     if not isinstance(free_phases, list | tuple | np.ndarray) or not len(free_phases):
         raise TypeError(
             f"`free_phases` must list the sizes of the parts, such as (2, 2), or ({size},) for one part, "
-            f"but got {free_phases!r:.60}."
+            f"but got {kind_of(free_phases)}."
         )
     parts = tuple(as_count(part, "free_phases") for part in free_phases)
     if prod(parts) != size:

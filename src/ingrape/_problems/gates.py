@@ -19,6 +19,7 @@ from .._model.pure import density_matrices
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
 from .._support.arrays import as_complex, dagger
+from .._support.slips import explains_order
 from .evolving import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
 from .gate_inputs import as_parts, as_subspace, as_target
@@ -79,6 +80,7 @@ class GateProblem(EvolutionProblem):
     measure: str = eqx.field(static=True)
     engine: str = eqx.field(static=True)
 
+    @explains_order
     def __init__(
         self,
         system: AbstractSystem,

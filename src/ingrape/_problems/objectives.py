@@ -21,6 +21,7 @@ from .._model.stacks import stored
 from .._model.states import as_states
 from .._support.arrays import is_traced, module_of
 from .._support.module import Module
+from .._support.slips import wrong_kind
 from .fidelity import fidelity, overlap
 from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
 
@@ -194,7 +195,7 @@ class Expectation(Objective):
 
     def __init__(self, observable: ArrayInput, *, maximize: bool = True) -> None:
         if not isinstance(maximize, bool | np.bool_):
-            raise TypeError(f"`maximize` must be True or False, but got {maximize!r}.")
+            raise wrong_kind("maximize", "be True or False", maximize)
         self.observable, self.maximize = stored(as_hermitian(observable, "observable")), bool(maximize)
 
     def _check(self, shape: tuple[int, ...]) -> None:

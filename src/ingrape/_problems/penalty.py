@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._model.pulse import Pulse
 from .._support.module import Module
+from .._support.slips import kind_of
 from .objectives import Objective
 
 # Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.
@@ -55,14 +56,14 @@ class PulseFunction(Penalty):
 
 def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
     if not isinstance(penalties, list | tuple):
-        raise TypeError(f"`penalties` must be a list, but got {type(penalties).__name__}; wrap one in [ ].")
+        raise TypeError(f"`penalties` must be a list, but got {kind_of(penalties)}; wrap one in [ ].")
 
     def convert(penalty: Any) -> Penalty:
         if isinstance(penalty, Penalty):
             return penalty._bound_to(shape)
         if not callable(penalty) or isinstance(penalty, type | Objective):
             raise TypeError(
-                f"`penalties` must hold penalties or functions of a Pulse, but holds {penalty!r:.60}."
+                f"`penalties` must hold penalties or functions of a Pulse, but holds {kind_of(penalty)}."
             )
         return PulseFunction(
             jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty

@@ -16,6 +16,7 @@ from .._model.states import as_states
 from .._model.strengths import Factor
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem
+from .._support.slips import explains_order
 from .evolving import EvolutionProblem, Score
 from .functions import as_objective
 from .mixtures import Mixtures
@@ -49,6 +50,7 @@ class Problem(EvolutionProblem):
     penalties: tuple[Penalty, ...]
     engine: str = eqx.field(static=True)
 
+    @explains_order
     def __init__(
         self,
         system: AbstractSystem,

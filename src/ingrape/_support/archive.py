@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .memory import require_memory
-from .text import kind_of
+from .slips import wrong_kind
 
 
 def as_path(path: Any, name: str = "path") -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"`{name}` must be the name of a file, but got {kind_of(path)}.")
+        raise wrong_kind(name, "be the name of a file", path)
     return Path(path)
 
 

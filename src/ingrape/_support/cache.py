@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from .slips import wrong_kind
+
 
 def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled code on disk, so that later processes with problems of the same shapes start sooner.
@@ -28,7 +30,7 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
     if folder is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ingrape"
     if not isinstance(folder, str | os.PathLike):
-        raise TypeError(f"`folder` must be a path, but got {type(folder).__name__}.")
+        raise wrong_kind("folder", "be a path", folder)
     path = Path(folder).expanduser().absolute()
     try:
         path.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -15,10 +15,6 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def kind_of(value: Any) -> str:
-    return type(value).__name__
-
-
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -14,6 +14,7 @@ from .._model.inputs import reject, require
 from .._model.limits import inwards
 from .._model.region import Sides
 from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.slips import kind_of, wrong_kind
 from .._support.text import counted
 
 # (low, high), one such pair for each control, or a `scipy.optimize.Bounds`.
@@ -31,7 +32,7 @@ def _side(value: Any, default: float, name: str, controls: int, segments: int | 
     try:
         array = xp.asarray(default if value is None else value, dtype=float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must hold numbers, but got {value!r}.") from error
+        raise wrong_kind(name, "hold numbers", value) from error
     if controls == 1 and array.shape == (segments,):
         array = array[:, None]
     if array.shape not in ((), (controls,), (segments, controls), (segments, 1)):
@@ -95,7 +96,7 @@ def _read(bounds: Any, name: str, controls: int, floor: float, segments: int | N
         return _of_two_controls(bounds, name, floor) if controls == 2 else _from_pairs(bounds, name, floor)
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
-            f"`{name}` must be (low, high), or {counted(controls, 'such pair')}, but got {bounds!r}."
+            f"`{name}` must be (low, high), or {counted(controls, 'such pair')}, but got {kind_of(bounds)}."
         )
     return _from_sides(bounds, name, controls, floor, segments)
 

@@ -17,6 +17,7 @@ from .._model.pulse import Pulse
 from .._model.region import Region
 from .._model.sampling import midpoints
 from .._support.arrays import Unchecked, module_of
+from .._support.slips import kind_of
 from .._support.text import counted
 from ._limiter import pinned_entries
 from ._wrappers import Wrapper, subdivided
@@ -32,7 +33,7 @@ def _as_groups(frequencies: Any) -> list[Unchecked]:
     if not groups or any(group.ndim != 1 or not group.size for group in groups):
         raise ValueError(
             "`frequencies` must hold a list of at least one frequency for each output pair: [[ω₁, ω₂]] puts "
-            f"two carriers on one pair, and [[ω₁], [ω₂]] one on each of two. Got {frequencies!r:.60}."
+            f"two carriers on one pair, and [[ω₁], [ω₂]] one on each of two. Got {kind_of(frequencies)}."
         )
     return groups
 

@@ -12,6 +12,7 @@ from .._model.inputs import ArrayInput, as_count, as_key, as_nonnegative, as_rea
 from .._model.sampling import midpoints
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
+from .._support.slips import wrong_kind
 from ._grid import Grid
 from ._piecewise import PiecewiseConstant
 
@@ -112,7 +113,7 @@ def from_function(
         if function is None:
             return None
         if not callable(function):
-            raise TypeError(f"`{name}` must be a function of t, but got {function!r:.60}.")
+            raise wrong_kind(name, "be a function of t", function)
         if is_traced(t):
             return jax.vmap(lambda t: jnp.asarray(function(t)))(t)
         return [function(time) for time in np.asarray(t).tolist()]

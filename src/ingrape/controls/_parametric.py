@@ -15,6 +15,7 @@ from .._model.limits import limits_of
 from .._model.pulse import Pulse
 from .._model.region import Sides
 from .._model.sampling import as_function, midpoints, tracing_function
+from .._support.slips import kind_of
 from ._bounds import BoundsInput, between
 from ._grid import Grid, GridControl
 
@@ -26,7 +27,9 @@ def as_sample(u: Any, n: Any, dtype: np.dtype) -> tuple[Array, Array]:
         try:
             array = jnp.asarray([] if value is None else value)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"`function` must give numbers for {name}, but gives {value!r:.60}.") from error
+            raise TypeError(
+                f"`function` must give numbers for {name}, but gives {kind_of(value)}."
+            ) from error
         if jnp.iscomplexobj(array):
             raise TypeError(
                 f"`function` must give a real {name}. Return a complex z as jnp.array([z.real, z.imag])."
@@ -63,7 +66,7 @@ def _matched(side: Any, parameters: Any, name: str) -> list[tuple[str, Any]]:
     if len(sides) != len(children):
         form = f"the keys {list(parameters)}" if isinstance(parameters, dict) else f"{len(children)} entries"
         raise ValueError(
-            f"each side of `bounds` must have the form of `{name}`, with {form}, but got {side!r:.60}. "
+            f"each side of `bounds` must have the form of `{name}`, with {form}, but got {kind_of(side)}. "
             "None leaves a parameter free."
         )
     return [
@@ -127,7 +130,7 @@ class Parametric(GridControl):
         self._grid = Grid(duration, None, segments=segments)
         if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
             raise ValueError(
-                f"`bounds` must be (low, high), each of the form of `parameters`, but got {bounds!r:.60}."
+                f"`bounds` must be (low, high), each of the form of `parameters`, but got {kind_of(bounds)}."
             )
         lows, highs = (_matched(side, self.parameters, "parameters") for side in bounds or (None, None))
         with jax.ensure_compile_time_eval():

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
+from .._support.slips import wrong_kind
 from ._bounds import BoundsInput, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
@@ -42,7 +43,7 @@ class _Expansion(GridControl):
         if u is None and n is None:
             raise ValueError("give the coefficients of `u`, of `n`, or of both.")
         if envelope is not None and not callable(envelope):
-            raise TypeError(f"`envelope` must be a function of t/T or None, but got {envelope!r}.")
+            raise wrong_kind("envelope", "be a function of t/T or None", envelope)
         columns = [
             None if values is None else as_columns(values, name) for name, values in (("u", u), ("n", n))
         ]

@@ -18,15 +18,14 @@ from .._model.pulse import Pulse
 from .._model.systems import check_systems
 from .._problems.base import AbstractProblem, Engines
 from .._support.recording import holds_user_code
+from .._support.slips import wrong_kind
 from ..qubit import scaled_controls
 from ._paper import Diagonalized
 
 
 def check_problem(problem: Any) -> AbstractProblem:
     if not isinstance(problem, AbstractProblem):
-        raise TypeError(
-            f"`problem` must be a Problem, GateProblem or Ensemble, but got {type(problem).__name__}."
-        )
+        raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     return problem
 
 

@@ -18,6 +18,7 @@ from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import available_memory
+from .._support.slips import explains_order
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
 from ._approximations import around, check_problem, gradient_through
@@ -30,6 +31,7 @@ _MICROSECONDS = 3e7
 _DIFFERENCES = "finite differences"
 
 
+@explains_order
 def check_gradients(
     problem: AbstractProblem,
     control: Control | Pulse,

@@ -18,6 +18,7 @@ from .._model.levels import Qubit
 from .._model.pulse import Pulse
 from .._model.states import as_states
 from .._model.systems import AbstractSystem
+from .._support.slips import kind_of
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
 
@@ -27,7 +28,7 @@ Affine = tuple[Float[Array, "... 3 3"], Float[Array, "... 3"]]
 
 def _require_qubit(system: Any) -> Qubit:
     if not isinstance(system, Qubit):
-        raise TypeError(f"the paper's closed forms need a Qubit, but the system is {system!r:.60}.")
+        raise TypeError(f"the paper's closed forms need a Qubit, but the system is {kind_of(system)}.")
     return system
 
 

@@ -12,6 +12,7 @@ from .._model.pulse import Pulse
 from .._model.states import as_states, to_bloch
 from .._model.systems import AbstractSystem, check_system
 from .._support.module import replaced
+from .._support.slips import explains_order
 from ._style import axes_or_new, next_style
 
 _POINTS, _ENOUGH_POINTS, _SMALL_ANGLE = 400, 100, 0.25
@@ -55,6 +56,7 @@ def _draw_ball(ax: Any) -> None:
     ax.set_axis_off()
 
 
+@explains_order
 def bloch(
     system: AbstractSystem,
     control: Control | Pulse,

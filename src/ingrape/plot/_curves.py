@@ -13,6 +13,7 @@ from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
 from .._solvers.result import Result
+from .._support.slips import explains_order
 from ..environment import decoherence_rates
 from ._style import axes_or_new, finish, next_style
 
@@ -63,6 +64,7 @@ def controls(
     )
 
 
+@explains_order
 def rates(system: AbstractSystem, control: Control | Pulse, *, ax: Axes | None = None) -> Axes:
     """Every decoherence rate γ_ij(t), from level j to level i, that is not zero throughout.
 
@@ -87,6 +89,7 @@ def rates(system: AbstractSystem, control: Control | Pulse, *, ax: Axes | None =
     return finish(ax, _TIME, r"decoherence rate $\gamma$")
 
 
+@explains_order
 def populations(
     system: AbstractSystem,
     control: Control | Pulse,

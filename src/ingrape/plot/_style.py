@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from .._support.slips import wrong_kind
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
@@ -13,7 +15,7 @@ _MOST_IN_LEGEND = 12
 def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
     if ax is not None:
         if not isinstance(ax, Axes):
-            raise TypeError(f"`ax` must be one matplotlib Axes, but got {type(ax).__name__}.")
+            raise wrong_kind("ax", "be one matplotlib Axes", ax)
         return ax
     import matplotlib.pyplot as plt  # noqa: PLC0415 - it starts a backend, which a given `ax` does not need
 

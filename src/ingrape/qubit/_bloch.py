@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_nonnegative, as_real, require
 from .._model.levels import Qubit
+from .._support.slips import wrong_kind
 from ._segments import Segments, dimensionless, propagate
 
 
 def _segment(qubit: Any, u: ArrayInput, n: ArrayInput, dt: ArrayInput | None = None) -> Segments:
     if not isinstance(qubit, Qubit):
-        raise TypeError(f"`qubit` must be a Qubit, but got {type(qubit).__name__}.")
+        raise wrong_kind("qubit", "be a Qubit", qubit)
     u, n = jnp.asarray(as_real(u, "u")), jnp.asarray(as_nonnegative(n, "n"))
     values = (
         qubit.omega,

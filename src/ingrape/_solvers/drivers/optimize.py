@@ -14,6 +14,7 @@ from ..._model.phase import check_phase
 from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
 from ..._support.signals import holding_signals
+from ..._support.slips import explains_order, wrong_kind
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
 from ..compiled.loop import Run
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@explains_order
 def optimize(
     problem: Callable[[Any], Array],
     control: Control,
@@ -84,7 +86,7 @@ def optimize(
         (Status.reached_tol, (10, 1))
     """
     if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be a function of a Result, but got {type(callback).__name__}.")
+        raise wrong_kind("callback", "be a function of a Result", callback)
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, require
+from ..._support.slips import kind_of
 from ..methods.descent import AdaptiveDescent
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -21,7 +22,7 @@ def as_method(optimizer: Any) -> Method | None:
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
             "`optimizer` must be an optax transformation, such as optax.adam(0.1), "
-            f"but got {optimizer!r:.60}."
+            f"but got {kind_of(optimizer)}."
         )
     return method_of(optimizer)
 

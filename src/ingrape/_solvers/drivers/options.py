@@ -1,6 +1,5 @@
 """The options that `optimize` and `sweep` share."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,8 @@ from ..._model.resolution import check_known
 from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
+from ..._support.slips import wrong_kind
+from ..._support.text import warn
 from ..compiled.facts import Facts
 from ..compiled.task import Stopping, Task
 from ..methods.method import Method
@@ -31,9 +32,7 @@ def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
 
 def as_task(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> Task:
     if isinstance(problem, Control) or not callable(problem):
-        raise TypeError(
-            f"`problem` must be a Problem or a function of a control, but got {type(problem).__name__}."
-        )
+        raise wrong_kind("problem", "be a Problem or a function of a control", problem)
     control = check_users_bounds(check_control(control))
     if is_plain_problem(problem):
         control = check_systems(control, systems := problem._systems())
@@ -45,21 +44,19 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
 
 
 def warn_of_idle_tol(task: Task, facts: Facts) -> None:
-    """Say so when `tol` cannot stop the run. The warning points at the caller of the public function."""
+    """Say so when `tol` cannot stop the run."""
     tol = task.stopping.tol
     if is_traced(tol) or not tol > 0:
         return
     floor = task.floor()
     if not is_traced(floor) and floor > 0:
-        warnings.warn(
+        warn(
             "`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.",
-            stacklevel=3,
         )
     elif facts.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
-        warnings.warn(
+        warn(
             f"float32 cannot resolve tol={float(tol):g}; "
             f"its limit for this loss is about {resolution:g}. Call "
             "jax.config.update('jax_enable_x64', True) before building the problem, "
             "and use float64 controls.",
-            stacklevel=3,
         )

@@ -9,6 +9,7 @@ from typing import Any
 from ..._batching.effort import Effort
 from ..._model.inputs import as_positive
 from ..._support.signals import Signals
+from ..._support.slips import wrong_kind
 from ..compiled.program import Program
 from ..compiled.skeleton import Skeleton
 from ..result import Status
@@ -20,7 +21,7 @@ _SECONDS_BETWEEN_LINES = 2.0
 class Supervisor:
     def __init__(self, total: int, unit: str, progress: bool, time_limit: float | None) -> None:
         if not isinstance(progress, bool):
-            raise TypeError(f"`progress` must be True or False, but got {progress!r}.")
+            raise wrong_kind("progress", "be True or False", progress)
         self._limit = (
             float("inf") if time_limit is None else float(as_positive(time_limit, "time_limit", ndim=0))
         )

@@ -15,6 +15,7 @@ from ..._model.resolution import check_resolution
 from ..._support.archive import as_path
 from ..._support.arrays import is_traced
 from ..._support.signals import holding_signals
+from ..._support.slips import explains_order, kind_of
 from ..compiled.facts import facts_of
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@explains_order
 def sweep(
     build: Callable[[Any], tuple[Any, Any]],
     values: Any,
@@ -94,7 +96,7 @@ def sweep(
     def build_task(value: Any) -> Task:
         built = build(value)
         if not isinstance(built, tuple | list) or len(built) != 2:
-            raise TypeError(f"`build` must return (problem, control), but returned {type(built).__name__}.")
+            raise TypeError(f"`build` must return (problem, control), but returned {kind_of(built)}.")
         return as_task(*built, method, stopping)  # pyright: ignore[reportCallIssue]
 
     share = own_share()

@@ -1,0 +1,121 @@
+"""Words for an argument of the wrong kind, or in the wrong place."""
+
+import inspect
+import os
+from collections.abc import Callable
+from functools import wraps
+from numbers import Number
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# By name, since these classes belong to higher layers.
+_ROLES = {
+    "AbstractSystem": "system",
+    "Control": "control",
+    "Pulse": "control",
+    "AbstractProblem": "problem",
+    "Objective": "objective",
+    "Result": "result",
+}
+_EXPECTED = {
+    "system": "a System, Qubit or NLevel",
+    "control": "a Control",
+    "problem": "a Problem",
+    "objective": "an objective",
+    "result": "a Result",
+    "path": "the name of a file",
+    "optimizer": "an optax transformation",
+    "build": "a function",
+    "initial": "a state",
+}
+_LONGEST = 40
+
+
+def _is_small(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= 8 and all(map(_is_small, value))
+    return value is None or type(value) in (bool, int, float, complex, str)
+
+
+def kind_of(value: Any) -> str:
+    """What it is, in a few words and never as a dump."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    if isinstance(value, Number) or (_is_small(value) and len(repr(value)) <= _LONGEST):
+        return repr(value) if isinstance(value, str) else f"{value!s:.{_LONGEST}}"
+    if isinstance(value, str):
+        return "a long text"
+    if inspect.isroutine(value):
+        name = getattr(value, "__name__", "")
+        return f"the function {name}" if name.isidentifier() and name[0] != "_" else "a function"
+    if inspect.ismodule(value):
+        return f"the module {value.__name__}"
+    if role_of(value) == "optimizer":
+        return "an optimiser"
+    if hasattr(value, "dtype") and isinstance(getattr(value, "shape", None), tuple):
+        return f"an array of shape {value.shape}"
+    name = next(kind.__name__ for kind in type(value).__mro__ if kind.__name__[0] != "_")
+    name = "path" if isinstance(value, os.PathLike) else name
+    return f"{'an' if name[0] in 'AEIOaeio' or name == 'NLevel' else 'a'} {name}"
+
+
+def role_of(value: Any) -> str | None:
+    """The name of the arguments that take such a value."""
+    if isinstance(value, str | os.PathLike):
+        return "path"
+    if isinstance(value, tuple) and hasattr(value, "init") and hasattr(value, "update"):
+        return "optimizer"
+    if inspect.isfunction(value):
+        return "build"
+    ours = (kind.__name__ for kind in type(value).__mro__ if kind.__module__.startswith("ingrape."))
+    return next((_ROLES[name] for name in ours if name in _ROLES), None)
+
+
+def _cure(value: Any, name: str) -> str:
+    if isinstance(value, type):
+        return f" Make one first, as in {value.__name__}(...)."
+    if inspect.isfunction(value) and value.__module__.startswith(("ingrape.", "optax.")):
+        return f" Call it first, as in {value.__name__}(...)."
+    cures = {
+        ("result", "control"): " Pass its `.control`.",
+        ("problem", "system"): " Pass its `.system`.",
+        ("system", "problem"): " Make one with Problem(system, initial, objective).",
+        ("objective", "problem"): " Make one with Problem(system, initial, objective).",
+        ("objective", "target"): " Pass the state or the gate itself.",
+        ("path", "control"): " Read a file with load_pulse.",
+        ("path", "result"): " Read a file with load.",
+        ("system", "hamiltonian"): " Pass its `.hamiltonian`.",
+    }
+    return cures.get((role_of(value) or "", name), "")
+
+
+def wrong_kind(name: str, expected: str, value: Any, cure: str = "") -> TypeError:
+    """`cure` is for where the value suggests none of its own."""
+    cure = _cure(value, name) or (cure and f" {cure}")
+    return TypeError(f"`{name}` must {expected}, but got {kind_of(value)}.{cure}")
+
+
+def explains_order(function: Callable[P, T]) -> Callable[P, T]:
+    """If a call fails, and an argument stands in another's place, that is the error."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return function(*arguments, **options)
+        except (TypeError, ValueError):
+            parameters = inspect.signature(function).parameters
+            given = dict(zip(parameters, arguments, strict=False))
+            for name, value in given.items():
+                role = role_of(value)
+                if role != name and role in given and role_of(given[role]) != role:
+                    order = ", ".join(name for name in given if name != "self")
+                    expected = f" must be {_EXPECTED[name]}, but" if name in _EXPECTED else ""
+                    raise TypeError(
+                        f"`{name}`{expected} got {kind_of(value)}, which belongs in `{role}`. "
+                        f"The order is {function.__qualname__.removesuffix('.__init__')}({order})."
+                    ) from None
+            raise
+
+    return call
