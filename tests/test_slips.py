@@ -1,12 +1,10 @@
 """Every argument of the public names, given something of the wrong kind."""
 
-import re
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 from cases import START, TARGET, first_example, guess
 from oracles import LOWER, SX, SZ
 
@@ -34,8 +32,20 @@ CALLS = {
     ig.Distance: {"target": TARGET},
     ig.Infidelity: {"target": TARGET},
     ig.Expectation: {"observable": SZ, "maximize": True},
-    ig.Problem: {"system": QUBIT, "initial": START, "objective": ig.Distance(TARGET), "penalties": [], "engine": "auto"},
-    ig.GateProblem: {"system": QUBIT, "target": SX, "subspace": [0, 1], "free_phases": (2,), "measure": "distance"},
+    ig.Problem: {
+        "system": QUBIT,
+        "initial": START,
+        "objective": ig.Distance(TARGET),
+        "penalties": [],
+        "engine": "auto",
+    },
+    ig.GateProblem: {
+        "system": QUBIT,
+        "target": SX,
+        "subspace": [0, 1],
+        "free_phases": (2,),
+        "measure": "distance",
+    },
     ig.Ensemble: {"problems": [PROBLEM], "weights": [1], "power": 2},
     partial(PROBLEM.terms): {"control": GUESS},
     partial(GATE.report): {"control": GUESS},
@@ -45,7 +55,9 @@ CALLS = {
     ig.to_qutip: {"system": QUBIT, "control": GUESS, "dims": [2]},
     ig.explain: {"problem": PROBLEM, "control": GUESS},
     ig.optimize: {"problem": PROBLEM, "control": GUESS} | SOLVING | {"checkpoint": None, "callback": None},
-    ig.sweep: {"build": lambda _: (PROBLEM, GUESS), "values": ONES} | SOLVING | {"memory_budget": 1e9, "chunk_size": 1},
+    ig.sweep: {"build": lambda _: (PROBLEM, GUESS), "values": ONES}
+    | SOLVING
+    | {"memory_budget": 1e9, "chunk_size": 1},
     partial(BATCH.lane): {"index": 0},
     ig.adaptive_descent: {"h0": 1.0, "grow": 1.1, "shrink": 0.5},
     ig.quasi_newton: {"memory": 3},
@@ -63,13 +75,24 @@ CALLS = {
     controls.Polar: {"amplitude": ONES, "phase": ONES, "duration": 1.0, "amplitude_bounds": (0, 2)},
     controls.Parametric: {"function": lambda t, p: p * t, "parameters": 1.0} | GRID | {"bounds": None},
     controls.Thermal: {"system": QUBIT, "u": ONES, "temperature": ONES, "duration": 1.0},
-    controls.Spectral: {"system": QUBIT, "u": ONES, "heights": ONES, "centres": [1], "widths": [1], "duration": 1},
+    controls.Spectral: {
+        "system": QUBIT,
+        "u": ONES,
+        "heights": ONES,
+        "centres": [1],
+        "widths": [1],
+        "duration": 1,
+    },
     controls.Filtered: {"control": GUESS, "bandwidth": 9.0, "oversample": 2, "on": "u"},
     controls.FreeDuration: {"control": GUESS, "bounds": (1, 9)},
     controls.Frozen: {"control": GUESS, "where": lambda control: control.u},
     controls.Mapped: {"control": GUESS, "function": lambda _, u, n: (u, n), "oversample": 1},
     controls.SlewLimited: {"control": GUESS, "rate": 1.0},
-    controls.Carriers: {"control": controls.Polar(ONES, ONES, duration=1.0), "frequencies": [[1]], "oversample": 2},
+    controls.Carriers: {
+        "control": controls.Polar(ONES, ONES, duration=1.0),
+        "frequencies": [[1]],
+        "oversample": 2,
+    },
     penalties.Energy: {"weight": 1.0, "on": "u"},
     penalties.Duration: {"weight": 1.0},
     penalties.ForbiddenLevels: {"weight": 1.0, "levels": [1]},

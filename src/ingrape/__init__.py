@@ -39,7 +39,15 @@ def __getattr__(name: str) -> _Any:
         if name in names:
             globals()[name] = getattr(_import_module(home, __name__), name)
             return globals()[name]
-    raise AttributeError(f"module 'ingrape' has no attribute {name!r}")
+    raise AttributeError(f"module 'ingrape' has no attribute {name!r}{_where_it_is(name)}")
+
+
+def _where_it_is(name: str) -> str:
+    """Tools probe for names with an underscore, which must not load anything."""
+    for package in () if name.startswith("_") else ("controls", "penalties", "environment"):
+        if name in _import_module(f".{package}", __name__).__dict__.get("__all__", ()):
+            return f". It is ingrape.{package}.{name}"
+    return ""
 
 
 def __dir__() -> list[str]:

@@ -13,7 +13,7 @@ from ._model.levels import LevelSystem, frequencies_of
 from ._model.pulse import Pulse
 from ._model.systems import AbstractSystem, check_system
 from ._model.thermal import gaussians, occupation
-from ._support.slips import explains_order
+from ._support.slips import check_function, explains_order
 
 __all__ = ["bose_einstein", "decoherence_rates", "gaussian_filter", "planck_density", "sample_spectrum"]
 
@@ -102,6 +102,7 @@ def sample_spectrum(
         [0.5 1.5]
     """
     omega, t = jnp.meshgrid(frequencies_of(system), jnp.asarray(as_real(times, "times", ndim=1)))
+    check_function(spectrum, "spectrum", "ω", "t")
     n = as_real(spectrum(omega, t), "spectrum(omega, t)")
     if n.shape not in ((), omega.shape):
         raise ValueError(

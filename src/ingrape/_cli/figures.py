@@ -1,5 +1,7 @@
 """The figures that the commands write."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +9,23 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._engines.evolution import mean_populations
-from .._problems.evolving import EvolutionProblem
+from .._engines.evolution import mean_populations, to_draw
+from .._files.problems import ProblemFile
+from .._model.pure import Pure
+from .._problems.gates import GateProblem
 from .._problems.transfer import Problem
-from .._solvers.result import Result, Status
+from .._solvers.result import Result
 from .._support.archive import replacing
+from ..plot._pulse import height_of
 
 _MOST_PATHS = 6
 _MOST_LEVELS, _FULLEST_LEVELS = 64, 10  # past the first, only the second are drawn
+_CAVITY_LEVELS = range(8, 513)
+_POINTS_BETWEEN_MEMBERS = 17
+_WIDTH, _ROW_HEIGHT, _GATE_HEIGHT = 12.6, 3.4, 3.9
+
+# It draws into the axes that it makes with the function that it is given.
+Panel = Callable[[Callable[..., Any]], Any]
 
 
 def new_figure(rows: int, columns: int) -> Figure:
@@ -26,56 +37,99 @@ def save_figure(path: Path, figure: Figure) -> None:
         figure.savefig(file, format="png", dpi=140)
 
 
-def _shown_states(problem: EvolutionProblem) -> tuple[Any, Any]:
-    """The initial states to follow, and their targets. For a gate it is the first of its subspace."""
-    if not isinstance(problem, Problem):
-        return np.asarray(problem._initial_kets())[0], None
-    if problem.system.dimension > 2:
-        return problem.initial, None
+def _bloch_panel(problem: Problem, best: Result) -> Panel:
     target = getattr(problem.objective, "target", None)
-    return problem._initial_states(), None if target is None else target.reshape(-1, *target.shape[-2:])
+    targets = None if target is None else target.reshape(-1, 2, 2)[:_MOST_PATHS]
+    initial = problem._initial_states()[:_MOST_PATHS]
+    return lambda new: plot.bloch(
+        problem.system, best.pulse, initial, target=targets, ax=new(projection="3d")
+    )
 
 
-def draw_run(
-    path: Path, problem: EvolutionProblem, best: Result, result: Result, columns: dict[str, np.ndarray]
-) -> None:
-    system, pulse = problem.system, best.pulse
-    controls = [name for name in "un" if getattr(pulse, name).size]
-    varied = [name for name, values in columns.items() if name != "start" and len(np.unique(values)) > 1][:2]
-    count = 2 + len(controls) + bool(columns) + bool(varied)
-    rows, width = (1, 3) if count == 3 else (2, -(-count // 2))
-    figure, places = new_figure(rows, width), iter(range(1, count + 1))
+def _final_state(problem: Problem, best: Result) -> np.ndarray:
+    """The first, if there are several."""
+    states = to_draw(problem.system, best.pulse, problem.initial, whole=False)
+    final = np.asarray(states.kets)[-1][..., None] if isinstance(states, Pure) else np.asarray(states)[-1]
+    return final[0] if final.ndim == 3 else final
 
-    def panel(**options: Any) -> Any:
-        return figure.add_subplot(rows, width, next(places), **options)
 
-    initial, target = _shown_states(problem)
-    if not np.isfinite(best.value) and best.status == Status.nonfinite:
-        panel(title="no finite trajectory").set_axis_off()
-    elif system.dimension == 2:
-        few = initial[:_MOST_PATHS] if initial.ndim == 3 else initial
-        plot.bloch(
-            system,
-            pulse,
-            few,
-            target=None if target is None else target[:_MOST_PATHS],
-            ax=panel(projection="3d"),
+def _state_panels(file: ProblemFile, problem: Problem, best: Result) -> list[Panel]:
+    system, size, levels = problem.system, problem.system.dimension, None
+    if size == 2:
+        return [_bloch_panel(problem, best)]
+    if size > _MOST_LEVELS:
+        peaks = mean_populations(system, best.pulse, problem.initial).max(0)
+        levels = sorted(np.argsort(-peaks)[:_FULLEST_LEVELS].tolist())
+    dims = file.source.parts.get(size, (size,))
+    panels: list[Panel] = [
+        lambda new: plot.populations(system, best.pulse, problem.initial, levels=levels, dims=dims, ax=new())
+    ]
+    cavities = [k for k, own in enumerate(dims) if own in _CAVITY_LEVELS and own in file.source.ladders]
+    for part in cavities[:1]:
+        draw = partial(plot.wigner, _final_state(problem, best), dims=dims, part=part)
+        panels.append(lambda new, draw=draw: draw(ax=new()).set_title("final state", fontsize="medium"))
+    return panels
+
+
+def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> list[Panel]:
+    """Along the first of its values that varies, with any others at the middle member's."""
+    members = file.members.values
+    middle = members[len(members) // 2]
+    for name in middle:
+        if len(own := np.unique([member[name] for member in members])) > 1:
+            values = np.linspace(own[0], own[-1], _POINTS_BETWEEN_MEMBERS)
+
+            def build(value: float, name: str = name) -> Any:
+                return file.member(lane, middle | {name: value})
+
+            draw = partial(plot.robustness, build, values, best.pulse, x_label=name)
+            return [lambda new, draw=draw: draw(ax=new())]
+    return []
+
+
+def _sweep_panels(columns: dict[str, np.ndarray], result: Result) -> list[Panel]:
+    panels: list[Panel] = [lambda new: plot.sweep_distribution(result, ax=new())]
+    if varied := [name for name, values in columns.items() if name != "start" and np.ptp(values)][:2]:
+        places = [columns[name] for name in varied]
+        panels.append(
+            lambda new: plot.sweep_map(result, *places, x_label=varied[0], y_label=varied[-1], ax=new())
         )
+    return panels
+
+
+def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, result: Result) -> None:
+    """A gate, then rows of small panels, then the pulse."""
+    problem = file.member(lane, file.members.values[len(file.members.values) // 2])
+    is_finite, panels = bool(np.isfinite(best.value)), []
+    if is_finite and isinstance(problem, Problem):
+        panels += _state_panels(file, problem, best)
+    panels.append(lambda new: plot.convergence(result, ax=new()))
+    panels += _ensemble_panels(file, lane, best) if is_finite else []
+    panels += _sweep_panels(file.axes.columns(), result) if file.axes.values else []
+    rows = -(-len(panels) // 3)
+    controls = best.pulse.u.shape[1] + best.pulse.n.shape[1]
+    is_beside = len(panels) == 1  # a lone panel stands beside the pulse
+    heights = [_GATE_HEIGHT] if is_finite and isinstance(problem, GateProblem) else []
+    heights += (
+        [max(_ROW_HEIGHT, height_of(controls))] if is_beside else [rows * _ROW_HEIGHT, height_of(controls)]
+    )
+    figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+    parts = list(figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0])
+    if is_finite and isinstance(problem, GateProblem):
+        known = file.source.parts
+        sizes = [problem.system.dimension] * (problem._levels is not None) + [problem._size]
+        dims = next((known[size] for size in sizes if size in known), None)
+        plot.gate(problem, best.pulse, dims=dims, figure=parts.pop(0))
+    small, lowest = parts[0].subfigures(1, 2, width_ratios=[1, 2]) if is_beside else parts
+    for place, panel in enumerate(panels, 1):
+        panel(partial(small.add_subplot, rows, -(-len(panels) // rows), place))
+    if is_finite:
+        plot.pulse(best.control, figure=lowest)
     else:
-        levels = None
-        if system.dimension > _MOST_LEVELS:
-            levels = sorted(
-                np.argsort(-mean_populations(system, pulse, initial).max(0))[:_FULLEST_LEVELS].tolist()
-            )
-        plot.populations(system, pulse, initial, levels=levels, ax=panel())
-    plot.convergence(result, ax=panel())
-    for name in controls:
-        plot.controls(pulse, which=name, ax=panel())
-    if columns:
-        figure.suptitle("The trajectory and the controls are those of the best lane", fontsize="medium")
-        plot.sweep_distribution(result, ax=panel())
-    if varied:
-        plot.sweep_map(
-            result, *(columns[name] for name in varied), x_label=varied[0], y_label=varied[-1], ax=panel()
-        )
+        lowest.suptitle("The loss is not finite")
+    subjects = ["the best lane"] * bool(file.axes.values) + ["the middle member"] * (
+        len(file.members.values) > 1
+    )
+    if subjects:
+        figure.supxlabel(f"The state or gate is that of {' and '.join(subjects)}.", fontsize="small")
     save_figure(path, figure)

@@ -121,6 +121,7 @@ class Outputs:
     def draw_in(self, out: Path) -> None:
         from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
 
-        members = self._posed._members()
         with as_solver():  # in which the engine has been traced already
-            draw_run(out / "figure.png", members[len(members) // 2], self._best, self._result, self._columns)
+            draw_run(
+                out / "figure.png", self._file, self._file.axes.at(self._place), self._best, self._result
+            )

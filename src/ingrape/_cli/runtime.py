@@ -14,6 +14,8 @@ from typing import Any
 
 import click
 
+from .._support.text import speaking_of_keys
+
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 
@@ -39,7 +41,7 @@ def perform(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # messages hold ρ and ≤, which a code page may lack
-    with warnings.catch_warnings(), _collecting_seldom():
+    with warnings.catch_warnings(), _collecting_seldom(), speaking_of_keys():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             return command()

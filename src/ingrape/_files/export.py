@@ -10,8 +10,8 @@ import numpy as np
 
 from .._model.control import Control, as_pulse, check_controls
 from .._model.hamiltonians import stack_bounds
-from .._model.inputs import as_count
 from .._model.lindbladian import less_offset
+from .._model.parts import as_sizes
 from .._model.pulse import Pulse
 from .._model.resolution import check_known
 from .._model.sparse import Sparse
@@ -20,16 +20,6 @@ from .._support.arrays import is_traced
 from .._support.slips import explains_order
 
 _SMALL = 2.0**-10
-
-
-def _as_sizes(dims: Any, dimension: int) -> list[int]:
-    sizes: Any = [dimension] if dims is None else list(dims)
-    if len(sizes) == 2 and all(isinstance(side, list | tuple) for side in sizes):  # a `Qobj.dims`
-        sizes = max(sizes, key=lambda side: np.prod(np.ravel(side)))
-    sizes = [as_count(size, "dims") for size in sizes]
-    if np.prod(sizes) != dimension:
-        raise ValueError(f"the product of `dims` must be {dimension}, but got {dims}.")
-    return sizes
 
 
 def _edges(lengths: np.ndarray) -> list[float]:
@@ -90,7 +80,8 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
         raise TypeError("`to_qutip` needs concrete numbers; call it outside `jit`, `vmap` and `grad`.")
     check_known(system._check(None), [system], pulse)
     sampled, widened = system._sampled(pulse)
-    sizes, lasting = _as_sizes(dims, system.dimension), np.asarray(pulse.dt) > 0
+    sizes = [system.dimension] if dims is None else list(as_sizes(dims, system.dimension))
+    lasting = np.asarray(pulse.dt) > 0
     if not lasting.any():
         raise ValueError("`control` must last for some time, but every segment has length 0.")
     u, n, dt = (np.asarray(values, float)[lasting] for values in (widened.u, pulse.n, pulse.dt))

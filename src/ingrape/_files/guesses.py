@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .. import controls
 from .._model.control import Control, check_controls
 from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem
+from .._model.systems import AbstractSystem, System
 from .._support.text import counted, suggestion
 from ..controls._bounds import as_bounds
 from ..controls._grid import Grid
@@ -42,6 +42,19 @@ def _count_drives(table: ControlTable, system: AbstractSystem) -> int:
             f"{len(table.carriers)} for {counted(drives, 'drive')}."
         )
     return 2 * sum(map(len, table.carriers))
+
+
+def _check_kind(table: ControlTable, system: AbstractSystem) -> None:
+    if not system.num_drives + system.num_baths:
+        raise ValueError("there is nothing to control. Give the system some `drives` or `baths`.")
+    if table.kind in ("thermal", "spectral") and isinstance(system, System):
+        raise ValueError(
+            f'kind = "{table.kind}" needs transition frequencies, so system.kind must be "qubit" or "nlevel".'
+        )
+    if len(table.centres) != len(table.widths):
+        raise ValueError(
+            f"'centres' and 'widths' must be equally long, but have {len(table.centres)} and {len(table.widths)}."
+        )
 
 
 def _real(value: Any, name: str) -> np.ndarray:
@@ -77,11 +90,13 @@ class Guesses:
     def __init__(
         self, source: Source, table: ControlTable, system: AbstractSystem, random_starts: bool
     ) -> None:
+        self._source = source
         self._table, given = table, table.model_fields_set
         self._kind = "random" if random_starts or table.kind == "neural" else as_word(table.guess or "paper")
         self._pulse: Pulse | None = None
         with source.at("control"):
             self._drives = _count_drives(table, system)
+            _check_kind(table, system)
         with source.at("control.guess"):
             if random_starts and as_word(table.guess or "random") != "random":
                 raise ValueError("cannot be used with sweep.starts, whose guesses are random.")
@@ -248,12 +263,15 @@ class Guesses:
                 control, lambda control: [getattr(control, arrays[name]) for name in set(table.freeze)]
             )
         if table.duration_bounds is not None:
-            control = controls.FreeDuration(control, bounds=table.duration_bounds)
+            with self._source.at("control.duration_bounds", called="bounds"):
+                control = controls.FreeDuration(control, bounds=table.duration_bounds)
         if table.slew_rate is not None:
-            control = controls.SlewLimited(control, _real(table.slew_rate, "slew_rate"))
+            with self._source.at("control.slew_rate", called="rate"):
+                control = controls.SlewLimited(control, _real(table.slew_rate, "slew_rate"))
         if table.bandwidth is not None:
             control = controls.Filtered(control, table.bandwidth, oversample=table.oversample)
         if table.carriers is not None:
             oversample = table.oversample if table.bandwidth is None else 1
-            control = controls.Carriers(control, table.carriers, oversample=oversample)
+            with self._source.at("control.carriers", called="frequencies"):
+                control = controls.Carriers(control, table.carriers, oversample=oversample)
         return control

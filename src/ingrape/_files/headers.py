@@ -110,8 +110,7 @@ def _first_row(lines: list[Line], names: list[str]) -> tuple[int, str | None]:
             )
     raise LineError(
         rows[-1][1] if rows else 1,
-        f"no row has just the columns {', '.join(names)}, as numbers. "
-        f"Name any other column '{SKIP}'.",
+        f"no row has just the columns {', '.join(names)}, as numbers. Name any other column '{SKIP}'.",
     )
 
 

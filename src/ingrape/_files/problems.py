@@ -219,10 +219,14 @@ class ProblemFile:
             check_memory(problem._engines()[0], len(self._guesses.edges) - 1, np.dtype(float))
         return problem
 
+    def member(self, lane: dict[str, Any], values: dict[str, float]) -> EvolutionProblem:
+        """One of the ensemble, or one that lies between its members."""
+        return self._problem(combined(lane, values))
+
     def build(self, lane: dict[str, Any] | None = None) -> tuple[AbstractProblem, Control]:
         """`lane` holds one value from each of the sweep's axes."""
         lane, table = lane or {}, self.document.ensemble
-        members = [self._problem(combined(lane, member)) for member in self.members.values]
+        members = [self.member(lane, values) for values in self.members.values]
         with self.source.at("ensemble"):
             problem = members[0] if table is None else Ensemble(members, table.weights, power=table.power)
         with self.source.at("control"):

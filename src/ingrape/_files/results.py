@@ -10,10 +10,10 @@ import numpy as np
 
 from .._model.control import Control, as_pulse, check_control
 from .._model.pulse import Pulse
-from .._solvers.result import LaneControls, Result, Status
-from .._support.archive import read_archive, write_archive
+from .._solvers.result import LaneControls, Result, Status, check_result
+from .._support.archive import as_path, read_archive, write_archive
 from .._support.arrays import is_traced
-from .._support.slips import explains_order, wrong_kind
+from .._support.slips import explains_order
 from .._version import __version__
 from .stored_controls import Stored, on_device, rebuild, store
 
@@ -34,9 +34,7 @@ def _within(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
-    if not isinstance(result, Result):
-        raise wrong_kind("result", "be a Result", result)
-    if is_traced(result):
+    if is_traced(check_result(result)):
         raise TypeError("`result` is being traced; save it outside `jit` and `vmap`.")
     control = result.control._stacked if isinstance(result.control, LaneControls) else result.control
     control, pulse = store(control), result.pulse
@@ -77,7 +75,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         >>> np.load("result.npz")["u"].shape
         (10, 1)
     """
-    write_result(Path(path), result, {})
+    write_result(as_path(path), result, {})
 
 
 def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result:
@@ -99,12 +97,12 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
         >>> type(ig.load("result.npz").control).__name__
         'PiecewiseConstant'
     """
-    header, arrays = read_archive(Path(path), KIND, FORMAT)
+    header, arrays = read_archive(as_path(path), KIND, FORMAT)
     structure = jax.tree.structure(Pulse([0.0], [0.0], 1.0))
     pulse = jax.tree.unflatten(structure, [on_device(arrays[name]) for name in ("u", "n", "dt")])
     stored = Stored(_within("control", arrays), header["control"])
     try:
-        control = rebuild(stored, pulse, None if like is None else check_control(like))
+        control = rebuild(stored, pulse, None if like is None else check_control(like, "like"))
     except KeyError as error:
         raise ValueError(f"{path} is damaged: its control lacks {error}.") from error
     steps, status = arrays["steps"], arrays["status"]

@@ -215,6 +215,8 @@ def explain(error: ValidationError) -> tuple[str, str]:
     if fault["type"] == "missing":
         return key, "is missing."
     cause = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
+    if fault["type"] == "float_type" and isinstance(fault["input"], str):
+        cause = "should be a number with no quotes and no unit"
     if fault["type"] == "less_than_equal":
         cause = f"is past the limit of {fault.get('ctx', {})['le']:,}"
     return key, f"{cause}, but is {fault['input']!r:.60}."
@@ -226,6 +228,8 @@ def parse(path: Path, text: str) -> Document:
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = f" The line is: {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}" if line else ""
+        if path.suffix.lower() in (".csv", ".tsv"):
+            shown = " The problem file comes first, and `ingrape init` writes one."
         raise FileError(f"{path}: is not valid TOML: {error}.{shown}") from error
     except RecursionError as error:
         raise FileError(f"{path}: is nested too deeply.") from error

@@ -30,6 +30,7 @@ _FIXED = {
     "cz": np.diag([1, 1, 1, -1]),
     "swap": np.eye(4)[[0, 2, 1, 3]],
 }
+_OF_TWO_QUBITS = ("cnot", "cz", "swap")
 _OF_ANY_SIZE = {
     "identity": lambda size: on_diagonal(np.ones(size)),
     "zero": lambda size: on_diagonal(np.zeros(size)),
@@ -67,7 +68,9 @@ def numbers(value: Any, ndim: int) -> np.ndarray:
 
 def _one_of(table: Any, forms: tuple[str, ...], others: tuple[str, ...] = ()) -> str:
     if not isinstance(table, dict):
-        raise ValueError(f"expected a table with one of the keys {', '.join(forms)}, but got {table!r:.40}.")
+        raise ValueError(
+            f"expected a table with one of the keys {', '.join(forms)}, but got {table!r:.40}. Write it as {{ {forms[0]} = ... }}."
+        )
     for key in table:
         if key not in forms + others:
             raise ValueError(f"unknown key '{key}'. {suggestion(key, forms + others)}")
@@ -89,10 +92,14 @@ class Source:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.files: dict[str, bytes] = {}
+        self.parts: dict[int, tuple[int, ...]] = {}
+        """For pictures: the sizes of the factors of a tensor product, by its number of levels."""
+        self.ladders: set[int] = set()
+        """The numbers of levels with which "destroy" or "create" was used."""
 
     @contextmanager
-    def at(self, key: str) -> Iterator[None]:
-        """Blame `key` for whatever the library refuses."""
+    def at(self, key: str, called: str | None = None) -> Iterator[None]:
+        """Blame `key` for whatever the library refuses. `called` is the library's name for it."""
         try:
             yield
         except ValidationError as error:
@@ -101,7 +108,8 @@ class Source:
         except (ValueError, TypeError, OverflowError) as error:
             if str(error).startswith(f"{self.path}: "):
                 raise
-            raise FileError(f"{self.path}: {key}: {error}") from error
+            cause = str(error).replace(f"`{called}`", f"`{key.rpartition('.')[2]}`")
+            raise FileError(f"{self.path}: {key}: {cause}") from error
 
     def locate(self, name: Any) -> Path:
         if not isinstance(name, str):
@@ -147,6 +155,11 @@ class Source:
                 if form == "file"
                 else numbers(content, 2)
             )
+        word = as_word(str(content)) if form == "name" else None
+        if word in _OF_TWO_QUBITS:
+            self.parts.setdefault(4, (2, 2))
+        elif word in ("destroy", "create"):
+            self.ladders.add(matrix.shape[0])
         if matrix.ndim != 2 or ("levels" in table and matrix.shape[0] != size):
             raise ValueError(
                 f"expected a matrix{f' of {size} levels' if size else ''}, but its shape is {matrix.shape}."
@@ -157,7 +170,11 @@ class Source:
         if not isinstance(parts, list) or not parts:
             raise ValueError(f"'{form}' must list at least one operator.")
         if form == "tensor":
-            return tensor_product([self._operator(part, 2) for part in parts])
+            product = tensor_product(factors := [self._operator(part, 2) for part in parts])
+            sizes = tuple(each.shape[0] for each in factors)
+            if len(sizes) > len(self.parts.get(product.shape[0], (1,))):
+                self.parts[product.shape[0]] = sizes
+            return product
         total = self._operator(parts[0], size)
         for part in parts[1:]:
             if (term := self._operator(part, total.shape[0])).shape != total.shape:

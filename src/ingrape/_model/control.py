@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._support.arrays import is_traced
 from .._support.slips import kind_of, wrong_kind
-from .._support.text import counted
+from .._support.text import counted, worded
 from .fixed import is_fixed
 from .limits import as_copies
 from .pulse import Pulse
@@ -176,10 +176,11 @@ def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
     return jax.tree.map(limit, tree, is_leaf=is_whole)
 
 
-def check_control(control: Any) -> Control:
+def check_control(control: Any, name: str = "control") -> Control:
     if not isinstance(control, Control):
-        hint = " Wrap its values in PiecewiseConstant to train them." if isinstance(control, Pulse) else ""
-        raise TypeError(f"`control` must be a Control, but got {kind_of(control)}.{hint}")
+        has_values = isinstance(control, Pulse) or hasattr(control, "shape") or isinstance(control, list)
+        cure = "Wrap its values in PiecewiseConstant to train them." if has_values else ""
+        raise wrong_kind(name, "be a Control", control, cure)
     return control
 
 
@@ -192,7 +193,7 @@ def as_pulse(control: Any) -> Pulse:
         except ValueError as error:
             raise ValueError(f"`control` ({type(control).__name__}) gives a bad pulse: {error}") from error
     else:
-        raise wrong_kind("control", "be a Control or a Pulse", control)
+        raise wrong_kind("control", "be a Control or a Pulse", control, "Make one with Pulse(u, n, dt).")
     if not isinstance(pulse, Pulse):
         raise TypeError(
             f"`control` ({type(control).__name__}) must return a Pulse, but returned {kind_of(pulse)}."
@@ -214,7 +215,21 @@ def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
         ("n", pulse.n, system.num_baths, "controlled bath"),
     ):
         if values.shape[1] != count:
-            raise ValueError(
-                f"`control` has the wrong number of controls: its `{name}` has shape {values.shape}, "
-                f"but the system has {counted(count, noun)}."
+            in_python = (
+                f"`control` has the wrong number of controls: its `{name}` has shape {values.shape}, but the "
+                f"system has {counted(count, noun)}. {_shape_cure(name, values.shape, count)}"
             )
+            columns = ", ".join(f"{name}{k + 1}" for k in range(min(count, 9))) or f"no column {name}"
+            in_a_file = (
+                f"the pulse has {counted(values.shape[1], 'column')} of {name}, but the system has "
+                f"{counted(count, noun)}, and so needs {columns}."
+            )
+            raise ValueError(worded(in_python, in_a_file))
+
+
+def _shape_cure(name: str, shape: tuple[int, ...], count: int) -> str:
+    if not count:
+        return f"Leave `{name}` out, or start from controls.random_guess(system, ...)."
+    if shape[0] == count and shape[1]:
+        return "Transpose it, so that each row is a segment."
+    return f"Give it shape {(shape[0], count)}, or start from controls.random_guess(system, ...)."

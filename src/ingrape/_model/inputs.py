@@ -18,7 +18,8 @@ from jaxtyping import Array
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_key, is_traced, module_of
 from .._support.memory import require_memory
-from .._support.slips import kind_of, wrong_kind
+from .._support.slips import kind_of, role_of, wrong_kind
+from .._support.text import warn, worded
 from .compact import LARGEST_ALWAYS_DENSE, in_full
 from .sparse import Sparse, as_sparse
 
@@ -26,6 +27,7 @@ from .sparse import Sparse, as_sparse
 ArrayInput: TypeAlias = Any
 T = TypeVar("T")
 
+_PLAIN_NUMBERS = "Give plain numbers, with frequencies in radians per unit of your time."
 _strict: ContextVar[bool] = ContextVar("strict", default=False)
 
 
@@ -42,23 +44,24 @@ def strict_checks() -> Iterator[None]:
 @dataclass(frozen=True)
 class _Complaint:
     expected: str
+    cure: str
 
     def __call__(self, bad: np.ndarray, got: np.ndarray) -> str:
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         where = f" at index {index[0] if len(index) == 1 else index}" if bad.size > 1 else ""
-        return f"{self.expected}, but got {np.broadcast_to(got, bad.shape)[index]:.6g}{where}."
+        return f"{self.expected}, but got {np.broadcast_to(got, bad.shape)[index]:.6g}{where}. {self.cure}".rstrip()
 
 
-def require(value: T, bad: Unchecked, expected: str, got: Unchecked) -> T:
+def require(value: T, bad: Unchecked, expected: str, got: Unchecked, cure: str = "") -> T:
     """`value`, or an error: `expected`, followed by the first entry of `got` for which `bad` holds."""
     bad = bad if is_traced(bad) else np.asarray(bad)
-    return guard(value, bad.any(), _Complaint(expected), bad, got) if bad.size else value
+    return guard(value, bad.any(), _Complaint(expected, cure), bad, got) if bad.size else value
 
 
-def reject(bad: Unchecked, expected: str, got: Unchecked) -> None:
+def reject(bad: Unchecked, expected: str, got: Unchecked, cure: str = "") -> None:
     """`require`, for a fault that is mended, or refused later, when it is traced."""
     if not is_traced(bad) or _strict.get():
-        require((), bad, expected, got)
+        require((), bad, expected, got, cure)
 
 
 def is_superoperator(value: ArrayInput) -> bool:
@@ -69,6 +72,12 @@ def is_superoperator(value: ArrayInput) -> bool:
 def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
     if isinstance(value, list | tuple):
         return [_unwrap(entry, name, superoperator) for entry in value]
+    if type(value) in (int, float, complex, np.ndarray) or isinstance(value, jax.Array):
+        return value
+    unit = getattr(value, "units", getattr(value, "unit", None))  # as pint and astropy have
+    if unit is not None and not callable(unit) and str(unit) not in ("", "dimensionless"):
+        warn(f"`{name}` has the unit {unit!s:.30}, which is dropped and not converted. {_PLAIN_NUMBERS}")
+        value = getattr(value, "magnitude", value)
     if is_superoperator(value) and not superoperator:
         raise ValueError(f"`{name}` must be an operator or a state, but got a superoperator.")
     if hasattr(value, "full") and hasattr(value, "dims"):  # a Qobj, of which NumPy makes an object array
@@ -93,9 +102,12 @@ def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Un
     try:
         array = module_of(value).asarray(value)
     except (ValueError, TypeError) as error:
+        if role_of(value) or not isinstance(value, list):
+            raise wrong_kind(name, "hold numbers", value) from None
         raise ValueError(f"`{name}` must be rectangular, but its entries have different shapes.") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise wrong_kind(name, "hold numbers", value)
+        is_quantity = isinstance(value, str) and any(letter.isdigit() for letter in value)
+        raise wrong_kind(name, "hold numbers", value, _PLAIN_NUMBERS if is_quantity else "")
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
     elif array.dtype.itemsize < 4:  # nothing here computes in half precision
@@ -112,7 +124,13 @@ def as_real(value: ArrayInput, name: str, *, ndim: int | None = None) -> Uncheck
             raise TypeError(f"`{name}` must be real, but got complex numbers.")
         array = array.real
     if ndim is not None and array.ndim != ndim:
-        expected = "be a single number" if ndim == 0 else f"have {ndim} dimension(s)"
+        expected = (
+            "be a single number"
+            if ndim == 0
+            else "be a list of numbers"
+            if ndim == 1
+            else f"have {ndim} axes"
+        )
         raise ValueError(f"`{name}` must {expected}, but has shape {array.shape}.")
     return array
 
@@ -180,7 +198,8 @@ def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> U
     """An array, or `Sparse` if it is sparse and has many levels."""
     operator = as_array(value, name) if (sparse := _as_large_sparse(value, name)) is None else sparse
     if operator.ndim != 2 or operator.shape[0] != operator.shape[1] or operator.size == 0:
-        raise ValueError(f"`{name}` must be a square matrix, but has shape {operator.shape}.")
+        hint = worded(" For a diagonal one, use np.diag.", "") if operator.ndim == 1 else ""
+        raise ValueError(f"`{name}` must be a square matrix, but has shape {operator.shape}.{hint}")
     if dimension is not None and len(operator) != dimension:
         hint = ", that of a superoperator" if len(operator) == dimension**2 else ""
         raise ValueError(
@@ -194,7 +213,7 @@ def as_operators(
 ) -> list[Unchecked]:
     stacked = getattr(values, "ndim", None) == 3
     if not stacked and not isinstance(values, list | tuple):
-        raise TypeError(f"`{name}` must be a list of operators, but got {kind_of(values)}; wrap one in [ ].")
+        raise wrong_kind(name, "be a list of operators", values, "Wrap one operator in [ ].")
     if isinstance(values, jax.Array) and not is_traced(values):
         values = np.asarray(values)  # under `jit`, indexing would trace it
     return [convert(values[index], f"{name}[{index}]", dimension) for index in range(len(values))]

@@ -59,6 +59,11 @@ def _entries(value: Any, name: str) -> list[tuple[Any, Any, str]]:
         if any(coefficient is not None for _, coefficient, _ in inner):
             raise TypeError(f"`{name}` gives a QobjEvo a coefficient. Multiply the two in QuTiP first.")
         return [(operator, value[1], name) for operator, _, _ in inner]
+    if isinstance(value, list | tuple) and _is_pair(value[::-1]) and not _rank(value[0]):
+        raise ValueError(
+            f"`{name}` has a coefficient before its operator. Write [operator, coefficient], or for a "
+            "constant, their product."
+        )
     if _is_list_form(value):
         return [entry for index, part in enumerate(value) for entry in _entries(part, f"{name}[{index}]")]
     if _rank(value) is None and not isinstance(value, list | tuple):

@@ -27,7 +27,8 @@ def common_length(**lengths: int | None) -> int:
     given = {name: length for name, length in lengths.items() if length is not None}
     if len(set(given.values())) > 1:
         sizes = ", ".join(f"`{name}` gives {length}" for name, length in given.items())
-        raise ValueError(f"the number of segments must agree, but {sizes}.")
+        hint = " `times` holds the M + 1 edges." if "times" in given else ""
+        raise ValueError(f"the number of segments must agree, but {sizes}.{hint}")
     if not given:
         raise ValueError(
             f"the number of segments is unknown: give one of {', '.join(f'`{n}`' for n in lengths)}."

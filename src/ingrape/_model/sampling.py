@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.slips import wrong_kind
+from .._support.slips import check_function
 
 # What JAX raises when NumPy, `math` or an `if` meets a tracer.
 UNTRACEABLE = (
@@ -23,19 +23,18 @@ def midpoints(dt: Float[Array, " M"]) -> Float[Array, " M"]:
     return jnp.cumsum(dt) - dt / 2
 
 
-def as_function(function: Any, arguments: str) -> Callable[..., Any]:
+def as_function(function: Any, *arguments: str) -> Callable[..., Any]:
     """Fit to be a static field. The arrays of a module stay as they are, and are not trained."""
-    if not callable(function):
-        raise wrong_kind("function", f"be a function of {arguments}", function)
+    check_function(function, "function", *arguments)
     return function if jax.tree_util.all_leaves([function]) else partial(function)
 
 
 @contextmanager
-def tracing_function() -> Iterator[None]:
+def tracing_function(subject: str = "`function`") -> Iterator[None]:
     try:
         yield
     except UNTRACEABLE as error:
         raise TypeError(
-            "`function` cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, and "
-            "jnp.where in place of `if`."
+            f"{subject} cannot be traced by JAX. Write it with jax.numpy in place of NumPy, math or float(), "
+            "and jnp.where in place of `if`."
         ) from error

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigh
 from .._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of
+from .._support.text import worded
 from .coordinates import (
     bloch_to_matrix,
     matrix_to_bloch,
@@ -23,6 +24,16 @@ _LOOSEST_NORM = 0.25  # or among thousands of levels, any vector would pass for 
 def typing_tolerance(dimension: int) -> float:
     """How far a state or gate typed to four digits can be from an exact one."""
     return 2e-4 * max(dimension, 2)
+
+
+def bloch_cure() -> str:
+    return worded("Use `from_bloch` for a Bloch vector.", "Write a Bloch vector as { bloch = [x, y, z] }.")
+
+
+def _shape_cure(shape: tuple[int, ...]) -> str:
+    if not shape:
+        return " For level k, pass np.eye(N)[k]."
+    return " If it is a bra, pass its adjoint." if len(shape) == 2 and shape[0] == 1 else ""
 
 
 def as_states(
@@ -45,11 +56,11 @@ def as_states(
     if array.ndim not in (2, 3) or array.shape[-1] not in (1, array.shape[-2]) or array.size == 0:
         raise ValueError(
             f"`{name}` must be a ket (N,) or (N, 1), a density matrix (N, N) or a stack (S, N, N), "
-            f"but has shape {shape}."
+            f"but has shape {shape}.{worded(_shape_cure(shape), '')}"
         )
     size = array.shape[-2]
     if dimension is not None and size != dimension:
-        hint = " Use `from_bloch` for a Bloch vector." if shape == (3,) and dimension == 2 else ""
+        hint = f" {bloch_cure()}" if shape == (3,) and dimension == 2 else ""
         raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
     if array.shape[-1] > 1:
         return as_complex(_from_matrices(array, name, linear))
@@ -61,7 +72,8 @@ def as_states(
 
 def _squared_norm(kets: Unchecked, name: str) -> Unchecked:
     norm, expected = (kets * kets.conj()).real.sum((-2, -1)), f"the ket `{name}` must have norm 1"
-    reject(abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM), expected, norm**0.5)
+    cure = f"Divide it by its norm.{f' {bloch_cure()}' if kets.shape == (3, 1) else ''}"
+    reject(abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM), expected, norm**0.5, cure)
     return require(norm, norm == 0, expected, norm)
 
 
@@ -132,12 +144,12 @@ def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
         [[0.75 0.  ]
          [0.   0.25]]
     """
-    r = as_real(r, "r")
+    r, name = as_real(r, "r"), worded("the Bloch vector `r`", "`bloch`")
     if r.shape[-1:] != (3,):
-        raise ValueError(f"the Bloch vector `r` must have shape (..., 3), but has shape {r.shape}.")
+        raise ValueError(f"{name} must have shape (..., 3), but has shape {r.shape}.")
     length = (r * r).sum(-1) ** 0.5
     limit = 1 + typing_tolerance(2)
-    reject(length > limit, "the Bloch vector `r` must lie in the ball, with length at most 1", length)
+    reject(length > limit, f"{name} must lie in the ball, with length at most 1", length)
     excess = module_of(r).where((length > 1) & (length <= limit), length, 1)
     if is_traced(r):
         excess = jax.lax.stop_gradient(excess)

@@ -22,6 +22,7 @@ from .inputs import ArrayInput, as_operator, as_operators
 from .known import Known
 from .lindbladian import Lindbladian, prepared
 from .list_form import constant, read_hamiltonian, read_jumps
+from .parts import Parts, marked_sizes
 from .pulse import Pulse
 from .sparse import is_sparse
 from .stacks import joined, stack_operators, stored
@@ -45,6 +46,10 @@ class AbstractSystem(Module):
     num_baths: eqx.AbstractVar[int]
 
     _known: eqx.AbstractVar[Known | None]
+
+    @property
+    def _parts(self) -> Parts:
+        return getattr(self, "_own_parts", Parts())
 
     def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
         """The same evolution, with any known terms as further drives and baths. Engines take only this."""
@@ -147,6 +152,7 @@ class System(AbstractSystem):
     jumps: Complex[Array, "J N N"]
     baths: tuple[Complex[Array, "_ N N"], ...]
     _known: Known | None = eqx.field(default=None, kw_only=True)
+    _own_parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
 
     def __init__(
         self,
@@ -155,8 +161,9 @@ class System(AbstractSystem):
         jumps: Sequence[ArrayInput] | ArrayInput = (),
         baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
     ) -> None:
-        hamiltonian, terms = read_hamiltonian(hamiltonian)
+        given, (hamiltonian, terms) = [hamiltonian, drives], read_hamiltonian(hamiltonian)
         size = len(hamiltonian)
+        self._own_parts = Parts(marked_sizes(given, size))
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
         jumps, varying = read_jumps(jumps, size)
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:

@@ -50,7 +50,12 @@ class Ensemble(AbstractProblem):
         if not isinstance(problems, list | tuple) or not all(
             isinstance(p, AbstractProblem) for p in problems
         ):
-            raise wrong_kind("problems", "be a list of Problem or GateProblem", problems)
+            raise wrong_kind(
+                "problems",
+                "be a list of Problem or GateProblem",
+                problems,
+                "Write [first, second]." if isinstance(problems, AbstractProblem) else "",
+            )
         if not all(map(is_plain_problem, problems)):
             raise TypeError(
                 "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "

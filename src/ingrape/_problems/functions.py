@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from .._batching.devices import varying_axes
 from .._engines.engine import Stack
+from .._model.sampling import tracing_function
 from .._support.arrays import is_traced
-from .._support.slips import kind_of
+from .._support.slips import check_function, kind_of, role_of, wrong_kind
 from .objectives import Objective
 
 
@@ -46,16 +47,23 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
     if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
         objective._check(shape)
         return objective
-    if not callable(objective) or isinstance(objective, type) or hasattr(objective, "dims"):
-        raise TypeError(
-            f"`{name}` must be Distance(...), Infidelity(...), Expectation(...) or a function of ρ, "
-            f"but got {kind_of(objective)}."
+    is_other = isinstance(objective, type) or role_of(objective) not in (None, "build", "objective")
+    if not callable(objective) or is_other or hasattr(objective, "dims"):
+        is_state = hasattr(objective, "shape") or isinstance(objective, list)
+        raise wrong_kind(
+            name,
+            "be Distance(...), Infidelity(...), Expectation(...) or a function of ρ",
+            objective,
+            "For a target state, pass Distance(target) or Infidelity(target)." if is_state else "",
         )
+    check_function(objective, name, "ρ", role="objective")
     example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
-    traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
+    with tracing_function(f"`{name}`"):
+        traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
     if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(
-            f"`{name}` must return one real number (take `.real` of a trace), but returns {output}."
+            f"`{name}` must return one real number (take `.real` of a trace), but returns "
+            f"{'a complex one' if getattr(output, 'shape', None) == () else kind_of(output)}."
         )
     if is_traced(traced.consts) and not is_traced(objective) and not varying_axes(traced.consts):
         objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)

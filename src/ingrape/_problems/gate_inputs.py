@@ -11,6 +11,7 @@ from .._model.inputs import ArrayInput, as_array, as_count, as_levels, is_supero
 from .._model.states import typing_tolerance
 from .._support.arrays import Unchecked, dagger, is_traced
 from .._support.slips import kind_of
+from .._support.text import worded
 
 
 def _orthonormal(matrix: Unchecked, expected: str) -> Unchecked:
@@ -28,6 +29,7 @@ def _orthonormal(matrix: Unchecked, expected: str) -> Unchecked:
 
 
 def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
+    cure = f"If it is a gate on {size**2} levels, the system or `subspace` needs as many."
     tolerance = typing_tolerance(size**2)
     choi = superoperator.reshape((size,) * 4).transpose(3, 1, 2, 0).reshape(size**2, size**2)
     change = abs(superoperator[:: size + 1].sum(0) - np.eye(size, dtype=superoperator.dtype).ravel())
@@ -39,7 +41,7 @@ def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
         (lowest < -tolerance, "is completely positive: its Choi matrix has no negative eigenvalue", lowest),
     ):
         expected = f"the channel `target` must be a column-stacked superoperator that {rule}"
-        superoperator = require(superoperator, bad, expected, got)
+        superoperator = require(superoperator, bad, expected, got, cure)
     return superoperator
 
 
@@ -49,10 +51,15 @@ def as_target(target: ArrayInput, size: int, space: str) -> Unchecked:
         return _orthonormal(matrix, "the gate `target` must be unitary: |U†U − 1| should be 0")
     if matrix.shape == (size**2, size**2):
         return _as_channel(matrix, size)
+    hint = ""
+    if matrix.ndim == 1 or matrix.shape[1:] == (1,):
+        hint = worded(" For a target state, use Problem.", "")
+    elif space == "system" and matrix.ndim == 2 and len(matrix) < size and not is_superoperator(target):
+        hint = " Give `subspace` for a gate on some of the levels."
     raise ValueError(
         f"`target` must be a unitary {(size, size)} or a superoperator {(size**2, size**2)} on the "
         f"{size} levels of the {space}, "
-        f"but {'is a superoperator of' if is_superoperator(target) else 'has'} shape {matrix.shape}."
+        f"but {'is a superoperator of' if is_superoperator(target) else 'has'} shape {matrix.shape}.{hint}"
     )
 
 

@@ -14,6 +14,7 @@ from .._engines.engine import Engine, Stack, propagate
 from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
 from .._model.inputs import ArrayInput, as_choice, require_finite
+from .._model.parts import Parts, marked_sizes
 from .._model.pulse import Pulse
 from .._model.pure import density_matrices
 from .._model.structure import Structure, structure_of
@@ -77,6 +78,7 @@ class GateProblem(EvolutionProblem):
     _kets: Complex[Array, "d N"] | None
     _levels: tuple[int, ...] | None = eqx.field(static=True)
     free_phases: tuple[int, ...] | None = eqx.field(static=True)
+    _parts: Parts = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     engine: str = eqx.field(static=True)
 
@@ -99,6 +101,7 @@ class GateProblem(EvolutionProblem):
         self._levels, self._kets = (states, None) if isinstance(states, tuple) else (None, as_complex(states))
         self.penalties = as_penalties(penalties, (1, levels, levels))
         self.target = as_complex(as_target(target, len(states), "system" if subspace is None else "subspace"))
+        self._parts = Parts(marked_sizes(target, len(states)))
         self.free_phases = as_parts(free_phases, len(states))
         if free_phases is not None and not self._is_unitary and self.measure == "infidelity":
             raise ValueError(

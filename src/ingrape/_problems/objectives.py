@@ -18,7 +18,7 @@ from .._model.inputs import ArrayInput
 from .._model.pure import Pure, density_matrices
 from .._model.sparse import Sparse
 from .._model.stacks import stored
-from .._model.states import as_states
+from .._model.states import as_states, bloch_cure
 from .._support.arrays import is_traced, module_of
 from .._support.module import Module
 from .._support.slips import wrong_kind
@@ -79,10 +79,15 @@ class _TargetObjective(Objective):
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.target.shape not in (shape, shape[1:]):
+            levels, own = shape[-1], self.target.shape[-1]
+            if levels != own:
+                hint = f" {bloch_cure()}" if (own, levels) == (3, 2) else ""
+                raise ValueError(
+                    f"`target` has shape {self.target.shape}, but the system has {levels} levels.{hint}"
+                )
             raise ValueError(
-                f"`target` has shape {self.target.shape}, but must have shape {shape[1:]}, "
-                f"or {shape} to pair "
-                "each initial state with a target."
+                f"`target` has shape {self.target.shape}, but must be one state, or {shape} to pair each "
+                "initial state with a target."
             )
 
     def _targets(self, states: Stack) -> Stack:

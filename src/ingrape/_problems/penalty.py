@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._model.pulse import Pulse
 from .._support.module import Module
-from .._support.slips import kind_of
+from .._support.slips import kind_of, role_of, wrong_kind
 from .objectives import Objective
 
 # Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.
@@ -46,7 +46,8 @@ class PulseFunction(Penalty):
         cost = jnp.asarray(self.function(pulse))
         if cost.shape != () or jnp.iscomplexobj(cost):
             raise ValueError(
-                f"a function in `penalties` must return one real number, but returns {jax.typeof(cost)}."
+                f"a function in `penalties` must return one real number, but returns "
+                f"{kind_of(cost) if cost.shape else 'a complex one'}."
             )
         return cost.astype(pulse.dt.dtype)
 
@@ -55,16 +56,23 @@ class PulseFunction(Penalty):
 
 
 def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
-    if not isinstance(penalties, list | tuple):
-        raise TypeError(f"`penalties` must be a list, but got {kind_of(penalties)}; wrap one in [ ].")
+    if not isinstance(penalties, list | tuple) or role_of(penalties):
+        raise wrong_kind("penalties", "be a list", penalties, "Wrap one penalty in [ ].")
 
     def convert(penalty: Any) -> Penalty:
         if isinstance(penalty, Penalty):
             return penalty._bound_to(shape)
-        if not callable(penalty) or isinstance(penalty, type | Objective):
-            raise TypeError(
-                f"`penalties` must hold penalties or functions of a Pulse, but holds {kind_of(penalty)}."
+        if (
+            not callable(penalty)
+            or isinstance(penalty, type)
+            or role_of(penalty) not in (None, "build", "problem")
+        ):
+            cure = (
+                "Use penalties.RunningCost for a cost on the states."
+                if isinstance(penalty, Objective)
+                else ""
             )
+            raise wrong_kind("penalties", "hold penalties or functions of a Pulse", penalty, cure)
         return PulseFunction(
             jax.tree_util.Partial(penalty) if jax.tree_util.all_leaves([penalty]) else penalty
         )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced
+from .._support.slips import wrong_kind
 from .._support.text import counted, number
 
 
@@ -174,6 +175,8 @@ class Result(eqx.Module):
             ((10, 1), True)
         """
         lanes = self._count_lanes()
+        if not hasattr(index, "__index__") or np.ndim(index):
+            raise wrong_kind("index", "be the number of one lane", index)
         if not -lanes <= index < lanes:
             raise IndexError(f"there is no lane {index} in a result of {counted(lanes, 'lane')}.")
         one = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
@@ -200,7 +203,8 @@ class Result(eqx.Module):
     def _count_lanes(self) -> int:
         if np.ndim(self.value) != 1:
             raise ValueError(
-                f"this needs a result with one axis of lanes, but `value` has shape {np.shape(self.value)}."
+                f"`result` must have one axis of lanes, as from `sweep`, but its `value` has shape "
+                f"{np.shape(self.value)}."
             )
         return len(self.value)
 
@@ -216,6 +220,12 @@ class Result(eqx.Module):
             f"Result({counted(values.size, 'lane')}, best value={number(np.fmin.reduce(values, None))}, "
             f"{statuses})"
         )
+
+
+def check_result(result: Any) -> Result:
+    if not isinstance(result, Result):
+        raise wrong_kind("result", "be a Result, from `optimize` or `sweep`", result)
+    return result
 
 
 class Interrupted(KeyboardInterrupt):

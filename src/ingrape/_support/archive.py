@@ -39,6 +39,8 @@ def require_writable(path: Path) -> None:
     """Fail now, rather than after the work."""
     if path.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder.")
+    if path.parent.is_file():
+        raise ValueError(f"cannot write in {path.parent}: it is a file, and a folder is needed.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch = _scratch_beside(path)
@@ -102,6 +104,8 @@ class _Entries(dict[str, Any]):
 
 def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file:
+        if not b"PK".startswith(start := file.read(2)) and start.isascii() and kind == "result":
+            raise ValueError(f"{path} is not an ingrape result file. If it is a pulse, use load_pulse.")
         try:
             with zipfile.ZipFile(file) as archive:
                 size = sum(entry.file_size for entry in archive.infolist())

@@ -7,6 +7,8 @@ from functools import wraps
 from numbers import Number
 from typing import Any, ParamSpec, TypeVar
 
+from .text import counted
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -29,6 +31,23 @@ _EXPECTED = {
     "optimizer": "an optax transformation",
     "build": "a function",
     "initial": "a state",
+}
+_A_PROBLEM = "Make one with Problem(system, initial, objective)."
+# For an argument's name, and the role of what it got.
+_CURES = {
+    ("control", "result"): "Pass its `.control`.",
+    ("control", "path"): "Read a file with load_pulse.",
+    ("result", "path"): "Read a file with load.",
+    ("system", "problem"): "Pass its `.system`.",
+    ("system", ""): "Make one with System(hamiltonian, drives).",
+    ("problem", "system"): _A_PROBLEM,
+    ("problem", "objective"): _A_PROBLEM,
+    ("target", "objective"): "Pass the state or the gate itself.",
+    ("target", "path"): "Pass its entries: names belong to problem files.",
+    ("hamiltonian", "system"): "Pass its `.hamiltonian`.",
+    ("u", "control"): "Pass the `.u` of its pulse.",
+    ("u", "build"): "Sample it with controls.from_function.",
+    ("n", "build"): "Sample it with controls.from_function.",
 }
 _LONGEST = 40
 
@@ -54,6 +73,13 @@ def kind_of(value: Any) -> str:
         return f"the module {value.__name__}"
     if role_of(value) == "optimizer":
         return "an optimiser"
+    if isinstance(value, list | tuple) and value:
+        odd = next((entry for entry in value if role_of(entry)), value[0])
+        return f"a {'list' if isinstance(value, list) else 'tuple'}" + (
+            "" if isinstance(odd, list | tuple | Number) else f" that holds {kind_of(odd)}"
+        )
+    if hasattr(value, "dims") and hasattr(value, "full"):
+        return "a Qobj"
     if hasattr(value, "dtype") and isinstance(getattr(value, "shape", None), tuple):
         return f"an array of shape {value.shape}"
     name = next(kind.__name__ for kind in type(value).__mro__ if kind.__name__[0] != "_")
@@ -76,25 +102,41 @@ def role_of(value: Any) -> str | None:
 def _cure(value: Any, name: str) -> str:
     if isinstance(value, type):
         return f" Make one first, as in {value.__name__}(...)."
-    if inspect.isfunction(value) and value.__module__.startswith(("ingrape.", "optax.")):
+    if inspect.isfunction(value) and str(value.__module__).startswith(("ingrape.", "optax.")):
         return f" Call it first, as in {value.__name__}(...)."
-    cures = {
-        ("result", "control"): " Pass its `.control`.",
-        ("problem", "system"): " Pass its `.system`.",
-        ("system", "problem"): " Make one with Problem(system, initial, objective).",
-        ("objective", "problem"): " Make one with Problem(system, initial, objective).",
-        ("objective", "target"): " Pass the state or the gate itself.",
-        ("path", "control"): " Read a file with load_pulse.",
-        ("path", "result"): " Read a file with load.",
-        ("system", "hamiltonian"): " Pass its `.hamiltonian`.",
-    }
-    return cures.get((role_of(value) or "", name), "")
+    cure = _CURES.get((name, role_of(value) or ""))
+    return f" {cure}" if cure else ""
 
 
 def wrong_kind(name: str, expected: str, value: Any, cure: str = "") -> TypeError:
     """`cure` is for where the value suggests none of its own."""
     cure = _cure(value, name) or (cure and f" {cure}")
     return TypeError(f"`{name}` must {expected}, but got {kind_of(value)}.{cure}")
+
+
+def _takes(function: Any, count: int) -> bool:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return True  # it does not say
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def check_function(value: T, name: str, *arguments: str, role: str | None = None) -> T:
+    """Most of the library's objects can be called, but only one of this `role` is such a function."""
+    expected = f"be a function of {' and '.join(filter(None, [', '.join(arguments[:-1]), arguments[-1]]))}"
+    is_our_class = isinstance(value, type) and value.__module__.startswith("ingrape.")
+    if not callable(value) or is_our_class or role_of(value) not in (None, "build", role):
+        raise wrong_kind(name, expected, value)
+    if not _takes(value, len(arguments)):
+        raise TypeError(
+            f"`{name}` must {expected}, but cannot be called with {counted(len(arguments), 'argument')}."
+        )
+    return value
 
 
 def explains_order(function: Callable[P, T]) -> Callable[P, T]:

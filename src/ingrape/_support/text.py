@@ -2,9 +2,27 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+_on_command_line = ContextVar("on_command_line", default=False)
+
+
+@contextmanager
+def speaking_of_keys() -> Iterator[None]:
+    token = _on_command_line.set(True)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)
+
+
+def worded(in_python: str, on_command_line: str) -> str:
+    """A cure in the terms of whoever will read it."""
+    return on_command_line if _on_command_line.get() else in_python
 
 
 def warn(message: str) -> None:

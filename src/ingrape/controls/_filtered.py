@@ -15,7 +15,7 @@ from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulse import Pulse
 from .._support.arrays import Unchecked, complex_type
-from .._support.slips import wrong_kind
+from .._support.slips import check_function
 from ._limiter import pinning, within
 from ._wrappers import Wrapper
 
@@ -73,8 +73,8 @@ class Filtered(Wrapper):
     ) -> None:
         if (bandwidth is None) == (transfer is None):
             raise ValueError("give exactly one of `bandwidth` and `transfer`.")
-        if transfer is not None and not callable(transfer):
-            raise wrong_kind("transfer", "be a function of the angular frequency", transfer)
+        if transfer is not None:
+            check_function(transfer, "transfer", "the angular frequency")
         self.control, self._transfer = check_control(control), transfer
         self._bandwidth = None if bandwidth is None else Fixed(as_positive(bandwidth, "bandwidth", ndim=0))
         self._oversample, self._on = (

@@ -13,6 +13,7 @@ from .._model.control import Control, Scales, Surroundings, check_control, check
 from .._model.fixed import Fixed, is_fixed
 from .._model.pulse import Pulse
 from .._model.region import Region
+from .._support.slips import check_function
 from ._wrappers import Wrapper
 
 
@@ -89,6 +90,7 @@ class Frozen(Control):
 
     def __init__(self, control: Control, where: Callable[[Any], Any]) -> None:
         check_control(control)
+        check_function(where, "where", "the control")
         try:
             masks = _picked_entries(control, where)
         except (AttributeError, IndexError, TypeError, ValueError) as error:

@@ -12,9 +12,16 @@ from .._model.inputs import ArrayInput, as_count, as_key, as_nonnegative, as_rea
 from .._model.sampling import midpoints
 from .._model.systems import AbstractSystem, check_system
 from .._support.arrays import is_traced
-from .._support.slips import wrong_kind
+from .._support.slips import check_function
+from .._support.text import suggestion
 from ._grid import Grid
 from ._piecewise import PiecewiseConstant
+
+
+def _as_bounds(options: dict[str, Any]) -> dict[str, Any]:
+    for name in options.keys() - {"u_bounds", "n_bounds", "times", "n", "w"}:
+        raise TypeError(f"a guess takes no `{name}`. {suggestion(name, ('u_bounds', 'n_bounds'))}")
+    return options
 
 
 def paper_guess(*, duration: ArrayInput, segments: int, **bounds: Any) -> PiecewiseConstant:
@@ -37,7 +44,7 @@ def paper_guess(*, duration: ArrayInput, segments: int, **bounds: Any) -> Piecew
     """
     fractions = np.arange(as_count(segments, "segments")) / segments
     u, w = np.sin(2 * np.pi * fractions), np.exp(-4 * (fractions - 0.5) ** 2)
-    return PiecewiseConstant(u, w=w, duration=duration, **bounds)
+    return PiecewiseConstant(u, w=w, duration=duration, **_as_bounds(bounds))
 
 
 def random_guess(
@@ -71,10 +78,12 @@ def random_guess(
         ((10, 1), True)
     """
     drives, baths = check_system(system).num_drives, system.num_baths
+    if not drives + baths:
+        raise ValueError("`system` has nothing to control. Give it `drives` or `baths`.")
     draws = jax.random.uniform(as_key(seed), (as_count(segments, "segments"), drives + baths))
     u = as_nonnegative(u_scale, "u_scale", ndim=0) * (2 * draws[:, :drives] - 1) if drives else None
     n = as_nonnegative(n_scale, "n_scale", ndim=0) * draws[:, drives:] if baths else None
-    return PiecewiseConstant(u, n, duration=duration, **bounds)
+    return PiecewiseConstant(u, n, duration=duration, **_as_bounds(bounds))
 
 
 def from_function(
@@ -112,10 +121,11 @@ def from_function(
     def sample(function: Callable[[Any], ArrayInput] | None, name: str) -> ArrayInput | None:
         if function is None:
             return None
-        if not callable(function):
-            raise wrong_kind(name, "be a function of t", function)
+        check_function(function, name, "t")
         if is_traced(t):
             return jax.vmap(lambda t: jnp.asarray(function(t)))(t)
         return [function(time) for time in np.asarray(t).tolist()]
 
-    return PiecewiseConstant(sample(u, "u"), sample(n, "n"), duration=duration, times=times, **bounds)
+    return PiecewiseConstant(
+        sample(u, "u"), sample(n, "n"), duration=duration, times=times, **_as_bounds(bounds)
+    )

@@ -49,7 +49,7 @@ class Mapped(Wrapper):
     def __init__(
         self, control: Control, function: Callable[[Array, Array, Array], Any], *, oversample: int = 1
     ) -> None:
-        self.control, self._function = check_control(control), as_function(function, "t, u and n")
+        self.control, self._function = check_control(control), as_function(function, "t", "u", "n")
         self._oversample = as_count(oversample, "oversample")
         jax.eval_shape(lambda: self._played(Surroundings()))
 

@@ -45,7 +45,11 @@ def as_sample(u: Any, n: Any, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 def _as_parameter(path: Any, leaf: Any) -> Any:
-    return leaf if callable(leaf) else jnp.asarray(as_array(leaf, f"parameters{jax.tree_util.keystr(path)}"))
+    return (
+        leaf
+        if callable(leaf) and not isinstance(leaf, type)
+        else jnp.asarray(as_array(leaf, f"parameters{jax.tree_util.keystr(path)}"))
+    )
 
 
 def _matched(side: Any, parameters: Any, name: str) -> list[tuple[str, Any]]:
@@ -125,7 +129,7 @@ class Parametric(GridControl):
         u_bounds: BoundsInput = None,
         n_bounds: BoundsInput = None,
     ) -> None:
-        self._function = as_function(function, "t and the parameters")
+        self._function = as_function(function, "t", "the parameters")
         self.parameters = jax.tree.map_with_path(_as_parameter, parameters)
         self._grid = Grid(duration, None, segments=segments)
         if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):

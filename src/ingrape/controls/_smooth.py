@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
-from .._support.slips import wrong_kind
+from .._support.slips import check_function
 from ._bounds import BoundsInput, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
@@ -42,8 +42,8 @@ class _Expansion(GridControl):
     ) -> None:
         if u is None and n is None:
             raise ValueError("give the coefficients of `u`, of `n`, or of both.")
-        if envelope is not None and not callable(envelope):
-            raise wrong_kind("envelope", "be a function of t/T or None", envelope)
+        if envelope is not None:
+            check_function(envelope, "envelope", "t/T")
         columns = [
             None if values is None else as_columns(values, name) for name, values in (("u", u), ("n", n))
         ]

@@ -18,7 +18,7 @@ from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import available_memory
-from .._support.slips import explains_order
+from .._support.slips import check_function, explains_order, wrong_kind
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
 from ._approximations import around, check_problem, gradient_through
@@ -61,6 +61,10 @@ def check_gradients(
         >>> ig.check_gradients(problem, ig.controls.paper_guess(duration=5.0, segments=10)).passed
         True
     """
+    if gradient is not None:
+        check_function(gradient, "gradient", "the control")
+    if not isinstance(mpmath, bool | int | np.bool_ | None):
+        raise wrong_kind("mpmath", "be True or False", mpmath)
     pulse = as_pulse(control)
     if isinstance(control, Pulse):
         control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)

@@ -26,9 +26,9 @@ Matrix = Float[Array, "3 3"]
 Affine = tuple[Float[Array, "... 3 3"], Float[Array, "... 3"]]
 
 
-def _require_qubit(system: Any) -> Qubit:
+def _require_qubit(system: Any, name: str = "problem.system") -> Qubit:
     if not isinstance(system, Qubit):
-        raise TypeError(f"the paper's closed forms need a Qubit, but the system is {kind_of(system)}.")
+        raise TypeError(f"the paper's closed forms need a Qubit, but `{name}` is {kind_of(system)}.")
     return system
 
 
@@ -86,7 +86,7 @@ def diagonalized_map(qubit: Qubit, u: ArrayInput, n: ArrayInput, dt: ArrayInput)
             jnp.where(qubit.gamma == 0, identity, matrix), pump
         )
 
-    scaled_controls(_require_qubit(qubit), u, n)  # refuses ω = 0 while it is still concrete
+    scaled_controls(_require_qubit(qubit, "qubit"), u, n)  # refuses ω = 0 while it is still concrete
     return jnp.vectorize(one, signature="(),(),()->(3,3),(3)")(
         as_real(u, "u"), as_real(n, "n"), as_nonnegative(dt, "dt")
     )
@@ -139,7 +139,7 @@ def paper_jacobian(
         -0.1000
     """
     pulse, state = as_pulse(control), as_states(initial, "initial", 2)
-    check_controls(_require_qubit(qubit), pulse)
+    check_controls(_require_qubit(qubit, "qubit"), pulse)
     if state.ndim != 2:
         raise ValueError(f"`initial` must be one state, but has shape {state.shape}.")
     w = control.w if isinstance(control, PiecewiseConstant) and control.w is not None else jnp.sqrt(pulse.n)

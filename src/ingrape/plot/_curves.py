@@ -10,29 +10,26 @@ from matplotlib.ticker import MaxNLocator
 from .._engines.evolution import mean_populations
 from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
+from .._model.parts import as_sizes, marked_sizes
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem
-from .._solvers.result import Result
+from .._solvers.result import Result, check_result
 from .._support.slips import explains_order
 from ..environment import decoherence_rates
-from ._style import axes_or_new, finish, next_style
+from ._labels import digits_of, kets
+from ._style import TIME, axes_or_new, edges_of, finish, next_style
 
-_TIME = "time $t$"
-
-
-def _edges(pulse: Pulse) -> np.ndarray:
-    """`pulse.times`, with nothing to compile."""
-    return np.append(0, np.cumsum(np.asarray(pulse.dt)))
+_MOST_NAMED, _MOST_MARKED = 7, 25
 
 
 def _steps(ax: Axes, pulse: Pulse, values: ArrayInput, label: str) -> None:
-    ax.stairs(np.asarray(values), _edges(pulse), baseline=None, label=label, **next_style(ax))
+    ax.stairs(np.asarray(values), edges_of(pulse), baseline=None, label=label, **next_style(ax))
 
 
 def controls(
     control: Control | Pulse, *, which: str = "both", label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The controls against time, as steps.
+    """The controls against time, as steps in one pair of axes. `pulse` gives each a row of its own.
 
     Args:
         control: A `Control` or a `Pulse`, of M segments.
@@ -60,7 +57,7 @@ def controls(
             ax, pulse, values, name if label is None else label if len(columns) == 1 else f"{label}, {name}"
         )
     return finish(
-        ax, _TIME, {"u": "coherent control $u$", "n": "incoherent control $n$", "both": "control"}[which]
+        ax, TIME, {"u": "coherent control $u$", "n": "incoherent control $n$", "both": "control"}[which]
     )
 
 
@@ -86,7 +83,7 @@ def rates(system: AbstractSystem, control: Control | Pulse, *, ax: Axes | None =
     ax = axes_or_new(ax)
     for i, j in np.argwhere(table.any(0)):
         _steps(ax, pulse, table[:, i, j], rf"${j} \to {i}$")
-    return finish(ax, _TIME, r"decoherence rate $\gamma$")
+    return finish(ax, TIME, r"decoherence rate $\gamma$")
 
 
 @explains_order
@@ -96,6 +93,7 @@ def populations(
     initial: ArrayInput,
     *,
     levels: Sequence[int] | None = None,
+    dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The populations ρ_ii at the edges of a pulse, averaged over a stack of states.
@@ -104,7 +102,8 @@ def populations(
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
         initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
-        levels: The level numbers to show. The default is all of them.
+        levels: The level numbers to show. The default is all of them. The seven fullest are named.
+        dims: The sizes of the system's parts, for labels such as |01⟩. QuTiP's operators have their own.
         ax: The axes to draw into. The default is a new figure.
 
     Returns:
@@ -119,11 +118,16 @@ def populations(
     """
     diagonals = mean_populations(system, control, initial)
     chosen = as_levels(range(system.dimension) if levels is None else levels, "levels", system.dimension)
-    ax = axes_or_new(ax)
-    for level in chosen:
-        ax.plot(as_pulse(control).times, diagonals[:, level], label=rf"$|{level}\rangle$", **next_style(ax))
+    size, edges, ax = system.dimension, edges_of(as_pulse(control)), axes_or_new(ax)
+    sizes = (system._parts.sizes or marked_sizes(initial, size)) if dims is None else as_sizes(dims, size)
+    named = sorted(chosen, key=lambda level: -diagonals[:, level].max())[:_MOST_NAMED]
+    marker = "." if len(edges) <= _MOST_MARKED else None  # between them nothing is known
+    for level, name in zip(chosen, kets(digits_of(chosen, sizes)), strict=True):
+        faint = {"color": "0.75", "linewidth": 0.7, "zorder": 1}
+        style = {"label": name, "marker": marker, **next_style(ax)} if level in named else faint
+        ax.plot(edges, diagonals[:, level], **style)
     ax.set_ylim(-0.02, 1.02)
-    return finish(ax, _TIME, "population")
+    return finish(ax, TIME, "population")
 
 
 def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
@@ -144,7 +148,7 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
         >>> ig.plot.convergence(result).get_yscale()
         'log'
     """
-    histories = np.atleast_2d(result.history)
+    histories = np.atleast_2d(check_result(result).history)
     steps = np.atleast_1d(result.steps)
     ax = axes_or_new(ax)
     style: dict[str, Any] = next_style(ax)

@@ -1,31 +1,90 @@
-"""Many results at once: a sweep's losses, and errors over the (û, n̂) plane."""
+"""A sweep's losses."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._model.inputs import ArrayInput, as_choice, as_real
-from .._solvers.result import Result, Status
-from ._style import COLOURS, axes_or_new, finish
+from .._model.inputs import ArrayInput, as_real
+from .._solvers.result import Result, Status, check_result
+from ._style import COLOURS, FLOOR, axes_or_new, finish, legend_above, suits_logarithm
 
-if TYPE_CHECKING:
-    from ..gradients import ErrorMap
+_REACHED, _MISSING = "#B8E0F5", "0.7"
 
-_FLOOR = 1e-17
+
+def _values(result: Result) -> np.ndarray:
+    check_result(result)._count_lanes()
+    return np.asarray(result.value, float)
 
 
 def _losses(result: Result) -> tuple[np.ndarray, bool]:
     """The losses, and whether they suit a logarithmic scale."""
-    result._count_lanes()
-    values = np.asarray(result.value, float)
-    finite = values[np.isfinite(values)]
-    logarithmic = bool(
-        finite.size and finite.min() > -1e-12 and finite.max() > 10 * max(finite.min(), _FLOOR)
+    logarithmic = suits_logarithm(values := _values(result))
+    return np.maximum(values, FLOOR) if logarithmic else values, logarithmic
+
+
+def _is_geometric(places: np.ndarray) -> bool:
+    ratios = places[1:] / places[:-1] if len(places) > 2 and places[0] > 0 else np.ones(1)
+    return bool(np.allclose(ratios, ratios[0], 1e-2) and places[-1] > 10 * places[0] > 0)
+
+
+def _cell_edges(places: np.ndarray) -> np.ndarray:
+    if _is_geometric(places):
+        return np.exp(_cell_edges(np.log(places) - np.log(places[-1]))) * places[-1]
+    halves = np.diff(places) / 2 if len(places) > 1 else np.array([abs(places[0]) / 2 or 0.5])
+    return np.r_[places[0] - halves[0], places[:-1] + halves[: len(places) - 1], places[-1] + halves[-1]]
+
+
+def _draw_line(ax: Axes, x: np.ndarray, values: np.ndarray, reached: np.ndarray) -> None:
+    """Those that reached `tol` stand at the highest of their losses."""
+    shown = np.where(reached, values.max(where=reached, initial=-np.inf), values)
+    logarithmic = suits_logarithm(shown)
+    shown = np.maximum(shown, FLOOR) if logarithmic else shown
+    if not reached.all():
+        ax.plot(x[~reached], shown[~reached], "o", color=COLOURS[1], markersize=4)
+    if reached.any():
+        (line,) = ax.plot(x[reached], shown[reached], "v", color=COLOURS[0], markersize=4)
+        line.set_label("reached tol: at or below this")
+        legend_above(ax, [line])
+    ax.set(
+        xscale="log" if _is_geometric(np.unique(x)) else "linear", yscale="log" if logarithmic else "linear"
     )
-    return np.maximum(values, _FLOOR) if logarithmic else values, logarithmic
+
+
+def _draw_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, reached: np.ndarray) -> None:
+    """The scale is of the lanes that did not reach `tol`. Those that did are put below it."""
+    others = values[~reached & np.isfinite(values)]
+    logarithmic = suits_logarithm(others)
+    low, high = (others.min(), others.max()) if others.size else (1.0, 1.0)
+    low = max(low, FLOOR) if logarithmic else low
+    high = high if high > low else low + (abs(low) / 10 or 1)
+    below = low / 10 if logarithmic else low - (high - low)
+    shown = np.where(reached, below, np.maximum(values, low))
+    colours: dict[str, Any] = {
+        "norm": (LogNorm if logarithmic else Normalize)(low, high),
+        "cmap": colormaps["magma_r"].with_extremes(under=_REACHED, bad=_MISSING),
+        "rasterized": True,
+    }
+    (xs, columns), (ys, rows) = (np.unique(place, return_inverse=True) for place in (x, y))
+    if len(xs) * len(ys) <= len(values):
+        grid = np.full((len(ys), len(xs)), np.nan)
+        np.fmin.at(grid, (rows, columns), shown)
+        drawn = ax.pcolormesh(_cell_edges(xs), _cell_edges(ys), grid, **colours)
+    else:
+        order, size = np.argsort(-np.nan_to_num(shown, nan=np.inf)), np.clip(4e4 / len(values), 2, 36)
+        drawn = ax.scatter(
+            x[order], y[order], size, shown[order], linewidths=0, plotnonfinite=True, **colours
+        )
+    ax.set(xscale="log" if _is_geometric(xs) else "linear", yscale="log" if _is_geometric(ys) else "linear")
+    if others.size:
+        ax.figure.colorbar(drawn, ax=ax, label="final loss")
+    kinds = {"reached tol": (reached, _REACHED), "not finite": (~np.isfinite(values), _MISSING)}
+    if patches := [Patch(color=colour, label=name) for name, (lanes, colour) in kinds.items() if lanes.any()]:
+        legend_above(ax, patches)
 
 
 def sweep_distribution(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -59,13 +118,13 @@ def sweep_distribution(result: Result, *, ax: Axes | None = None) -> Axes:
         [values[finite & (statuses == status)] for status in present],
         list(10**edges if logarithmic else edges),
         stacked=True,
-        color=[COLOURS[status - 1] for status in present],
+        color=[COLOURS[(status - 1) % len(COLOURS)] for status in present],
         label=[f"{status} ({np.sum(statuses == status):,})" for status in present],
     )
     ax.set_xscale("log" if logarithmic else "linear")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    finish(ax, "final loss", "lanes").legend(fontsize="small", framealpha=0.8, edgecolor="none")
-    return ax
+    legend_above(ax, ax.get_legend_handles_labels()[0])
+    return finish(ax, "final loss", "lanes")
 
 
 def sweep_map(
@@ -78,6 +137,8 @@ def sweep_map(
     ax: Axes | None = None,
 ) -> Axes:
     """The final loss against each lane's `x`, or as colour over its `x` and `y`, where the lowest shows.
+
+    Lanes that reached `tol` share one colour, since their losses differ only by where they stopped.
 
     Args:
         result: From `sweep`, with L lanes.
@@ -99,86 +160,16 @@ def sweep_map(
         >>> ig.plot.sweep_map(ig.sweep(build, [0.4, 0.5]), [0.4, 0.5], x_label="z").get_ylabel()
         'final loss'
     """
-    (values, logarithmic) = _losses(result)
-    ax = axes_or_new(ax)
-    places = [as_real(place, name, ndim=1) for name, place in (("x", x), ("y", y)) if place is not None]
+    values, reached = _values(result), np.asarray(result.status) == Status.reached_tol
+    places = [as_real(x, "x", ndim=1), *([] if y is None else [as_real(y, "y", ndim=1)])]
     if any(place.shape != values.shape for place in places):
         raise ValueError(
-            f"`x` and `y` must have one entry a lane, {values.shape}, but have {[p.shape for p in places]}."
+            f"`x` and `y` must have one entry a lane, {values.shape}, but have {[p.shape for p in places]}. "
+            "For a grid, pass the flattened arrays of np.meshgrid."
         )
+    ax = axes_or_new(ax)
     if y is None:
-        ax.plot(places[0], values, "o", color=COLOURS[0], markersize=4)
-        ax.set_yscale("log" if logarithmic else "linear")
+        _draw_line(ax, places[0], values, reached)
         return finish(ax, x_label, "final loss")
-    colours = {"norm": LogNorm() if logarithmic else Normalize(), "cmap": "viridis", "rasterized": True}
-    (xs, columns), (ys, rows) = (np.unique(place, return_inverse=True) for place in places)
-    if len(xs) * len(ys) <= len(values):
-        grid = np.full((len(ys), len(xs)), np.nan)
-        np.fmin.at(grid, (rows, columns), values)
-        drawn = ax.pcolormesh(xs, ys, grid, shading="nearest", **colours)
-    else:
-        order = np.argsort(-values)
-        size = np.clip(4e4 / len(values), 2, 36)
-        drawn = ax.scatter(
-            *(place[order] for place in places), c=values[order], s=size, linewidths=0, **colours
-        )
-    ax.figure.colorbar(drawn, ax=ax, label="final loss")
+    _draw_map(ax, places[0], places[1], values, reached)
     return finish(ax, x_label, y_label)
-
-
-def error_map(errors: "ErrorMap", method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
-    """One method's error over the (û, n̂) plane, with the curve Δ = 0 and the triple point.
-
-    Args:
-        errors: From `gradients.error_map`. All of its methods share one scale of colour.
-        method: One of its methods, such as `"analytic"` or `"diagonalized"`.
-        quantity: `"gradient"` or `"state"`.
-        ax: The axes to draw into. The default is a new figure.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> import ingrape as ig
-        >>> errors = ig.gradients.error_map([1.0, 2.0], [0.5, 5.0])
-        >>> ig.plot.error_map(errors, "diagonalized").get_title()
-        'diagonalized'
-    """
-    table = getattr(errors, as_choice(quantity, "quantity", ("gradient", "state")))
-    values = np.nan_to_num(table[as_choice(method, "method", tuple(table))], nan=1.0)
-    worst = max(np.nan_to_num(each, nan=1.0).max() for each in table.values())  # one scale for all methods
-    axes: Any = axes_or_new(ax)
-    norm = LogNorm(_FLOOR, np.clip(worst, 1e-14, 1))
-    drawn = axes.pcolormesh(
-        errors.u_hat,
-        errors.n_hat,
-        np.maximum(values, _FLOOR),
-        norm=norm,
-        cmap="cividis",
-        shading="nearest",
-        rasterized=True,
-    )
-    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    # A double root at λ = s − n̂ requires n̂ = 2s³/(1 − s²) and û = (1 + s²)/√(s² − 1), with s < −1.
-    s = -1 - np.geomspace(1e-4, 2 + np.abs(errors.u_hat).max(), 600)
-    for sign, name in ((1, r"$\Delta = 0$"), (-1, None)):
-        axes.plot(
-            sign * (1 + s**2) / np.sqrt(s**2 - 1),
-            2 * s**3 / (1 - s**2),
-            "--",
-            color=COLOURS[5],
-            linewidth=0.9,
-            label=name,
-        )
-    axes.plot(
-        [-(8**0.5), 8**0.5],
-        [27**0.5] * 2,
-        "o",
-        color=COLOURS[1],
-        fillstyle="none",
-        markersize=9,
-        label="triple point",
-    )
-    axes.set(title=method, **limits)
-    axes.figure.colorbar(drawn, ax=axes, label=f"error in the {quantity}")
-    return finish(axes, r"$\hat u$", r"$\hat n$")

@@ -15,6 +15,7 @@ from ..._model.resolution import coarseness
 from ..._problems.base import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._problems.ensemble import Ensemble
 from ..._support.recording import Recording
+from ..._support.text import worded
 from ...controls._sliding import can_slide, settled, sliding
 from ..methods.evaluation import Terms, with_gradient, with_jacobian
 from ..methods.least_squares import GaussNewton
@@ -94,8 +95,12 @@ class Task(NamedTuple):
         shapes = jax.eval_shape(lambda: self.evaluation(self.working_control(), squares))
         if self.needs_squares and shapes.residuals is None:
             raise ValueError(
-                f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
-                "Use quasi_newton or the default."
+                worded(
+                    f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
+                    "Use quasi_newton or the default.",
+                    'method = "gauss_newton" needs a sum of squares: a distance, or a closed system\'s '
+                    'infidelity, with no [[penalties]]. Use "quasi_newton" or "default".',
+                )
             )
         return shapes
 

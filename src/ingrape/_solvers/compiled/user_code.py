@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._batching.devices import varying_axes
@@ -12,11 +14,13 @@ from ..._model.coefficients import Traced
 from ..._model.control import Control, Scales, as_pulse, checked_bounds
 from ..._model.fixed import Fixed, expose
 from ..._model.pulse import Pulse
+from ..._model.sampling import tracing_function
 from ..._problems.base import AbstractProblem
 from ..._problems.functions import StateFunction
 from ..._problems.penalty import PulseFunction
 from ..._support.arrays import complex_type, is_traced
 from ..._support.recording import Recording, holds_user_code, record
+from ..._support.slips import kind_of
 from ...controls._sliding import has_slew_limit, settled
 from ..methods.foreign import Foreign
 from ..methods.space import parameters_of, with_parameters
@@ -125,7 +129,10 @@ def _recorded_problem(problem: AbstractProblem, pulse: Pulse) -> AbstractProblem
                 return node
             if isinstance(node, Traced):
                 return node.recorded()
-            return type(node)(record(node.function, rho if isinstance(node, StateFunction) else pulse))
+            if isinstance(node, StateFunction):
+                return StateFunction(record(node.function, rho))
+            with tracing_function("a function in `penalties`"):
+                return PulseFunction(record(node.function, pulse))
 
         return jax.tree.map(replace, member, is_leaf=is_function)
 
@@ -142,6 +149,13 @@ def _recordings(tree: Any) -> list[Recording]:
     return [node for node in nodes if isinstance(node, Recording)]
 
 
+def _as_loss(value: Any) -> Any:
+    if not eqx.is_array_like(value) or jnp.ndim(value) or jnp.iscomplexobj(value):
+        got = "a complex one" if eqx.is_array_like(value) and not jnp.ndim(value) else kind_of(value)
+        raise TypeError(f"`problem` must return one real number, the loss, but returns {got}.")
+    return value
+
+
 def recorded(task: Task) -> Task:
     """The same task. Nothing is traced for the parts that are the library's own."""
     problem, control, method = task.problem, task.control, task.method
@@ -155,9 +169,11 @@ def recorded(task: Task) -> Task:
         if not own_control:
             control = _recorded_control(control, task.working_control())
         if not isinstance(problem, AbstractProblem):
-            problem = record(
-                lambda x: task.problem(with_parameters(task.control, x)), parameters_of(task.control)
-            )
+            with tracing_function("`problem`"):
+                problem = record(
+                    lambda x: _as_loss(task.problem(with_parameters(task.control, x))),
+                    parameters_of(task.control),
+                )
         elif not own_problem:
             problem = _recorded_problem(problem, jax.eval_shape(as_pulse, expose(control)))
     if varying_axes(_recordings((problem, control))):

@@ -14,7 +14,7 @@ from ..._model.phase import check_phase
 from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
 from ..._support.signals import holding_signals
-from ..._support.slips import explains_order, wrong_kind
+from ..._support.slips import check_function, explains_order
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
 from ..compiled.loop import Run
@@ -85,8 +85,8 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
-    if callback is not None and not callable(callback):
-        raise wrong_kind("callback", "be a function of a Result", callback)
+    if callback is not None:
+        check_function(callback, "callback", "a Result")
     task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, require
-from ..._support.slips import kind_of
+from ..._support.slips import wrong_kind
 from ..methods.descent import AdaptiveDescent
 from ..methods.least_squares import GaussNewton
 from ..methods.limited_memory import PAIRS, QuasiNewton
@@ -20,10 +20,7 @@ def as_method(optimizer: Any) -> Method | None:
     if optimizer is None:
         return None
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            "`optimizer` must be an optax transformation, such as optax.adam(0.1), "
-            f"but got {kind_of(optimizer)}."
-        )
+        raise wrong_kind("optimizer", "be an optax transformation, such as optax.adam(0.1)", optimizer)
     return method_of(optimizer)
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.control import Control, as_pulse, check_control, check_users_bounds
+from ..._model.control import as_pulse, check_control, check_users_bounds
 from ..._model.inputs import as_count, as_nonnegative
 from ..._model.resolution import check_known
 from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
-from ..._support.slips import wrong_kind
+from ..._support.slips import check_function, role_of, wrong_kind
 from ..._support.text import warn
 from ..compiled.facts import Facts
 from ..compiled.task import Stopping, Task
@@ -31,8 +31,10 @@ def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
 
 
 def as_task(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> Task:
-    if isinstance(problem, Control) or not callable(problem):
-        raise wrong_kind("problem", "be a Problem or a function of a control", problem)
+    if not isinstance(problem, AbstractProblem):
+        if role_of(problem) not in (None, "build") or isinstance(problem, type) or not callable(problem):
+            raise wrong_kind("problem", "be a Problem or a function of a control", problem)
+        check_function(problem, "problem", "a control")
     control = check_users_bounds(check_control(control))
     if is_plain_problem(problem):
         control = check_systems(control, systems := problem._systems())

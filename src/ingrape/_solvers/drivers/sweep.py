@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._model.control import Control
 from ..._model.inputs import as_count, as_positive
 from ..._model.phase import check_phase
 from ..._model.resolution import check_resolution
 from ..._support.archive import as_path
 from ..._support.arrays import is_traced
 from ..._support.signals import holding_signals
-from ..._support.slips import explains_order, kind_of
+from ..._support.slips import check_function, explains_order, kind_of
 from ..compiled.facts import facts_of
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
@@ -88,6 +89,7 @@ def sweep(
         >>> results.pulse.u.shape, results.best().status
         ((2, 10, 1), Status.reached_tol)
     """
+    check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     values, count = _as_values(values)
     budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
@@ -97,6 +99,10 @@ def sweep(
         built = build(value)
         if not isinstance(built, tuple | list) or len(built) != 2:
             raise TypeError(f"`build` must return (problem, control), but returned {kind_of(built)}.")
+        if isinstance(built[0], Control):
+            raise TypeError(
+                "`build` must return (problem, control), in that order, but the control is first."
+            )
         return as_task(*built, method, stopping)  # pyright: ignore[reportCallIssue]
 
     share = own_share()
@@ -167,11 +173,16 @@ def _as_values(values: Any) -> tuple[Any, int]:
             isinstance(node, list) and not any(getattr(entry, "ndim", 0) for entry in node)
         )
 
-    values = jax.tree.map(on_host, values, is_leaf=is_column)
+    given, values = values, jax.tree.map(on_host, values, is_leaf=is_column)
+    if all(not leaf.shape for leaf in jax.tree.leaves(values)):
+        raise ValueError(
+            f"`values` must have an entry for each lane, but got "
+            f"{kind_of(given)}. For L lanes, pass a list or range(L)."
+        )
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
             "every array in `values` must have the same leading length, at least 1, "
-            f"but the shapes are {shapes}."
+            f"but the shapes are {shapes!s:.100}."
         )
     return values, shapes[0][0]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._model.control import parameter_limits
 from ..._model.fixed import is_fixed
 from ..._support.recording import shape_of
+from ..._support.text import worded
 
 Vector = Float[Array, " P"]
 GROUPS = 16
@@ -75,7 +76,10 @@ class Space:
         self.sizes = [leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in self._parameters]
         if not sum(self.sizes):
             raise ValueError(
-                "`control` has nothing to train: it holds no floating-point array that is not frozen."
+                worded(
+                    "`control` has nothing to train: it holds no floating-point array that is not frozen.",
+                    "there is nothing to train, since control.freeze lists everything.",
+                )
             )
         types = (np.finfo(leaf.dtype).dtype for leaf in self._parameters)
         self.dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types))

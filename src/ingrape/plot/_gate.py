@@ -1,0 +1,125 @@
+"""An achieved gate beside its target."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import FigureBase
+
+from .._model.control import Control, as_pulse
+from .._model.parts import as_sizes
+from .._model.pulse import Pulse
+from .._problems.achieved import Achieved, achieved
+from .._problems.gates import GateProblem
+from .._support.slips import explains_order, wrong_kind
+from ._labels import digits_of, kets, name_ticks
+from ._style import COLOURS, figure_or_new, finish
+
+# Blue is +1 and red is −1.
+_PHASES = LinearSegmentedColormap.from_list("phase", [COLOURS[k] for k in (1, 3, 0, 2, 1)], 257)
+_MOST_WRITTEN, _FAINTEST_WRITTEN = 4, 0.005
+_ROUNDING = 1e-14
+
+
+def _names(problem: GateProblem, dims: Any) -> list[str]:
+    size, levels = problem._size, problem.system.dimension
+    sizes = problem.system._parts.sizes if dims is None else as_sizes(dims, levels, size)
+    if problem._levels is not None and sizes is not None and prod(sizes) == levels:
+        return digits_of(problem._levels, sizes)
+    for parts in (sizes, problem._parts.sizes, problem.free_phases):
+        if parts is not None and len(parts) > 1 and prod(parts) == size:
+            return digits_of(range(size), parts)
+    return digits_of(problem._levels or range(size), None)
+
+
+def _draw_matrix(ax: Axes, matrix: np.ndarray, names: list[str], title: str) -> None:
+    """The hue is an entry's phase, and the depth of colour its size."""
+    depth = np.minimum(abs(matrix), 1)[..., None] ** 0.5
+    hues = _PHASES(np.angle(matrix) / (2 * np.pi) + 0.5)[..., :3]
+    ax.imshow(1 - depth * (1 - hues), interpolation="nearest")
+    if len(matrix) <= _MOST_WRITTEN:
+        for row, column in np.argwhere(abs(matrix) >= _FAINTEST_WRITTEN):
+            entry = matrix[row, column]
+            turns = round(np.angle(entry) / np.pi, 2) + 0
+            text = f"{abs(entry):.3f}\n{1.0 if turns == -1 else turns:.2f}π"
+            colour = "white" if abs(entry) > 0.5 else "black"
+            ax.text(column, row, text, ha="center", va="center", fontsize="small", color=colour)
+    for axis in (ax.xaxis, ax.yaxis):
+        name_ticks(axis, names, 16 if len(names) <= 16 else 12)
+    ax.set(xlabel="from", ylabel="to")
+    ax.set_title(title, fontsize="medium")
+
+
+def _draw_states(losses: Axes, phases: Axes, found: Achieved, names: list[str], leaks: bool) -> None:
+    places = np.arange(len(names))
+    shown = {"error": found.errors} | ({"leakage": found.leakage} if leaks else {})
+    for (label, values), colour, marker in zip(shown.items(), COLOURS, "ox", strict=False):
+        size = 6 if len(names) <= 16 else 3
+        losses.plot(places, np.maximum(values, _ROUNDING), marker, label=label, color=colour, markersize=size)
+    decades = np.log10(np.maximum(np.concatenate(list(shown.values())), _ROUNDING))
+    losses.set(yscale="log", ylim=(10 ** np.floor(decades.min() - 0.1), 10 ** np.ceil(decades.max() + 0.1)))
+    losses.tick_params(labelbottom=False)
+    losses.minorticks_off()
+    finish(losses, "", "of each state" if leaks else "error")
+    phases.bar(places, np.asarray(found.report.phases), 0.6, color=COLOURS[2])
+    phases.axhline(0, color="0.5", linewidth=0.7)
+    phases.ticklabel_format(axis="y", scilimits=(-3, 3))
+    name_ticks(phases.xaxis, names, 16 if len(names) <= 16 else 12)
+    finish(phases, "", "phase error\n(rad)")
+
+
+@explains_order
+def gate(
+    problem: GateProblem,
+    control: Control | Pulse,
+    *,
+    dims: Sequence[int] | None = None,
+    figure: FigureBase | None = None,
+) -> FigureBase:
+    """The target, the achieved gate, and each state's error, leakage and phase error.
+
+    An entry's hue is its phase, and its depth of colour its size. The global phase and any free rotations are
+    taken out. In an open system the achieved gate is the channel's largest Kraus operator, and if the target
+    is a channel, both are superoperators. The fidelity and the errors are always those of the whole channel.
+
+    Args:
+        problem: A `GateProblem`.
+        control: A `Control` or a `Pulse`.
+        dims: The sizes of the parts of the system or of the subspace, for labels such as |01⟩. The default
+            comes from QuTiP's or dynamiqs's operators, or from `free_phases`.
+        figure: An empty figure or subfigure to draw into. The default is a new one.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> ising = ig.System(np.diag([0, 0, 0, np.pi]), [np.diag([0, 1, 0, 1])])
+        >>> cz = ig.GateProblem(ising, np.diag([1, 1, 1, -1]))
+        >>> ig.plot.gate(cz, ig.Pulse(u=[0.0], n=None, dt=0.9), dims=(2, 2)).get_suptitle()
+        'Gate fidelity 0.985317, infidelity 1.5e-02'
+    """
+    if not isinstance(problem, GateProblem):
+        cure = "Of an Ensemble, pass one of its `problems`." if hasattr(problem, "problems") else ""
+        raise wrong_kind("problem", "be a GateProblem", problem, cure)
+    digits, found = _names(problem, dims), achieved(problem, as_pulse(control))
+    names = kets(digits)
+    entries = names if problem._is_unitary else [rf"$\rho_{{{i},{j}}}$" for j in digits for i in digits]
+    figure = figure_or_new(figure, (12.6, 3.9))
+    axes: Any = figure.subplot_mosaic("TAE;TAP", width_ratios=[1, 1, 0.9])
+    axes["E"].sharex(axes["P"])
+    _draw_matrix(axes["T"], found.target, entries, "target")
+    has_turns = problem.free_phases is not None
+    _draw_matrix(axes["A"], found.matrix, entries, "achieved" + ", less the free Z rotations" * has_turns)
+    bar = figure.colorbar(ScalarMappable(Normalize(-1, 1), _PHASES), ax=axes["A"], shrink=0.8, label="phase")
+    bar.set_ticks([-1, -0.5, 0, 0.5, 1], labels=["−π", "−π/2", "0", "π/2", "π"])
+    _draw_states(axes["E"], axes["P"], found, names, not problem._is_whole)
+    fidelity = float(found.report.fidelity)
+    title = f"Gate fidelity {fidelity:.6f}, infidelity {max(1 - fidelity, 0):.1e}"
+    figure.suptitle(title + ("" if problem._is_whole else f", leakage {float(found.report.leakage):.1e}"))
+    return figure
