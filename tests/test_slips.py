@@ -1,6 +1,7 @@
 """Every argument of the public names, given something of the wrong kind."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,11 +111,15 @@ CALLS = {
     plot.convergence: {"result": RESULT},
     plot.sweep_distribution: {"result": BATCH},
     plot.sweep_map: {"result": BATCH, "x": ONES},
-    plot.error_map: {"errors": None, "method": "analytic"},
+    plot.pulse: {"control": GUESS, "figure": None},
+    plot.gate: {"problem": GATE, "control": GUESS, "dims": None},
+    plot.wigner: {"state": START, "dims": None, "part": 0, "extent": 1.0},
+    plot.robustness: {"build": lambda _: PROBLEM, "values": ONES, "control": GUESS},
+    partial(plot.error_map, method="analytic"): {"errors": None},
 }
 SLIPS = {
     "a class": ig.Distance,
-    "a system": ig.System(np.eye(30)),
+    "a system": QUBIT,
     "a problem": PROBLEM,
     "a control": GUESS,
     "an objective": ig.Distance(TARGET),
@@ -125,3 +130,78 @@ SLIPS = {
     "a large array": jnp.ones((3, 5, 7, 9)),
     "a dict": {"a": GUESS},
 }
+# These take arrays of any shape or objects of any kind, or are checked once they are part of a problem.
+UNCHECKED = {
+    (ig.sweep, "values"),
+    (controls.Parametric, "parameters"),
+    (penalties.Energy, "weight"),
+    (penalties.RunningCost, "cost"),
+    *((environment.bose_einstein, name) for name in ("omega", "beta")),
+    *((ig.qubit.segment_map, name) for name in ("u", "n", "dt")),
+}
+RIGHT = {
+    "text": ("path", "checkpoint"),
+    "an optimiser": ("optimizer",),
+    "a dict": ("control",),
+    "a problem": ("problem",),
+}
+INNER = re.compile(r"\b_[A-Za-z]|ArrayImpl|Array\(|Tracer|0x|f64|<[a-z]|\n")
+
+
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: getattr(call, "func", call).__name__)
+def test_a_wrong_kind_is_named_briefly(call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ig.save("result.npz", RESULT)
+    ig.save_pulse("pulse.csv", GUESS)
+    for name, right in CALLS[call].items():
+        for kind, slip in {} if (call, name) in UNCHECKED else SLIPS.items():
+            is_right = type(slip) is type(right) and not isinstance(slip, str | list | dict)
+            if is_right or name in RIGHT.get(kind, ()):
+                continue
+            with pytest.raises((TypeError, ValueError), match=f"`{name}") as caught:
+                call(**CALLS[call] | {name: slip})
+            assert len(str(caught.value)) < 230
+            assert not INNER.search(str(caught.value))
+
+
+TWO_DRIVES = ig.System(SZ, [SX, SZ])
+CURES = [
+    (lambda: ig.Problem(QUBIT, START, ig.Distance), r"the class Distance. Make one first, as in Distance\("),
+    (lambda: ig.Problem(QUBIT, START, TARGET), r"pass Distance\(target\)"),
+    (
+        lambda: ig.Problem(QUBIT, ig.Distance(TARGET), START),
+        r"order is Problem\(system, initial, objective\)",
+    ),
+    (lambda: ig.evolve(QUBIT, START, GUESS), r"order is evolve\(system, control, initial\)"),
+    (lambda: ig.save(RESULT, "result.npz"), r"order is save\(path, result\)"),
+    (lambda: ig.sweep(ONES, lambda _: None), r"order is sweep\(build, values\)"),
+    (lambda: ig.sweep(lambda _: (GUESS, PROBLEM), ONES), "in that order"),
+    (lambda: ig.sweep(lambda _: (PROBLEM, GUESS), 10), r"range\(L\)"),
+    (lambda: ig.optimize(PROBLEM, controls.paper_guess), "Call it first"),
+    (lambda: ig.optimize(PROBLEM, RESULT), "Pass its `.control`"),
+    (lambda: ig.optimize(lambda control: control().u, GUESS), "`problem` must return one real number"),
+    (lambda: ig.optimize(lambda control: float(control.u[0, 0]), GUESS), "`problem` cannot be traced"),
+    (
+        lambda: ig.Problem(QUBIT, START, lambda rho: np.asarray(rho).real.sum()),
+        "`objective` cannot be traced",
+    ),
+    (lambda: ig.Problem(QUBIT, START, ig.Distance([0, 0, 0.5])), "from_bloch"),
+    (lambda: ig.evolve(TWO_DRIVES, ig.Pulse(np.ones((2, 9)), None, 1), START), "Transpose it"),
+    (lambda: ig.GateProblem(ig.System(np.eye(3)), SX), "Give `subspace`"),
+    (lambda: ig.System(SZ, jumps=[[0.1, LOWER]]), "coefficient before its operator"),
+    (lambda: ig.Qubit("5 GHz", 1, 1), "radians per unit"),
+    (lambda: controls.Mapped(GUESS, lambda u: u), "function of t, u and n"),
+    (lambda: controls.paper_guess(duration=1, segments=2, bounds=(0, 1)), "u_bounds"),
+    (lambda: ig.paper_guess, "ingrape.controls.paper_guess"),
+]
+
+
+@pytest.mark.parametrize(("call", "cure"), CURES, ids=[cure for _, cure in CURES])
+def test_the_cure_is_named(call, cure):
+    with pytest.raises((TypeError, ValueError, AttributeError), match=cure):
+        call()
+
+
+def test_a_quantitys_unit_is_not_dropped_silently():
+    with pytest.warns(UserWarning, match="`omega` has the unit gigahertz"):
+        assert ig.Qubit(SimpleNamespace(magnitude=5.0, units="gigahertz"), 0.1, 0.0).omega == 5

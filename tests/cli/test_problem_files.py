@@ -121,3 +121,23 @@ def test_a_fault_gets_one_message_with_the_file_the_key_and_the_cause(old, new, 
     assert all(part in message for part in ["problem.toml", *parts]), message
     assert result.stdout == ""
     assert [path.name for path in Path().iterdir()] == ["problem.toml"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("segments = 10", "segments = 10\nslew_rate = -1", "control.slew_rate: `slew_rate` must be positive"),
+        (
+            "segments = 10",
+            "segments = 10\nduration_bounds = [9, 1]",
+            "`duration_bounds` must have low ≤ high",
+        ),
+        ("bloch = [0, 0, 0.5]", "ket = [0, 0, 1]", "{ bloch = [x, y, z] }"),
+        ("bloch = [0, 0, 0.5]", "bloch = [1, 1, 1]", "problem.target: `bloch` must lie in the ball"),
+        ("omega = 1.0", 'omega = "5 GHz"', "no quotes and no unit"),
+        ("segments = 10", 'guess = "two.csv"', "the pulse has 2 columns of u, but the system has 1 drive"),
+    ],
+)
+def test_a_message_speaks_of_keys(ingrape, problem, old, new, words):
+    Path("two.csv").write_text("t,u1,u2\n0,1,1\n1,1,1")
+    assert words in ingrape("explain", problem((old, new)), code=2).stderr

@@ -131,5 +131,5 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
         len(file.members.values) > 1
     )
     if subjects:
-        figure.supxlabel(f"The state or gate is that of {' and '.join(subjects)}.", fontsize="small")
+        figure.supxlabel(f"Shown for {' and '.join(subjects)}.", fontsize="small")
     save_figure(path, figure)

@@ -53,7 +53,8 @@ def _check_kind(table: ControlTable, system: AbstractSystem) -> None:
         )
     if len(table.centres) != len(table.widths):
         raise ValueError(
-            f"'centres' and 'widths' must be equally long, but have {len(table.centres)} and {len(table.widths)}."
+            f"'centres' and 'widths' must be equally long, but have {len(table.centres)} and "
+            f"{len(table.widths)}."
         )
 
 

@@ -69,7 +69,8 @@ def numbers(value: Any, ndim: int) -> np.ndarray:
 def _one_of(table: Any, forms: tuple[str, ...], others: tuple[str, ...] = ()) -> str:
     if not isinstance(table, dict):
         raise ValueError(
-            f"expected a table with one of the keys {', '.join(forms)}, but got {table!r:.40}. Write it as {{ {forms[0]} = ... }}."
+            f"expected a table with one of the keys {', '.join(forms)}, but got {table!r:.40}. "
+            f"Write it as {{ {forms[0]} = ... }}."
         )
     for key in table:
         if key not in forms + others:

@@ -49,7 +49,8 @@ class _Complaint:
     def __call__(self, bad: np.ndarray, got: np.ndarray) -> str:
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         where = f" at index {index[0] if len(index) == 1 else index}" if bad.size > 1 else ""
-        return f"{self.expected}, but got {np.broadcast_to(got, bad.shape)[index]:.6g}{where}. {self.cure}".rstrip()
+        first = np.broadcast_to(got, bad.shape)[index]
+        return f"{self.expected}, but got {first:.6g}{where}. {self.cure}".rstrip()
 
 
 def require(value: T, bad: Unchecked, expected: str, got: Unchecked, cure: str = "") -> T:

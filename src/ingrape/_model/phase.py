@@ -11,12 +11,14 @@ import numpy as np
 
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.text import warn
 from .pulse import Pulse
 from .systems import AbstractSystem, in_stacks
 
 T = TypeVar("T")
 
 _MOST_ERROR = 1e-3  # radians
+_MOST_RADIANS = 2e10
 
 
 def is_single(tree: object) -> bool:
@@ -75,3 +77,13 @@ class _LostPhase:
 def check_phase(value: T, error: Unchecked, single: bool) -> T:
     """`value`, after a warning if the error is too large."""
     return guard(value, (error > _MOST_ERROR).any(), _LostPhase(single), fatal=False)
+
+
+def check_solved_phase(error: Unchecked, single: bool) -> None:
+    """float64 still holds the phase of hertz over a duration meant as nanoseconds, but nobody wants that."""
+    check_phase(None, error := np.asarray(error), single)
+    if not single and _MOST_RADIANS * np.finfo(float).eps < error.max() <= _MOST_ERROR:
+        warn(
+            f"the system's frequencies times the duration come to over {_MOST_RADIANS:g} radians. "
+            "Check that both use the same unit of time."
+        )

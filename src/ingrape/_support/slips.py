@@ -31,6 +31,8 @@ _EXPECTED = {
     "optimizer": "an optax transformation",
     "build": "a function",
     "initial": "a state",
+    "target": "a gate",
+    "values": "an array or a list",
 }
 _A_PROBLEM = "Make one with Problem(system, initial, objective)."
 # For an argument's name, and the role of what it got.
@@ -104,7 +106,8 @@ def _cure(value: Any, name: str) -> str:
         return f" Make one first, as in {value.__name__}(...)."
     if inspect.isfunction(value) and str(value.__module__).startswith(("ingrape.", "optax.")):
         return f" Call it first, as in {value.__name__}(...)."
-    cure = _CURES.get((name, role_of(value) or ""))
+    role = role_of(value) or ("build" if callable(value) and not hasattr(value, "shape") else "")
+    cure = _CURES.get((name, role))
     return f" {cure}" if cure else ""
 
 
@@ -139,6 +142,11 @@ def check_function(value: T, name: str, *arguments: str, role: str | None = None
     return value
 
 
+def _is_function(value: Any, role: str) -> bool:
+    """Any callable of the user's can stand in these places."""
+    return role in ("build", "problem", "objective") and callable(value) and role_of(value) in (None, "build")
+
+
 def explains_order(function: Callable[P, T]) -> Callable[P, T]:
     """If a call fails, and an argument stands in another's place, that is the error."""
 
@@ -149,10 +157,11 @@ def explains_order(function: Callable[P, T]) -> Callable[P, T]:
         except (TypeError, ValueError):
             parameters = inspect.signature(function).parameters
             given = dict(zip(parameters, arguments, strict=False))
+            given.pop("self", None)
             for name, value in given.items():
                 role = role_of(value)
-                if role != name and role in given and role_of(given[role]) != role:
-                    order = ", ".join(name for name in given if name != "self")
+                if role in given and role_of(given[role]) != role and not _is_function(given[role], role):
+                    order = ", ".join(given)
                     expected = f" must be {_EXPECTED[name]}, but" if name in _EXPECTED else ""
                     raise TypeError(
                         f"`{name}`{expected} got {kind_of(value)}, which belongs in `{role}`. "

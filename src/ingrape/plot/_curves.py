@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from .._engines.evolution import mean_populations
 from .._model.control import Control, as_pulse
@@ -20,6 +20,13 @@ from ._labels import digits_of, kets
 from ._style import TIME, axes_or_new, edges_of, finish, next_style
 
 _MOST_NAMED, _MOST_MARKED = 7, 25
+
+
+class _PlainMinor(LogFormatter):
+    """Within a decade, 0.24 and not 2.4 × 10⁻¹."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:.6g}" if super().__call__(x, pos) else ""
 
 
 def _steps(ax: Axes, pulse: Pulse, values: ArrayInput, label: str) -> None:
@@ -160,6 +167,7 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
         label, style = None, {**style, "gid": ""}
     if np.any(histories > 0) and not np.any(histories < -1e-12 * np.nanmax(np.abs(histories))):
         ax.set_yscale("log")
+        ax.yaxis.set_minor_formatter(_PlainMinor())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     return finish(ax, "accepted steps", "loss")
 

@@ -12,7 +12,7 @@ from .._model.region import Region
 from ._style import COLOURS, TIME, edges_of, figure_or_new
 
 _MOST_ROWS = 8
-# A bound further off than this many times the pulse's size is written, since drawn it would flatten the pulse.
+# A bound further off than this many times the pulse's size would flatten it, and so is written.
 _FURTHEST_BOUND = 4
 
 

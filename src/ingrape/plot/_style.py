@@ -1,11 +1,13 @@
 """Axes and colours, without touching matplotlib's global settings."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.transforms import Bbox
 
 from .._model.pulse import Pulse
 from .._support.slips import wrong_kind
@@ -56,16 +58,21 @@ def next_style(ax: Axes) -> dict[str, Any]:
     return {"color": COLOURS[count % len(COLOURS)], "linestyle": dashes, "linewidth": 1.6, "gid": "curve"}
 
 
+def _above_title(ax: Axes) -> Bbox:
+    has_title = any(ax.get_title(side) for side in ("left", "center", "right"))
+    points = float(ax.title.get_fontsize()) + 6 if has_title else 0
+    return Bbox.from_bounds(ax.bbox.x1, ax.bbox.y1 + points * ax.figure.dpi / 72, 0, 0)
+
+
 def legend_above(ax: Axes, handles: list[Any]) -> None:
-    """Where it hides no curve. Any title moves up to make room."""
+    """Where it hides no curve."""
     count, handles = len(handles), handles[:_MOST_IN_LEGEND]
     longest = max(len(re.sub(r"\\[a-z]+|[${}_]", "", handle.get_label())) for handle in handles)
     rows = -(-len(handles) // max(1, _LETTERS_A_ROW // (longest + _LETTERS_A_HANDLE)))
-    ax.legend(
+    legend = ax.legend(
         handles=handles,
         title=f"first {len(handles)} of {count}" if count > len(handles) else None,
         loc="lower right",
-        bbox_to_anchor=(1, 1),
         ncols=-(-len(handles) // rows),
         fontsize="small",
         frameon=False,
@@ -74,8 +81,7 @@ def legend_above(ax: Axes, handles: list[Any]) -> None:
         handlelength=1.6,
         handletextpad=0.5,
     )
-    if title := ax.get_title():
-        ax.set_title(title, pad=8 + 12 * rows)
+    legend.get_bbox_to_anchor = partial(_above_title, ax)  # asked when drawn, so a later title counts too
 
 
 def finish(ax: Axes, x_label: str, y_label: str) -> Axes:

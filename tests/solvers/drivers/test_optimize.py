@@ -209,3 +209,9 @@ def test_every_evaluation_is_counted(optimizer):
     jax.effects_barrier()
     assert result.evaluations == len(calls) > result.steps
     assert type(result.evaluations) is int
+
+
+def test_hertz_with_a_duration_in_nanoseconds_gets_a_warning():
+    problem = ig.Problem(ig.Qubit(2 * np.pi * 5e9, 1e8, 1e4), [0, 1], first_example().objective)
+    with pytest.warns(UserWarning, match="same unit of time"):
+        ig.optimize(problem, guess(), max_steps=0)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..._batching.guards import LaneError
 from ..._model.control import Control
-from ..._model.phase import check_phase
+from ..._model.phase import check_phase, check_solved_phase
 from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
 from ..._support.signals import holding_signals
@@ -127,7 +127,7 @@ def optimize(
         if status is Status.nonfinite and not run.steps:
             _refuse_a_bad_guess(task)
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
-    check_phase(None, np.asarray(outcome.phase_error), facts.single)
+    check_solved_phase(outcome.phase_error, facts.single)
     check_resolution(None, outcome.coarseness)
     if signals.received:
         raise Interrupted(result)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._model.control import Control
 from ..._model.inputs import as_count, as_positive
-from ..._model.phase import check_phase
+from ..._model.phase import check_solved_phase
 from ..._model.resolution import check_resolution
 from ..._support.archive import as_path
 from ..._support.arrays import is_traced
@@ -129,7 +129,7 @@ def sweep(
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
         result = _as_result(solved, partial(_lane_control, build, values) if work.code_differs else None)
-    check_phase(None, solved.outcome.phase_error, facts.single)
+    check_solved_phase(solved.outcome.phase_error, facts.single)
     check_resolution(None, solved.outcome.coarseness)
     if losses:
         raise LostHost(result, "; ".join(losses), kept)
