@@ -40,6 +40,8 @@ picture: $(VENV)/.core
 	sed -n '/^```python/,/^```$$/{/^```/!p;}' README.md > out/picture/readme.py
 	cd out/picture && MPLBACKEND=Agg $(abspath $(BIN))/python readme.py
 	cp out/picture/qubit.png docs/qubit.png
+	$(BIN)/ingrape run examples/general.toml --out out/picture/cnot --force
+	cp out/picture/cnot/figure.png docs/cnot.png
 
 # The lower bounds in pyproject.toml, as exact versions.
 oldest:

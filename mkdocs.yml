@@ -48,8 +48,10 @@ nav:
   - Usage:
       - controls.md
       - optimisers.md
+      - long-runs.md
       - transforms.md
       - command-line.md
+      - pulse-files.md
       - devices.md
       - from-qutip-qtrl.md
       - examples.md

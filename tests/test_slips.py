@@ -1,5 +1,6 @@
 """Every argument of the public names, given something of the wrong kind."""
 
+import re
 from functools import partial
 from types import SimpleNamespace
 

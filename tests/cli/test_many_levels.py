@@ -82,11 +82,20 @@ def test_a_damaged_sparse_file_is_named(chain, tmp_path):
     matrix.indices[0] = 10**6
     writers = [
         lambda path: path.write_bytes(whole[:-40]),
-        lambda path: np.savez(path, matrix=np.eye(2)),
+        lambda path: np.savez(path, first=np.eye(2), second=np.eye(2)),
+        lambda path: np.savetxt(path, np.eye(2)),
+        lambda path: np.savez(path, np.array(matrix)),
         lambda path: sparse.save_npz(path, matrix),
     ]
-    for write in writers:
+    causes = [
+        "is not a whole",
+        "holds 2 arrays",
+        "is not a NumPy file",
+        "holds Python objects",
+        "is not a whole",
+    ]
+    for write, cause in zip(writers, causes, strict=True):
         write(tmp_path / "chain.npz")
-        with pytest.raises(ValueError, match=r"system\.hamiltonian: .*chain\.npz is not a whole") as caught:
+        with pytest.raises(ValueError, match=rf"system\.hamiltonian: .*chain\.npz {cause}") as caught:
             ProblemFile(chain())
         assert "BytesIO" not in str(caught.value)

@@ -65,7 +65,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
@@ -105,10 +105,16 @@ def test_the_checkpoints_of_two_hosts_resume_in_one_process(tmp_path):
     with pytest.warns(UserWarning, match=r"1-of-2 is missing, so 2 of 5 lanes start again"):
         assert solve(max_steps=0, checkpoint=checkpoint).steps.tolist() == [3, 3, 3, 0, 0]
     shutil.copy(second, tmp_path)
-    # In chunks of two, some lanes' moments wait in the file while others run.
-    assert solve(max_steps=0, checkpoint=checkpoint, chunk_size=2).steps.tolist() == [3] * 5
+    assert solve(max_steps=0, checkpoint=checkpoint).steps.tolist() == [3] * 5
     assert [path.name for path in tmp_path.iterdir()] == [checkpoint.name]
     assert_close(solve(max_steps=6, checkpoint=checkpoint).history, fresh.history, 1e-9)
+
+
+def test_lanes_that_waited_for_their_turn_keep_their_moments(tmp_path):
+    solve = stored.checkpointed_runs()["shared"]
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-4") / "checkpoint-shared.npz", tmp_path)
+    assert np.load(checkpoint)["parked_lanes"].tolist() == [2, 3, 4]
+    assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
 
 
 def test_evaluations_are_stored(tmp_path):

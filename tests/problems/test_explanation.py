@@ -55,6 +55,6 @@ def test_members_and_segments_are_counted():
 
 def test_only_a_problem_can_be_explained():
     with pytest.raises(
-        TypeError, match="`problem` must be a Problem, GateProblem or Ensemble, but got Qubit"
+        TypeError, match="`problem` must be a Problem, GateProblem or Ensemble, but got a Qubit"
     ):
         ig.explain(ig.Qubit(1.0, 0.1, 0.01))

@@ -19,7 +19,7 @@ from .._support.text import aligned
 from ..controls import paper_guess
 from ..environment import gaussian_filter, planck_density
 from .figures import new_figure, save_figure
-from .runtime import DONE, as_json_text, configure_jax, refuse_to_overwrite
+from .runtime import DONE, as_json_text, configure_jax, holding_folder, refuse_to_overwrite
 
 _FILES = ("figure1.png", "figure2.png", "figure3.png", "paper.json")
 
@@ -88,9 +88,14 @@ def _draw_examples(path: Path, examples: tuple[_Example, ...], results: list[Res
 
 
 def paper(out: Path, force: bool, as_json: bool) -> int:
+    require_writable(out / _FILES[0])
+    with holding_folder(out):
+        refuse_to_overwrite([] if force else [out / name for name in _FILES])
+        return _reproduce(out, as_json)
+
+
+def _reproduce(out: Path, as_json: bool) -> int:
     paths = [out / name for name in _FILES]
-    refuse_to_overwrite([] if force else paths)
-    require_writable(paths[0])
     configure_jax()
     _draw_spectra(paths[0])
     rows = []

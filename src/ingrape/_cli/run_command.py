@@ -19,13 +19,12 @@ from .._solvers.drivers.slices import as_only_solve
 from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Interrupted, LostHost, Result, Status
 from .._support.archive import require_writable
-from .._support.locks import locked
 from .._support.signals import holding_signals
 from .._support.text import counted
 from . import cluster
 from .gate_reports import echo_gate
 from .outputs import OUTPUTS, Outputs, is_finished
-from .runtime import DONE, FAILED, as_json_text, configure_jax, refuse_to_overwrite
+from .runtime import DONE, FAILED, as_json_text, configure_jax, holding_folder, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
 _UNFINISHED = (Status.interrupted, Status.time_limit, Status.max_steps)
@@ -48,11 +47,7 @@ class _Run:
             return True
         for name in (*OUTPUTS, _CHECKPOINT):
             require_writable(out / name)
-        refusal = (
-            f"another run is using {out}. Wait for it to end, or give another --out. "
-            "Processes that share a sweep need --distributed."
-        )
-        self._stack.enter_context(locked(out / "run", refusal))
+        self._stack.enter_context(holding_folder(out, "Processes that share a sweep need --distributed."))
         cluster.remove_stale_boards(out)
         checkpoints = _checkpoints(out)
         if self._resume and not checkpoints and is_finished(self.file, out):

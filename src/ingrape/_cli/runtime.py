@@ -8,12 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from .._support.locks import locked
 from .._support.text import speaking_of_keys
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -62,6 +63,11 @@ def configure_jax() -> None:
     elif jax.config.values["jax_enable_compilation_cache"]:
         with suppress(ValueError, RuntimeError):  # the cache only saves time
             cache_compiled_code()
+
+
+def holding_folder(out: Path, advice: str = "") -> AbstractContextManager[None]:
+    refusal = f"another run is using {out}. Wait for it to end, or give another --out. {advice}"
+    return locked(out / "run", refusal.rstrip())
 
 
 def refuse_to_overwrite(paths: Iterable[Path], advice: str = "Use --force to overwrite it.") -> None:

@@ -56,14 +56,19 @@ def achieved(problem: GateProblem, pulse: Pulse) -> Achieved:
     undo = np.ones(size) if parts is None else np.conj(turns_of(report.angles, parts))
     if problem._is_unitary and problem._engines()[0].takes_kets:
         matrix = undo[:, None] * _block(problem, pulse)
-        images = np.einsum("ik,jk->kij", matrix, matrix.conj())
+        kept, errors = np.sum(abs(matrix) ** 2, 0), 1 - abs(np.sum(target.conj() * matrix, 0)) ** 2
     else:
         units = _images_of_units(problem, pulse) * np.outer(undo, np.conj(undo))
-        images = np.einsum("kkij->kij", units)
-        matrix = _leading_kraus(units) if problem._is_unitary else units.T.reshape(size**2, size**2)
-    if problem._is_unitary:
-        errors = 1 - np.einsum("ik,kij,jk->k", target.conj(), images, target).real
-        matrix = matrix * np.exp(-1j * np.angle(np.vdot(target, matrix)))
-    else:
-        errors = np.sum(abs(matrix - target)[:, :: size + 1] ** 2, 0)
-    return Achieved(report, target, matrix, 1 - np.einsum("kii->k", images).real, errors)
+        kept = np.einsum("kkii->k", units).real
+        if not problem._is_unitary:
+            matrix = units.T.reshape(size**2, size**2)
+            return Achieved(
+                report, target, matrix, 1 - kept, np.sum(abs(matrix - target) ** 2, 0)[:: size + 1]
+            )
+        matrix, errors = (
+            _leading_kraus(units),
+            1 - np.einsum("ik,kkij,jk->k", target.conj(), units, target).real,
+        )
+    return Achieved(
+        report, target, matrix * np.exp(-1j * np.angle(np.vdot(target, matrix))), 1 - kept, errors
+    )

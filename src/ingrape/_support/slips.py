@@ -82,8 +82,8 @@ def kind_of(value: Any) -> str:
         )
     if hasattr(value, "dims") and hasattr(value, "full"):
         return "a Qobj"
-    if hasattr(value, "dtype") and isinstance(getattr(value, "shape", None), tuple):
-        return f"an array of shape {value.shape}"
+    if hasattr(value, "dtype") and isinstance(shape := getattr(value, "shape", None), tuple):
+        return f"an array of shape {shape}"
     name = next(kind.__name__ for kind in type(value).__mro__ if kind.__name__[0] != "_")
     name = "path" if isinstance(value, os.PathLike) else name
     return f"{'an' if name[0] in 'AEIOaeio' or name == 'NLevel' else 'a'} {name}"

@@ -44,7 +44,7 @@ def _draw_matrix(ax: Axes, matrix: np.ndarray, names: list[str], title: str) -> 
     if len(matrix) <= _MOST_WRITTEN:
         for row, column in np.argwhere(abs(matrix) >= _FAINTEST_WRITTEN):
             entry = matrix[row, column]
-            turns = round(np.angle(entry) / np.pi, 2) + 0
+            turns = round(float(np.angle(entry)) / np.pi, 2) + 0
             text = f"{abs(entry):.3f}\n{1.0 if turns == -1 else turns:.2f}π".replace("-", "−")
             colour = "white" if abs(entry) > 0.5 else "black"
             ax.text(column, row, text, ha="center", va="center", fontsize="small", color=colour)

@@ -55,7 +55,8 @@ def robustness(
         problem = built[0] if isinstance(built, tuple) and len(built) == 2 else built
         if not callable(problem) or role_of(problem) not in (None, "build", "problem"):
             raise TypeError(f"`build` must return a problem, but returned {kind_of(problem)}.")
-        return [float(problem(pulse)) for pulse in pulses.values()]
+        losses: list[Any] = [problem(pulse) for pulse in pulses.values()]
+        return list(map(float, losses))
 
     losses, ax = np.array([losses_at(place) for place in places.tolist()]).T, axes_or_new(ax)
     is_logarithmic = suits_logarithm(losses) or ax.get_yscale() == "log"

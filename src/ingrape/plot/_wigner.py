@@ -23,8 +23,8 @@ def _reduced(state: ArrayInput, dims: Any, part: Any) -> np.ndarray:
     states = as_states(state, "state", kets_above=2)
     if states.ndim != 2:
         raise ValueError(f"`state` must be one state, but is a stack of {len(states)}. Pass one of them.")
-    levels = states.shape[-1]
-    sizes = (marked_sizes(state, levels) or (levels,)) if dims is None else as_sizes(dims, levels)
+    levels: int = states.shape[-1]
+    sizes: Any = (marked_sizes(state, levels) or (levels,)) if dims is None else as_sizes(dims, levels)
     if part is None and len(sizes) > 1:
         raise ValueError(
             f"`state` has parts of sizes {sizes}. Say with `part` which is the oscillator, from 0."
@@ -62,7 +62,7 @@ def _wigner(rho: np.ndarray, axis: np.ndarray) -> np.ndarray:
         left, right = _wave_functions(np.r_[x - y, x + y], len(rho)).reshape(len(rho), 2, -1).swapaxes(0, 1)
         coherences[:, index] = np.sum(left * (rho @ right), 0)
     coherences[0] /= 2  # the negative y give the conjugates
-    return 2 * step / np.pi * (np.exp(2j * np.outer(axis, y)) @ coherences).real
+    return 2 * step / np.pi * np.real(np.exp(2j * np.outer(axis, y)) @ coherences)
 
 
 def wigner(

@@ -36,7 +36,20 @@ def late(seconds):
     time.sleep(float(seconds) * jax.process_index())
     result = spread()
     assert ig.sweep(build, HEIGHTS[:1], ig.quasi_newton()).steps == result.steps[0]
+    check_closures()
     return result
+
+
+def check_closures():
+    """Each host has one lane, so neither sees that the controls' functions differ."""
+
+    def build(value):
+        k = int(value)
+        shape = ig.controls.Parametric(lambda t, p: p * jnp.exp(k * t), 1.0, duration=1.0, segments=2)
+        return lambda control: (control().u[1, 0] - 3) ** 2, shape
+
+    result = ig.sweep(build, np.array([1.0, 2.0]))
+    assert abs(result.lane(1).control().u[0, 0] - 3 / np.e) < 1e-6
 
 
 def bad_last_lane():

@@ -23,7 +23,7 @@ from .identity import identity_of
 from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
 from .shares import ALONE, Share, stored_shares
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "checkpoint"
 _LANES = "number of lanes"
 
@@ -131,7 +131,7 @@ class Checkpoint:
     def _arrays_of(self, path: Path) -> dict[str, np.ndarray]:
         header, arrays = read_archive(path, _KIND, FORMAT)
         settings = dict(header["settings"])
-        if arrays["format_version"] < FORMAT:
+        if arrays["format_version"] < 3:
             upgrade(arrays, settings, self._facts)
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
@@ -197,7 +197,7 @@ class Checkpoint:
         with suppress(OSError):  # a file that stays does no harm, since each lane's furthest copy is used
             for share in stored_shares(self._place.path):
                 if share.processes != self._place.share.processes:
-                    share.path(self._place.path).unlink()
+                    share.path(self._place.path).unlink(missing_ok=True)
 
 
 def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:

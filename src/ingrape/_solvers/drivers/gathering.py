@@ -24,6 +24,8 @@ class Lanes(NamedTuple):
     status: np.ndarray
     is_stored: np.ndarray
     """Whether a checkpoint has the lane as it is now."""
+    code_differs: np.ndarray
+    """Whether the guesses differ in more than their arrays, as far as the lane's process has seen."""
     history: np.ndarray
 
 
@@ -81,7 +83,9 @@ def gathered(own: Lanes, share: Share, hosts: Hosts, count: int) -> tuple[Lanes,
         part[-1] = np.pad(part[-1], [(0, 0), (0, width - part[-1].shape[1])], "edge")
     joined = [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
     joined = [
-        jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf)) if is_key(leaf) else array
+        jax.random.wrap_key_data(jax.device_put(array), impl=jax.random.key_impl(leaf))
+        if is_key(leaf)
+        else array
         for array, leaf in zip(joined, leaves, strict=True)
     ]
     whole = eqx.combine(jax.tree.unflatten(structure, joined), rest)

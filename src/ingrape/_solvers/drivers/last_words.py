@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from .boards import distributed_state
 
@@ -22,12 +22,11 @@ if not sys.stdin.read(1):
 def said_if_killed(words: str) -> Iterator[None]:
     """By a small child process, if its pipe closes before it has been dismissed."""
     command = [sys.executable, "-I", "-S", "-c", _WITNESS, words]
-    witness = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
-    try:
+    with ExitStack() as stack:
+        with suppress(OSError):  # the sweep can do without
+            witness = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+            stack.callback(witness.communicate, b".")
         yield
-    finally:
-        with suppress(OSError):
-            witness.communicate(b".")
 
 
 def leave_without_barrier(linger: float) -> None:

@@ -116,7 +116,7 @@ def sweep(
     ):
         if none_compiled():
             supervisor.say_compiling()
-        first = build_cohort(build_task, values, lanes[:1])
+        first = build_cohort(build_task, values, np.arange(1))
         facts = facts_of(first.skeleton)
         example = first.skeleton.fill(first.rows(np.array(0)))
         warn_of_idle_tol(example, facts)
@@ -128,7 +128,7 @@ def sweep(
             solved, losses = gathered(solved, share, hosts, count)
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
-        result = _as_result(solved, partial(_lane_control, build, values) if work.code_differs else None)
+        result = _as_result(solved, partial(_lane_control, build, values))
     check_solved_phase(solved.outcome.phase_error, facts.single)
     check_resolution(None, solved.outcome.coarseness)
     if losses:
@@ -147,12 +147,12 @@ def _what_is_kept(checkpoint: Any) -> str:
     )
 
 
-def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any] | None) -> Result:
-    control, outcome, steps, evaluations, status, _, history = jax.tree.map(
+def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any]) -> Result:
+    control, outcome, steps, evaluations, status, _, _, history = jax.tree.map(
         lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, solved
     )
     control = with_parameters(control, outcome.parameters)
-    control = control if rebuild is None else LaneControls(control, rebuild)
+    control = LaneControls(control, rebuild) if solved.code_differs.any() else control
     return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
 
 

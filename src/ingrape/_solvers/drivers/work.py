@@ -78,7 +78,7 @@ class Work:
         file: Checkpoint | None,
     ) -> None:
         self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
-        self._supervisor, self._file, self.code_differs = supervisor, file, False
+        self._supervisor, self._file, self._code_differs = supervisor, file, False
         self._opening = self._prepare(0)
 
     def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
@@ -90,7 +90,7 @@ class Work:
                 f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
             )
         one_by_one = all(cohort.varying)
-        self.code_differs |= cohort.code_differs or (
+        self._code_differs |= cohort.code_differs or (
             one_by_one and code_of(cohort.control) != code_of(first.control)
         )
         program = program_of(skeleton, self.plan.layout(cohort.varying, facts_of(skeleton)))
@@ -135,8 +135,9 @@ class Work:
         run, reason = ledger.run, self._supervisor.reason_to_stop()
         status = np.where(run.status == RUNNING, reason or Status.interrupted, run.status).astype(np.int32)
         is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
+        differs = np.full(len(status), self._code_differs)
         history = ledger.history(int(run.steps.max()) + 1, outcome.value)
-        return Lanes(control, outcome, run.steps, run.evaluations, status, is_stored, history)
+        return Lanes(control, outcome, run.steps, run.evaluations, status, is_stored, differs, history)
 
     def _advance_all(self, ledger: Ledger) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
@@ -151,8 +152,10 @@ class Work:
             threads = self.plan.count_threads(program)
             while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start, threads):
                 show(last=False)
-                if is_stored := file is not None and file.is_due():
+                is_stored = False
+                if file is not None and file.is_due():
                     file.write(ledger.state())
+                    is_stored = True
             is_last = start + size == len(self._lanes) or supervisor.reason_to_stop() is not None
             if file is not None and is_last and not (is_stored and file.is_current):
                 file.write(ledger.state())  # before the outcomes, for which a scheduler may leave no time
