@@ -75,6 +75,9 @@ def test_a_pulse_without_a_header_is_replayed_and_is_a_guess(ingrape, problem):
     longer = ingrape("simulate", problem(), "bare.npy", "--columns", "n1,u1", "--duration", 7, "--json")
     assert_close(json.loads(longer.stdout)["value"], replayed(ig.Pulse(u, n, 0.7)), 1e-13)
 
+    Path("own.csv").write_text("t_start,t_end,u1,n1\n0,2.51,0,0\n2.51,5.01,0,0")
+    assert "at time 5.01." in ingrape("simulate", problem(), "own.csv").stdout
+
     guess = 'segments = 10\nguess = "amplitudes.txt"'
     assert "control.guess_columns" in ingrape("explain", problem(("segments = 10", guess)), code=2).stderr
     ingrape("run", problem(("segments = 10", guess + '\nguess_columns = ["t", "u1", "n1"]')), "--out", "out")

@@ -163,18 +163,16 @@ def _stated_lengths(table: Table, duration: Duration | None, wording: Wording) -
 def lengths_of(table: Table, duration: Duration | None, wording: Wording) -> np.ndarray:
     """One fewer than the rows, if the last of them is at the stated end."""
     lengths = _stated_lengths(table, duration, wording)
-    if duration is None:
+    if duration is None or not duration.is_binding:
         return lengths
     doubt = sum(unit.sum() if name == "dt" else unit[-1] for name, unit in table.rounding.items())
-    slip = abs(lengths.sum() - duration.value)
-    if slip <= (1e-12 if duration.is_binding else 1e-6) * duration.value:
-        return lengths
-    if slip <= min(doubt, _LARGEST_SLIP * lengths.max()):
-        return lengths * (duration.value / lengths.sum())
-    if duration.is_binding:
+    if (
+        abs(lengths.sum() - duration.value)
+        > min(doubt, _LARGEST_SLIP * lengths.max()) + 1e-9 * duration.value
+    ):
         raise LineError(
             table.lines[-1],
             f"the pulse ends at {lengths.sum():.10g}, but {wording.duration} is {duration.value:.10g}. "
             "Leave that out, or check the units.",
         )
-    return lengths
+    return lengths * (duration.value / lengths.sum())

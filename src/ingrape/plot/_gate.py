@@ -22,7 +22,7 @@ from ._style import COLOURS, figure_or_new, finish
 # Blue is +1 and red is −1.
 _PHASES = LinearSegmentedColormap.from_list("phase", [COLOURS[k] for k in (1, 3, 0, 2, 1)], 257)
 _MOST_WRITTEN, _FAINTEST_WRITTEN = 4, 0.005
-_ROUNDING = 1e-14
+_ROUNDING, _LEAST_PHASE = 1e-14, 1e-6
 
 
 def _names(problem: GateProblem, dims: Any) -> list[str]:
@@ -66,6 +66,8 @@ def _draw_states(losses: Axes, phases: Axes, found: Achieved, names: list[str], 
     losses.minorticks_off()
     finish(losses, "", "of each state" if leaks else "error")
     phases.bar(places, np.asarray(found.report.phases), 0.6, color=COLOURS[2])
+    if abs(np.asarray(found.report.phases)).max() < _LEAST_PHASE:  # or rounding would fill the axes
+        phases.set_ylim(-_LEAST_PHASE, _LEAST_PHASE)
     phases.axhline(0, color="0.5", linewidth=0.7)
     phases.ticklabel_format(axis="y", scilimits=(-3, 3))
     name_ticks(phases.xaxis, names, 16 if len(names) <= 16 else 12)
