@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from cases import START, TARGET, first_example, guess
 from oracles import LOWER, SX, SZ
 

@@ -160,6 +160,8 @@ def test_the_user_says_which_column_is_which(text, columns, duration, tmp_path):
         ("0 1 2\n1 2 3", "t u1 m1", None, "`columns`: unknown column 'm1'"),
         ("0 1 2\n1 2 3", "t u1 u1", None, "`columns`: .*twice"),
         ("1.5 x\n1 2\n3 4", "u1 u2", 1.0, "line 1: .*'u2' holds 'x'"),
+        ("1.5,2,ramp\n1,2\n3,4", "u1 u2", 1.0, "line 1: has 3 cells"),
+        ("nan nan\n# later\n1 2\n3 4", "u1 u2", 1.0, "line 1: .*'u1' holds 'nan'"),
         ("1.5\n1 2\n3 4", "u1 u2", 1.0, "line 1: .*'u2' is empty"),
         ("0,1\n0.5,2.5\n3,4", "u1 u2", 1.0, "line 1: could be values, or the numbers of the columns"),
         ("t (us),I [rad/ns]\n0,1\n1,2", "t u1", None, "the units disagree"),

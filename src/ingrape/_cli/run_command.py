@@ -76,7 +76,7 @@ class _Run:
         has_work = cluster.agree(self.prepare)[0]
         is_same = len(set(cluster.agree(describe))) == 1
         board = cluster.move_to_folder(self._out)
-        if not (is_same and has_work):
+        if not (is_same and has_work) or own_share().processes == 1:
             board.clear()
         if not is_same:
             raise ValueError("every process must get the same problem file and flags, but they differ.")

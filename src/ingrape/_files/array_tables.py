@@ -20,7 +20,8 @@ def _by_position(array: np.ndarray, names: list[str] | None, wording: Wording) -
         example = wording.naming(example_names(array.shape[1]))
         raise ValueError(f"its columns have no names. Say which is which, as in {example}.")
     if len(names) != array.shape[1]:
-        cure = "Transpose it" if len(names) == len(array) else f"Name each, with '{SKIP}' for one not needed"
+        cure = f"Name each, with '{SKIP}' for one not needed"
+        cure = f"Transpose it if its rows are the controls. {cure}" if len(names) == len(array) else cure
         raise ValueError(f"has shape {array.shape}, but {len(names)} columns were named. {cure}.")
     return [(name, "", column) for name, column in zip(names, array.T, strict=True)]
 

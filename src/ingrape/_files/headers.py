@@ -1,15 +1,17 @@
 """Where a table begins, what its columns are called, and what separates them."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import COMMENT, DELIMITERS, Line, all_numbers, count_numbers, filled, split, split_header
+from .cells import COMMENT, DELIMITERS, NUMBER, Line, all_numbers, count_numbers, filled, split, split_header
 from .columns import SKIP, Wording, example_names, is_known, name_and_unit
 from .reading import LineError
 from .units import is_known_unit
 
 _MOST_TITLES = 10_000
+_NO_NUMBER = re.compile(r"[+-]?(nan|inf)|n/?a|#\S+", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -114,6 +116,16 @@ def _first_row(lines: list[Line], names: list[str]) -> tuple[int, str | None]:
     )
 
 
+def _is_damaged_row(names: list[str], cells: list[str]) -> bool:
+    """It must not pass for a title, or its segment would be dropped."""
+    if any(map(is_known_unit, cells)):
+        return False
+    numbers = [bool(NUMBER.fullmatch(cell) or _NO_NUMBER.fullmatch(cell)) for cell in cells]
+    under_names = sum(number for number, name in zip(numbers, names, strict=False) if is_known(name))
+    is_as_wide = len(cells) == len(names) and any(numbers)
+    return all(numbers) or is_as_wide or 2 * under_names >= sum(map(is_known, names))
+
+
 def named_header(lines: list[Line], names: list[str]) -> Header:
     """The user has said which column is which. A header in the file gives only the units."""
     first, delimiter = _first_row(lines, names)
@@ -124,12 +136,14 @@ def named_header(lines: list[Line], names: list[str]) -> Header:
     header = Header(number, names, [""] * len(names), delimiter, first)
     for index in reversed(range(first)):
         line = lines[index][1]
-        cells = filled(split(line, delimiter))
-        numbers = count_numbers([cell for cell in cells if cell != "1"] if index else cells)
-        if not COMMENT.match(line) and numbers and (len(cells) == len(names) or numbers == len(cells)):
-            header = header._replace(first_row=index)  # a damaged row, which must not pass for a title
+        is_comment = bool(COMMENT.match(line))
+        if not is_comment and _is_damaged_row(names, filled(split(line, delimiter))):
+            header = header._replace(first_row=index)
             continue
         own = _with_units_row(header._replace(first_row=index), lines)
         units = own.units if any(own.units) else [name_and_unit(c)[1] for c in split_header(line, delimiter)]
-        return header._replace(units=units) if len(units) == len(names) else header
+        if len(units) == len(names) and not any(header.units):
+            header = header._replace(units=units)
+        if not is_comment:
+            break
     return header

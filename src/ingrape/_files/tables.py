@@ -57,7 +57,9 @@ def _sorted_out(header: Header, rows: list[Row], wording: Wording) -> list[str]:
         name if is_known(name) or not is_spare(name, _column(rows, index)) else SKIP
         for index, name in enumerate(header.names)
     ]
-    example = wording.naming([name if is_known(name) else SKIP for name in names][:12])
+    is_timed = any(name in TIMES for name in names)
+    unnamed = [name if is_known(name) else SKIP if name or is_timed else "t" for name in names]
+    example = wording.naming(unnamed[:12])
     if "" in names:
         raise LineError(
             header.line,
