@@ -1,6 +1,6 @@
 """A method's errors over the (û, n̂) plane."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,11 +8,13 @@ from matplotlib.colors import LogNorm
 
 from .._model.inputs import as_choice
 from .._support.slips import wrong_kind
-from ..gradients._error_map import ErrorMap
 from ._style import COLOURS, FLOOR, axes_or_new, finish
 
+if TYPE_CHECKING:
+    from ..gradients import ErrorMap
 
-def error_map(errors: ErrorMap, method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
+
+def error_map(errors: "ErrorMap", method: str, *, quantity: str = "gradient", ax: Axes | None = None) -> Axes:
     """One method's error over the (û, n̂) plane, with the curve Δ = 0 and the triple point.
 
     Args:
@@ -30,7 +32,7 @@ def error_map(errors: ErrorMap, method: str, *, quantity: str = "gradient", ax: 
         >>> ig.plot.error_map(errors, "diagonalized").get_title()
         'diagonalized'
     """
-    if not isinstance(errors, ErrorMap):
+    if not hasattr(errors, "u_hat"):
         raise wrong_kind("errors", "come from gradients.error_map", errors)
     table = getattr(errors, as_choice(quantity, "quantity", ("gradient", "state")))
     values = np.nan_to_num(table[as_choice(method, "method", tuple(table))], nan=1.0)
