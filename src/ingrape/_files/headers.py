@@ -11,7 +11,7 @@ from .reading import LineError
 from .units import is_known_unit
 
 _MOST_TITLES = 10_000
-_NO_NUMBER = re.compile(r"[+-]?(nan|inf)|n/?a|#\S+", re.IGNORECASE)
+_NO_NUMBER = re.compile(r"[+-]?(nan|inf)|n/?a|#\S+|[+-]?\.?\d\S*", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -43,17 +43,17 @@ def _rank(names: list[str]) -> tuple[float, float]:
 
 
 def _find(lines: list[Line], wording: Wording) -> int:
-    found, best, names, cells, number = None, (1, 0.0), [], None, 1
+    found, best, names, cells, number, has_rows = None, (1, 0.0), [], None, 1, False
     for index, (number, line) in enumerate(lines[:_MOST_TITLES]):  # noqa: B007 - the message needs `number`
         if not COMMENT.match(line):
-            if (cells := all_numbers(line)) is not None and (len(cells) > 1 or len(names) == 1):
-                break
             known = sum(map(is_known, names))
-            if known and any(_numbers_under(names, split(line, each)) == known for each in DELIMITERS):
+            has_rows |= known > 0 and any(_numbers_under(names, split(line, d)) == known for d in DELIMITERS)
+            # One name over a number may be chance, as in the titles "Optimised u" and "Run 7".
+            if (has_rows and known > 1) or len(cells := all_numbers(line) or []) > 1:
                 break
         own = [name for name, _ in _readings(line)[0][1]]
-        if _rank(own) >= best:
-            found, best, names = index, _rank(own), own
+        if _rank(own) > best or (_rank(own) == best and not has_rows):
+            found, best, names, has_rows = index, _rank(own), own, False
     if found is None:
         raise LineError(
             number,
@@ -84,9 +84,14 @@ def read_header(lines: list[Line], wording: Wording) -> Header:
         for own, cells in _readings(line)
         for delimiter in (own, *DELIMITERS)  # NumPy writes a header as it is given, whatever the rows have
     ]
-    header = max(
-        ways, key=lambda way: sum(_numbers_under(way.names, split(lines[k][1], way.delimiter)) for k in below)
-    )
+
+    def merit(way: Header) -> tuple[int, int]:
+        """A comma at the end of a cell is more likely a delimiter than a decimal mark."""
+        rows = [split(lines[place][1], way.delimiter) for place in below]
+        loose = sum(cell.endswith(",") for cells in rows for cell in cells)
+        return sum(_numbers_under(way.names, cells) for cells in rows), -loose
+
+    header = max(ways, key=merit)
     with_units = _with_units_row(header, lines)
     return header._replace(first_row=index + 1) if with_units is header else with_units
 
