@@ -23,7 +23,7 @@ def build(z):
 
 
 HEIGHTS = np.linspace(-0.5, 0.5, 7)
-SLOW = optax.adam(2e-5)
+SLOW, FAST = optax.adam(2e-5), optax.adam(0.05)
 STEPS = 50_000
 
 
@@ -65,7 +65,8 @@ def long_sweep(checkpoint=None, z=0.5):
 
 
 def limited(checkpoint=None, steps=10**9):
-    return ig.sweep(build, HEIGHTS, SLOW, max_steps=int(steps), checkpoint=checkpoint)
+    """Nothing else ends it, and its steps are long enough to show any moment that was lost."""
+    return ig.sweep(build, HEIGHTS, FAST, tol=0, gtol=0, max_steps=int(steps), checkpoint=checkpoint)
 
 
 if __name__ == "__main__":
