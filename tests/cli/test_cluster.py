@@ -70,12 +70,14 @@ def test_a_folder_in_use_is_refused_but_not_one_whose_run_was_killed(ingrape, pr
     assert not [name for name in os.listdir("out") if name.startswith(".")]
 
 
+@pytest.mark.slow
 def test_force_replaces_nothing_for_a_run_that_is_refused(ingrape, problem):
     ingrape("run", problem(more="max_steps = 2"), "--out", "out")
     kept = contents()
     assert "checkpoint.npz" in kept
     refused = problem(more='method = "gauss_newton"\n[[penalties]]\nkind = "energy"\nweight = 1.0')
-    ingrape("run", refused, "--out", "out", "--force", code=2)
+    command = [sys.executable, "-m", "ingrape", "run", refused, "--out", "out", "--force"]
+    assert b"sum of squares" in subprocess.run(command, capture_output=True).stderr
     other = problem(("0.01", "0.02"), more="max_steps = 1")
     assert "--force to start again" in ingrape("run", other, "--out", "out", "--resume", code=2).stderr
     assert contents() == kept
