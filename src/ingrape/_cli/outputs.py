@@ -54,9 +54,11 @@ class Outputs:
         self._columns = file.axes.columns() if file.axes.values else {}
         self._lane = lane = result._best_index() if self._columns else None
         self._best = result if lane is None else result.lane(lane)
-        self._place = {} if lane is None else {name: at[lane] for name, at in file.axes.indices().items()}
-        self._posed, _ = file.build(file.axes.at(self._place))
-        self.summary: dict[str, Any] = json.loads(as_json_text(self._summarise()))
+        place = {} if lane is None else {name: at[lane] for name, at in file.axes.indices().items()}
+        self._values = file.axes.at(place)
+        self._rows = _lane_rows(self._columns, result) if self._columns else []
+        self._text = as_json_text(self._summarise())
+        self.summary: dict[str, Any] = json.loads(self._text)
 
     def _summarise(self) -> dict[str, Any]:
         best, status = self._best, Status(int(self._best.status))
@@ -69,21 +71,20 @@ class Outputs:
             "terms": best.terms,
             "files": [name for name in OUTPUTS if self._columns or name != "summary.csv"],
         }
-        if self._columns:
-            rows = _lane_rows(self._columns, self._result)
+        if rows := self._rows:
             statuses = Counter(row["status"] for row in rows)
             summary |= {"best_lane": self._lane, "statuses": statuses, "lanes": rows}
         if np.isfinite(best.value):
-            summary |= gate_entries(self._posed, self._file.members.values, best.pulse)
+            posed, _ = self._file.build(self._values)
+            summary |= gate_entries(posed, self._file.members.values, best.pulse)
         return summary
 
     def _write_data(self, folder: Path) -> None:
         places = {f"sweep/{name}": values for name, values in self._columns.items()}
         results.write_result(folder / "result.npz", self._result, provenance(self._file) | places)
         save_pulse(folder / "pulse.csv", self._best.pulse)
-        write_text(folder / "summary.json", as_json_text(self.summary) + "\n")
-        if self._columns:
-            rows = _lane_rows(self._columns, self._result)
+        write_text(folder / "summary.json", self._text + "\n")
+        if rows := self._rows:
             lines = (",".join(map(str, cells)) + "\n" for cells in (rows[0], *map(dict.values, rows)))
             write_text(folder / "summary.csv", "".join(lines))
 
@@ -122,6 +123,4 @@ class Outputs:
         from .figures import draw_run  # noqa: PLC0415 - matplotlib is slow to load, so the work goes first
 
         with as_solver():  # in which the engine has been traced already
-            draw_run(
-                out / "figure.png", self._file, self._file.axes.at(self._place), self._best, self._result
-            )
+            draw_run(out / "figure.png", self._file, self._values, self._best, self._result)

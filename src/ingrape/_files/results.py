@@ -97,7 +97,8 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
         >>> type(ig.load("result.npz").control).__name__
         'PiecewiseConstant'
     """
-    header, arrays = read_archive(as_path(path), KIND, FORMAT)
+    _refuse_text(path := as_path(path))
+    header, arrays = read_archive(path, KIND, FORMAT)
     structure = jax.tree.structure(Pulse([0.0], [0.0], 1.0))
     pulse = jax.tree.unflatten(structure, [on_device(arrays[name]) for name in ("u", "n", "dt")])
     stored = Stored(_within("control", arrays), header["control"])
@@ -116,6 +117,13 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
         evaluations = on_device(evaluations) if evaluations.ndim else int(evaluations)
     value, history = on_device(arrays["value"]), on_device(arrays["history"])
     return Result(control, pulse, value, steps, status, history, terms, evaluations)
+
+
+def _refuse_text(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(2)
+    if start.isascii() and not b"PK".startswith(start):  # a zip file, or what is left of one
+        raise ValueError(f"{path} is not an ingrape result file. If it is a pulse, use load_pulse.")
 
 
 def _same_pulse(left: Pulse, right: Pulse) -> bool:

@@ -121,14 +121,10 @@ class Source:
         self.files[name] = read_bytes(path, LARGEST_DATA_FILE)
         return path
 
-    def _array(self, name: Any) -> np.ndarray:
-        path = self.locate(name)
-        return the_one_array(path, read_arrays(path, self.files[name])).astype(complex)
-
-    def _stored_matrix(self, name: Any) -> Matrix:
+    def _array(self, name: Any, may_be_sparse: bool = False) -> Matrix:
         path = self.locate(name)
         arrays = read_arrays(path, self.files[name])
-        if {"format", "shape"} <= set(arrays):
+        if may_be_sparse and {"format", "shape"} <= set(arrays):
             return read_sparse(path, self.files[name])
         return the_one_array(path, arrays).astype(complex)
 
@@ -152,7 +148,7 @@ class Source:
             matrix = (
                 _named(content, size)
                 if form == "name"
-                else self._stored_matrix(content)
+                else self._array(content, may_be_sparse=True)
                 if form == "file"
                 else numbers(content, 2)
             )

@@ -13,7 +13,7 @@ from .._batching.devices import varying_axes
 from .._engines.engine import Stack
 from .._model.sampling import tracing_function
 from .._support.arrays import is_traced
-from .._support.slips import check_function, kind_of, role_of, wrong_kind
+from .._support.slips import check_function, is_function, kind_of, wrong_kind
 from .objectives import Objective
 
 
@@ -47,8 +47,7 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
     if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
         objective._check(shape)
         return objective
-    is_other = isinstance(objective, type) or role_of(objective) not in (None, "build", "objective")
-    if not callable(objective) or is_other or hasattr(objective, "dims"):
+    if not is_function(objective, "objective") or hasattr(objective, "dims"):
         is_state = hasattr(objective, "shape") or isinstance(objective, list)
         raise wrong_kind(
             name,

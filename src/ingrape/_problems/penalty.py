@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._model.pulse import Pulse
 from .._support.module import Module
-from .._support.slips import kind_of, role_of, wrong_kind
+from .._support.slips import is_function, kind_of, role_of, wrong_kind
 from .objectives import Objective
 
 # Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.
@@ -62,11 +62,7 @@ def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
     def convert(penalty: Any) -> Penalty:
         if isinstance(penalty, Penalty):
             return penalty._bound_to(shape)
-        if (
-            not callable(penalty)
-            or isinstance(penalty, type)
-            or role_of(penalty) not in (None, "build", "problem")
-        ):
+        if not is_function(penalty, "problem"):
             cure = (
                 "Use penalties.RunningCost for a cost on the states."
                 if isinstance(penalty, Objective)

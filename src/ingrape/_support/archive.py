@@ -104,8 +104,6 @@ class _Entries(dict[str, Any]):
 
 def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file:
-        if not b"PK".startswith(start := file.read(2)) and start.isascii() and kind == "result":
-            raise ValueError(f"{path} is not an ingrape result file. If it is a pulse, use load_pulse.")
         try:
             with zipfile.ZipFile(file) as archive:
                 size = sum(entry.file_size for entry in archive.infolist())

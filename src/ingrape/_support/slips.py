@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import wraps
 from numbers import Number
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
 from .text import counted
 
@@ -129,22 +129,24 @@ def _takes(function: Any, count: int) -> bool:
     return True
 
 
-def check_function(value: T, name: str, *arguments: str, role: str | None = None) -> T:
-    """Most of the library's objects can be called, but only one of this `role` is such a function."""
+def is_function(value: Any, role: str | None = None) -> TypeGuard[Callable[..., Any]]:
+    """Classes and most of the library's objects can be called, but only one of this `role` counts."""
+    return callable(value) and not isinstance(value, type) and role_of(value) in (None, "build", role)
+
+
+def check_function(value: Any, name: str, *arguments: str, role: str | None = None) -> None:
     expected = f"be a function of {' and '.join(filter(None, [', '.join(arguments[:-1]), arguments[-1]]))}"
-    is_our_class = isinstance(value, type) and value.__module__.startswith("ingrape.")
-    if not callable(value) or is_our_class or role_of(value) not in (None, "build", role):
+    is_users_class = isinstance(value, type) and not value.__module__.startswith("ingrape.")
+    if not (is_function(value, role) or is_users_class):
         raise wrong_kind(name, expected, value)
     if not _takes(value, len(arguments)):
         raise TypeError(
             f"`{name}` must {expected}, but cannot be called with {counted(len(arguments), 'argument')}."
         )
-    return value
 
 
-def _is_function(value: Any, role: str) -> bool:
-    """Any callable of the user's can stand in these places."""
-    return role in ("build", "problem", "objective") and callable(value) and role_of(value) in (None, "build")
+def _suits(value: Any, role: str) -> bool:
+    return role_of(value) == role or (role in ("build", "problem", "objective") and is_function(value))
 
 
 def explains_order(function: Callable[P, T]) -> Callable[P, T]:
@@ -160,7 +162,7 @@ def explains_order(function: Callable[P, T]) -> Callable[P, T]:
             given.pop("self", None)
             for name, value in given.items():
                 role = role_of(value)
-                if role in given and role_of(given[role]) != role and not _is_function(given[role], role):
+                if role in given and not _suits(given[role], role):
                     order = ", ".join(given)
                     expected = f" must be {_EXPECTED[name]}, but" if name in _EXPECTED else ""
                     raise TypeError(

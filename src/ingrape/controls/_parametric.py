@@ -45,11 +45,7 @@ def as_sample(u: Any, n: Any, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 def _as_parameter(path: Any, leaf: Any) -> Any:
-    return (
-        leaf
-        if callable(leaf) and not isinstance(leaf, type)
-        else jnp.asarray(as_array(leaf, f"parameters{jax.tree_util.keystr(path)}"))
-    )
+    return leaf if callable(leaf) else jnp.asarray(as_array(leaf, f"parameters{jax.tree_util.keystr(path)}"))
 
 
 def _matched(side: Any, parameters: Any, name: str) -> list[tuple[str, Any]]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_real
 from .._model.pulse import Pulse
-from .._support.slips import check_function, explains_order, kind_of, role_of
+from .._support.slips import check_function, explains_order, is_function, kind_of
 from ._style import FLOOR, axes_or_new, finish, next_style, suits_logarithm
 
 
@@ -53,10 +53,9 @@ def robustness(
     def losses_at(place: float) -> list[float]:
         built = build(place)
         problem = built[0] if isinstance(built, tuple) and len(built) == 2 else built
-        if not callable(problem) or role_of(problem) not in (None, "build", "problem"):
+        if not is_function(problem, "problem"):
             raise TypeError(f"`build` must return a problem, but returned {kind_of(problem)}.")
-        losses: list[Any] = [problem(pulse) for pulse in pulses.values()]
-        return list(map(float, losses))
+        return [float(problem(pulse)) for pulse in pulses.values()]
 
     losses, ax = np.array([losses_at(place) for place in places.tolist()]).T, axes_or_new(ax)
     is_logarithmic = suits_logarithm(losses) or ax.get_yscale() == "log"

@@ -11,7 +11,7 @@ from ..._model.resolution import check_known
 from ..._model.systems import check_systems
 from ..._problems.base import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
-from ..._support.slips import check_function, role_of, wrong_kind
+from ..._support.slips import check_function, is_function, wrong_kind
 from ..._support.text import warn
 from ..compiled.facts import Facts
 from ..compiled.task import Stopping, Task
@@ -32,7 +32,7 @@ def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
 
 def as_task(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> Task:
     if not isinstance(problem, AbstractProblem):
-        if role_of(problem) not in (None, "build") or isinstance(problem, type) or not callable(problem):
+        if not is_function(problem):
             raise wrong_kind("problem", "be a Problem or a function of a control", problem)
         check_function(problem, "problem", "a control")
     control = check_users_bounds(check_control(control))
@@ -52,9 +52,7 @@ def warn_of_idle_tol(task: Task, facts: Facts) -> None:
         return
     floor = task.floor()
     if not is_traced(floor) and floor > 0:
-        warn(
-            "`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.",
-        )
+        warn("`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.")
     elif facts.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
         warn(
             f"float32 cannot resolve tol={float(tol):g}; "
