@@ -4,6 +4,7 @@ import jax
 from jax.extend import core
 
 from ingrape._batching.guards import _Guard
+from ingrape._support.jaxprs import jaxpr_and_constants
 
 
 def _may_wait(equation):
@@ -19,10 +20,8 @@ class _Counter:
         self.waits = 0
 
     def run(self, closed, *arguments):
-        jaxpr = getattr(closed, "jaxpr", closed)
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(closed, "consts", ()), *arguments], strict=True)
-        )
+        jaxpr, constants = jaxpr_and_constants(closed)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(variables):
             return [x.val if isinstance(x, core.Literal) else known[x] for x in variables]

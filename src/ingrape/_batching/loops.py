@@ -15,6 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
+from .._support.jaxprs import jaxpr_and_constants
+
 Function = Callable[..., Any]
 
 # XLA gives sums, products of matrices and scatters to libraries, which such code cannot call.
@@ -60,7 +62,7 @@ def _hinted(function: Function, *arguments: Any) -> Any:
     """The mark is the one that XLA itself puts on the smallest loops."""
     jitted = jax.jit(_using_all(function), inline=False)
     outputs = jitted(*arguments)
-    if not _is_plain(jitted.trace(*arguments).jaxpr.jaxpr):
+    if not _is_plain(jaxpr_and_constants(jitted.trace(*arguments).jaxpr)[0]):
         return outputs
     return jax.tree.map(lambda x: set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false"), outputs)
 

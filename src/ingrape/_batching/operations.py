@@ -51,6 +51,14 @@ class Operation:
         return cotangents
 
 
+def _batch(_axis: Any, operands: Arrays, axes: Axes, operation: Operation) -> tuple[list[Any], list[Any]]:
+    """JAX calls this rule even if no operand has lanes."""
+    if all(axis is None for axis in axes):
+        return (results := operation(*operands)), [None] * len(results)
+    results, axes = operation.batch(operands, axes)
+    return list(results), list(axes)
+
+
 _primitive = Primitive("ingrape")
 _primitive.multiple_results = True
 _primitive.def_impl(lambda *operands, operation: list(operation.run(operands)))
@@ -58,9 +66,7 @@ _primitive.def_abstract_eval(lambda *operands, operation: list(operation.types(o
 mlir.register_lowering(
     _primitive, lambda context, *operands, operation: list(operation.lower(context, operands))
 )
-batching.primitive_batchers[_primitive] = lambda operands, axes, operation: tuple(
-    map(list, operation.batch(operands, axes))
-)
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = lambda operands, tangents, operation: tuple(
     map(list, operation.jvp(operands, tangents))
 )

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import is_key, is_traced
+from .jaxprs import jaxpr_and_constants
 
 _DEEPEST = 6  # closures inside closures
 _PLAIN = (str, int, float, complex, type(None), np.dtype, type, Enum, slice)
@@ -129,14 +130,14 @@ class _Reader:
             self.objects.append(_identity(value))
 
     def read(self, closed: Any) -> Fingerprint:
-        jaxpr, numbers = getattr(closed, "jaxpr", closed), {}
+        (jaxpr, constants), numbers = jaxpr_and_constants(closed), {}
 
         def variables(atoms: Any) -> None:
             for atom in atoms:
                 place = atom.val if isinstance(atom, Literal) else str(numbers.setdefault(atom, len(numbers)))
                 self.parts += [place, _type_text(atom.aval)]
 
-        self.parts += getattr(closed, "consts", ())
+        self.parts += constants
         variables([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             self.parts.append(equation.primitive.name)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from .fingerprint import Fingerprint, digest_of, fingerprint
+from .jaxprs import jaxpr_and_constants
 
 _OWN_MODULES = ("ingrape.", "equinox.nn._linear")
 
@@ -66,7 +67,8 @@ def shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def _without_numbers(closed: Any) -> tuple[Jaxpr, list[Any]]:
-    jaxpr, variables, numbers = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+    jaxpr, numbers = jaxpr_and_constants(closed)
+    variables = list(jaxpr.constvars)
 
     def lifted(atom: Any) -> Any:
         dtype = getattr(atom.aval, "dtype", bool)
