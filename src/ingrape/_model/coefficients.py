@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._batching.devices import varying_axes
-from .._support.arrays import complex_type, is_traced, to_device
+from .._support.arrays import complex_type, is_traced, to_device, with_copied_arrays
 from .._support.recording import Recording, record
 from .inputs import as_array
+from .sampling import midpoints
 
 # Five-point differences for the slope of a function that JAX cannot trace, at steps of this share of Δt.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
@@ -27,6 +28,9 @@ class Coefficient(eqx.Module):
     @abstractmethod
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
         """At P times within each segment."""
+
+    def at_midpoints(self, dt: Float[Array, " M"]) -> Inexact[Array, " M"]:
+        return self.at(midpoints(dt)[:, None], dt)[:, 0]
 
     @property
     @abstractmethod
@@ -177,7 +181,7 @@ def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
         return OnHost(name, _Caller(function, slope=False))
     _check_number(recording.shapes, name)
     if not jax.tree_util.all_leaves([function]) and all(map(eqx.is_array, jax.tree.leaves(function))):
-        held = function  # its arrays are the system's, and have derivatives
+        held = with_copied_arrays(function)  # its arrays are the system's, and have derivatives
     else:
         held = jax.tree_util.Partial(function if jax.tree_util.all_leaves([function]) else partial(function))
     traced = Traced(name, held, _time().dtype, jnp.issubdtype(recording.shapes.dtype, jnp.complexfloating))

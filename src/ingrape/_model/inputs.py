@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._batching.guards import guard
-from .._support.arrays import Unchecked, is_key, is_traced, module_of
+from .._support.arrays import Unchecked, is_key, is_traced
 from .._support.memory import require_memory
 from .._support.slips import kind_of, role_of, wrong_kind
 from .._support.text import warn, worded
@@ -98,10 +98,14 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
 
 
 def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Unchecked:
-    """A finite floating-point array, real or complex."""
+    """A finite floating-point array, real or complex, that shares no memory with the caller's.
+
+    On a CPU, JAX uses a NumPy buffer in place if it happens to be aligned. Without a copy, whatever was built
+    from it would change when the caller reuses the buffer.
+    """
     value = _unwrap(value, name, superoperator)
     try:
-        array = module_of(value).asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value).copy()
     except (ValueError, TypeError) as error:
         if role_of(value) or not isinstance(value, list):
             raise wrong_kind(name, "hold numbers", value) from None

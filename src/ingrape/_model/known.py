@@ -145,7 +145,7 @@ class Known(eqx.Module):
         def step(node: Any) -> Any:
             if not isinstance(node, Coefficient):
                 return node
-            return Steps(node.name, jnp.repeat(node.at(midpoints(dt)[:, None], dt)[:, 0], pieces))
+            return Steps(node.name, jnp.repeat(node.at_midpoints(dt), pieces))
 
         return jax.tree.map(step, self, is_leaf=lambda node: isinstance(node, Coefficient))
 

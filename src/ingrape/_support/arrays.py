@@ -1,7 +1,7 @@
 """Small operations on arrays that may be concrete or traced."""
 
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 # A NumPy array, or a JAX tracer.
 Unchecked: TypeAlias = Any
+T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
@@ -44,6 +45,11 @@ def dagger(matrix: Unchecked) -> Unchecked:
     return matrix.conj().swapaxes(-1, -2)
 
 
+def product(left: Unchecked, right: Unchecked) -> Unchecked:
+    """`left @ right`, where a GPU would otherwise round float32 factors to TF32's three digits."""
+    return jnp.matmul(left, right, precision="highest") if is_traced((left, right)) else left @ right
+
+
 def hermitian_part(matrix: Unchecked) -> Unchecked:
     return (matrix + dagger(matrix)) / 2
 
@@ -56,3 +62,8 @@ def safe_root(values: Array) -> Array:
 def as_number(scalar: Any) -> Any:
     """A Python number. `int` of a JAX array takes several times as long, which a small solve notices."""
     return np.asarray(scalar).item()
+
+
+def with_copied_arrays(tree: T) -> T:
+    """The tree with its own copy of each NumPy array, which its maker could otherwise still change."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

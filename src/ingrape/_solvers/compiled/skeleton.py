@@ -33,12 +33,12 @@ class Skeleton(NamedTuple):
 
 
 def unpack(task: Task) -> tuple[Skeleton, list[Any]]:
-    """The task must have been `recorded`."""
+    """The task must have been `recorded`. NumPy arrays are copied, since a user's class may share them."""
     leaves, tree = jax.tree.flatten(expose(task._replace(engines=())))
     arrays, others = [], []
     for leaf in leaves:
         if is_array := isinstance(leaf, np.ndarray | np.generic | jax.Array):
-            arrays.append(leaf)
+            arrays.append(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
         others.append(None if is_array else (type(leaf), hashable(leaf)))
     types = tuple((array.shape, array.dtype) for array in arrays)
     return Skeleton(tree, tuple(others), types, task.engines), arrays

@@ -1,6 +1,6 @@
 """A group of lanes whose problems have been built, as one task with some arrays stacked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._batching.guards import LaneError
+from ..._model.coefficients import OnHost
+from ..._model.control import as_pulse
 from ..._model.fixed import Fixed, expose, is_fixed
 from ..._model.inputs import strict_checks
 from ..._model.sparse import with_common_patterns
@@ -22,8 +24,35 @@ from ..compiled.user_code import captures_lanes, recorded
 Builder = Callable[[Any], Task]
 
 
-def on_host(array: Any) -> Any:
-    return array if is_key(array) else np.asarray(array)
+def copy_on_host(array: Any) -> Any:
+    return array if is_key(array) else np.asarray(array).copy()
+
+
+class _Reading(NamedTuple):
+    """What a coefficient that Python calls gave right after one lane's `build`.
+
+    Such a function cannot be recorded, so while the lanes run it reads whatever the last `build` left.
+    """
+
+    lane: int
+    coefficient: OnHost
+    dt: Any
+    values: np.ndarray
+
+    @staticmethod
+    def all_of(task: Task, lane: int) -> list["_Reading"]:
+        nodes = jax.tree.leaves(task.problem, is_leaf=lambda node: isinstance(node, OnHost))
+        if not (coefficients := [node for node in nodes if isinstance(node, OnHost)]):
+            return []
+        dt = as_pulse(task.control).dt
+        return [_Reading(lane, each, dt, np.asarray(each.at_midpoints(dt))) for each in coefficients]
+
+    def check_unchanged(self) -> None:
+        if not np.array_equal(self.coefficient.at_midpoints(self.dt), self.values):
+            raise ValueError(
+                f"in lane {self.lane}: the coefficient of `{self.coefficient.name}` reads something that "
+                "`build` changes. Python calls it, so it cannot differ between lanes. Use jax.numpy in it."
+            )
 
 
 class Cohort(NamedTuple):
@@ -34,6 +63,12 @@ class Cohort(NamedTuple):
     """The guesses, with a leading axis of lanes on every array that is a leaf."""
     code_differs: bool
     """Whether the guesses differ in more than those arrays, as in what a function of theirs captures."""
+    readings: Sequence[_Reading] = ()
+
+    def check_unchanged(self) -> None:
+        """Refuse lanes that would no longer run what their own `build` left."""
+        for reading in self.readings:
+            reading.check_unchanged()
 
     def rows(self, lanes: np.ndarray) -> list[Any]:
         return [
@@ -44,6 +79,7 @@ class Cohort(NamedTuple):
 def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
     """Its engines are chosen for all of its lanes at once, from the stacked operators."""
     cohort = _build(build, values, lanes)
+    cohort.check_unchanged()
     task = cohort.skeleton.fill(cohort.rows(np.array(0)))
     stacked, one = cohort.skeleton.fill(cohort.arrays).problem, task.problem
     if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
@@ -81,18 +117,26 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         raise ValueError(f"in lane {lanes[min(error.lane, len(lanes) - 1)]}: {error.cause}") from None
     skeleton, shared, code_differs = found
     supply = iter(stacked)
-    arrays = [on_host(next(supply)) if array is None else array for array in shared]
+    arrays = [copy_on_host(next(supply)) if array is None else array for array in shared]
     return Cohort(skeleton, arrays, tuple(array is None for array in shared), control, code_differs)
 
 
 def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
-    tasks = []
+    """Each lane is recorded and copied at once, before the next `build` can change what it reads."""
+
+    def copied(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: copy_on_host(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+    tasks, controls, readings = [], [], []
     for row, lane in enumerate(lanes):
         try:
-            tasks.append(build(jax.tree.map(lambda leaf, row=row: leaf[row], rows)))
+            task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-    skeletons, columns = zip(*map(unpack, with_common_patterns(list(map(recorded, tasks)))), strict=True)
+        tasks.append(copied(recorded(task)))
+        controls.append(copied(expose(task.control)))
+        readings += _Reading.all_of(task, lane)
+    skeletons, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
     for lane, skeleton in zip(lanes, skeletons, strict=True):
         if skeleton != skeletons[0]:
             raise ValueError(
@@ -103,11 +147,9 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     def stack(*leaves: Any) -> Any:
         if not eqx.is_array(leaves[0]):
             return leaves[0]
-        hosted = [on_host(leaf) for leaf in leaves]
-        return np.stack(hosted) if isinstance(hosted[0], np.ndarray) else jnp.stack(hosted)
+        return jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves)
 
     arrays = [stack(*column) for column in zip(*columns, strict=True)]
-    controls = [expose(task.control) for task in tasks]
     leaves = [stack(*column) for column in zip(*map(jax.tree.leaves, controls), strict=True)]
     control = jax.tree.map(
         lambda node: Fixed.per_lane(node.raw, (len(lanes),)) if is_fixed(node) else node,
@@ -115,7 +157,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         is_leaf=is_fixed,
     )
     code_differs = any(code_of(other) != code_of(controls[0]) for other in controls[1:])
-    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs)
+    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs, readings)
 
 
 def code_of(control: Any) -> Any:

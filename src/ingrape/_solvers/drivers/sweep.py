@@ -14,7 +14,7 @@ from ..._model.inputs import as_count, as_positive
 from ..._model.phase import check_solved_phase
 from ..._model.resolution import check_resolution
 from ..._support.archive import as_path
-from ..._support.arrays import is_traced
+from ..._support.arrays import is_traced, with_copied_arrays
 from ..._support.signals import holding_signals
 from ..._support.slips import check_function, explains_order, kind_of
 from ..compiled.facts import facts_of
@@ -23,7 +23,7 @@ from ..compiled.task import Task
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, LostHost, Result
 from .checkpoints import Checkpoint, claimed
-from .cohort import build_cohort, on_host
+from .cohort import build_cohort, copy_on_host
 from .gathering import Lanes, gathered
 from .hosts import joining, own_share
 from .ledger import Ledger
@@ -157,7 +157,7 @@ def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any]) -> Result:
 
 
 def _lane_control(build: Callable[[Any], Any], values: Any, lane: int, trained: Any) -> Any:
-    guess = build(jax.tree.map(lambda leaf: leaf[lane], values))[1]
+    guess = build(with_copied_arrays(jax.tree.map(lambda leaf: leaf[lane], values)))[1]
     return with_parameters(guess, parameters_of(trained))
 
 
@@ -173,7 +173,7 @@ def _as_values(values: Any) -> tuple[Any, int]:
             isinstance(node, list) and not any(getattr(entry, "ndim", 0) for entry in node)
         )
 
-    given, values = values, jax.tree.map(on_host, values, is_leaf=is_column)
+    given, values = values, jax.tree.map(copy_on_host, values, is_leaf=is_column)
     if all(not leaf.shape for leaf in jax.tree.leaves(values)):
         raise ValueError(
             f"`values` must have an entry for each lane, but got "

@@ -84,6 +84,7 @@ class Work:
     def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
         lanes, first = self._lanes[start : start + self.plan.cohort], self._first
         cohort = build_cohort(self._build, self._values, lanes)
+        first.check_unchanged()
         skeleton = cohort.skeleton
         if _types(cohort) != _types(first):
             raise ValueError(
