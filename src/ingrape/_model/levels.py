@@ -15,6 +15,8 @@ from .compact import LARGEST_ALWAYS_DENSE, in_full
 from .hermitian import as_hermitian, check_hermitian
 from .inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
 from .lindbladian import Lindbladian, prepared
+from .list_form import constant
+from .parts import Parts, common_parts
 from .sparse import Pattern, Sparse
 from .stacks import stack_operators
 from .strengths import Factor, sizes_near
@@ -185,6 +187,7 @@ class NLevel(LevelSystem):
     drives: Complex[Array, "K N N"]
     einstein: Float[Array, " B"]
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    _own_parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
 
     def __init__(
         self,
@@ -194,7 +197,8 @@ class NLevel(LevelSystem):
     ) -> None:
         energies = as_real(energies, "energies", ndim=1)
         size = as_count(len(energies), "len(energies)")
-        drives = as_operators(drives, "drives", size, as_hermitian)
+        self._own_parts = common_parts(drives=drives)
+        drives = as_operators(drives, "drives", size, constant(as_hermitian))
         if not isinstance(einstein, Mapping):
             raise wrong_kind("einstein", "be a dict {(i, j): A_ij}", einstein)
         for pair in einstein:

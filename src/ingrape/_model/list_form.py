@@ -1,4 +1,4 @@
-"""Reading QuTiP's list form of a time-dependent operator, `[A0, [A1, f], …]`."""
+"""Reading QuTiP's list form of a time-dependent operator, `[A0, [A1, f], …]`, and what stands for it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._support.arrays import Unchecked
 from .._support.slips import kind_of
 from .coefficients import Coefficient, as_coefficient
+from .foreign_terms import is_qobjevo, is_timeqarray, qobjevo_terms, timeqarray_terms
 from .hermitian import as_hermitian
 from .inputs import as_array, as_operator, as_operators
 from .stacks import scaled, summed, zero_like
@@ -17,8 +18,7 @@ class Term(NamedTuple):
 
 
 def _is_evolving(value: Any) -> bool:
-    """A QobjEvo."""
-    return hasattr(value, "to_list") and hasattr(value, "isconstant")
+    return is_qobjevo(value) or is_timeqarray(value)
 
 
 def _rank(value: Any) -> int | None:
@@ -48,16 +48,14 @@ def _is_list_form(value: Any) -> bool:
 def _entries(value: Any, name: str) -> list[tuple[Any, Any, str]]:
     """Each term's operator, coefficient and name."""
     if _is_evolving(value):
-        parts = value.to_list()
-        if any(isinstance(part, list) and _rank(part[0]) is None for part in parts):
-            raise TypeError(
-                f"`{name}` is a QobjEvo of a function that returns operators. Write it as [A0, [A1, f], …]."
-            )
+        parts = (qobjevo_terms if is_qobjevo(value) else timeqarray_terms)(value, name)
         return [entry for part in parts for entry in _entries(part, name)]
     if _is_pair(value):
         inner = _entries(value[0], name)
         if any(coefficient is not None for _, coefficient, _ in inner):
-            raise TypeError(f"`{name}` gives a QobjEvo a coefficient. Multiply the two in QuTiP first.")
+            raise TypeError(
+                f"`{name}` gives a coefficient to an operator that has one. Multiply the two first."
+            )
         return [(operator, value[1], name) for operator, _, _ in inner]
     if isinstance(value, list | tuple) and _is_pair(value[::-1]) and not _rank(value[0]):
         raise ValueError(

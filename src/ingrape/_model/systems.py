@@ -22,7 +22,7 @@ from .inputs import ArrayInput, as_operator, as_operators
 from .known import Known
 from .lindbladian import Lindbladian, prepared
 from .list_form import constant, read_hamiltonian, read_jumps
-from .parts import Parts, marked_sizes
+from .parts import Parts, common_parts
 from .pulse import Pulse
 from .sparse import is_sparse
 from .stacks import joined, stack_operators, stored
@@ -118,11 +118,12 @@ class System(AbstractSystem):
 
     An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
     Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.
+    Where operators and states have `dims`, their parts must be in the same order.
 
-    H₀ and each jump may depend on time, in QuTiP's list form or as a `QobjEvo`: `[H1, f]` is the known term
-    f(t)·H1, which is never optimised. f is a function of one number t, which is sampled at the segments'
-    midpoints, or an array (M,) of those samples. It may be complex if the Hamiltonian's sum is Hermitian. A
-    warning says if the grid does not resolve it.
+    H₀ and each jump may depend on time, in QuTiP's list form, as a `QobjEvo` or as a dynamiqs `TimeQArray`:
+    `[H1, f]` is the known term f(t)·H1, which is never optimised. f is a function of one number t, which is
+    sampled at the segments' midpoints, or an array (M,) of those samples. It may be complex if the
+    Hamiltonian's sum is Hermitian. A warning says if the grid does not resolve it.
 
     Args:
         hamiltonian: H₀, Hermitian, (N, N), or a sum `[H0, [H1, f], …]`.
@@ -161,9 +162,9 @@ class System(AbstractSystem):
         jumps: Sequence[ArrayInput] | ArrayInput = (),
         baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
     ) -> None:
-        given, (hamiltonian, terms) = [hamiltonian, drives], read_hamiltonian(hamiltonian)
+        self._own_parts = common_parts(hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths)
+        hamiltonian, terms = read_hamiltonian(hamiltonian)
         size = len(hamiltonian)
-        self._own_parts = Parts(marked_sizes(given, size))
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
         jumps, varying = read_jumps(jumps, size)
         if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:

@@ -14,7 +14,7 @@ from .._engines.engine import Engine, Stack, propagate
 from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates, identity_reflection, to_coordinates, traceless_coordinates
 from .._model.inputs import ArrayInput, as_choice, require_finite
-from .._model.parts import Parts, marked_sizes
+from .._model.parts import Parts, common_parts
 from .._model.pulse import Pulse
 from .._model.pure import density_matrices
 from .._model.structure import Structure, structure_of
@@ -25,6 +25,7 @@ from .evolving import EvolutionProblem, Score
 from .fidelity import fidelity, overlap
 from .gate_inputs import as_parts, as_subspace, as_target
 from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
+from .objectives import parts_in
 from .penalty import Penalty, as_penalties
 from .phases import Overlaps, best_angles, turns_of
 from .report import GateReport
@@ -101,7 +102,9 @@ class GateProblem(EvolutionProblem):
         self._levels, self._kets = (states, None) if isinstance(states, tuple) else (None, as_complex(states))
         self.penalties = as_penalties(penalties, (1, levels, levels))
         self.target = as_complex(as_target(target, len(states), "system" if subspace is None else "subspace"))
-        self._parts = Parts(marked_sizes(target, len(states)))
+        self._parts = common_parts(target=target)
+        on_system = {"target": target} if subspace is None else {"subspace": subspace}
+        common_parts(system=system._parts, **on_system, penalties=parts_in(self.penalties))
         self.free_phases = as_parts(free_phases, len(states))
         if free_phases is not None and not self._is_unitary and self.measure == "infidelity":
             raise ValueError(

@@ -1,6 +1,7 @@
 """Objectives turn final states into a loss."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.coordinates import traceless_coordinates
 from .._model.hermitian import as_hermitian
 from .._model.inputs import ArrayInput
+from .._model.parts import Parts, common_parts
 from .._model.pure import Pure, density_matrices
 from .._model.sparse import Sparse
 from .._model.stacks import stored
@@ -32,6 +34,7 @@ class Objective(Module):
     """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
 
     _takes_any_hermitian: ClassVar[bool] = True
+    _parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
 
     @abstractmethod
     def _losses(self, states: Stack) -> Float[Array, " S"]: ...
@@ -66,9 +69,15 @@ class Objective(Module):
         states = as_states(rho, "rho", linear=self._takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE)
         shape = (len(states) if states.ndim == 3 else 1, *states.shape[-2:])
         self._check(shape)
+        common_parts(objective=self._parts, rho=rho)
         if isinstance(states, Pure):
             return self._losses_of_mixtures(Mixtures(states.kets.reshape(shape[0], 1, -1))).mean()
         return self._losses(states.reshape(shape)).mean()
+
+
+def parts_in(penalties: Sequence[Any]) -> list[Parts]:
+    """Those of the objective in each penalty that has one."""
+    return [getattr(getattr(penalty, "cost", None), "_parts", Parts()) for penalty in penalties]
 
 
 class _TargetObjective(Objective):
@@ -76,6 +85,7 @@ class _TargetObjective(Objective):
 
     def __init__(self, target: ArrayInput) -> None:
         self.target = as_states(target, "target", kets_above=LARGEST_ALWAYS_DENSE)
+        self._parts = common_parts(target=target)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.target.shape not in (shape, shape[1:]):
@@ -202,6 +212,7 @@ class Expectation(Objective):
         if not isinstance(maximize, bool | np.bool_):
             raise wrong_kind("maximize", "be True or False", maximize)
         self.observable, self.maximize = stored(as_hermitian(observable, "observable")), bool(maximize)
+        self._parts = common_parts(observable=observable)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.observable.shape != shape[1:]:

@@ -11,6 +11,7 @@ from .._engines.choice import check_engine
 from .._engines.engine import Engine, Stack
 from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.inputs import ArrayInput
+from .._model.parts import common_parts
 from .._model.pure import Pure, kets_of, need_matrices, purity
 from .._model.states import as_states
 from .._model.strengths import Factor
@@ -20,7 +21,7 @@ from .._support.slips import explains_order
 from .evolving import EvolutionProblem, Score
 from .functions import as_objective
 from .mixtures import Mixtures
-from .objectives import Distance, Infidelity, Objective
+from .objectives import Distance, Infidelity, Objective, parts_in
 from .penalty import Penalty, as_penalties
 
 
@@ -66,6 +67,12 @@ class Problem(EvolutionProblem):
         self.objective, self.penalties = (
             as_objective(objective, "objective", shape),
             as_penalties(penalties, shape),
+        )
+        common_parts(
+            system=system._parts,
+            initial=initial,
+            objective=self.objective._parts,
+            penalties=parts_in(self.penalties),
         )
         if engine != "auto":
             self._engines()
