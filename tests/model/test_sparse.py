@@ -186,7 +186,7 @@ def test_bad_entries_are_named():
     ):
         ig.System(CHAIN.hamiltonian, jumps=[sparse.eye_array(300)])
     with pytest.raises(ValueError, match="`initial` must have norm 1"):
-        ig.evolve(ig.System(sparse.eye_array(8192)), ig.Pulse(None, None, [1.0]), np.eye(1, 8192)[0] * 1.4)
+        ig.Problem(ig.System(sparse.eye_array(8192)), np.eye(1, 8192)[0] * 1.4, lambda rho: 0.0)
 
 
 def test_what_kets_cannot_hold_is_refused_at_once_with_its_size():

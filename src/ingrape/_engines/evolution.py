@@ -10,6 +10,7 @@ from .._model.compact import in_full
 from .._model.control import Control, as_pulse
 from .._model.coordinates import from_coordinates
 from .._model.inputs import ArrayInput, require_finite
+from .._model.parts import common_parts
 from .._model.pulse import Pulse
 from .._model.pure import Pure, density_matrices, kets_of, purity
 from .._model.states import as_states
@@ -36,11 +37,13 @@ def carried(
     keep_edges: bool,
     *,
     whole: bool,
+    linear: bool = False,
     carry: Callable[..., Array] = propagate,
 ) -> Array | Pure:
     """The evolved states, which stay kets if they can, unless they are wanted `whole`."""
     size = check_system(system).dimension
-    states = as_states(initial, "initial", size, linear=True, kets_above=2)
+    states = as_states(initial, "initial", size, linear=linear, kets_above=2)
+    common_parts(system=system._parts, initial=initial)
     count, structure = len(states) if states.ndim == 3 else 1, structure_of(system)
     structure = structure.with_kets(count, structure.closed and bool(purity(states)))
     each = size**2 if whole or not structure.num_kets else size
@@ -61,7 +64,7 @@ def _evolve(
     system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool
 ) -> Array:
     check_system(system)
-    return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True))
+    return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True, linear=True))
 
 
 def to_draw(
@@ -99,7 +102,8 @@ def evolve(
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
-        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N) or (S, N, 1). A ket is
+            normalised. Any Hermitian matrix is evolved linearly, such as one branch of a measurement.
         engine: `"auto"`, or an engine's name (see `explain`).
 
     Returns:
@@ -125,7 +129,7 @@ def trajectory(
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
-        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N).
+        initial: A state or a stack of states, as for `evolve`.
         engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
 
     Returns:

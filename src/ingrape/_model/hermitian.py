@@ -1,10 +1,14 @@
 """Whether an operator is Hermitian but for rounding.
 
 A decay of 1e6 beside an energy of 1e15 is far below any tolerance that the largest entry would set. So each
-defect is measured against the entries whose rounding could have caused it.
+defect is measured against the entries whose rounding could have caused it. Those may be gone: a Hamiltonian
+in a rotating frame keeps the rounding of the large energy that was taken off. Hence there are three outcomes.
+A defect that the matrix itself shows to be rounding passes. One that no rounding could explain is refused.
+Anything between is left out with a warning that names it, so that a doubt never ends a training run.
 """
 
 from dataclasses import dataclass
+from math import isqrt
 from typing import TypeVar
 
 import jax
@@ -18,7 +22,8 @@ from .sparse import Pattern, Sparse, gathered
 T = TypeVar("T")
 
 _LOOSEST = 1e-6  # wide enough for operators computed in float32
-_ONE_OPERATION, _PRODUCTS = 4, 64  # roundings
+# In roundings: of one operation, of a product of matrices, and of a product less a far larger diagonal.
+_ONE_OPERATION, _PRODUCTS, _CANCELLATION = 4, 64, 4096
 
 
 def _defects(operators: Unchecked) -> Unchecked:
@@ -37,6 +42,29 @@ def _precision(operator: np.ndarray) -> float:
     return float(np.finfo(np.float32 if single else parts.dtype).eps)
 
 
+def _refused_above(operators: Unchecked) -> float:
+    """As a share of the largest entry. In float32 it leaves room for 5 GHz taken off beside 1 MHz."""
+    eps = float(np.finfo(operators.dtype).eps) if is_traced(operators) else _precision(operators)
+    return max(_LOOSEST, _CANCELLATION * eps)
+
+
+def _cancelled(operator: np.ndarray) -> np.ndarray:
+    """For each level, the rounding that a subtraction from the diagonal has left in it.
+
+    A difference of two large numbers is a multiple of their last digit, so it ends in zeros. A typed number
+    such as 0.5 ends in far more zeros than that, and shows nothing.
+    """
+    diagonal = abs(np.diagonal(operator).real).astype(float)
+    fractions, exponents = np.frexp(diagonal)
+    digits = np.ldexp(fractions, 53).astype(np.int64)
+    last = np.where(diagonal > 0, np.ldexp((digits & -digits).astype(float), exponents - 53), np.inf)
+    last, size = np.minimum.outer(last, last), np.maximum.outer(diagonal, diagonal)
+    noise = np.where(last <= _CANCELLATION * _precision(operator) * size, _ONE_OPERATION * last, 0)
+    # A product leaves its mark on the couplings too, which a plain decay does not.
+    marked = (operator != dagger(operator)) | ((operator != 0) & (abs(operator) <= noise))
+    return np.where(marked & ~np.eye(len(operator), dtype=bool), noise, 0).max(1)
+
+
 def _unexplained(operator: np.ndarray) -> np.ndarray:
     excess, sizes = abs(operator - dagger(operator)), abs(operator)
     dense = bool(sizes.all())
@@ -46,8 +74,8 @@ def _unexplained(operator: np.ndarray) -> np.ndarray:
     while np.any((nearby := np.where(linked, scales, 0).max(1)) > scales):
         scales = np.maximum(scales, nearby)
     roundings = _PRODUCTS * len(operator) ** 0.5 if noisy else _ONE_OPERATION
-    defects = _defects(operator)
-    return np.where(defects > roundings * _precision(operator) * scales[:, None], defects, 0)
+    defects, allowed = _defects(operator), roundings * _precision(operator) * scales
+    return np.where(defects > np.maximum(allowed, _cancelled(operator))[:, None], defects, 0)
 
 
 def _hidden_term(name: str, i: int, j: int, entry: complex, defect: float) -> str:
@@ -79,6 +107,18 @@ def _expected(name: str) -> str:
     return f"`{name}` must be Hermitian{hint}: |A − A†| should be 0"
 
 
+def _liouvillian_cure(operators: Unchecked, refused: Unchecked) -> str:
+    """For a refused matrix that keeps the trace and the Hermiticity of what it acts on."""
+    size = isqrt(operators.shape[-1])
+    if is_traced(operators) or operators.shape != (size**2, size**2) or size < 2 or not refused.any():
+        return ""
+    entries = operators.reshape((size,) * 4)
+    defects = operators[:: size + 1].sum(0), entries - entries.transpose(1, 0, 3, 2).conj()
+    if max(abs(defect).max() for defect in defects) > _LOOSEST * abs(operators).max():
+        return ""
+    return f"It looks like a Liouvillian: give the ({size}, {size}) Hamiltonian and jumps that it is made of."
+
+
 @dataclass(frozen=True)
 class _SparseDefect:
     """As for a full operator, with each defect measured against the two rows that it joins."""
@@ -97,7 +137,7 @@ class _SparseDefect:
             np.maximum.at(scales, (operators, rows), abs(lane))
             nearby = np.maximum(scales[operators, rows], scales[operators, columns])
             limit = (
-                _LOOSEST * scales.max(1)[operators]
+                max(_LOOSEST, _CANCELLATION * np.finfo(lane.dtype).eps) * scales.max(1)[operators]
                 if self.fatal
                 else _PRODUCTS * np.finfo(lane.dtype).eps * nearby
             )
@@ -138,10 +178,11 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     if not is_traced(excess) and not excess.any():
         return value
     largest = sizes.max((-2, -1), keepdims=True)
-    value = require(value, excess > _LOOSEST * largest, _expected(name), excess)
+    refused = excess > _refused_above(operators) * largest
+    value = require(value, refused, _expected(name), excess, _liouvillian_cure(operators, refused))
     noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
     allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)
-    suspect = ((_defects(operators) > allowed) & (excess <= _LOOSEST * largest)).any()
+    suspect = ((_defects(operators) > allowed) & ~refused).any()
     return guard(value, suspect, _HiddenTerm(name), operators, fatal=False)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._batching.linalg import eigh
-from .._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of
-from .._support.text import worded
+from .._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of, product
+from .._support.text import warn, worded
 from .coordinates import (
     bloch_to_matrix,
     matrix_to_bloch,
@@ -30,10 +30,19 @@ def bloch_cure() -> str:
     return worded("Use `from_bloch` for a Bloch vector.", "Write a Bloch vector as { bloch = [x, y, z] }.")
 
 
-def _shape_cure(shape: tuple[int, ...]) -> str:
-    if not shape:
-        return " For level k, pass np.eye(N)[k]."
-    return " If it is a bra, pass its adjoint." if len(shape) == 2 and shape[0] == 1 else ""
+def _stack_cure(array: Unchecked) -> str:
+    """For a matrix that is no state, but each of whose rows is one."""
+    if array.ndim != 2 or is_traced(array):
+        return ""
+    kets = (abs((abs(array) ** 2).sum(1) - 1) <= typing_tolerance(array.shape[1])).all()
+    cure = "If its rows are kets, stack them as (S, N, 1): np.array(kets)[..., None]."
+    return worded(cure, "") if kets else ""
+
+
+def _shape_cure(array: Unchecked) -> str:
+    if not array.shape:
+        return "For level k, pass np.eye(N)[k]."
+    return "If it is a bra, pass its adjoint." if array.ndim == 2 and len(array) == 1 else _stack_cure(array)
 
 
 def as_states(
@@ -46,8 +55,9 @@ def as_states(
 ) -> Any:
     """A ket, a density matrix or a stack of either, as density matrices with their rounding removed.
 
-    A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, a
-    traced matrix need be no more than that. Kets of more levels than `kets_above` stay kets, as `Pure`.
+    A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, so may
+    a concrete one, and a matrix need be no more than Hermitian. Kets of more levels than `kets_above` stay
+    kets, as `Pure`.
     """
     array = as_array(value.kets[..., None] if isinstance(value, Pure) else value, name)
     shape = array.shape
@@ -56,7 +66,7 @@ def as_states(
     if array.ndim not in (2, 3) or array.shape[-1] not in (1, array.shape[-2]) or array.size == 0:
         raise ValueError(
             f"`{name}` must be a ket (N,) or (N, 1), a density matrix (N, N) or a stack (S, N, N), "
-            f"but has shape {shape}.{worded(_shape_cure(shape), '')}"
+            f"but has shape {shape}. {worded(_shape_cure(array), '')}".rstrip()
         )
     size = array.shape[-2]
     if dimension is not None and size != dimension:
@@ -64,17 +74,22 @@ def as_states(
         raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
     if array.shape[-1] > 1:
         return as_complex(_from_matrices(array, name, linear))
-    norm = _squared_norm(array, name)[..., None, None]
+    norm = _squared_norm(array, name, linear)[..., None, None]
     if size > kets_above:
         return Pure(as_complex((array / (norm**0.5).astype(array.dtype))[..., 0]))
     return as_complex(array * dagger(array) / norm.astype(array.dtype))
 
 
-def _squared_norm(kets: Unchecked, name: str) -> Unchecked:
+def _squared_norm(kets: Unchecked, name: str, linear: bool) -> Unchecked:
     norm, expected = (kets * kets.conj()).real.sum((-2, -1)), f"the ket `{name}` must have norm 1"
     cure = f"Divide it by its norm.{f' {bloch_cure()}' if kets.shape == (3, 1) else ''}"
-    reject(abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM), expected, norm**0.5, cure)
-    return require(norm, norm == 0, expected, norm)
+    off = abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM)
+    if not linear:
+        reject(off, expected, norm**0.5, cure)
+    norm = require(norm, norm == 0, expected, norm)
+    if linear and not is_traced(off) and off.any():
+        warn(f"the ket `{name}` does not have norm 1, and is normalised. To keep its weight, pass |ψ⟩⟨ψ|.")
+    return norm
 
 
 def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:
@@ -89,7 +104,7 @@ def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:
         return lowest[..., 0, 0], share * ((centre + radius.astype(centre.dtype)) * identity - matrices)
     weights, vectors = (np.linalg.eigh if xp is np else eigh)(matrices)
     scaled = vectors * xp.minimum(weights, 0)[..., None, :].astype(vectors.dtype)
-    return weights[..., 0], scaled @ dagger(vectors)
+    return weights[..., 0], product(scaled, dagger(vectors))
 
 
 def _without_rounding(matrices: Unchecked, tolerance: float) -> tuple[Unchecked, Unchecked, Unchecked]:
@@ -113,20 +128,14 @@ def _from_matrices(matrices: Unchecked, name: str, linear: bool) -> Unchecked:
     xp, tolerance = module_of(matrices), typing_tolerance(matrices.shape[-1])
     expected = f"`{name}` must be a density matrix"
     excess, size = abs(matrices - dagger(matrices)), xp.minimum(abs(matrices).sum((-2, -1), keepdims=True), 1)
-    matrices = require(
-        matrices, excess > tolerance * size, f"{expected}, which is Hermitian: |ρ − ρ†| should be 0", excess
-    )
+    hermitian, cure = f"{expected}, which is Hermitian: |ρ − ρ†| should be 0", _stack_cure(matrices)
+    matrices = require(matrices, excess > tolerance * size, hermitian, excess, cure)
     clean = _without_rounding if xp is np else _traced_without_rounding
     matrices, trace, lowest = clean(hermitian_part(matrices), tolerance)
-    for fault in (
-        (abs(trace - 1) > tolerance, f"{expected} with trace 1", trace),
-        (lowest < -tolerance, f"{expected} with no negative eigenvalue", lowest),
-    ):
-        if linear:
-            reject(*fault)
-        else:
-            matrices = require(matrices, *fault)
-    return matrices
+    if linear:
+        return matrices
+    matrices = require(matrices, abs(trace - 1) > tolerance, f"{expected} with trace 1", trace, cure)
+    return require(matrices, lowest < -tolerance, f"{expected} with no negative eigenvalue", lowest, cure)
 
 
 def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
