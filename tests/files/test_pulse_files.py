@@ -64,7 +64,7 @@ def test_a_variant_reads_as_the_clean_file_does(name, tmp_path):
     [
         ("0.5,1.25", "0.6,1.25", "line 3: there is a gap"),
         ("0.5,1.25", "0.4,1.25", "line 3: there is an overlap"),
-        ("0.5,1.25", "0.5,0.5", "line 3: t_end .* later"),
+        ("0.5,1.25", "0.5,0.25", "line 3: t_end .* later"),
         ("2e-3", "", "line 3: .*'u1' is empty"),
         (",3.5", "", "line 3: .*'n1' is empty"),
         ("3.5", "-3.5", "line 3: n must not be negative"),

@@ -28,15 +28,15 @@ def _continuation(lines: list[str], index: int) -> int:
     return 0
 
 
-def read_lines(path: Path, data: bytes) -> list[Line]:
-    """Those that hold anything, with their numbers."""
-    lines, found, index = as_text(path, data).translate(_LOOKALIKES).split("\n"), [], 0
+def read_lines(path: Path, data: bytes) -> tuple[list[Line], list[Line]]:
+    """Those that hold anything, and those whose cells are all empty, with their numbers."""
+    lines, found, empty, index = as_text(path, data).translate(_LOOKALIKES).split("\n"), [], [], 0
     while index < len(lines):
         count = 1 + _continuation(lines, index)
-        if (line := " ".join(lines[index : index + count])).strip(' \t,;|"`'):
-            found.append((index + 1, line))
+        line = " ".join(lines[index : index + count])
+        (found if line.strip(' \t,;|"`') else empty).append((index + 1, line))
         index += count
-    return found
+    return found, empty
 
 
 def split(line: str, delimiter: str | None) -> list[str]:

@@ -58,7 +58,7 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
         dims: The subsystems' sizes, such as `[2, 2]` or `rho0.dims`, if `rho0` is a tensor product.
 
     Returns:
-        `H`, `tlist` (the edges), `c_ops` and `options`.
+        `H`, `tlist` (the edges of the segments that last for some time), `c_ops` and `options`.
 
     Examples:
         >>> import qutip

@@ -22,13 +22,11 @@ from .times import Duration, Table, lengths_of
 from .units import check_units
 
 
-def _column_names(drives: int, baths: int) -> list[str]:
-    return ["t_start", "t_end", *(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
-
-
 @explains_order
 def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
     """Write a pulse as CSV, one row a segment, with all 17 digits.
+
+    Where a segment is too short for its edges to give its length to nine digits, a last column `dt` does.
 
     Args:
         path: The file. An earlier one survives a failed write.
@@ -44,16 +42,16 @@ def save_pulse(path: str | os.PathLike[str], control: Control | Pulse) -> None:
         0.5,1,-2,3
     """
     path, pulse = as_path(path), as_pulse(control)
-    edges = np.append(0, np.cumsum(np.asarray(pulse.dt, np.longdouble))).astype(float)
-    rows = np.column_stack([edges[:-1], edges[1:], pulse.u, pulse.n])[np.diff(edges) != 0]
+    dt = np.asarray(pulse.dt, float)
+    edges = np.append(0, np.cumsum(dt.astype(np.longdouble))).astype(float)
+    columns = {"t_start": edges[:-1], "t_end": edges[1:]}
+    for letter, values in (("u", pulse.u), ("n", pulse.n)):
+        columns |= {f"{letter}{k + 1}": column for k, column in enumerate(np.asarray(values, float).T)}
+    if np.any(np.abs(np.diff(edges) - dt) > 1e-9 * dt):
+        columns["dt"] = dt
     with replacing(path) as file:
         np.savetxt(
-            file,
-            rows,
-            "%.17g",
-            ",",
-            header=",".join(_column_names(pulse.u.shape[1], pulse.n.shape[1])),
-            comments="",
+            file, np.transpose([*columns.values()]), "%.17g", ",", header=",".join(columns), comments=""
         )
 
 

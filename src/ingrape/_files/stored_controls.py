@@ -4,7 +4,7 @@ The description names private fields, so renaming one needs a migration here. Th
 tests hold every built-in control.
 """
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -110,7 +110,10 @@ def _build(description: Any, arrays: dict[str, Any]) -> Any:
         case {"class": name, "fields": values}:
             node = object.__new__(_CLASSES[name])
             for field in fields(node):
-                object.__setattr__(node, field.name, _build(values[field.name], arrays))
+                # A field that was added after the file was written must have a default.
+                lacking = field.name not in values and field.default is not MISSING
+                value = field.default if lacking else _build(values[field.name], arrays)
+                object.__setattr__(node, field.name, value)
             return node
         case list():
             return tuple(_build(entry, arrays) for entry in description)

@@ -9,6 +9,7 @@ import numpy as np
 from .cells import COMMENT, NUMBER, Line, count_numbers, filled, read_lines, split
 from .columns import SKIP, TIMES, Wording, check_names, is_known, is_spare
 from .headers import Header, named_header, read_header
+from .lost_rows import check_empty_rows, check_instants
 from .reading import MOST_SEGMENTS, FileError, LineError
 from .times import Table, rounding_of
 
@@ -116,7 +117,7 @@ def _check_decimal_marks(columns: dict[str, list[str]], numbers: list[int], deli
 
 
 def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wording) -> Table:
-    lines = read_lines(path, data)
+    lines, empty = read_lines(path, data)
     try:
         header = read_header(lines, wording) if given is None else named_header(lines, given)
         rows = _rows(lines, header)
@@ -141,6 +142,9 @@ def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wordin
         for row in np.flatnonzero(~np.isfinite(column))[:1]:
             raise LineError(numbers[row], f"the number in column '{name}' is too large.")
     rounding = {name: rounding_of(values[name], cells) for name, cells in columns.items() if name in TIMES}
+    above = lines[header.first_row - 1][0] if header.first_row else 0
+    check_empty_rows(path, [line for line in empty if line[0] > above], numbers, values, len(names))
+    check_instants(path, columns, numbers)
     units = {name: unit for name, unit in zip(names, header.units, strict=True) if name != SKIP}
     return Table(values, rounding, units, header.line, numbers)
 

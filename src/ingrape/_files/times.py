@@ -68,14 +68,14 @@ def _between(table: Table, start: np.ndarray, end: np.ndarray, rounding: np.ndar
     slack = np.maximum(exact, np.minimum(1.01 * rounding * (previous > 0), _LARGEST_SLIP * shorter))
     place = "in time: this row starts at {start}, but the pulse so far ends at {previous}"
     faults = {
-        "t_end ({end}) must be later than t_start ({start})": end <= start,
+        "t_end ({end}) must be later than t_start ({start})": end < start,
         f"there is a gap {place}": start > previous + slack,
         f"there is an overlap {place}": start < previous - slack,
     }
     _refuse_first(table, faults, start=start, end=end, previous=previous)
     if np.all(np.abs(start - previous) <= exact):
         return lengths
-    if _is_even(start, rounding, step := end[-1] / len(end), rounding[-1] / len(end)):
+    if lengths.all() and _is_even(start, rounding, step := end[-1] / len(end), rounding[-1] / len(end)):
         return np.full(len(end), step)
     return np.diff(start, append=end[-1])
 
@@ -146,18 +146,25 @@ def _stated_lengths(table: Table, duration: Duration | None, wording: Wording) -
     if start is not None and names == [start]:
         return _from_starts(table, start, duration, wording)
     if (dt := values.get("dt")) is not None:
-        _refuse_first(table, {"dt must be positive, but is {dt}": dt <= 0}, dt=dt)
+        _refuse_first(table, {"dt must not be negative, but is {dt}": dt < 0}, dt=dt)
         if names == ["dt"]:
             return dt
     total = np.max([rounding[name] for name in names], 0)
     if dt is None:
         end = values["t_end"]
-        return _between(table, np.append(0, end[:-1]) if start is None else values[start], end, total)
+        if start is not None:
+            return _between(table, values[start], end, total)
+        starts = np.append(0, end[:-1])
+        fault = {"t_end ({end}) must be later than t_start ({start})": end <= starts}  # as in a repeated row
+        _refuse_first(table, fault, start=starts, end=end)
+        return _between(table, starts, end, total)
     starts = values["t_end"] - dt if start is None else values[start]
     ends = values.get("t_end", starts + dt)
     differs = np.abs(ends - starts - dt) > 2 * total + 1e-9 * dt
     _refuse_first(table, {"dt is {dt}, but the times are {apart} apart": differs}, dt=dt, apart=ends - starts)
-    return _between(table, starts, ends, 1.5 * total)
+    lengths = _between(table, starts, ends, 1.5 * total)
+    # A difference of two late times has lost the digits of a short segment, which `dt` still has.
+    return dt if np.all(np.abs(lengths - dt) <= 2 * np.spacing(ends)) else lengths
 
 
 def lengths_of(table: Table, duration: Duration | None, wording: Wording) -> np.ndarray:
