@@ -1,53 +1,71 @@
 """A control as it arrives after a line of limited bandwidth."""
 
-from collections.abc import Callable
-from math import log, sqrt
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
+from .._batching.guards import guard
 from .._model.control import Control, Surroundings, as_pulse, check_control, played
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulse import Pulse
-from .._support.arrays import Unchecked, complex_type
+from .._support.arrays import Unchecked, is_traced, module_of
 from .._support.slips import check_function
+from .._support.text import warn
+from ._frozen import has_even_grid
+from ._kernels import Transfer, gaussian_kernel, lags, response_at, transfer_kernel, wrap_error
 from ._limiter import pinning, within
-from ._wrappers import Wrapper
+from ._wrappers import Wrapper, subdivided
 
-Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
-_PADDING = 4  # keeps a slow response from wrapping around to the start
+_LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
+_WRAP_ERROR = 1e-4
 
 
-def _cell_means(
-    values: Float[Array, "M controls"], dt: Float[Array, " M"], cells: int
+def _means(
+    values: Float[Array, "M controls"], dt: Float[Array, " M"], other_dt: Float[Array, " cells"]
 ) -> Float[Array, "cells controls"]:
-    """The means of a step function over equal cells."""
-    shares = dt / dt.sum()
-    edges = jnp.cumulative_sum(shares, include_initial=True)
-    areas = jnp.cumulative_sum(values * shares[:, None], axis=0, include_initial=True)
-    points = jnp.arange(cells + 1, dtype=dt.dtype) / cells
+    """The means of a step function over the segments of another grid of the same duration."""
+    edges, points = (jnp.cumulative_sum(each, include_initial=True) for each in (dt, other_dt))
+    areas = jnp.cumulative_sum(values * dt[:, None], axis=0, include_initial=True)
     index = jnp.clip(jnp.searchsorted(edges, points, side="right") - 1, 0, len(dt) - 1)
-    return jnp.diff(areas[index] + values[index] * (points - edges[index])[:, None], axis=0) * cells
+    integrals = jnp.diff(areas[index] + values[index] * (points - edges[index])[:, None], axis=0)
+    # In a segment that lies within one step, the value is that step's, with no rounding and at any length.
+    inside = (index[:-1] == index[1:])[:, None]
+    return jnp.where(inside, values[index[:-1]], integrals / jnp.where(inside, 1, other_dt[:, None]))
+
+
+def _unresolved() -> str:
+    return (
+        "the filter passes detail of the shortest segments that its uniform grid cannot hold, and they are "
+        "averaged with their neighbours. Raise `oversample`."
+    )
+
+
+def _wraps_round() -> str:
+    return (
+        "`transfer` rings or echoes for so long that over 1e-4 of its response wraps round into the pulse. "
+        "Damp it, or build the filter outside `jit` and `vmap`, where its period can adapt."
+    )
 
 
 class Filtered(Wrapper):
-    """Any control, convolved with a filter on a finer uniform grid. Outside the pulse its input is 0.
+    """Any control, convolved with a filter on a finer grid. Outside the pulse its input is 0.
 
     The spectrum of each control is multiplied by the response H(ω), which for a `bandwidth` is
 
         H(ω) = 2^(−ω²/(2·bandwidth²))
+
+    The finer grid is uniform. If `on` leaves some controls out, it divides each of the control's own segments
+    instead, so that those controls pass unchanged. A warning says if a segment is too short for the grid.
 
     Args:
         control: The control before the filter, of M segments. Its bounds, pinned values and slew rate hold
             after the filter too.
         bandwidth: The angular frequency at which a Gaussian filter passes 1/√2 of the amplitude.
         transfer: Instead of `bandwidth`, the response H(ω) to exp(iωt) for angular frequencies ω ≥ 0,
-            such as `lambda w: 1 / (1 + 1j * w * tau)`.
+            such as `lambda w: 1 / (1 + 1j * w * tau)`. It may have a tail far longer than the pulse.
         oversample: Fine segments for each of the control's own. The pulse has M·`oversample`.
         on: What is filtered: `"both"`, `"u"` or `"n"`.
 
@@ -61,6 +79,8 @@ class Filtered(Wrapper):
     _transfer: Transfer | None = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
     _on: str = eqx.field(static=True)
+    _padding: int = eqx.field(static=True, default=_LEAST_PADDING, kw_only=True)
+    """The period of the FFT that turns `transfer` into a kernel, in durations of the pulse."""
 
     def __init__(
         self,
@@ -77,56 +97,103 @@ class Filtered(Wrapper):
             check_function(transfer, "transfer", "the angular frequency")
         self.control, self._transfer = check_control(control), transfer
         self._bandwidth = None if bandwidth is None else Fixed(as_positive(bandwidth, "bandwidth", ndim=0))
-        self._oversample, self._on = (
-            as_count(oversample, "oversample"),
-            as_choice(on, "on", ("both", "u", "n")),
-        )
+        self._oversample = as_count(oversample, "oversample")
+        self._on = as_choice(on, "on", ("both", "u", "n"))
         with jax.ensure_compile_time_eval():  # a concrete filter is checked now, and not at each run
             pulse = as_pulse(control)
-            cells = len(pulse.dt) * self._oversample
-            power = jnp.fft.irfft(self._response(pulse.duration / cells, cells)) ** 2
-            lags = np.arange(len(power))
-            outside = jnp.where(np.minimum(lags, len(power) - lags) > cells / 2, power, 0).sum() / power.sum()
-            too_wide = ~(outside <= 0.1)
-        self.control = require(
-            self.control,
-            too_wide,
-            f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than "
-            "the pulse: "
-            "at most 0.1 of its response's energy may lie more than half the duration away",
-            outside,
+            dt = module_of(pulse.dt).asarray(pulse.dt)
+            cells = len(dt) * self._oversample
+            step = dt.sum() / cells
+            self._padding, wrapped = self._fitting_padding(step, cells)
+            outside = self._share_outside(step, cells)
+            too_wide, wraps = ~(outside <= 0.1), wrapped > _WRAP_ERROR
+            unresolved = self._misses_detail(dt, step, self._keeps_grid(pulse))
+        expected = (
+            f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than the "
+            "pulse: at most 0.1 of its response's energy may lie more than half the duration away"
         )
+        control = require(control, too_wide, expected, outside)
+        control = guard(control, wraps, _wraps_round, fatal=False)
+        self.control = guard(control, unresolved, _unresolved, fatal=False)
+        if on != "both" and not getattr(pulse, on).size:
+            warn(f"`on` is {on!r}, but `control` has no {on}, so nothing is filtered.")
 
-    def _response(self, step: Float[Array, ""], cells: int) -> Complex[Array, " F"]:
-        size = _PADDING * cells
-        if self._bandwidth is not None:
-            # Integrated over each cell, the kernel is positive however narrow it is.
-            sigma = sqrt(log(2)) / jnp.asarray(self._bandwidth.value, step.dtype) / step
-            lags = jnp.asarray(np.minimum(np.arange(size), size - np.arange(size)), step.dtype)
-            return jnp.fft.rfft(ndtr((0.5 - lags) / sigma) - ndtr((-0.5 - lags) / sigma))
-        assert self._transfer is not None
-        omega = jnp.asarray(2 * np.pi * np.fft.rfftfreq(size), step.dtype) / step
-        response = jnp.asarray(self._transfer(omega), complex_type(step.dtype))
-        if response.shape != omega.shape:
-            raise ValueError(
-                f"`transfer` must work elementwise, but maps shape {omega.shape} to {response.shape}."
+    def _fitting_padding(self, step: Unchecked, cells: int) -> tuple[int, Unchecked]:
+        """The least that keeps the response from wrapping round, and how much of it still does."""
+        padding = _LEAST_PADDING
+        if self._transfer is None:
+            return padding, np.zeros(())
+        while True:
+            error = wrap_error(self._transfer, step, cells, padding * cells)
+            if is_traced(error) or not error > _WRAP_ERROR or 4 * padding * cells > _LONGEST_PERIOD:
+                return padding, error
+            padding *= 4
+
+    def _share_outside(self, step: Unchecked, cells: int) -> Unchecked:
+        """Of the response's energy, what lies more than half the duration away."""
+        period = _LEAST_PADDING * cells
+        if self._transfer is None:
+            kernel = gaussian_kernel(self._own_bandwidth(step), step, period)
+        else:
+            response = response_at(
+                self._transfer, (2 * np.pi * np.fft.rfftfreq(period)).astype(step.dtype) / step
             )
-        return response
+            kernel = module_of(response).fft.irfft(response, period)
+        xp = module_of(kernel)
+        power = xp.asarray(kernel) ** 2
+        return xp.where(lags(period) > cells / 2, power, 0).sum() / power.sum()
+
+    def _own_bandwidth(self, step: Unchecked) -> Float[Array, ""]:
+        assert self._bandwidth is not None
+        return jnp.asarray(self._bandwidth.value, step.dtype)
+
+    def _gain(self, omega: Unchecked) -> Unchecked:
+        """H(ω)."""
+        if self._transfer is not None:
+            return response_at(self._transfer, omega)
+        return 2 ** (-((omega / self._own_bandwidth(omega)) ** 2) / 2)
+
+    def _keeps_grid(self, pulse: Pulse) -> bool:
+        """Whether some control is not filtered, and so must keep its own segments."""
+        return self._on != "both" and bool((pulse.n if self._on == "u" else pulse.u).size)
+
+    def _misses_detail(self, dt: Unchecked, step: Unchecked, keeps_grid: bool) -> Unchecked:
+        """Whether segments under half a cell long have frequencies that the cells would treat wrongly."""
+        if has_even_grid(self.control):  # a check at run time would keep a program out of JAX's cache
+            return False
+        xp = module_of(dt)
+        shortest = xp.where(dt > 0, dt, np.inf).min()
+        gains = self._gain(np.pi / step * (step / shortest) ** np.linspace(0, 1, 8, dtype=dt.dtype))
+        passed = gains[0].real.astype(gains.dtype) if keeps_grid else 0
+        return (shortest < step / 2) & (abs(gains - passed).max() > 0.1)
+
+    def _kernel(self, step: Float[Array, ""], cells: int) -> Float[Array, " 2*cells"]:
+        if self._transfer is None:
+            return gaussian_kernel(self._own_bandwidth(step), step, 2 * cells)
+        return transfer_kernel(self._transfer, step, cells, self._padding * cells)
 
     def _played(self, around: Surroundings) -> Pulse:
         pulse = played(self.control, around)
-        cells = len(pulse.dt) * self._oversample
-        step = pulse.duration / cells
-        unstretched = pulse if around.duration is None else as_pulse(self.control)
-        response = self._response(unstretched.duration / cells, cells)[:, None]
+        fine, keeps_grid = subdivided(pulse, self._oversample), self._keeps_grid(pulse)
+        cells = len(fine.dt)
+        uniform = jnp.full(cells, pulse.duration / cells)
+        step = (pulse if around.duration is None else as_pulse(self.control)).duration / cells
+        spectrum = jnp.fft.rfft(self._kernel(step, cells))[:, None]
 
-        def passed(values: Float[Array, "M controls"], name: str) -> Float[Array, "cells controls"]:
-            values = _cell_means(values, pulse.dt, cells)
-            if self._on not in ("both", name) or not values.size:
-                return values
-            return jnp.fft.irfft(jnp.fft.rfft(values, _PADDING * cells, axis=0) * response, axis=0)[:cells]
+        def passed(name: str) -> Float[Array, "cells controls"]:
+            own = getattr(fine, name)
+            if self._on not in ("both", name) or not own.size:
+                return own
+            means = _means(getattr(pulse, name), pulse.dt, uniform)
+            filtered = jnp.fft.irfft(jnp.fft.rfft(means, 2 * cells, axis=0) * spectrum, axis=0)[:cells]
+            if not keeps_grid:
+                return filtered
+            # Detail that is finer than the cells passes with the gain of their highest frequency.
+            direct = self._gain(np.pi / step[None])[0].real
+            return direct * own + _means(filtered - direct * means, uniform, fine.dt)
 
-        n = passed(pulse.n, "n")
-        filtered = Pulse(passed(pulse.u, "u"), jnp.where(n < 0, 0, n), step)
+        n = passed("n")
+        filtered = Pulse(passed("u"), jnp.where(n < 0, 0, n), fine.dt if keeps_grid else uniform)
         region = pinning(self._region().on(pulse.dt), pulse).on(filtered.dt)
-        return within(region._replace(rate=None) if around.unlimited else region, filtered)
+        keeps_rate = not around.unlimited and self._on != "n"
+        return within(region if keeps_rate else region._replace(rate=None), filtered)

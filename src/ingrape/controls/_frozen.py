@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.control import Control, Scales, Surroundings, check_control, checked_bounds, played
+from .._model.control import Control, Scales, Surroundings, check_control, checked_bounds, is_built_in, played
 from .._model.fixed import Fixed, is_fixed
 from .._model.pulse import Pulse
 from .._model.region import Region
@@ -176,3 +176,11 @@ def frozen_entries(control: Control, around: Surroundings) -> Any:
         control = stored_inside(control)
     own = _mask(getattr(control, "amplitude" if hasattr(control, "amplitude") else "u", None))
     return around.frozen if own is None else own if around.frozen is None else own | around.frozen
+
+
+def has_even_grid(control: Control) -> bool:
+    """Whether that is known without its numbers."""
+    while isinstance(control, Wrapper | Frozen) and is_built_in(control, "__call__"):
+        control = stored_inside(control)
+    grid = getattr(control, "_grid", None) if is_built_in(control, "__call__") else None
+    return grid is not None and grid.uneven() is None

@@ -15,6 +15,7 @@ from .._model.pulse import Pulse
 from .._model.region import Region
 from .._model.sampling import as_function, midpoints, tracing_function
 from ._bounds import between
+from ._dependence import may_vary
 from ._limiter import pinned_entries
 from ._parametric import as_sample
 from ._wrappers import Wrapper, subdivided
@@ -68,18 +69,23 @@ class Mapped(Wrapper):
         return Pulse(u, between(n, 0, np.inf), pulse.dt)
 
     def _region(self) -> Region:
-        """In a segment that has pinned values, what depends on those alone is pinned too."""
+        """In a segment that has pinned values, what provably depends on those alone is pinned too."""
         inner = self.control._region()
         pulse = jax.lax.stop_gradient(subdivided(as_pulse(self.control), self._oversample))
         if (pinned := pinned_entries(inner, pulse)) is None:
             return Region()
 
-        def joined(samples: Array, t: Array) -> Array:
-            return jnp.concatenate(self._sample(t, *jnp.split(samples, [pulse.u.shape[1]])))
+        def varies(t: Array, samples: Array, free: Array) -> Array:
+            def mapped(samples: Array) -> Array:
+                return jnp.concatenate(self._sample(t, *jnp.split(samples, [pulse.u.shape[1]])))
 
-        slopes = jax.vmap(jax.jacrev(joined))(jnp.concatenate([pulse.u, pulse.n], 1), midpoints(pulse.dt))
-        some = (pinned & ~pinned.all(0, keepdims=True)).any(1, keepdims=True)
-        held = some & ((slopes == 0) | pinned[:, None]).all(2)
+            return may_vary(mapped, samples, free)
+
+        samples, times = jnp.concatenate([pulse.u, pulse.n], 1), midpoints(pulse.dt)
+        fixed = ~jax.vmap(varies)(times, samples, ~pinned)
+        # What is fixed even without this segment's own pins, such as a constant, is no pin but a shape.
+        throughout = jnp.broadcast_to(pinned.all(0, keepdims=True), pinned.shape)
+        held = fixed & jax.vmap(varies)(times, samples, ~throughout)
         return Region(held=held, dt=None if inner.dt is None else pulse.dt)
 
     def _step_sizes(self, scales: Scales) -> Self | None:

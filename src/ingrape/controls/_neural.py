@@ -89,7 +89,8 @@ class Neural(GridControl):
         return eqx.tree_at(lambda network: network.layers, self, (*hidden, last))
 
     def __call__(self) -> Pulse:
-        outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
+        with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
+            outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
         u_scale, n_scale = (jnp.asarray(unit, outputs.dtype) for unit in self._units.value)
         return self._pulse(
             u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :])
