@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+from ._support import forks as _forks  # noqa: F401 - it must see every fork from now on
 from ._version import __version__ as __version__
 
 # Names load on first use, so that `ingrape --help` never imports JAX. `__init__.pyi` lists the same

@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from .._support.placement import present_platform
+
 Options = dict[str, Any]
 
 
@@ -18,8 +20,7 @@ class Effort(Enum):
     full = 3
 
     def options(self) -> Options:
-        chosen = jax.config.values["jax_default_device"] or jax.default_backend()
-        if getattr(chosen, "platform", chosen) != "cpu":
+        if present_platform() != "cpu":
             return {}
         # The older emitter's code is as fast, and takes half of the time and a third of the memory to make.
         options: Options = {"xla_cpu_use_fusion_emitters": False}

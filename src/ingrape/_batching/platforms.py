@@ -2,7 +2,7 @@
 
 import os
 
-import jax
+from .._support.placement import present_platform
 
 _VARIABLE = "INGRAPE_SCHEDULE"
 
@@ -11,8 +11,7 @@ def for_accelerator() -> bool:
     """Whether each branch, and each turn of a loop of unknown length, would make the host wait."""
     match os.environ.get(_VARIABLE, "").strip().lower():
         case "" | "auto":
-            chosen = jax.config.values["jax_default_device"] or jax.default_backend()
-            return getattr(chosen, "platform", chosen) != "cpu"
+            return present_platform() != "cpu"
         case "cpu":
             return False
         case "accelerator":

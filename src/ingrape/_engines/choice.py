@@ -15,7 +15,7 @@ from .._model.resolution import check_known
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
-from .._support.memory import require_memory
+from .._support.memory import require_device_memory
 from .._support.text import counted
 from . import analytic, bloch, kets, reference, wilcox
 from .engine import Engine
@@ -75,7 +75,7 @@ def check_memory(engine: Engine, segments: int, dtype: np.dtype, returned: float
         advice += " Only pure states of a closed system are held in less than N² numbers."
     elif returned:
         advice += " Whole density matrices take N² numbers each, and the built-in objectives need none."
-    require_memory(
+    require_device_memory(
         engine.cost(segments, dtype).bytes + 4 * np.dtype(dtype).itemsize * returned,
         f"Evolving {counted(engine.num_states, 'state')} of {size:,} levels through "
         f"{counted(segments, 'segment')} with engine '{engine.name}'",

@@ -17,6 +17,8 @@ from .._model.pulse import Pulse
 from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.arrays import complex_type, hermitian_part
+from .._support.forks import refuse_if_forked
+from .._support.placement import compiling_for
 from .._support.recording import shape_of
 
 Stack = Complex[Array, "S N N"]
@@ -86,6 +88,7 @@ def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
 def propagate(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
+    refuse_if_forked()
     # Outside the `jit`, which would remember what a user's function once read.
     return _propagate(engine, *system._sampled(pulse), states, keep_edges)
 
@@ -102,7 +105,7 @@ def _propagate(
 
 
 @lru_cache(maxsize=32)
-def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _x64: bool) -> Any:
+def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _context: Any) -> Any:
     run = jax.jit(lambda system, pulse, states: propagate(engine, system, pulse, states, keep_edges))
     lowered = run.lower(*tree.unflatten(shapes))
     return compile_with(lowered, engine.least_effort.options())
@@ -112,6 +115,6 @@ def propagate_once(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
 ) -> Evolved:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
+    refuse_if_forked()
     leaves, tree = jax.tree.flatten(inputs := jax.device_get((*system._sampled(pulse), states)))
-    shapes, x64 = tuple(map(shape_of, leaves)), jax.config.read("jax_enable_x64")
-    return _cheaply(engine, keep_edges, tree, shapes, x64)(*inputs)
+    return _cheaply(engine, keep_edges, tree, tuple(map(shape_of, leaves)), compiling_for())(*inputs)

@@ -8,7 +8,7 @@ from tokenize import TokenError
 
 import numpy as np
 
-from .._support.memory import require_memory
+from .._support.memory import require_host_memory
 from .reading import FileError
 
 _NPY, _ZIP = b"\x93NUMPY", b"PK\x03\x04"
@@ -33,7 +33,7 @@ def read_arrays(path: Path, data: bytes) -> dict[str, np.ndarray]:
         raise FileError(
             f"{path} is not a NumPy file. Read it with numpy.loadtxt, and write it with numpy.save."
         )
-    require_memory(
+    require_host_memory(
         8 * sum(member.file_size for member in _members(data)), f"Reading {path}", "Save less in it."
     )
     try:

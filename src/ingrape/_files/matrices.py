@@ -11,7 +11,7 @@ import numpy as np
 from .._engines.exponentials.chain import count_numbers
 from .._model.compact import LARGEST_ALWAYS_DENSE
 from .._model.sparse import as_sparse
-from .._support.memory import require_memory
+from .._support.memory import require_host_memory
 from .._support.text import byte_size
 from .reading import MOST_LEVELS
 
@@ -51,7 +51,7 @@ def tensor_product(factors: list[Matrix]) -> Matrix:
     if check_levels(prod(factor.shape[0] for factor in factors)) <= LARGEST_ALWAYS_DENSE:
         return reduce(np.kron, factors)
     factors = [_scipy().csr_array(factor) for factor in factors]
-    require_memory(
+    require_host_memory(
         _BYTES_AN_ENTRY * prod(float(x.nnz) for x in factors), "This tensor product", "Use fewer levels."
     )
     return reduce(lambda left, right: _scipy().kron(left, right, "csr"), factors)

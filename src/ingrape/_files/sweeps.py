@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from .._model.inputs import as_nonnegative, as_positive
 from .._model.pulse import Pulse
-from .._support.memory import require_memory
+from .._support.memory import require_device_memory, require_host_memory
 from .reading import MOST_LANES
 from .schema import Document, Number, RangeTable
 from .values import Source, alike
@@ -82,8 +82,11 @@ class Axes:
         return prod(len(values) for values in self.values.values())
 
     def check_memory(self, pulse: Pulse) -> None:
-        needed = 6 * self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(pulse))
-        require_memory(needed, f"The result of {self.count:,} lanes", "Use fewer lanes or segments.")
+        """The host gathers the lanes, and the device then gets their controls and pulses."""
+        pulses = self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(pulse))
+        refusal = f"The result of {self.count:,} lanes", "Use fewer lanes or segments."
+        require_host_memory(6 * pulses, *refusal)
+        require_device_memory(2 * pulses, *refusal)
 
     def indices(self) -> dict[str, np.ndarray]:
         """Each lane's place on each axis."""

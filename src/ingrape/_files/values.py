@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from .._model.compact import LARGEST_ALWAYS_DENSE
 from .._model.pure import Pure, density_matrices
 from .._model.states import as_states, from_bloch
-from .._support.memory import require_memory
+from .._support.memory import require_host_memory
 from .._support.text import suggestion
 from .arrays import read_arrays, the_one_array
 from .matrices import Matrix, as_own, check_levels, on_diagonal, read_sparse, tensor_product
@@ -232,7 +232,7 @@ def alike(states: list[np.ndarray]) -> list[np.ndarray]:
     """Kets become density matrices if any of the others is one."""
     if len({state.shape[-1] for state in states}) == 1:
         return states
-    require_memory(
+    require_host_memory(
         32 * sum(x.size // x.shape[-1] * x.shape[-2] for x in states), "This list", "List only kets."
     )
     return [density_matrices(state[..., 0]) if state.shape[-1] == 1 else state for state in states]

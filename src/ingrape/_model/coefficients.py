@@ -3,8 +3,9 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._batching.devices import varying_axes
-from .._support.arrays import complex_type, is_traced, to_device, with_copied_arrays
+from .._support.arrays import is_traced, to_device, with_copied_arrays
 from .._support.recording import Recording, record
+from .host_calls import Caller, on_host
 from .inputs import as_array
 from .sampling import midpoints
 
-# Five-point differences for the slope of a function that JAX cannot trace, at steps of this share of Δt.
-_STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
+T = TypeVar("T")
 
 
 class Coefficient(eqx.Module):
@@ -86,58 +87,26 @@ class Traced(Coefficient):
         )
 
 
-class _Caller:
-    """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""
-
-    def __init__(self, function: Callable[[float], Any], slope: bool) -> None:
-        self._function, self._slope = function, slope
-
-    def __hash__(self) -> int:
-        return id(self._function)
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _Caller) and other._function is self._function and other._slope == self._slope
-        )
-
-    def _values(self, times: np.ndarray) -> np.ndarray:
-        return np.array([complex(self._function(t)) for t in times.ravel().tolist()]).reshape(times.shape)
-
-    def __call__(self, times: Any, dt: Any) -> np.ndarray:
-        kind, times = complex_type(times.dtype), np.asarray(times, float)
-        if not self._slope:
-            return self._values(times).astype(kind)
-        step = _STEP * np.asarray(dt, float)[..., None]
-        change = sum(weight * self._values(times + k * step) for k, weight in _STENCIL.items())
-        return (change / np.where(step > 0, step, 1)).astype(kind)
-
-    def call(self, times: Array, dt: Array) -> Array:
-        if not is_traced((times, dt)):
-            return jnp.asarray(self(times, dt))
-        shape = jax.ShapeDtypeStruct(times.shape, complex_type(times.dtype))
-        return jax.pure_callback(self, shape, times, dt, vmap_method="broadcast_all")
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _on_host(caller: _Caller, times: Array, dt: Array) -> Array:
-    return caller.call(times, dt)
-
-
-@_on_host.defjvp
-def _on_host_jvp(caller: _Caller, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    slopes = _Caller(caller._function, slope=True).call(*primals)
-    return _on_host(caller, *primals), slopes * tangents[0].astype(slopes.dtype)
-
-
 class OnHost(Coefficient):
-    caller: _Caller = eqx.field(static=True)
+    caller: Caller = eqx.field(static=True)
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
-        return _on_host(self.caller, times, jax.lax.stop_gradient(dt))
+        return on_host(self.caller, times, jax.lax.stop_gradient(dt))
 
     @property
     def is_complex(self) -> bool:
         return True
+
+
+def failing_as_nan(tree: T) -> T:
+    """The same tree, in which a coefficient that Python calls is NaN wherever its function raises."""
+
+    def lenient(node: Any) -> Any:
+        return (
+            OnHost(node.name, replace(node.caller, fails_as_nan=True)) if isinstance(node, OnHost) else node
+        )
+
+    return jax.tree.map(lenient, tree, is_leaf=lambda node: isinstance(node, OnHost))
 
 
 def _is_from_qutip(function: Any) -> bool:
@@ -166,7 +135,7 @@ def _check_number(value: Any, name: str) -> None:
 
 def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
     if _is_from_qutip(function):
-        return OnHost(name, _Caller(function, slope=False))
+        return OnHost(name, Caller(function, name))
     _check_arguments(function, name)
     try:
         recording = record(lambda t: jnp.asarray(function(t)), _time(), differentiated=False)
@@ -178,7 +147,7 @@ def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
                 f"the coefficient of `{name}` reads a traced value, so it must be written with jax.numpy, "
                 "and with jnp.where in place of `if`."
             ) from None
-        return OnHost(name, _Caller(function, slope=False))
+        return OnHost(name, Caller(function, name))
     _check_number(recording.shapes, name)
     if not jax.tree_util.all_leaves([function]) and all(map(eqx.is_array, jax.tree.leaves(function))):
         held = with_copied_arrays(function)  # its arrays are the system's, and have derivatives

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._support.memory import require_memory
+from .._support.memory import require_device_memory
 from .._support.module import Module
 
 LARGEST_ALWAYS_DENSE = 256
@@ -46,7 +46,7 @@ class Compact(Module):
         return self.shape[0]
 
     def __jax_array__(self) -> Array:
-        require_memory(
+        require_device_memory(
             2 * self.size * self.dtype.itemsize, f"A full array of shape {self.shape}", "Use fewer levels."
         )
         return self._entries()

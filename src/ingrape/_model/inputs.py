@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_key, is_traced
-from .._support.memory import require_memory
+from .._support.memory import require_host_memory
 from .._support.slips import kind_of, role_of, wrong_kind
 from .._support.text import warn, worded
 from .compact import LARGEST_ALWAYS_DENSE, in_full
@@ -90,7 +90,7 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
             )
         return value.full()
     if hasattr(value, "tocoo"):
-        require_memory(
+        require_host_memory(
             np.prod(value.shape, dtype=float) * 32, f"`{name}` as a full array", "Use fewer levels."
         )
         return value.toarray() if (sparse := as_sparse(value)) is None else sparse.to_array()

@@ -38,17 +38,20 @@ def _terms(systems: Sequence[AbstractSystem]) -> list[Known]:
 
 
 def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""] | None:
-    """Of the worst term, if there is any."""
+    """Of the worst term, if there is any. It is infinite if one has no value somewhere in the pulse."""
     if not (terms := _terms(systems)):
         return None
     dt = jax.lax.stop_gradient(pulse.dt)
     times = midpoints(dt)[:, None] + jnp.asarray(_NODES[None], dt.dtype) * dt[:, None]
     samples = [values for known in terms for values in (*known.values(times, dt), *known.rates(times, dt))]
-    return jax.lax.stop_gradient(jnp.stack([_coarseness(values, dt) for values in samples]).max())
+    worst = jax.lax.stop_gradient(jnp.stack([_coarseness(values, dt) for values in samples]).max())
+    return jnp.where(jnp.isnan(worst) & (dt.sum() > 0), np.inf, worst)
 
 
-def _unresolved() -> str:
+def _unresolved(coarse: np.ndarray) -> str:
     """The text is constant, so that Python shows it once for each line that causes it."""
+    if np.isinf(coarse).any():
+        return "a known term has no value in a part of the pulse. Define it for the whole duration."
     return (
         "the grid does not resolve a known term of the system: its values at the midpoints are far from its "
         "means over the segments. Use more segments, or more `oversample`, or a rotating frame."
@@ -58,7 +61,7 @@ def _unresolved() -> str:
 def check_resolution(value: T, coarse: Unchecked | None) -> T:
     if coarse is None:
         return value
-    return guard(value, (coarse > _MOST_COARSENESS).any(), _unresolved, fatal=False)
+    return guard(value, (coarse > _MOST_COARSENESS).any(), _unresolved, coarse, fatal=False)
 
 
 def _check_samples(value: T, known: Known, dt: Float[Array, " M"]) -> T:

@@ -18,6 +18,7 @@ from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.arrays import complex_type
 from .._support.module import Module
+from .._support.placement import beside
 
 if TYPE_CHECKING:
     from .evolving import EvolutionProblem
@@ -171,9 +172,15 @@ class AbstractProblem(Module):
         for member, engine in zip(self._members(), engines, strict=True):
             check_fit(engine, member.system, pulse, member._numbers_scored(engine, len(pulse.dt)))
 
+    def _engines_for(self, pulse: Pulse, squares: bool = False) -> Engines:
+        """Chosen and checked for the device on which this pulse will run."""
+        with beside(pulse, self):
+            engines = self._engines(squares=squares)
+            self._check_fit(pulse, engines)
+        return engines
+
     def _check_and_evaluate(self, control: Control | Pulse, squares: bool = False) -> Evaluation:
-        pulse, engines = as_pulse(control), self._engines(squares=squares)
-        self._check_fit(pulse, engines)
+        engines = self._engines_for(pulse := as_pulse(control), squares)
         return self._evaluate(check_values(self._systems(), pulse), engines, squares)
 
     def _scales(self, pulse: Pulse) -> Scales:

@@ -68,9 +68,8 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
     """
     if not isinstance(problem, AbstractProblem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
-    pulse, engines = None if control is None else as_pulse(control), problem._engines()
-    if pulse is not None:
-        problem._check_fit(pulse, engines)
+    pulse = None if control is None else as_pulse(control)
+    engines = problem._engines() if pulse is None else problem._engines_for(pulse)
     texts = Counter(_lines(*pair, pulse) for pair in zip(problem._members(), engines, strict=True))
     parts = [
         text if len(engines) == 1 else f"For {counted(count, 'member')}: {text}"

@@ -149,8 +149,7 @@ class GateProblem(EvolutionProblem):
             >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
             1.0000 -1.0000
         """
-        pulse, (engine,) = as_pulse(control), self._engines()
-        self._check_fit(pulse, (engine,))
+        (engine,) = self._engines_for(pulse := as_pulse(control))
         pulse = check_values([self.system], pulse)
         if engine.takes_kets:
             found = self._compare_kets(propagate(engine, self.system, pulse, self._initial_kets()))

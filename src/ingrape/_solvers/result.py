@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.pulse import Pulse
 from .._support.arrays import is_traced
+from .._support.placement import Placement
 from .._support.slips import wrong_kind
 from .._support.text import counted, number
 
@@ -26,7 +27,7 @@ class Status(IntEnum):
         max_steps (int): The limit on steps was reached. This is not convergence.
         nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
         time_limit (int): The time ran out. This is not convergence.
-        interrupted (int): Ctrl-C, SIGTERM, or the loss of another host.
+        interrupted (int): Ctrl-C, SIGTERM, the loss of another host, or an error in a function of yours.
         stopped (int): The callback returned true.
         running (int): The run goes on. Only a callback sees this.
         message (str): What happened, and what to try.
@@ -67,17 +68,16 @@ class Status(IntEnum):
         return f"Status.{self.name}"
 
 
+# A status does not know the run's optimiser, precision or guess, so it never advises a particular one.
 _MESSAGES = {
     Status.reached_tol: "The loss fell below `tol`. For a closer result, try a smaller `tol`.",
     Status.stationary: (
         "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. "
-        "If the loss "
-        "is too high, try a non-zero or random guess, a longer duration or wider bounds."
+        "If the loss is too high, try other random guesses, a longer duration or wider bounds."
     ),
     Status.stalled: (
-        "The line search found no step that lowers the loss, although the gradient is not zero. "
-        "Try the default "
-        "optimiser, float64, or another guess; `check_gradients` tests a custom gradient."
+        "No step lowers the loss, although the gradient is not zero. The loss may have a kink here, as where "
+        "a shape is clipped, or be lost in rounding. Try another guess; `check_gradients` tests the gradient."
     ),
     Status.max_steps: (
         "The step limit ended the run before it converged. Try a larger `max_steps`, "
@@ -85,9 +85,8 @@ _MESSAGES = {
     ),
     Status.nonfinite: (
         "The loss or its gradient became NaN or infinite; the result is the best point before that. "
-        "Try a smaller "
-        "learning rate or bounds, and check any custom control or objective: an invalid pulse or system, "
-        "such as one with n < 0, counts as NaN."
+        "Try shorter steps or tighter bounds, and check any custom control or objective: an invalid pulse or "
+        "system, such as one with n < 0, counts as NaN."
     ),
     Status.time_limit: (
         "The time ran out before the run converged. Try a larger `time_limit`, "
@@ -181,7 +180,7 @@ class Result(eqx.Module):
             raise IndexError(f"there is no lane {index} in a result of {counted(lanes, 'lane')}.")
         one = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, self)
         steps = int(one.steps)
-        history = jax.device_put(np.asarray(one.history)[: steps + 1])
+        history = Placement.of(self.value).put(np.asarray(one.history)[: steps + 1])
         control = one.control
         if isinstance(control, LaneControls):
             control = control._rebuild(index, control._stacked)

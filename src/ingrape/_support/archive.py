@@ -14,7 +14,7 @@ from typing import IO, Any
 import jax.numpy as jnp
 import numpy as np
 
-from .memory import require_memory
+from .memory import require_host_memory
 from .slips import wrong_kind
 
 
@@ -108,7 +108,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
             with zipfile.ZipFile(file) as archive:
                 size = sum(entry.file_size for entry in archive.infolist())
             file.seek(0)
-            require_memory(size, f"Reading {path}", "Open it on a larger machine.")
+            require_host_memory(size, f"Reading {path}", "Open it on a larger machine.")
             with np.load(file, allow_pickle=False) as archive:
                 arrays = _Entries(path, {name: np.asarray(entry) for name, entry in archive.items()})
         except MemoryError:

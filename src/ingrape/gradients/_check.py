@@ -17,7 +17,8 @@ from .._problems.base import AbstractProblem
 from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
-from .._support.memory import available_memory
+from .._support.memory import device_memory
+from .._support.placement import beside, uncommitted
 from .._support.slips import check_function, explains_order, wrong_kind
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
@@ -65,6 +66,17 @@ def check_gradients(
         check_function(gradient, "gradient", "the control")
     if not isinstance(mpmath, bool | int | np.bool_ | None):
         raise wrong_kind("mpmath", "be True or False", mpmath)
+    with beside(control, problem):
+        return _compare(*uncommitted((problem, control)), gradient, mpmath, tol)
+
+
+def _compare(
+    problem: AbstractProblem,
+    control: Control | Pulse,
+    gradient: Callable[[Any], Any] | None,
+    mpmath: bool,
+    tol: float | None,
+) -> Report:
     pulse = as_pulse(control)
     if isinstance(control, Pulse):
         control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
@@ -132,7 +144,7 @@ def _applicable(
     kinds = suitable(*structures)
     for kind in sorted(kinds, key=lambda kind: kind is not Reference):
         cost = total_cost(problem._engines(kind.of), pulse)
-        if kind is kinds[0] or (cost.microseconds < 4 * _MICROSECONDS and cost.bytes < available_memory()):
+        if kind is kinds[0] or (cost.microseconds < 4 * _MICROSECONDS and cost.bytes < device_memory()):
             makers[kind.name] = kind.of
         else:
             notes.append(

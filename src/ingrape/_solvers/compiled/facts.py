@@ -1,7 +1,7 @@
 """What the host needs to know of a task, from its shapes alone."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,8 @@ from ..._engines.engine import Cost, total_cost
 from ..._model.control import as_pulse
 from ..._model.phase import is_single
 from ..._problems.base import AbstractProblem, Evaluation
-from ..._support.memory import require_memory
+from ..._support.memory import require_device_memory
+from ..._support.placement import present_devices
 from . import loop
 from .skeleton import Skeleton
 
@@ -50,16 +51,16 @@ def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
     """Each residual takes a backward pass, and a step takes a square matrix of them."""
     rows, passes = len(jacobian), 1 + len(jacobian) / 2
     needed = passes * gradient.bytes + 4 * jacobian.dtype.itemsize * (jacobian.size + rows**2)
-    require_memory(needed, f"A Jacobian of {rows:,} residuals", "Use quasi_newton or the default.")
+    require_device_memory(needed, f"A Jacobian of {rows:,} residuals", "Use quasi_newton or the default.")
     return Cost(needed, passes * gradient.microseconds)
 
 
 def facts_of(skeleton: Skeleton) -> Facts:
-    return _facts(skeleton, jax.config.read("jax_enable_x64"))
+    return _facts(skeleton, jax.config.read("jax_enable_x64"), present_devices()[0])
 
 
 @lru_cache(maxsize=256)
-def _facts(skeleton: Skeleton, _x64: bool) -> Facts:
+def _facts(skeleton: Skeleton, _x64: bool, _device: Any) -> Facts:
     found = []
 
     def inspect(arrays: list[Array]) -> None:

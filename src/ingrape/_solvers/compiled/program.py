@@ -1,6 +1,6 @@
 """A task's compiled code, cached by its skeleton and not by its numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -13,10 +13,11 @@ from jaxtyping import Array
 from ..._batching.effort import Effort, compile_with
 from ..._batching.tracing import as_solver
 from ..._problems.base import Evaluation
+from ..._support.placement import compiling_for
 from . import loop
 from .facts import Facts, facts_of
 from .loop import Run, Search
-from .signature import signature_of
+from .signature import measured_rounding, signature_of
 from .skeleton import Skeleton
 from .task import Outcome, Task
 
@@ -122,15 +123,23 @@ class Program:
         )[0]
         return run._replace(x=found.x, value=found.value, terms=found.terms)
 
+    def _losses_at(self, arrays: list[Any], points: Iterable[np.ndarray], effort: Effort) -> np.ndarray:
+        runs = (self.facts.run._replace(x=x, begun=np.ones(x.shape[:-1], bool)) for x in points)
+        return np.stack([self.evaluated(arrays, run, effort).value for run in runs], -1)
+
+    def _sign(self, arrays: list[Any], loss: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        lanes = () if self.layout is None else self.layout.block
+        sign = self._compiled["signature", self._side_effort]
+        points, sums = sign(arrays, np.full(lanes, loss, self.facts.run.value.dtype))
+        return np.moveaxis(np.asarray(points), -2, 0), np.asarray(sums)
+
     def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
-        sign, lanes = (
-            self._compiled["signature", self._side_effort],
-            () if self.layout is None else self.layout.block,
-        )
-        blank = self.facts.run._replace(begun=np.ones(lanes, bool))
-        points = np.moveaxis(np.asarray(sign(arrays, np.zeros(lanes, blank.value.dtype))[0]), -2, 0)
-        losses = [self.evaluated(arrays, blank._replace(x=x), effort).value for x in points]
-        return np.concatenate([np.stack(losses, -1), sign(arrays, losses[0])[1]], -1)
+        losses = self._losses_at(arrays, self._sign(arrays)[0], effort)
+        return np.concatenate([losses, self._sign(arrays, losses[..., 0])[1]], -1)
+
+    def loss_rounding(self, arrays: list[Any], effort: Effort) -> np.ndarray:
+        """A bound on the rounding in the signature's losses, for each lane."""
+        return measured_rounding(partial(self._losses_at, arrays, effort=effort), *self._sign(arrays)[0])
 
     @cached_property
     def blanks(self) -> Any:
@@ -177,11 +186,9 @@ def none_compiled() -> bool:
 
 
 def program_of(skeleton: Skeleton, layout: Layout | None = None) -> Program:
-    return _program(
-        skeleton, layout, jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
-    )
+    return _program(skeleton, layout, compiling_for())
 
 
 @lru_cache(maxsize=64)
-def _program(skeleton: Skeleton, layout: Layout | None, _x64: bool, _device: Any) -> Program:
+def _program(skeleton: Skeleton, layout: Layout | None, _context: Any) -> Program:
     return Program(skeleton, layout)

@@ -1,5 +1,7 @@
 """How a checkpoint recognises its task."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jaxtyping import Array, Float
 
 from ..methods.method import Point
 from .task import Task
+
+_GUESS, _STEPS = 1, slice(5, 7)  # among the pairs of a signature
 
 
 def signature_of(task: Task, loss: Float[Array, ""]) -> tuple[Float[Array, "2 P"], Float[Array, " _"]]:
@@ -36,3 +40,26 @@ def signature_of(task: Task, loss: Float[Array, ""]) -> tuple[Float[Array, "2 P"
         for part in (jnp.maximum(vector, 0), jnp.minimum(vector, 0))
     ]
     return points, jnp.stack(sums)
+
+
+def allowed_changes(signature: np.ndarray) -> np.ndarray:
+    """How far another processor's rounding can move each entry, unless the loss is a small difference."""
+    eps = np.finfo(signature.dtype).eps
+    # The entries come in pairs of one scale: the losses, and then each vector's two parts.
+    sizes = np.nan_to_num(np.abs(signature), posinf=0).reshape(*signature.shape[:-1], -1, 2).sum(-1)
+    allowed = eps**0.65 * sizes
+    allowed[..., _STEPS] += 2 * eps * sizes[..., _GUESS, None]  # a step is a difference of two points
+    return np.repeat(allowed, 2, -1)
+
+
+def measured_rounding(
+    losses_at: Callable[[list[np.ndarray]], np.ndarray], guess: np.ndarray, nearby: np.ndarray
+) -> np.ndarray:
+    """A loss such as 1 − F does not show its own rounding, so that is measured at both points.
+
+    Over steps this short, a third difference is all rounding (Moré and Wild, SIAM J. Sci. Comput. 33, 1292).
+    """
+    step = np.finfo(guess.dtype).eps ** 0.5 * (nearby - guess)
+    lines = [guess + k * step for k in range(6)], [nearby - k * step for k in range(6)]
+    differences = np.concatenate([np.diff(losses_at(line), 3) for line in lines], -1)
+    return 64 * np.nan_to_num(np.abs(differences), posinf=0).max(-1)

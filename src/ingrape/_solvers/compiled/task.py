@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._model.coefficients import failing_as_nan
 from ..._model.control import Control, as_pulse
 from ..._model.phase import phase_error
 from ..._model.pulse import Pulse
@@ -221,7 +222,8 @@ class Task(NamedTuple):
         error, coarse = jnp.zeros((), x.dtype), None
         if is_problem := isinstance(self.problem, AbstractProblem):
             error = phase_error(self.problem._systems(), pulse)
-            coarse = coarseness(self.problem._systems(), pulse)
+            # This looks between the midpoints, where a failure must not cost the result.
+            coarse = coarseness(failing_as_nan(self.problem._systems()), pulse)
         if terms is None:
             if control is not working:  # the same pulse, but w = √n has no derivative at 0
                 pulse = jax.tree.map(_with_derivative_of, pulse, as_pulse(working))

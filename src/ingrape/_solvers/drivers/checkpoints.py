@@ -2,9 +2,10 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from ..._support.locks import locked
 from ..._support.text import warn
 from ..compiled.facts import Facts
 from ..compiled.loop import RUNNING, Run
+from ..compiled.signature import allowed_changes
 from ..compiled.task import Stopping
 from ..methods.method import Method
 from ..result import Status
@@ -31,7 +33,7 @@ _LANES = "number of lanes"
 class ForeignCheckpoint(ValueError):
     def __init__(self, path: Path, difference: str) -> None:
         self.cause = f"the checkpoint {path} is of {difference}."
-        super().__init__(f"{self.cause} Delete it, or choose another path.")
+        super().__init__(f"{self.cause} It is left as it is: choose another path for this run.")
 
 
 @dataclass(frozen=True)
@@ -138,15 +140,28 @@ class Checkpoint:
                 raise ForeignCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
         return arrays
 
-    def check_signature(self, signature: np.ndarray, files: list[Stored]) -> None:
-        self._signature, tolerance = signature, np.finfo(signature.dtype).eps ** 0.65
+    def _is_signed_by(self, stored: np.ndarray, theirs: Any, ours: Any) -> bool:
+        signature = self._signature
+        if (stored.ndim, stored.shape[-1]) != (signature.ndim, signature.shape[-1]):
+            return False
+        if theirs is not ... and theirs[-1] >= len(stored):
+            return False
+
+        def is_within(allowed: np.ndarray) -> bool:
+            return np.allclose(stored[theirs], signature[ours], 0, allowed[ours], equal_nan=True)
+
+        if is_within(allowed := allowed_changes(signature)):
+            return True
+        allowed[..., :2] += self._loss_rounding()[..., None]
+        return is_within(allowed)
+
+    def check_signature(
+        self, signature: np.ndarray, loss_rounding: Callable[[], np.ndarray], files: list[Stored]
+    ) -> None:
+        """`loss_rounding` takes a dozen evaluations, and is called only if a loss has changed."""
+        self._signature, self._loss_rounding = signature, cache(loss_rounding)
         for path, arrays, theirs, ours in files:
-            stored = arrays["signature"]
-            if (
-                (stored.ndim, stored.shape[-1]) != (signature.ndim, signature.shape[-1])
-                or (theirs is not ... and theirs[-1] >= len(stored))
-                or not np.allclose(stored[theirs], signature[ours], tolerance, 0, equal_nan=True)
-            ):
+            if not self._is_signed_by(arrays["signature"], theirs, ours):
                 raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
             # Format 1 does not hold the optimiser's identity, so there the signature must do.
             if not (
@@ -159,8 +174,9 @@ class Checkpoint:
     def checked(self, run: Run, evaluated: Run) -> Run:
         """The signature saw the problem only near the guess. `evaluated` has its loss at the best point."""
         scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
-        change = np.abs(np.asarray(evaluated.value) - run.value)
-        if np.any(run.begun & (change > np.finfo(run.value.dtype).eps ** 0.35 * scale)):
+        change = np.where(run.begun, np.abs(np.asarray(evaluated.value) - run.value), 0)
+        excess = change - np.finfo(run.value.dtype).eps ** 0.35 * scale
+        if np.any(excess > 0) and np.any(excess > self._loss_rounding()):
             raise ForeignCheckpoint(
                 self._place.path, "another problem: the loss at its best point has changed"
             )

@@ -12,20 +12,23 @@ from ..._batching.guards import LaneError
 from ..._model.coefficients import OnHost
 from ..._model.control import as_pulse
 from ..._model.fixed import Fixed, expose, is_fixed
+from ..._model.host_calls import shortened
 from ..._model.inputs import strict_checks
 from ..._model.sparse import with_common_patterns
 from ..._problems.base import AbstractProblem
 from ..._support.arrays import is_key, is_traced
 from ..._support.fingerprint import hashable
+from ..._support.placement import Placement, uncommitted
 from ..compiled.skeleton import Skeleton, unpack
 from ..compiled.task import Task
 from ..compiled.user_code import captures_lanes, recorded
+from .failures import RUN_TIME_ERRORS
 
 Builder = Callable[[Any], Task]
 
 
 def copy_on_host(array: Any) -> Any:
-    return array if is_key(array) else np.asarray(array).copy()
+    return uncommitted(array) if is_key(array) else np.asarray(array).copy()
 
 
 class _Reading(NamedTuple):
@@ -63,6 +66,8 @@ class Cohort(NamedTuple):
     """The guesses, with a leading axis of lanes on every array that is a leaf."""
     code_differs: bool
     """Whether the guesses differ in more than those arrays, as in what a function of theirs captures."""
+    placement: Placement
+    """Where the arrays were that `build` gave."""
     readings: Sequence[_Reading] = ()
 
     def check_unchanged(self) -> None:
@@ -115,10 +120,15 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         stacked, control = eqx.filter_vmap(lane)(rows)
     except LaneError as error:
         raise ValueError(f"in lane {lanes[min(error.lane, len(lanes) - 1)]}: {error.cause}") from None
+    except RUN_TIME_ERRORS as error:
+        if (short := shortened(error)) is error:
+            raise
+        raise short from None
     skeleton, shared, code_differs = found
     supply = iter(stacked)
-    arrays = [copy_on_host(next(supply)) if array is None else array for array in shared]
-    return Cohort(skeleton, arrays, tuple(array is None for array in shared), control, code_differs)
+    arrays = [copy_on_host(next(supply)) if array is None else uncommitted(array) for array in shared]
+    varying, placement = tuple(array is None for array in shared), Placement.of((shared, stacked))
+    return Cohort(skeleton, arrays, varying, uncommitted(control), code_differs, placement)
 
 
 def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
@@ -127,13 +137,15 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
     def copied(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: copy_on_host(leaf) if eqx.is_array(leaf) else leaf, tree)
 
-    tasks, controls, readings = [], [], []
+    tasks, controls, readings, placement = [], [], [], Placement()
     for row, lane in enumerate(lanes):
         try:
             task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-        tasks.append(copied(recorded(task)))
+        prepared = recorded(task)
+        placement = placement if placement.sharding else Placement.of(prepared)
+        tasks.append(copied(prepared))
         controls.append(copied(expose(task.control)))
         readings += _Reading.all_of(task, lane)
     skeletons, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
@@ -157,7 +169,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         is_leaf=is_fixed,
     )
     code_differs = any(code_of(other) != code_of(controls[0]) for other in controls[1:])
-    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs, readings)
+    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs, placement, readings)
 
 
 def code_of(control: Any) -> Any:

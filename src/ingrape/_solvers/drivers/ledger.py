@@ -3,6 +3,7 @@
 The choice depends on the lanes' state and never on the clock, so a resumed sweep repeats every rounding.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from ..compiled.program import WINDOW, Program
 from ..compiled.task import Stopping
 from .checkpoints import Stored, restore, resumed_run
 from .cohort import Cohort
+from .failures import furthest
 from .schedule import blocks
 from .threads import map_on_threads
 
@@ -59,6 +61,8 @@ class Ledger:
         self._searches, self._first = _blank(facts.searches, cohort), 0
         self._parked, self._parked_lanes = _blank(facts.searches, 0), np.zeros(0, np.int64)
         self._logged_lanes, self._logged = [np.zeros(0, np.int32)], [np.zeros(0, facts.run.x.dtype)]
+        self.failure: Exception | None = None
+        """What the compiled code raised, after which no lane goes on."""
 
     def state(self) -> dict[str, Any]:
         parked = {"parked": self._parked, "parked_lanes": self._parked_lanes}
@@ -103,7 +107,7 @@ class Ledger:
         """Run the next few blocks of the cohort that begins at lane `first`. False if it has finished."""
         window = slice(first, first + self._cohort)
         waiting = np.flatnonzero(self.run.status[window] == RUNNING)
-        if not len(waiting):
+        if not len(waiting) or self.failure is not None:
             return False
         if first != self._first:
             self._take_in_hand(first)
@@ -120,7 +124,11 @@ class Ledger:
         def call(block: tuple[np.ndarray, int]) -> Any:
             rows = block[0]
             states = take(self.run, first + rows), take(self._searches[stage], rows)
-            return program.advance(stage, Effort.full)(cohort.rows(rows), *states, np.int32(turns))
+            advance = partial(program.advance(stage, Effort.full), cohort.rows(rows), *states)
+            reached, failure = furthest(lambda count: advance(np.int32(count)), turns)
+            if failure is not None:
+                self.failure = failure
+            return reached
 
         cut = list(blocks(chosen, size))
         for (rows, count), (run, search, log) in zip(cut, map_on_threads(call, cut, threads), strict=True):

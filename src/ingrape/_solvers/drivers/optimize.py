@@ -13,19 +13,22 @@ from ..._model.control import Control
 from ..._model.phase import check_phase, check_solved_phase
 from ..._model.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
+from ..._support.forks import refuse_if_forked
+from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
 from ..._support.slips import check_function, explains_order
 from ..compiled.envelope import solve_traced
 from ..compiled.facts import facts_of
 from ..compiled.loop import Run
 from ..compiled.program import none_compiled, program_of
-from ..compiled.skeleton import unpack
+from ..compiled.skeleton import Skeleton, unpack
 from ..compiled.task import Outcome, Task
 from ..compiled.user_code import recorded
 from ..methods.foreign import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
 from .checkpoints import Checkpoint, claimed
+from .failures import raise_with_result
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .slices import Solve
@@ -77,6 +80,7 @@ def optimize(
 
     Raises:
         Interrupted: After Ctrl-C or SIGTERM, with the best point so far as its `result`.
+        ValueError: If a coefficient that Python calls fails during the run. It has that `result` too.
 
     Examples:
         >>> import ingrape as ig
@@ -87,13 +91,13 @@ def optimize(
     """
     if callback is not None:
         check_function(callback, "callback", "a Result")
-    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)).with_engines()
+    refuse_if_forked()
+    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps))
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
         supervisor.say_compiling()
-    prepared = recorded(task)
-    skeleton, arrays = unpack(prepared)
-    if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
+    prepared, skeleton, arrays, placement = _prepare(task)
+    if placement is None:
         if time_limit is not None or progress or checkpoint is not None or callback is not None:
             raise ValueError(
                 "`time_limit`, `progress`, `checkpoint` and `callback` cannot work under `jit` or `vmap`, "
@@ -105,7 +109,8 @@ def optimize(
             outcome = check_phase(outcome, outcome.phase_error, single=True)
         return _result(control, outcome, history, run.steps, run.status, run.evaluations)
 
-    with holding_signals() as signals, claimed(checkpoint) as place:
+    with placement.as_default(), holding_signals() as signals, claimed(checkpoint) as place:
+        arrays = uncommitted(arrays) if placement.sharding else arrays
         if (program := program_of(skeleton)).is_new():
             supervisor.say_compiling()
         warn_of_idle_tol(task, facts := program.facts)
@@ -116,22 +121,41 @@ def optimize(
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
             outcome = program.finish(arrays, run)
             counts = as_number(run.steps), status, as_number(run.evaluations)
-            return _result(control, outcome, jax.device_put(history), *counts), outcome
+            placed = placement.put(outcome) if placement.sharding else outcome
+            return _result(control, placed, placement.put(history), *counts), outcome
 
         def watch(run: Run, history: np.ndarray) -> bool:
             assert callback is not None
             return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
 
         run, history = solve.run_in_slices(signals, None if callback is None else watch)
+        if solve.failure is not None:
+            raise_with_result(
+                solve.failure, result_at(run, history, Status.interrupted)[0] if run.begun else None
+            )
         status = Status(as_number(run.status) or supervisor.reason_to_stop())
         if status is Status.nonfinite and not run.steps:
-            _refuse_a_bad_guess(task)
+            _refuse_a_bad_guess(task.with_engines())
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
     check_solved_phase(outcome.phase_error, facts.single)
     check_resolution(None, outcome.coarseness)
     if signals.received:
         raise Interrupted(result)
     return result
+
+
+def _prepare(task: Task) -> tuple[Task, Skeleton, list[Any], Placement | None]:
+    """With its engines and recorded, then unpacked, and where it runs. Under a trace, JAX decides that."""
+    skeleton, arrays = unpack(prepared := recorded(task.with_engines()))
+    if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
+        return prepared, skeleton, arrays, None
+    if (placement := Placement.of_context()._replace(on_mesh=True)).sharding:
+        return prepared, skeleton, arrays, placement
+    if (placement := Placement.of(arrays)).sharding:  # which include those that a function captures
+        with placement.as_default():
+            skeleton, arrays = unpack(prepared := recorded(uncommitted(task).with_engines()))
+        placement = placement._replace(on_mesh=any(map(names_a_mesh, arrays)))
+    return prepared, skeleton, arrays, placement
 
 
 def _refuse_a_bad_guess(task: Task) -> None:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._batching.loops import VECTOR
 from ..._batching.platforms import count_cores
-from ..._support.memory import require_memory
+from ..._support.memory import require_device_memory
 from ..compiled.facts import Facts
 from ..compiled.program import Layout, Program
 from .cohort import Cohort
@@ -28,10 +28,11 @@ class Plan(NamedTuple):
     working_memory: float
     kept: int
     """Bytes that one lane holds between its turns."""
+    devices: tuple[Any, ...]
 
     def layout(self, varying: tuple[bool, ...], facts: Facts) -> Layout:
-        devices, working = tuple(jax.local_devices()), facts.cost.bytes + 4 * self.kept
-        require_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
+        devices, working = self.devices, facts.cost.bytes + 4 * self.kept
+        require_device_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
         width = min(-(-self.cohort // len(devices)), self.working_memory / working / len(devices))
         if devices[0].platform == "cpu":
             cost = facts.cost.microseconds
@@ -57,13 +58,20 @@ class Plan(NamedTuple):
         return max(1, int(min(count_cores(), room)))
 
 
-def plan(first: Cohort, facts: Facts, lanes: int, memory_budget: float, chunk_size: int | None) -> Plan:
+def plan(
+    first: Cohort,
+    facts: Facts,
+    lanes: int,
+    memory_budget: float,
+    chunk_size: int | None,
+    devices: tuple[Any, ...],
+) -> Plan:
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves((facts.run, facts.searches)))
     kept += 8 * sum(
         array[0].nbytes for array, varies in zip(first.arrays, first.varying, strict=True) if varies
     )
     cohort = max(1, min(lanes, chunk_size or _LARGEST_COHORT, int(memory_budget / 2 / kept)))
-    return Plan(cohort, memory_budget / 2, kept)
+    return Plan(cohort, memory_budget / 2, kept, devices)
 
 
 def blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
 from ..result import Status
 from .checkpoints import Checkpoint, restore, resumed_run
+from .failures import furthest
 from .supervision import Supervisor
 
 # It is shown the run and its history after each accepted step, and says whether to stop.
@@ -45,6 +47,8 @@ class Solve:
         self._run, *self._searches = program.blanks
         self._history, self._turns = [np.zeros(0, program.facts.run.x.dtype)], 0
         self._file: Checkpoint | None = None
+        self.failure: Exception | None = None
+        """What ended the run, if its compiled code raised."""
 
     def _compile(self, signed: bool = False) -> Effort:
         """For the next turn."""
@@ -62,7 +66,8 @@ class Solve:
             self._searches = restore(stored, "searches", self._searches)
             self._turns = sum(as_number(search.turns) for search in self._searches)
         effort = self._compile(signed=True)
-        file.check_signature(self._program.signature(self._arrays, effort), found)
+        signature = self._program.signature(self._arrays, effort)
+        file.check_signature(signature, lambda: self._program.loss_rounding(self._arrays, effort), found)
         if found:
             self._run = file.checked(self._run, self._program.evaluated(self._arrays, self._run, effort))
 
@@ -79,7 +84,7 @@ class Solve:
                 run = self._run
                 if watch is not None and as_number(run.steps) > as_number(earlier.steps):
                     self._show_to(watch)
-                going = as_number(run.status) == RUNNING and supervisor.reason_to_stop() is None
+                going = as_number(run.status) == RUNNING and not (self.failure or supervisor.reason_to_stop())
                 supervisor.show(as_number(run.steps), as_number(run.value), last=not going)
                 if file is not None and (file.is_due() or not going):
                     self._write()
@@ -95,7 +100,8 @@ class Solve:
 
     def _write(self) -> None:
         # A guess that is not finite is refused, and must not take the place of an earlier run.
-        if self._file is not None and (self._run.steps or self._run.status != Status.nonfinite):
+        run = self._run
+        if self._file is not None and run.begun and (run.steps or run.status != Status.nonfinite):
             history = np.concatenate(self._history)
             self._file.write({"run": self._run, "searches": self._searches, "history": history})
 
@@ -104,10 +110,9 @@ class Solve:
         effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.facts.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
-        self._run, after, log = self._program.advance(stage, effort)(
-            self._arrays, self._run, before, np.int32(turns)
-        )
+        advance = partial(self._program.advance(stage, effort), self._arrays, self._run, before)
+        (self._run, after, log), self.failure = furthest(lambda count: advance(np.int32(count)), turns)
         self._history.append(np.asarray(log.values)[: as_number(log.filled)])
         self._searches[stage], taken = after, as_number(after.turns) - as_number(before.turns)
         self._turns += taken
-        return (time.monotonic() - start) / taken
+        return (time.monotonic() - start) / max(taken, 1)

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +15,8 @@ from ..._model.phase import check_solved_phase
 from ..._model.resolution import check_resolution
 from ..._support.archive import as_path
 from ..._support.arrays import is_traced, with_copied_arrays
+from ..._support.forks import refuse_if_forked
+from ..._support.placement import Placement
 from ..._support.signals import holding_signals
 from ..._support.slips import check_function, explains_order, kind_of
 from ..compiled.facts import facts_of
@@ -24,6 +26,7 @@ from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, LostHost, Result
 from .checkpoints import Checkpoint, claimed
 from .cohort import build_cohort, copy_on_host
+from .failures import raise_with_result
 from .gathering import Lanes, gathered
 from .hosts import joining, own_share
 from .ledger import Ledger
@@ -54,8 +57,9 @@ def sweep(
 ) -> Result:
     """Solve `build(value)` for each of L entries along the leading axis of `values`.
 
-    Every lane has its own steps, stop and status. Lanes are sharded over the local devices, and under
-    `jax.distributed` over the processes, each of which must make the same call and gets the whole result.
+    Every lane has its own steps, stop and status. Lanes are sharded over the devices that the inputs are
+    committed to, or else kept to `jax.default_device` if that is set, or else over all local devices. Under
+    `jax.distributed` the processes share them. Each must make the same call, and gets the whole result.
 
     Args:
         build: Maps one entry to `(problem, control)`. It runs under `jax.vmap`, or lane by lane, more
@@ -78,6 +82,7 @@ def sweep(
     Raises:
         Interrupted: After Ctrl-C or SIGTERM, with every lane's best point so far. If another host has died
             or failed, it is also a `RuntimeError` that says so, and that host's lanes are NaN.
+        ValueError: If a coefficient that Python calls fails in a lane. On one host it has that `result` too.
 
     Examples:
         >>> import ingrape as ig
@@ -91,7 +96,9 @@ def sweep(
     """
     check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
-    values, count = _as_values(values)
+    refuse_if_forked()
+    given, (values, count) = values, _as_values(values)
+    placement = Placement.of(given).joined(Placement.of_context())
     budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
 
@@ -113,22 +120,32 @@ def sweep(
         holding_signals() as signals,
         joining(share, signals, kept) as hosts,
         claimed(checkpoint, share) as place,
+        placement.as_default(),
+        ExitStack() as stack,
     ):
         if none_compiled():
             supervisor.say_compiling()
         first = build_cohort(build_task, values, np.arange(1))
+        placement = placement.joined(first.placement)
+        devices = placement.devices
+        stack.enter_context(placement.as_default())
         facts = facts_of(first.skeleton)
         example = first.skeleton.fill(first.rows(np.array(0)))
         warn_of_idle_tol(example, facts)
         file = None if place is None else Checkpoint(place, facts, example.method, stopping, count)
-        planned = plan(first, facts, len(lanes), budget, chunk_size)
+        planned = plan(first, facts, len(lanes), budget, chunk_size, devices)
         work = Work(build_task, values, lanes, first, planned, supervisor, file)
-        solved, losses = work.solve(Ledger(facts, len(lanes), planned.cohort), signals, hosts), []
+        ledger = Ledger(facts, len(lanes), planned.cohort)
+        solved, losses = work.solve(ledger, signals, hosts), []
         if hosts is not None:
+            if ledger.failure is not None:  # which tells the other hosts
+                raise_with_result(ledger.failure, None)
             solved, losses = gathered(solved, share, hosts, count)
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
-        result = _as_result(solved, partial(_lane_control, build, values))
+        result = _as_result(placement.put(solved), partial(_lane_control, build, values))
+    if ledger.failure is not None:
+        raise_with_result(ledger.failure, result)
     check_solved_phase(solved.outcome.phase_error, facts.single)
     check_resolution(None, solved.outcome.coarseness)
     if losses:
@@ -148,11 +165,9 @@ def _what_is_kept(checkpoint: Any) -> str:
 
 
 def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any]) -> Result:
-    control, outcome, steps, evaluations, status, _, _, history = jax.tree.map(
-        lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, solved
-    )
+    control, outcome, steps, evaluations, status, _, _, history = solved
     control = with_parameters(control, outcome.parameters)
-    control = LaneControls(control, rebuild) if solved.code_differs.any() else control
+    control = LaneControls(control, rebuild) if np.any(np.asarray(solved.code_differs)) else control
     return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
 
 

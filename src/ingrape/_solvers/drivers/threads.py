@@ -15,10 +15,10 @@ def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int)
     if min(threads, len(items)) == 1:
         yield from jax.device_get(list(map(function, items)))
         return
-    x64 = jax.config.read("jax_enable_x64")
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
 
     def call(item: A) -> T:
-        with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
+        with jax.enable_x64(x64), jax.default_device(device):  # the caller's settings hold for its thread
             return jax.device_get(function(item))
 
     pool = ThreadPoolExecutor(threads, "ingrape-sweep")

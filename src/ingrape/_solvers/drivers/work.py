@@ -18,6 +18,7 @@ from ..compiled.program import Program, program_of
 from ..result import Status
 from .checkpoints import Checkpoint
 from .cohort import Builder, Cohort, build_cohort, code_of
+from .failures import RUN_TIME_ERRORS, raise_with_result
 from .gathering import Lanes
 from .hosts import Hosts
 from .ledger import Ledger, take
@@ -120,7 +121,9 @@ class Work:
             return
         stored = file.read()
         file.check_signature(
-            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)), stored
+            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)),
+            lambda: self._over_blocks(lambda program, arrays, _: program.loss_rounding(arrays, Effort.full)),
+            stored,
         )
         if stored:
             ledger.resume(stored, file.stopping)
@@ -132,7 +135,12 @@ class Work:
     def solve(self, ledger: Ledger, signals: Signals, hosts: Hosts | None) -> Lanes:
         self._resume(ledger)
         with self._supervisor.watching(signals, hosts):
-            control, outcome = self._advance_all(ledger)
+            try:
+                control, outcome = self._advance_all(ledger)
+            except RUN_TIME_ERRORS:
+                if ledger.failure is None:
+                    raise
+                raise_with_result(ledger.failure, None)  # a guess itself fails
         run, reason = ledger.run, self._supervisor.reason_to_stop()
         status = np.where(run.status == RUNNING, reason or Status.interrupted, run.status).astype(np.int32)
         is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
@@ -157,7 +165,7 @@ class Work:
                 if file is not None and file.is_due():
                     file.write(ledger.state())
                     is_stored = True
-            is_last = start + size == len(self._lanes) or supervisor.reason_to_stop() is not None
+            is_last = start + size == len(self._lanes) or ledger.failure or supervisor.reason_to_stop()
             if file is not None and is_last and not (is_stored and file.is_current):
                 file.write(ledger.state())  # before the outcomes, for which a scheduler may leave no time
                 is_stored = True

@@ -1,0 +1,42 @@
+"""Keeping a run's work when its compiled code raises, as it does if a function that Python calls fails."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import jax
+
+from ..._model.host_calls import shortened
+from ..result import Result
+
+T = TypeVar("T")
+
+# JAX raises the second in place of the first once a program has had some good calls.
+RUN_TIME_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
+
+
+def furthest(advance: Callable[[int], T], turns: int) -> tuple[T, Exception | None]:
+    """`advance(turns)`. If that fails, it is for the most turns that do not, and comes with the error."""
+
+    def attempt(count: int) -> Any:
+        return jax.block_until_ready(advance(count))
+
+    try:
+        return attempt(turns), None
+    except RUN_TIME_ERRORS as error:
+        failure = shortened(error)
+    good, bad = 0, turns
+    while bad - good > 1:
+        try:
+            attempt(middle := (good + bad) // 2)
+            good = middle
+        except RUN_TIME_ERRORS:
+            bad = middle
+    return attempt(good), failure
+
+
+def raise_with_result(failure: Exception, result: Result | None) -> NoReturn:
+    """`result` is None where there is none, as when the guess itself fails."""
+    failure.result = result  # pyright: ignore[reportAttributeAccessIssue]
+    if result is not None:
+        failure.add_note("This error's `result` is the best point so far.")
+    raise failure from None
