@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._batching.guards import guard
 from .._model.fixed import Fixed
@@ -125,6 +125,17 @@ def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> Sides:
 def between(values: Array, low: Unchecked, high: Unchecked) -> Array:
     """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def computed_between(values: Float[Array, "M C"], low: Unchecked, high: Unchecked) -> Float[Array, "M C"]:
+    """`between` for a spline's or a filter's sums. One that is outside by rounding keeps its derivative.
+
+    Otherwise a plateau on a bound would lose the gradient of about half of its samples.
+    """
+    inside, fixed = between(values, low, high), jax.lax.stop_gradient(values)
+    rounding = 16 * float(np.finfo(values.dtype).eps) * jnp.abs(fixed).max(0, keepdims=True)
+    barely = (jnp.abs(fixed - inside) <= rounding) & (low < high) & jnp.isfinite(rounding)
+    return jnp.where(barely, jax.lax.stop_gradient(inside) + (values - fixed), inside)
 
 
 def clip(values: Array, bounds: Bounds) -> Array:

@@ -14,6 +14,7 @@ from .._model.pulse import Pulse
 from .._support.arrays import Unchecked, is_traced, module_of
 from .._support.slips import check_function
 from .._support.text import warn
+from ._bounds import computed_between
 from ._frozen import has_even_grid
 from ._kernels import Transfer, gaussian_kernel, lags, response_at, transfer_kernel, wrap_error
 from ._limiter import pinning, within
@@ -192,8 +193,8 @@ class Filtered(Wrapper):
             direct = self._gain(np.pi / step[None])[0].real
             return direct * own + _means(filtered - direct * means, uniform, fine.dt)
 
-        n = passed("n")
-        filtered = Pulse(passed("u"), jnp.where(n < 0, 0, n), fine.dt if keeps_grid else uniform)
+        n = computed_between(passed("n"), 0, np.inf)
+        filtered = Pulse(passed("u"), n, fine.dt if keeps_grid else uniform)
         region = pinning(self._region().on(pulse.dt), pulse).on(filtered.dt)
         keeps_rate = not around.unlimited and self._on != "n"
         return within(region if keeps_rate else region._replace(rate=None), filtered)

@@ -14,7 +14,7 @@ from .._model.pulse import Pulse, common_length, working_type
 from .._model.region import Region
 from .._model.sampling import midpoints
 from .._support.arrays import Unchecked
-from ._bounds import Bounds, BoundsInput, as_bounds, clip
+from ._bounds import Bounds, BoundsInput, as_bounds, computed_between, rounded_inwards
 
 C = TypeVar("C", bound=eqx.Module)
 
@@ -83,10 +83,13 @@ class GridControl(Control):
         self._u_bounds = as_bounds(u_bounds, "u_bounds", drives, segments=self._grid.segments)
         self._n_bounds = as_bounds(n_bounds, "n_bounds", baths, floor=0, segments=self._grid.segments)
 
+    def _clip(self, values: Array, bounds: Bounds) -> Array:
+        return computed_between(values, *rounded_inwards(bounds, values.dtype))
+
     def _pulse(self, u: Array | None, n: Array | None) -> Pulse:
         return Pulse(
-            None if u is None else clip(u, self._u_bounds),
-            None if n is None else clip(n, self._n_bounds),
+            None if u is None else self._clip(u, self._u_bounds),
+            None if n is None else self._clip(n, self._n_bounds),
             self._grid.dt(working_type(u, n)),
         )
 

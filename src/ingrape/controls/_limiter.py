@@ -12,7 +12,7 @@ from .._model.limits import inwards
 from .._model.pulse import Pulse
 from .._model.region import Region, Sides
 from .._support.arrays import safe_root
-from ._bounds import between
+from ._bounds import between, computed_between
 
 Columns = Float[Array, "M C"]
 Pairs = Float[Array, "*rows P 2"]
@@ -163,9 +163,9 @@ def within(region: Region, pulse: Pulse) -> Pulse:
     elif region.u is not None or region.rate is not None:
         sides = sides_in(region.u, u)
         if region.rate is not None:
-            u = _follow(between(u, *sides), corridor_of(sides, longest_steps(region.rate, dt)))
-        u = between(u, *sides)
-    return Pulse(u, n if region.n is None else between(n, *sides_in(region.n, n)), dt)
+            u = _follow(computed_between(u, *sides), corridor_of(sides, longest_steps(region.rate, dt)))
+        u = computed_between(u, *sides)
+    return Pulse(u, n if region.n is None else computed_between(n, *sides_in(region.n, n)), dt)
 
 
 def pinned_entries(region: Region, pulse: Pulse) -> Bool[Array, "M K+B"] | None:

@@ -11,7 +11,7 @@ from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
 from .._model.pulse import Pulse, as_columns, working_type
 from .._support.arrays import safe_root
-from ._bounds import BoundsInput, rounded_inwards
+from ._bounds import Bounds, BoundsInput, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
 
@@ -66,6 +66,9 @@ class PiecewiseConstant(GridControl):
             jnp.asarray(columns[name], dtype) if name in columns else None for name in given
         )
         self._bound(u_bounds, width(self.u), n_bounds, width(self.n) + width(self.w))
+
+    def _clip(self, values: Array, bounds: Bounds) -> Array:
+        return clip(values, bounds)  # they are the parameters themselves, with no rounding to allow for
 
     def __call__(self) -> Pulse:
         return self._pulse(self.u, self.n if self.w is None else self.w**2)

@@ -148,11 +148,10 @@ def advance(
 
         # By default a gradient is small only beside those seen before, so a tiny guess is not converged.
         flat = slope <= eps**0.6 * jnp.minimum(steepest, size)
-        flat |= (
-            stuck
-            & last
-            & (slope <= eps ** (1 / 3) * (jnp.maximum(steepest, size) if method.scale_free else steepest))
-        )
+        # An entry may be so near its bound that the loss could not show the step which takes it there.
+        visible = jnp.where(box.gain_to_bound(point.x, grad) <= 16 * eps * size, 0, grad)
+        largest = jnp.maximum(steepest, size) if method.scale_free else steepest
+        flat |= stuck & last & (length(visible * box.scale) <= eps ** (1 / 3) * largest)
         stationary = jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
         goes_on = turning = jnp.array(False)
         leg = None if leg is None else leg.after_turn(point, active)

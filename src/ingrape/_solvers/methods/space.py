@@ -64,6 +64,10 @@ class Box(NamedTuple):
     def blocked(self, x: Vector, grad: Vector) -> Bool[Array, " P"]:
         return ((x <= self.low) & (grad > 0)) | ((x >= self.high) & (grad < 0))
 
+    def gain_to_bound(self, x: Vector, grad: Vector) -> Vector:
+        """To first order, if each entry went downhill as far as it can."""
+        return jnp.abs(grad) * jnp.where(grad > 0, x - self.low, self.high - x)
+
     def project(self, x: Vector, grad: Vector) -> Vector:
         return jnp.where(self.blocked(x, grad), 0, grad)
 
