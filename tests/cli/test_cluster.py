@@ -79,7 +79,7 @@ def test_force_replaces_nothing_for_a_run_that_is_refused(ingrape, problem):
     command = [sys.executable, "-m", "ingrape", "run", refused, "--out", "out", "--force"]
     assert b"sum of squares" in subprocess.run(command, capture_output=True).stderr
     other = problem(("0.01", "0.02"), more="max_steps = 1")
-    assert "--force to start again" in ingrape("run", other, "--out", "out", "--resume", code=2).stderr
+    assert "another --out" in ingrape("run", other, "--out", "out", "--resume", code=2).stderr
     assert contents() == kept
     ingrape("run", other, "--out", "out", "--force")
     assert np.load("out/checkpoint.npz")["run/steps"] == 1

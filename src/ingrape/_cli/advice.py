@@ -1,27 +1,49 @@
 """What a status means to someone who has only a problem file and the commands."""
 
+from .._files.schema import Document, as_word
 from .._solvers.result import Status
 
-_GUESS = 'control.guess = "random"'
-_ADVICE = {
+_MEANINGS = {
     Status.reached_tol: "The loss fell below optimizer.tol. For a closer result, try a smaller one.",
     Status.stationary: (
-        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. If the "
-        f"loss is too high, try {_GUESS}, sweep.starts, a longer control.duration or wider bounds."
+        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0."
     ),
-    Status.stalled: (
-        "No step lowers the loss, although the gradient is not zero. Try the default optimizer.method or "
-        f"{_GUESS}; `ingrape gradcheck` tests the gradient."
-    ),
+    Status.stalled: "No step lowers the loss, though its gradient is not zero; `ingrape gradcheck` tests that.",
     Status.max_steps: "The step limit ended the run before it converged. Try a larger optimizer.max_steps.",
     Status.nonfinite: (
         "The loss or its gradient became NaN or infinite; the result is the best point before that. "
-        "Check the units, and try control.u_bounds or a smaller optimizer.learning_rate."
+        "Check the units."
     ),
     Status.time_limit: "The time ran out before the run converged. Try a larger optimizer.time_limit.",
     Status.interrupted: "The run was interrupted; the result is the best point so far.",
 }
 
 
-def advice_for(status: Status) -> str:
-    return _ADVICE[status]
+def _cures(status: Status, document: Document) -> list[str]:
+    """Only those that the file does not use already."""
+    control, method = document.control, document.optimizer.method
+    if document.sweep is not None and document.sweep.starts is not None:
+        guesses = ["more sweep.starts"]
+    elif control.kind == "neural" or as_word(control.guess or "") == "random":
+        guesses = ["another control.seed", "sweep.starts"]
+    else:
+        guesses = ['control.guess = "random"', "sweep.starts"]
+    is_bounded = control.u_bounds is not None or control.amplitude_bounds is not None
+    match status:
+        case Status.stationary:
+            return [*guesses, "a longer control.duration", *["wider bounds"] * is_bounded]
+        case Status.stalled:
+            return [*["the default optimizer.method"] * (method != "default"), *guesses]
+        case Status.nonfinite:
+            steps = ["a smaller optimizer.learning_rate"] * (method in ("adam", "sgd"))
+            return ["tighter bounds" if is_bounded else "bounds on the control", *steps]
+        case _:
+            return []
+
+
+def advice_for(status: Status, document: Document) -> str:
+    if not (cures := _cures(status, document)):
+        return _MEANINGS[status]
+    listed = " or ".join(filter(None, [", ".join(cures[:-1]), cures[-1]]))
+    opening = "If the loss is too high, try" if status is Status.stationary else "Try"
+    return f"{_MEANINGS[status]} {opening} {listed}."

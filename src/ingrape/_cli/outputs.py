@@ -67,7 +67,7 @@ class Outputs:
             "steps": best.steps,
             "evaluations": best.evaluations,
             "status": status.name,
-            "message": advice_for(status),
+            "message": advice_for(status, self._file.document),
             "terms": best.terms,
             "files": [name for name in OUTPUTS if self._columns or name != "summary.csv"],
         }

@@ -27,6 +27,7 @@ from .outputs import OUTPUTS, Outputs, is_finished
 from .runtime import DONE, FAILED, as_json_text, configure_jax, holding_folder, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
+_KEEP = "Nothing has been changed: give this run another --out."
 _UNFINISHED = (Status.interrupted, Status.time_limit, Status.max_steps)
 
 
@@ -53,7 +54,9 @@ class _Run:
         if self._resume and not checkpoints and is_finished(self.file, out):
             return False
         if not (self._force or (self._resume and checkpoints)):
-            advice = "Use --force to overwrite it" + (", or --resume to go on." if checkpoints else ".")
+            advice = (
+                "Use --resume to go on, or another --out." if checkpoints else "Use --force to overwrite it."
+            )
             refuse_to_overwrite([*(out / name for name in OUTPUTS), *checkpoints], advice)
         if (
             self._resume
@@ -61,7 +64,7 @@ class _Run:
             and checkpoints
             and out / _CHECKPOINT not in checkpoints
         ):
-            raise ValueError(f"{out} holds the checkpoints of a sweep. Use --force to overwrite them.")
+            raise ValueError(f"{out} holds the checkpoints of a sweep. {_KEEP}")
         return True
 
     def prepare_together(self) -> bool:
@@ -93,7 +96,7 @@ class _Run:
             return interruption.result, interruption.cause if isinstance(interruption, LostHost) else None
         except ValueError as error:
             if isinstance(foreign := error.__cause__, ForeignCheckpoint):
-                raise ValueError(f"{foreign.cause} Use --force to start again, or another --out.") from None
+                raise ValueError(f"{foreign.cause} {_KEEP}") from None
             raise
 
 
