@@ -95,6 +95,13 @@ def explain(**arguments: Any) -> None:
 
 
 @main.command()
+@_json
+def check(**arguments: Any) -> None:
+    """Test each engine, a solve and a sweep on this device, against SciPy."""
+    _perform("check", **arguments)
+
+
+@main.command()
 @_out("the three figures and paper.json")
 @_force
 @_json

@@ -8,7 +8,7 @@ _MEANINGS = {
     Status.stationary: (
         "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0."
     ),
-    Status.stalled: "No step lowers the loss, though its gradient is not zero; `ingrape gradcheck` tests that.",
+    Status.stalled: "No step lowers the loss, though its gradient is not zero; `ingrape gradcheck` tests it.",
     Status.max_steps: "The step limit ended the run before it converged. Try a larger optimizer.max_steps.",
     Status.nonfinite: (
         "The loss or its gradient became NaN or infinite; the result is the best point before that. "

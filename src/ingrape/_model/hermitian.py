@@ -54,7 +54,7 @@ def _cancelled(operator: np.ndarray) -> np.ndarray:
     A difference of two large numbers is a multiple of their last digit, so it ends in zeros. A typed number
     such as 0.5 ends in far more zeros than that, and shows nothing.
     """
-    diagonal = abs(np.diagonal(operator).real).astype(float)
+    diagonal = abs(np.real(np.diagonal(operator))).astype(float)
     fractions, exponents = np.frexp(diagonal)
     digits = np.ldexp(fractions, 53).astype(np.int64)
     last = np.where(diagonal > 0, np.ldexp((digits & -digits).astype(float), exponents - 53), np.inf)

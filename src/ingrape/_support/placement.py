@@ -91,12 +91,12 @@ class Placement(NamedTuple):
         if self.sharding is None:
             yield
             return
-        mesh = self.sharding.mesh if self.on_mesh and isinstance(self.sharding, NamedSharding) else None
+        mesh = getattr(self.sharding, "mesh", None) if self.on_mesh else None
         changes_mesh = mesh is not None or Placement.of_context().sharding is not None
         with jax.default_device(self.devices[0]), jax.set_mesh(mesh) if changes_mesh else nullcontext():
             yield
 
-    def put(self, results: T) -> T:
+    def put(self, results: Any) -> Any:
         """On the device. They are committed if the inputs were, so that the two can be used together."""
 
         def placed(array: Any) -> Any:

@@ -26,8 +26,9 @@ def furthest(advance: Callable[[int], T], turns: int) -> tuple[T, Exception | No
         failure = shortened(error)
     good, bad = 0, turns
     while bad - good > 1:
+        middle = (good + bad) // 2
         try:
-            attempt(middle := (good + bad) // 2)
+            attempt(middle)
             good = middle
         except RUN_TIME_ERRORS:
             bad = middle

@@ -143,7 +143,7 @@ def sweep(
             solved, losses = gathered(solved, share, hosts, count)
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
-        result = _as_result(placement.put(solved), partial(_lane_control, build, values))
+        result = _as_result(solved, placement, partial(_lane_control, build, values))
     if ledger.failure is not None:
         raise_with_result(ledger.failure, result)
     check_solved_phase(solved.outcome.phase_error, facts.single)
@@ -164,10 +164,10 @@ def _what_is_kept(checkpoint: Any) -> str:
     )
 
 
-def _as_result(solved: Lanes, rebuild: Callable[[int, Any], Any]) -> Result:
-    control, outcome, steps, evaluations, status, _, _, history = solved
+def _as_result(solved: Lanes, placement: Placement, rebuild: Callable[[int, Any], Any]) -> Result:
+    control, outcome, steps, evaluations, status, _, _, history = placement.put(solved)
     control = with_parameters(control, outcome.parameters)
-    control = LaneControls(control, rebuild) if np.any(np.asarray(solved.code_differs)) else control
+    control = LaneControls(control, rebuild) if solved.code_differs.any() else control
     return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
 
 
