@@ -170,3 +170,11 @@ def test_a_thermal_control_follows_the_frequency_that_it_was_built_for():
         return replayed(ig.Pulse(ONES, ONES / np.expm1(omega / 5), 0.5), model=oracles.qubit(omega))
 
     assert_close(jax.jit(jax.grad(loss))(1.0), oracles.slope(lambda h: exact(1 + h)), 1e-11)
+
+
+def test_a_refusal_under_jit_is_one_of_the_two_errors_that_the_manual_names():
+    length = jax.jit(lambda dt: ig.Pulse(None, None, dt).dt)
+    for _ in range(2):  # before any good call, and after some
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="`dt` must not be negative"):
+            length(-np.ones(1)).block_until_ready()
+        assert length(np.ones(1)) == length(np.ones(1)) == 1

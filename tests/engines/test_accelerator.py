@@ -105,3 +105,12 @@ def test_it_is_the_default_off_the_cpu_and_a_misspelling_is_refused(monkeypatch)
         ValueError, match="INGRAPE_SCHEDULE must be 'auto', 'cpu' or 'accelerator', but is 'gpu'"
     ):
         ig.evolve(ig.System(np.eye(3)), ig.Pulse(None, None, [1.0]), [1, 0, 0])
+
+
+def test_the_schedule_follows_the_device_that_the_inputs_are_committed_to(monkeypatch):
+    monkeypatch.delenv("INGRAPE_SCHEDULE")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = ig.Problem(ig.System(*oracles.ladder(6)), np.eye(6)[0], ig.Infidelity(np.eye(6)[1]))
+    pulse = ig.Pulse(np.ones(4), np.ones(4), 0.5)
+    (default,), (committed,) = map(problem._engines_for, (pulse, jax.device_put(pulse, jax.devices()[0])))
+    assert (default.accelerator, committed.accelerator) == (True, False)

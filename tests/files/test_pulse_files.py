@@ -248,3 +248,31 @@ def test_a_pulse_round_trips(drives, baths, tmp_path):
     assert_close(
         np.loadtxt(tmp_path / "pulse.csv", delimiter=",", skiprows=1)[:, 1], pulse.dt.cumsum(), 1e-13
     )
+
+
+@pytest.mark.parametrize("dt", [[1.0, 0, 1], [0, 1.0, 0], [1e9, 1e-9, 1]])
+def test_no_segment_is_too_short_to_be_saved(dt, tmp_path):
+    ig.save_pulse(tmp_path / "pulse.csv", ig.Pulse([1.0, 2, 3], None, dt))
+    pulse = ig.load_pulse(tmp_path / "pulse.csv")
+    assert (pulse.u[:, 0].tolist(), pulse.dt.tolist()) == ([1, 2, 3], dt)
+
+
+@pytest.mark.parametrize("text", ['u1\n1\n""\n3\n4\n', "u1,n1\n1,0\n,\n3,0\n", "dt;u1\n2;1\n;\n2;3\n"])
+def test_an_empty_row_is_refused_where_rows_are_counted(text, tmp_path):
+    (tmp_path / "pulse.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"line 3: the cell in column '(u1|dt)' is empty"):
+        ig.load_pulse(tmp_path / "pulse.csv", duration=4.0)
+
+
+@pytest.mark.parametrize(
+    ("text", "segments", "message"),
+    [
+        ("u1\n1\n\n3\n4\n", 3, "line 3: this row is empty"),
+        ("t_start,t_end,u1\n0,2.0,1\n2.0,2.0,5\n2.0,4.0,3\n", 3, "line 3: this segment lasts no time"),
+        ("t,u1\n0,1\n2,3\n4,5\n", 2, "the last row is at the end of the pulse"),
+    ],
+)
+def test_a_row_that_has_no_effect_gets_a_warning(text, segments, message, tmp_path):
+    (tmp_path / "pulse.csv").write_text(text)
+    with pytest.warns(UserWarning, match=message):
+        assert len(ig.load_pulse(tmp_path / "pulse.csv", duration=4.0).dt) == segments

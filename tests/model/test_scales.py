@@ -208,3 +208,26 @@ def test_without_bands_a_slow_decay_beside_dephasing_is_kept_or_named():
 def test_float64_has_a_limit_too():
     assert warnings_of(lambda: problem_at(1e9, np.float64)(flat(1.0, 1.0))) == []
     assert len(warnings_of(lambda: problem_at(2.5e15, np.float64)(flat(1.0, 1.0)))) == 1
+
+
+def test_the_rounding_of_a_frame_that_was_taken_off_does_not_end_a_float32_run():
+    a, b = np.kron(oracles.LOWER.real, np.eye(2)), np.kron(np.eye(2), oracles.LOWER.real)
+    frame = 2 * np.pi * 5 * (a.T @ a + b.T @ b)
+
+    @jax.jit
+    def size(detuning, coupling, decay=0.0, one_sided=0.0):
+        lab = frame + detuning * (b.T @ b) + coupling * (a.T @ b + b.T @ a)
+        dressed = jax.numpy.linalg.eigh(lab)[1]
+        hamiltonian = dressed.T @ lab @ dressed - frame - 1j * decay * (a.T @ a) + one_sided * a
+        return abs(ig.System(hamiltonian).hamiltonian).max()
+
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for detuning, coupling in np.random.default_rng(0).uniform([0.2, 0.02], [1, 0.1], (100, 2)):
+            highest = detuning / 2 + np.hypot(detuning / 2, coupling)
+            assert_close(size(detuning, coupling, 0.0, 0.0), highest, 1e-4)
+        for fault in ((1e-2, 0.0), (0.0, 1e-2)):
+            with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="must be Hermitian"):
+                size(0.5, 0.05, *fault).block_until_ready()
+        with pytest.warns(UserWarning, match="imaginary part"):
+            size(0.5, 0.05, 1e-4, 0.0).block_until_ready()

@@ -8,6 +8,7 @@ from .._support.text import warn
 from .cells import Line
 from .columns import TIMES
 from .reading import LineError
+from .times import Table
 
 
 def _could_hide_a_segment(values: dict[str, np.ndarray]) -> bool:
@@ -61,3 +62,11 @@ def check_instants(path: Path, columns: dict[str, list[str]], rows: list[int]) -
             f"{path}, line {rows[np.argmax(lengths == 0)]}: this segment lasts no time, so its values have "
             "no effect. If the times were rounded, write them with more digits."
         )
+
+
+def check_last_row(path: Path, table: Table, segments: int) -> None:
+    """One at the stated end begins no segment. It loses nothing if it is zeros, or repeats the row before."""
+    if table.segments > segments:
+        before, last = np.array([column[-2:] for name, column in table.values.items() if name not in TIMES]).T
+        if last.any() and not np.array_equal(before, last):
+            warn(f"{path}: the last row is at the end of the pulse, so its values are not played.")

@@ -16,6 +16,7 @@ from .._support.text import warn
 from .array_tables import table_of
 from .arrays import is_from_numpy, read_arrays
 from .columns import IN_PYTHON, TIMES, Wording, as_names
+from .lost_rows import check_last_row
 from .reading import LARGEST_DATA_FILE, FileError, LineError, read_bytes
 from .tables import read_table
 from .times import Duration, Table, lengths_of
@@ -100,6 +101,7 @@ def read_pulse(path: Path, names: list[str] | None, duration: Duration | None, w
             table = read_table(path, data, names, wording)
         _check_units(path, table)
         lengths = lengths_of(table, duration, wording)
+        check_last_row(path, table, len(lengths))
         u, n = (_controls(table, letter)[: len(lengths)] for letter in "un")
         for row in np.flatnonzero((n < 0).any(1))[:1]:
             raise LineError(table.lines[row], f"n must not be negative, but is {n[row].min()}.")

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._batching.lanes import fill_where
 from .._batching.linalg import eigh, svd, svdvals
-from .._support.arrays import dagger
+from .._support.arrays import dagger, in_full_precision
 
 Matrix = Complex[Array, "N N"]
 
@@ -45,6 +45,7 @@ class _Root(NamedTuple):
 
 
 @jax.custom_jvp
+@in_full_precision
 def _root(matrix: Matrix, roots: Float[Array, " N"], vectors: Matrix) -> _Root:
     """Of matrix = vectors·roots²·vectors†."""
     spectra = roots, _inverse(roots), roots == 0
@@ -52,6 +53,7 @@ def _root(matrix: Matrix, roots: Float[Array, " N"], vectors: Matrix) -> _Root:
 
 
 @_root.defjvp
+@in_full_precision
 def _root_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Root, _Root]:
     """The eigenvectors only solve R·dR + dR·R = dM, so they need no derivative at any order."""
     (_, roots, vectors), parts = primals, _root(*primals)
@@ -88,11 +90,13 @@ def _gradient(varied: Matrix, other: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@in_full_precision
 def _root_fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
     return svdvals(_square_root(rho) @ _square_root(sigma)).sum()
 
 
 @partial(_root_fidelity.defjvp, symbolic_zeros=True)
+@in_full_precision
 def _root_fidelity_jvp(
     primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
 ) -> tuple[Array, Array]:
@@ -115,5 +119,4 @@ def fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
         return overlap(rho, sigma) + jnp.where(
             mixed, 2 * jnp.sqrt(jnp.where(mixed, impurities[0] * impurities[1], 1)), 0
         )
-    with jax.default_matmul_precision("highest"):
-        return fill_where(mixed, lambda: _root_fidelity(rho, sigma) ** 2, overlap(rho, sigma))
+    return fill_where(mixed, lambda: _root_fidelity(rho, sigma) ** 2, overlap(rho, sigma))

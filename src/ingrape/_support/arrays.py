@@ -1,7 +1,9 @@
 """Small operations on arrays that may be concrete or traced."""
 
+from collections.abc import Callable
+from functools import wraps
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jaxtyping import Array
 
 # A NumPy array, or a JAX tracer.
 Unchecked: TypeAlias = Any
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -48,6 +51,17 @@ def dagger(matrix: Unchecked) -> Unchecked:
 def product(left: Unchecked, right: Unchecked) -> Unchecked:
     """`left @ right`, where a GPU would otherwise round float32 factors to TF32's three digits."""
     return jnp.matmul(left, right, precision="highest") if is_traced((left, right)) else left @ right
+
+
+def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """The same for all products in a function. A derivative's rule needs its own, as it is traced later."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return call
 
 
 def hermitian_part(matrix: Unchecked) -> Unchecked:

@@ -11,6 +11,7 @@ from .._model.control import Control, Surroundings, as_pulse, check_control, pla
 from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulse import Pulse
+from .._model.region import Region
 from .._support.arrays import Unchecked, is_traced, module_of
 from .._support.slips import check_function
 from .._support.text import warn
@@ -27,14 +28,16 @@ _WRAP_ERROR = 1e-4
 def _means(
     values: Float[Array, "M controls"], dt: Float[Array, " M"], other_dt: Float[Array, " cells"]
 ) -> Float[Array, "cells controls"]:
-    """The means of a step function over the segments of another grid of the same duration."""
-    edges, points = (jnp.cumulative_sum(each, include_initial=True) for each in (dt, other_dt))
-    areas = jnp.cumulative_sum(values * dt[:, None], axis=0, include_initial=True)
-    index = jnp.clip(jnp.searchsorted(edges, points, side="right") - 1, 0, len(dt) - 1)
-    integrals = jnp.diff(areas[index] + values[index] * (points - edges[index])[:, None], axis=0)
-    # In a segment that lies within one step, the value is that step's, with no rounding and at any length.
-    inside = (index[:-1] == index[1:])[:, None]
-    return jnp.where(inside, values[index[:-1]], integrals / jnp.where(inside, 1, other_dt[:, None]))
+    """The means of a step function over the segments of another grid of the same duration.
+
+    Each is the value at its start, plus a share of every jump inside it. A plateau so stays exact.
+    """
+    edges, points = jnp.cumsum(dt)[:-1], jnp.cumulative_sum(other_dt, include_initial=True)
+    cell = jnp.searchsorted(points, edges) - 1
+    inside, cell = (cell >= 0) & (cell < len(other_dt)), jnp.clip(cell, 0, len(other_dt) - 1)
+    shares = jnp.where(inside, points[cell + 1] - edges, 0) / jnp.where(inside, other_dt[cell], 1)
+    starts = values[jnp.searchsorted(edges, points[:-1], side="right")]
+    return starts.at[cell].add(jnp.diff(values, axis=0) * shares[:, None])
 
 
 def _unresolved() -> str:
@@ -173,9 +176,23 @@ class Filtered(Wrapper):
             return gaussian_kernel(self._own_bandwidth(step), step, 2 * cells)
         return transfer_kernel(self._transfer, step, cells, self._padding * cells)
 
+    def _segments(self, pulse: Pulse) -> Float[Array, " cells"]:
+        """The lengths of those that the filter makes of this pulse's."""
+        cells = len(pulse.dt) * self._oversample
+        if self._keeps_grid(pulse):
+            return jnp.repeat(pulse.dt / self._oversample, self._oversample)
+        return jnp.full(cells, pulse.duration / cells)
+
+    def _region(self) -> Region:
+        """On the grid that comes out, so that a wrapper outside holds the same segments."""
+        if (region := self.control._region()).dt is None:
+            return region
+        pulse = jax.lax.stop_gradient(as_pulse(self.control))
+        return region.on(pulse.dt).on(self._segments(pulse))
+
     def _played(self, around: Surroundings) -> Pulse:
         pulse = played(self.control, around)
-        fine, keeps_grid = subdivided(pulse, self._oversample), self._keeps_grid(pulse)
+        fine, is_even = subdivided(pulse, self._oversample), has_even_grid(self.control)
         cells = len(fine.dt)
         uniform = jnp.full(cells, pulse.duration / cells)
         step = (pulse if around.duration is None else as_pulse(self.control)).duration / cells
@@ -185,16 +202,16 @@ class Filtered(Wrapper):
             own = getattr(fine, name)
             if self._on not in ("both", name) or not own.size:
                 return own
-            means = _means(getattr(pulse, name), pulse.dt, uniform)
+            means = own if is_even else _means(getattr(pulse, name), pulse.dt, uniform)
             filtered = jnp.fft.irfft(jnp.fft.rfft(means, 2 * cells, axis=0) * spectrum, axis=0)[:cells]
-            if not keeps_grid:
+            if is_even or not self._keeps_grid(pulse):
                 return filtered
             # Detail that is finer than the cells passes with the gain of their highest frequency.
             direct = self._gain(np.pi / step[None])[0].real
             return direct * own + _means(filtered - direct * means, uniform, fine.dt)
 
         n = computed_between(passed("n"), 0, np.inf)
-        filtered = Pulse(passed("u"), n, fine.dt if keeps_grid else uniform)
-        region = pinning(self._region().on(pulse.dt), pulse).on(filtered.dt)
+        filtered = Pulse(passed("u"), n, self._segments(pulse))
+        region = pinning(self.control._region().on(pulse.dt), pulse).on(filtered.dt)
         keeps_rate = not around.unlimited and self._on != "n"
         return within(region if keeps_rate else region._replace(rate=None), filtered)

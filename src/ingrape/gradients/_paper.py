@@ -18,6 +18,7 @@ from .._model.levels import Qubit
 from .._model.pulse import Pulse
 from .._model.states import as_states
 from .._model.systems import AbstractSystem
+from .._support.arrays import in_full_precision
 from .._support.slips import kind_of
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
@@ -33,6 +34,7 @@ def _require_qubit(system: Any, name: str = "problem.system") -> Qubit:
 
 
 @jax.custom_jvp
+@in_full_precision
 def _through_eigenbasis(
     generator: Matrix, vectors: Complex[Array, "3 3"], jordan: Complex[Array, "3 3"]
 ) -> Matrix:
@@ -45,6 +47,7 @@ def _through_eigenbasis(
 
 
 @_through_eigenbasis.defjvp
+@in_full_precision
 def _wilcox_in_eigenbasis(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
     """The integral itself is exact, so that every lost digit is due to S."""
     _, vectors, jordan = primals
@@ -75,6 +78,7 @@ def diagonalized_map(qubit: Qubit, u: ArrayInput, n: ArrayInput, dt: ArrayInput)
         0.3679 0.6321
     """
 
+    @in_full_precision
     def one(u: Array, n: Array, dt: Array) -> Affine:
         matrix, pump = bloch_equation(qubit, u, n)
         vectors, jordan = jordan_form(*jax.lax.stop_gradient(scaled_controls(qubit, u, n)))
@@ -92,6 +96,7 @@ def diagonalized_map(qubit: Qubit, u: ArrayInput, n: ArrayInput, dt: ArrayInput)
     )
 
 
+@in_full_precision
 def _edges(maps: Affine, initial: Float[Array, "3"], trace: Any = 1) -> Float[Array, "M+1 3"]:
     def step(r: Array, affine: Affine) -> tuple[Array, Array]:
         return affine[0] @ r + trace * affine[1], r
@@ -147,6 +152,7 @@ def paper_jacobian(
 
 
 @eqx.filter_jit
+@in_full_precision
 def _jacobian(
     qubit: Qubit, pulse: Pulse, w: Float[Array, " M"], state: Complex[Array, "2 2"]
 ) -> tuple[Float[Array, "M 3"], Float[Array, "M 3"]]:

@@ -91,6 +91,15 @@ def test_a_bounded_optimum_satisfies_the_kkt_conditions():
     assert_close(np.clip(n - by_n, 0.2, 3), n, 1e-7)
 
 
+def test_a_minimum_within_rounding_of_the_bounds_is_stationary():
+    control = ig.PiecewiseConstant(np.full(3, 1 - 2e-16), duration=1.0, u_bounds=(-1, 1))
+    assert ig.optimize(lambda control: 1e3 - control.u.sum(), control).status is Status.stationary
+
+
+def test_no_status_advises_an_optimiser_or_a_precision_that_may_be_in_use():
+    assert not [status for status in Status if "default" in status.message or "float64" in status.message]
+
+
 class Line(ig.Control):
     x: jax.Array
 

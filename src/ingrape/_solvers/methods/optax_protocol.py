@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from ..._batching.lanes import select
 from ..._problems.base import Evaluation
+from ..._support.arrays import in_full_precision
 from .evaluation import with_gradient, with_jacobian
 from .foreign import Foreign
 from .method import Landscape, Method, Point, Verdict
@@ -47,6 +48,7 @@ class _Init(eqx.Module):
 class _Update(eqx.Module):
     method: Method
 
+    @in_full_precision
     def __call__(
         self,
         updates: Any,
