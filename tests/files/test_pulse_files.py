@@ -276,3 +276,9 @@ def test_a_row_that_has_no_effect_gets_a_warning(text, segments, message, tmp_pa
     (tmp_path / "pulse.csv").write_text(text)
     with pytest.warns(UserWarning, match=message):
         assert len(ig.load_pulse(tmp_path / "pulse.csv", duration=4.0).dt) == segments
+
+
+def test_a_missing_value_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "pulse.csv").write_text("u1\nN/A\n2\n3\n")
+    with pytest.raises(ValueError, match="line 2: the cell in column 'u1' holds 'N/A'"):
+        ig.load_pulse(tmp_path / "pulse.csv", duration=3.0)

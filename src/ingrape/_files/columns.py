@@ -18,7 +18,8 @@ _CONTROL = re.compile(r"[un][0-9]+")
 _NEARLY_A_CONTROL = re.compile(r"[a-z]{1,2}[\W_]*[0-9]+|[un][lio]")
 _INDEX = re.compile(r"|#|unnamed: ?\d+|index|idx|id|[ijkm]|no\.?|nr\.?|row|segment|slot|step|sample")
 _REMARKS = re.compile(r"(note|comment|remark|label|description|annotation)s?|name")
-_WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:/| in )\s*(.+))")
+# "n/a" is a missing value, and not n in units of a.
+_WITH_UNIT = re.compile(r"(?!(?i:n/a)$)(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:/| in )\s*(.+))")
 
 
 class Wording(NamedTuple):
