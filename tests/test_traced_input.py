@@ -173,8 +173,8 @@ def test_a_thermal_control_follows_the_frequency_that_it_was_built_for():
 
 
 def test_a_refusal_under_jit_is_one_of_the_two_errors_that_the_manual_names():
-    length = jax.jit(lambda dt: ig.Pulse(None, None, dt).dt)
+    trace = jax.jit(lambda hamiltonian: ig.System(hamiltonian).hamiltonian.trace())
     for _ in range(2):  # before any good call, and after some
-        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="`dt` must not be negative"):
-            length(-np.ones(1)).block_until_ready()
-        assert length(np.ones(1)) == length(np.ones(1)) == 1
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="must be Hermitian"):
+            trace(np.tri(2)).block_until_ready()
+        assert trace(np.eye(2)) == trace(np.eye(2)) == 2
