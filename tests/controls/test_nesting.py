@@ -215,7 +215,8 @@ def check_nesting(seed):
     assert_close((slopes * change[:, : slopes.shape[1]]).sum(), (difference * weights).sum(), 1e-6)
 
 
-@pytest.mark.parametrize("seed", [140, 167, *(pytest.param(k, marks=pytest.mark.slow) for k in range(12))])
+# Seed 167 puts a slew limit round two filters, on an uneven grid with pins.
+@pytest.mark.parametrize("seed", [140, *(pytest.param(k, marks=pytest.mark.slow) for k in (167, *range(12)))])
 def test_nested_wrappers_do_what_each_says(seed):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the filter passes detail|the grid|a carrier")

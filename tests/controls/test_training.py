@@ -50,6 +50,7 @@ def test_optimize(name):
     assert replayed(sample(result.control)) < 1e-10
 
 
+@pytest.mark.slow
 def test_sweep_with_a_filter_around_a_free_duration_around_a_spline(tmp_path):
     result = ig.sweep(lambda duration: (first_example(), layered(duration)), [4.0, 6.0], ig.gauss_newton())
     ig.save(tmp_path / "sweep.npz", result)

@@ -83,6 +83,7 @@ def complex_ladder(size):
     return oracles.Model(hamiltonian, [drive, 1j * (a @ a - a.T @ a.T)], [a + 0.4j * a.T @ a], baths)
 
 
+@pytest.mark.slow
 def test_banded_complex_operators():
     rng, model = np.random.default_rng(0), complex_ladder(10)
     assert choose("wilcox", structure_of(ig.System(*model)), 1).plan.form == "banded"
@@ -147,7 +148,7 @@ def test_a_stiff_segment_gives_the_steady_state(ladder, size):
         assert_close(gradient.u[:, 0], [0, np.trace(change @ observable).real], 1e-8)
 
 
-@pytest.mark.parametrize("decay", [1e-9, 0.0])
+@pytest.mark.parametrize("decay", [pytest.param(1e-9, marks=pytest.mark.slow), 0.0])
 def test_a_large_closed_system_takes_substeps_and_never_settles(decay):
     model, rng = oracles.ladder(34), np.random.default_rng(4)
     weak = oracles.Model(

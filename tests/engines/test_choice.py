@@ -83,6 +83,7 @@ def coupled(strength):
     return LADDER._replace(hamiltonian=LADDER.hamiltonian + strength * (np.eye(9, k=2) + np.eye(9, k=-2)))
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_the_bands_of_traced_operators(forms):
     """In the first lane the coupling is 0, so its bands alone would be too narrow."""
     strengths = [0.0, 0.7]

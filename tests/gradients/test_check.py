@@ -47,6 +47,7 @@ def test_planted_errors_are_caught(plant, place):
     assert "FAILED: supplied" in str(report)
 
 
+@pytest.mark.slow
 def test_a_gate_with_controls_on_their_bounds():
     problem = ig.GateProblem(ig.System(*oracles.ladder(3)), oracles.SX, subspace=[0, 1])
     control = ig.PiecewiseConstant([1, -2, 0.3], [0, 1, 0], duration=3.0, u_bounds=(-2, 1))

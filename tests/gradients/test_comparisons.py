@@ -42,6 +42,7 @@ def test_the_papers_jacobian():
         assert_close(by_w[:, axis], (2 * guess().w * exact_n)[:, 0], 1e-14)
 
 
+@pytest.mark.slow
 def test_the_error_map_shows_the_eigenbasis_failing_beside_the_triple_root():
     errors = gradients.error_map([1.0, 8**0.5 + 1e-11], [0.5, 27**0.5])
     for engine in ("analytic", "wilcox", "expm"):

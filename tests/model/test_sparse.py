@@ -82,6 +82,7 @@ def test_a_sparse_attribute_reads_like_an_array():
 
 
 @pytest.mark.usefixtures("never_dense")
+@pytest.mark.slow
 def test_a_loss_and_its_gradient_with_the_problem_traced():
     system = ig.System(qutip.Qobj(CHAIN.hamiltonian), [as_qarray(CHAIN.drives[0]), CHAIN.drives[1]])
     problem = ig.Problem(system, KET, ig.Infidelity(TARGET))

@@ -125,7 +125,8 @@ def test_two_levels_have_the_gaps_of_their_operators_from_any_state():
         assert_close(jax.jit(ig.System._strengths)(ig.System(drift, [drive]), ket[:, None]), gaps, 1e-12)
 
 
-@pytest.mark.parametrize("damping", [0.0, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("damping", [0.0, 0.1])
 def test_a_cut_off_that_is_never_reached_changes_no_step(damping):
     def history(levels):
         problem = ig.Problem(cavity(levels, damping), np.eye(levels)[0], ig.Infidelity(np.eye(levels)[2]))

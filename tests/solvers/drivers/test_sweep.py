@@ -65,6 +65,7 @@ def test_bad_input_names_its_lane():
         ig.sweep(build, values, max_steps=30, chunk_size=4)
 
 
+@pytest.mark.slow
 def test_random_starts_from_keys_with_a_duration_for_each_lane():
     def build(value):
         key, duration = value

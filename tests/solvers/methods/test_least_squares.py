@@ -48,6 +48,7 @@ def test_an_open_infidelity_is_refused():
         ig.optimize(problem, ig.controls.paper_guess(duration=5.0, segments=10), ig.gauss_newton())
 
 
+@pytest.mark.slow
 def test_a_jacobian_that_would_not_fit_is_refused_at_once():
     chain = oracles.spin_chain(16)
     problem = ig.Problem(ig.System(*chain), np.eye(1, 2**16)[0], ig.Infidelity(np.eye(1, 2**16, 5)[0]))
