@@ -8,7 +8,7 @@ import jax
 from ..._model.host_calls import shortened
 from ..result import Result
 
-T = TypeVar("T")
+T = TypeVar("T", bound=tuple[Any, ...])
 
 # JAX raises the second in place of the first once a program has had some good calls.
 RUN_TIME_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
@@ -18,7 +18,9 @@ def furthest(advance: Callable[[int], T], turns: int) -> tuple[T, Exception | No
     """`advance(turns)`. If that fails, it is for the most turns that do not, and comes with the error."""
 
     def attempt(count: int) -> Any:
-        return jax.block_until_ready(advance(count))
+        outputs = advance(count)
+        jax.block_until_ready(outputs[-1])  # an error shows in every output
+        return outputs
 
     try:
         return attempt(turns), None
