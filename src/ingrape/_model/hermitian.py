@@ -182,7 +182,7 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     value = require(value, refused, _expected(name), excess, _liouvillian_cure(operators, refused))
     noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
     allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)
-    suspect = ((_defects(operators) > allowed) & ~refused).any()
+    suspect = (_defects(operators) > allowed).any() & ~refused.any()
     return guard(value, suspect, _HiddenTerm(name), operators, fatal=False)
 
 
