@@ -1,5 +1,8 @@
 """Nothing that the library holds changes when the caller reuses an array."""
 
+import pickle
+from functools import partial
+
 import jax
 import numpy as np
 import oracles
@@ -96,3 +99,18 @@ def test_a_coefficient_that_python_calls_cannot_read_what_build_changes():
         ValueError, match=r"in lane 0: .*`hamiltonian\[1\]` reads something that `build` changes"
     ):
         ig.sweep(build, [0.3, 0.5])
+
+
+def test_systems_that_were_pickled_each_call_their_own_coefficient():
+    """As a spawned worker gets them. Both were made from one object, at one address."""
+    height = np.array([0.1, 0.1])
+    system = ig.System([0 * X, [X, partial(np.interp, xp=[0, 9], fp=height)]])
+    first = pickle.dumps(system)
+    height[:] = 0.5
+
+    @jax.jit
+    def excited(system, dt):
+        return ig.evolve(system, ig.Pulse(None, None, dt), [1, 0], engine="expm")[1, 1].real
+
+    found = [excited(pickle.loads(sent), np.ones(2)) for sent in (first, pickle.dumps(system))]
+    assert_close(found, np.sin([0.2, 1.0]) ** 2, 1e-14)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._batching.devices import varying_axes
 from .._support.arrays import is_traced, to_device, with_copied_arrays
+from .._support.fingerprint import ByIdentity
 from .._support.recording import Recording, record
 from .host_calls import Caller, on_host
 from .inputs import as_array
@@ -135,7 +136,7 @@ def _check_number(value: Any, name: str) -> None:
 
 def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
     if _is_from_qutip(function):
-        return OnHost(name, Caller(function, name))
+        return OnHost(name, Caller(ByIdentity(function), name))
     _check_arguments(function, name)
     try:
         recording = record(lambda t: jnp.asarray(function(t)), _time(), differentiated=False)
@@ -147,7 +148,7 @@ def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
                 f"the coefficient of `{name}` reads a traced value, so it must be written with jax.numpy, "
                 "and with jnp.where in place of `if`."
             ) from None
-        return OnHost(name, Caller(function, name))
+        return OnHost(name, Caller(ByIdentity(function), name))
     _check_number(recording.shapes, name)
     if not jax.tree_util.all_leaves([function]) and all(map(eqx.is_array, jax.tree.leaves(function))):
         held = with_copied_arrays(function)  # its arrays are the system's, and have derivatives

@@ -2,8 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support.arrays import complex_type, is_traced
+from .._support.fingerprint import ByIdentity
 
 # Five-point differences for the slope, at steps of this share of Δt.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
@@ -44,18 +44,14 @@ logging.getLogger("jax._src.callback").addFilter(_is_news)
 class Caller:
     """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""
 
-    function: Callable[[float], Any] = field(compare=False)
+    function: ByIdentity
     name: str
     gives_slope: bool = False
     fails_as_nan: bool = False
-    _identity: int = field(init=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_identity", id(self.function))
 
     def _value(self, t: float) -> complex:
         try:
-            return complex(self.function(t))
+            return complex(self.function.value(t))
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
             raise
         except Exception as error:
