@@ -58,7 +58,7 @@ def test_host_arrays_are_held_to_the_host_and_device_arrays_to_the_device(small,
     system, pulse = ig.Qubit(1.0, 0.1, 0.01), ig.controls.paper_guess(duration=5.0, segments=10)
     np.savez(tmp_path / "pulse.npz", u=np.ones(4), dt=0.5)
     limits = {"host": 1e12, "device": 1e12, small: 100}
-    card = Card(platform="gpu", small=small, memory_stats=lambda: {"bytes_limit": limits["device"]})
+    card = Card(platform="gpu", memory_stats=lambda: {"bytes_limit": limits["device"]})
     monkeypatch.setattr(memory, "present_devices", lambda: (card,))
     monkeypatch.setattr(memory, "host_memory", lambda: limits["host"])
     uses = {

@@ -20,6 +20,7 @@ from .._problems.transfer import Problem
 from .._solvers.drivers.optimize import optimize
 from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Result
+from .._support.arrays import module_of
 from ..controls import paper_guess
 
 _SEGMENTS, _LANES = 12, 32
@@ -84,7 +85,7 @@ def _ladder(levels: int) -> _Model:
 
 
 def _engine_check(engine: str, model: _Model) -> Check:
-    """The loss and its gradient, with one segment so long that it must be split."""
+    """The loss and its gradient, on short segments and one that is ten times as long."""
     rng, kets = np.random.default_rng(0), np.eye(len(model.hamiltonian))
     u, n = rng.normal(size=(_SEGMENTS, 1)), rng.uniform(size=(_SEGMENTS, len(model.baths)))
     pulse = Pulse(u, n, np.append(rng.uniform(0.2, 0.6, _SEGMENTS - 1), 4))
@@ -100,7 +101,7 @@ def _engine_check(engine: str, model: _Model) -> Check:
 
 
 def _tilted(angle: Any) -> Any:
-    xp = jax.numpy if isinstance(angle, jax.Array) else np
+    xp = module_of(angle)
     return xp.stack([xp.cos(angle), xp.sin(angle)])
 
 

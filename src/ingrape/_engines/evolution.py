@@ -16,7 +16,7 @@ from .._model.pure import Pure, density_matrices, kets_of, purity
 from .._model.states import as_states
 from .._model.structure import Structure, structure_of
 from .._model.systems import AbstractSystem, check_system
-from .._support.placement import beside
+from .._support.placement import on_device_of
 from .._support.slips import explains_order
 from .choice import check_fit, check_values, choose
 from .engine import Engine, propagate, propagate_once
@@ -25,7 +25,7 @@ from .engine import Engine, propagate, propagate_once
 def _fitting(
     name: str, system: AbstractSystem, pulse: Pulse, structure: Structure, num_states: int, returned: float
 ) -> tuple[Engine, Pulse]:
-    with beside(system, pulse):
+    with on_device_of(system, pulse):
         engine = choose(name, structure, num_states)
         check_fit(engine, system, pulse, returned)
     return engine, check_values([system], pulse)
@@ -74,7 +74,7 @@ def to_draw(
 ) -> Array | Pure:
     """A trajectory that is wanted only once."""
     check_system(system)
-    with beside(system, pulse := as_pulse(control)):
+    with on_device_of(system, pulse := as_pulse(control)):
         return carried(system, pulse, initial, "auto", True, whole=whole, carry=propagate_once)
 
 

@@ -42,9 +42,8 @@ def _precision(operator: np.ndarray) -> float:
     return float(np.finfo(np.float32 if single else parts.dtype).eps)
 
 
-def _refused_above(operators: Unchecked) -> float:
+def _refused_above(eps: float) -> float:
     """As a share of the largest entry. In float32 it leaves room for 5 GHz taken off beside 1 MHz."""
-    eps = float(np.finfo(operators.dtype).eps) if is_traced(operators) else _precision(operators)
     return max(_LOOSEST, _CANCELLATION * eps)
 
 
@@ -137,7 +136,7 @@ class _SparseDefect:
             np.maximum.at(scales, (operators, rows), abs(lane))
             nearby = np.maximum(scales[operators, rows], scales[operators, columns])
             limit = (
-                max(_LOOSEST, _CANCELLATION * np.finfo(lane.dtype).eps) * scales.max(1)[operators]
+                _refused_above(float(np.finfo(lane.dtype).eps)) * scales.max(1)[operators]
                 if self.fatal
                 else _PRODUCTS * np.finfo(lane.dtype).eps * nearby
             )
@@ -178,7 +177,8 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     if not is_traced(excess) and not excess.any():
         return value
     largest = sizes.max((-2, -1), keepdims=True)
-    refused = excess > _refused_above(operators) * largest
+    eps = float(np.finfo(operators.dtype).eps) if is_traced(operators) else _precision(operators)
+    refused = excess > _refused_above(eps) * largest
     value = require(value, refused, _expected(name), excess, _liouvillian_cure(operators, refused))
     noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
     allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)

@@ -32,12 +32,12 @@ def shortened(error: Exception) -> Exception:
     return CompiledCoefficientError(found[-1]) if found else error
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_worth_logging(record: logging.LogRecord) -> bool:
     """JAX logs the whole traceback of a failed call, besides raising it."""
     return not (record.exc_info and isinstance(record.exc_info[1], CoefficientError))
 
 
-logging.getLogger("jax._src.callback").addFilter(_is_news)
+logging.getLogger("jax._src.callback").addFilter(_is_worth_logging)
 
 
 @dataclass(frozen=True)

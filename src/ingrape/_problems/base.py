@@ -18,7 +18,7 @@ from .._model.structure import Structure
 from .._model.systems import AbstractSystem
 from .._support.arrays import complex_type
 from .._support.module import Module
-from .._support.placement import beside
+from .._support.placement import on_device_of
 
 if TYPE_CHECKING:
     from .evolving import EvolutionProblem
@@ -174,7 +174,7 @@ class AbstractProblem(Module):
 
     def _engines_for(self, pulse: Pulse, squares: bool = False) -> Engines:
         """Chosen and checked for the device on which this pulse will run."""
-        with beside(pulse, self):
+        with on_device_of(pulse, self):
             engines = self._engines(squares=squares)
             self._check_fit(pulse, engines)
         return engines

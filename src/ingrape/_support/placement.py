@@ -126,7 +126,7 @@ def compiling_for() -> Hashable:
     return jax.config.read("jax_enable_x64"), present_devices()[0], Placement.of_context()
 
 
-def beside(*inputs: Any) -> AbstractContextManager[None]:
+def on_device_of(*inputs: Any) -> AbstractContextManager[None]:
     """For a call that JAX runs where its inputs are. While they are traced, that is not yet known."""
     leaves = jax.tree.leaves(inputs)
     committed = [] if is_traced(leaves) else list(filter(_is_committed, leaves))

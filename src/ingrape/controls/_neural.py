@@ -12,7 +12,7 @@ from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_key, as_positive
 from .._model.pulse import Pulse
 from .._model.systems import AbstractSystem, check_system
-from .._support.arrays import Unchecked
+from .._support.arrays import Unchecked, in_full_precision
 from ._bounds import BoundsInput
 from ._grid import Grid, GridControl, filled
 
@@ -72,6 +72,7 @@ class Neural(GridControl):
         self._grid = Grid(duration, times, segments=segments)
         self._bound(u_bounds, self._drives, n_bounds, baths)
 
+    @in_full_precision
     def _outputs(self, fraction: Float[Array, ""]) -> Float[Array, " K+B"]:
         values = 8 * fraction[None] - 4  # wide enough that the first layer's tanh bends within the pulse
         for layer in self.layers[:-1]:
@@ -89,8 +90,7 @@ class Neural(GridControl):
         return eqx.tree_at(lambda network: network.layers, self, (*hidden, last))
 
     def __call__(self) -> Pulse:
-        with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
-            outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
+        outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
         u_scale, n_scale = (jnp.asarray(unit, outputs.dtype) for unit in self._units.value)
         return self._pulse(
             u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :])

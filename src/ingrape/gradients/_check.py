@@ -18,7 +18,7 @@ from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import device_memory
-from .._support.placement import beside, uncommitted
+from .._support.placement import on_device_of, uncommitted
 from .._support.slips import check_function, explains_order, wrong_kind
 from .._support.text import counted
 from ..controls._piecewise import PiecewiseConstant
@@ -66,7 +66,7 @@ def check_gradients(
         check_function(gradient, "gradient", "the control")
     if not isinstance(mpmath, bool | int | np.bool_ | None):
         raise wrong_kind("mpmath", "be True or False", mpmath)
-    with beside(control, problem):
+    with on_device_of(control, problem):
         return _compare(*uncommitted((problem, control)), gradient, mpmath, tol)
 
 

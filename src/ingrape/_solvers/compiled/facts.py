@@ -14,7 +14,7 @@ from ..._model.control import as_pulse
 from ..._model.phase import is_single
 from ..._problems.base import AbstractProblem, Evaluation
 from ..._support.memory import require_device_memory
-from ..._support.placement import present_devices
+from ..._support.placement import compiling_for
 from . import loop
 from .skeleton import Skeleton
 
@@ -56,11 +56,11 @@ def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
 
 
 def facts_of(skeleton: Skeleton) -> Facts:
-    return _facts(skeleton, jax.config.read("jax_enable_x64"), present_devices()[0])
+    return _facts(skeleton, compiling_for())
 
 
 @lru_cache(maxsize=256)
-def _facts(skeleton: Skeleton, _x64: bool, _device: Any) -> Facts:
+def _facts(skeleton: Skeleton, _context: Any) -> Facts:
     found = []
 
     def inspect(arrays: list[Array]) -> None:

@@ -127,19 +127,23 @@ class Program:
         runs = (self.facts.run._replace(x=x, begun=np.ones(x.shape[:-1], bool)) for x in points)
         return np.stack([self.evaluated(arrays, run, effort).value for run in runs], -1)
 
-    def _sign(self, arrays: list[Any], loss: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def _points_and_sums(
+        self, arrays: list[Any], loss: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         lanes = () if self.layout is None else self.layout.block
         sign = self._compiled["signature", self._side_effort]
         points, sums = sign(arrays, np.full(lanes, loss, self.facts.run.value.dtype))
         return np.moveaxis(np.asarray(points), -2, 0), np.asarray(sums)
 
     def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
-        losses = self._losses_at(arrays, self._sign(arrays)[0], effort)
-        return np.concatenate([losses, self._sign(arrays, losses[..., 0])[1]], -1)
+        losses = self._losses_at(arrays, self._points_and_sums(arrays)[0], effort)
+        return np.concatenate([losses, self._points_and_sums(arrays, losses[..., 0])[1]], -1)
 
     def loss_rounding(self, arrays: list[Any], effort: Effort) -> np.ndarray:
         """A bound on the rounding in the signature's losses, for each lane."""
-        return measured_rounding(partial(self._losses_at, arrays, effort=effort), *self._sign(arrays)[0])
+        return measured_rounding(
+            partial(self._losses_at, arrays, effort=effort), *self._points_and_sums(arrays)[0]
+        )
 
     @cached_property
     def blanks(self) -> Any:

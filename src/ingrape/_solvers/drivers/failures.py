@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import jax
+import numpy as np
 
 from ..._model.host_calls import shortened
 from ..result import Result
@@ -14,11 +15,11 @@ T = TypeVar("T", bound=tuple[Any, ...])
 RUN_TIME_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 
 
-def furthest(advance: Callable[[int], T], turns: int) -> tuple[T, Exception | None]:
+def until_failure(advance: Callable[[np.int32], T], turns: int) -> tuple[T, Exception | None]:
     """`advance(turns)`. If that fails, it is for the most turns that do not, and comes with the error."""
 
     def attempt(count: int) -> Any:
-        outputs = advance(count)
+        outputs = advance(np.int32(count))
         jax.block_until_ready(outputs[-1])  # an error shows in every output
         return outputs
 

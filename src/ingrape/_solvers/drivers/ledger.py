@@ -16,7 +16,7 @@ from ..compiled.program import WINDOW, Program
 from ..compiled.task import Stopping
 from .checkpoints import Stored, restore, resumed_run
 from .cohort import Cohort
-from .failures import furthest
+from .failures import until_failure
 from .schedule import blocks
 from .threads import map_on_threads
 
@@ -125,7 +125,7 @@ class Ledger:
             rows = block[0]
             states = take(self.run, first + rows), take(self._searches[stage], rows)
             advance = partial(program.advance(stage, Effort.full), cohort.rows(rows), *states)
-            reached, failure = furthest(lambda count: advance(np.int32(count)), turns)
+            reached, failure = until_failure(advance, turns)
             if failure is not None:
                 self.failure = failure
             return reached

@@ -17,7 +17,7 @@ from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
 from ..result import Status
 from .checkpoints import Checkpoint, restore, resumed_run
-from .failures import furthest
+from .failures import until_failure
 from .supervision import Supervisor
 
 # It is shown the run and its history after each accepted step, and says whether to stop.
@@ -111,7 +111,7 @@ class Solve:
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
         advance = partial(self._program.advance(stage, effort), self._arrays, self._run, before)
-        (self._run, after, log), self.failure = furthest(lambda count: advance(np.int32(count)), turns)
+        (self._run, after, log), self.failure = until_failure(advance, turns)
         self._history.append(np.asarray(log.values)[: as_number(log.filled)])
         self._searches[stage], taken = after, as_number(after.turns) - as_number(before.turns)
         self._turns += taken

@@ -97,8 +97,8 @@ def sweep(
     check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     refuse_if_forked()
-    given, (values, count) = values, _as_values(values)
-    placement = Placement.of(given).joined(Placement.of_context())
+    placement = Placement.of(values).joined(Placement.of_context())
+    values, count = _as_values(values)
     budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
 
@@ -127,13 +127,12 @@ def sweep(
             supervisor.say_compiling()
         first = build_cohort(build_task, values, np.arange(1))
         placement = placement.joined(first.placement)
-        devices = placement.devices
         stack.enter_context(placement.as_default())
         facts = facts_of(first.skeleton)
         example = first.skeleton.fill(first.rows(np.array(0)))
         warn_of_idle_tol(example, facts)
         file = None if place is None else Checkpoint(place, facts, example.method, stopping, count)
-        planned = plan(first, facts, len(lanes), budget, chunk_size, devices)
+        planned = plan(first, facts, len(lanes), budget, chunk_size, placement.devices)
         work = Work(build_task, values, lanes, first, planned, supervisor, file)
         ledger = Ledger(facts, len(lanes), planned.cohort)
         solved, losses = work.solve(ledger, signals, hosts), []
