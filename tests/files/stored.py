@@ -1,5 +1,6 @@
 """What the files in the `format-*` folders hold. They stand for users' files: never write them again."""
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -54,6 +55,30 @@ def penalised(z=0.5):
     return first_example(z, [ig.penalties.Energy(1e-4)])
 
 
+def slow_line(omega):
+    return 1 / (1 + 1.5j * omega)
+
+
+def filtered(z=0.5):
+    """Before checkpoints had format 5, the tail of this response wrapped round."""
+    problem, guess = first_example(z)
+    return problem, controls.Filtered(guess, transfer=slow_line)
+
+
+def saturated(z=0.5):
+    """Before checkpoints had format 5, the saturation's flat top was taken for a pin."""
+    limit = np.array([0, 1, 1, 0])
+    knob = ig.PiecewiseConstant(U * limit, N, duration=5.0, u_bounds=(-limit, limit))
+    mixed = controls.Mapped(knob, lambda t, u, n: (u + jnp.minimum(n, 0.4), n))
+    return first_example(z)[0], controls.Filtered(mixed, 3.0)
+
+
+def half_filtered(z=0.5):
+    """In `format-2/half-filtered*.npz`, whose pulses have an n that was averaged onto a uniform grid."""
+    knob = ig.PiecewiseConstant(U, N, times=[0, 0.3, 1, 3, 5])
+    return first_example(z)[0], controls.Filtered(knob, 6.0, on="u")
+
+
 def checkpointed_runs():
     """Each takes `max_steps` and `checkpoint`. The stored ones stopped at `max_steps=3`."""
     adam = optax.adam(0.1)
@@ -65,4 +90,7 @@ def checkpointed_runs():
         "penalised": lambda **options: ig.optimize(*penalised(), **options),
         "slew": lambda **options: ig.optimize(*slew_limited(), **options),
         "penalised-sweep": lambda **options: ig.sweep(penalised, np.array([0.5, 0.4]), **options),
+        "filtered": lambda **options: ig.optimize(*filtered(), **options),
+        "saturated": lambda **options: ig.optimize(*saturated(), adam, **options),
+        "filtered-sweep": lambda **options: ig.sweep(filtered, np.array([0.5, 0.4]), adam, **options),
     }

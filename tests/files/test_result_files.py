@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -58,6 +59,18 @@ def test_a_stored_slew_limited_run_goes_on_with_its_history(tmp_path):
     assert_close(result.value, 0.05**2 / 2, 1e-6)  # halfway between the two targets
 
 
+@pytest.mark.parametrize("has_like", [False, True])
+@pytest.mark.parametrize("name", ["half-filtered", "half-filtered-sweep"])
+def test_a_stored_result_whose_wrapper_has_been_corrected_opens_whole(name, has_like):
+    path = FORMAT_1.with_name("format-2") / f"{name}.npz"
+    with pytest.warns(UserWarning, match="played a wrong pulse"):
+        read = ig.load(path, like=stored.half_filtered()[1] if has_like else None)
+    with np.load(path) as file:
+        assert_same((read.pulse.n, read.value, read.history), (file["n"], file["value"], file["history"]))
+    control = (read.lane(0) if name.endswith("sweep") else read).control
+    assert_close(control().n, np.repeat(control.control.n, 4, axis=0), 0)
+
+
 def test_stored_bounds_and_frozen_arrays_still_hold():
     control = ig.load(FORMAT_1 / "frozen.npz").control
     result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)
@@ -65,7 +78,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"
@@ -95,6 +108,36 @@ def test_a_stored_quasi_newton_run_goes_on_with_its_history(name, version, tmp_p
     assert result.evaluations > result.steps
     energy = 1e-4 * np.sum(result.pulse.u**2) / 2
     assert_close([result.terms["objective"], result.terms["energy"]], [replayed(result.pulse), energy], 1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["filtered", "saturated", "filtered-sweep"])
+def test_a_stored_run_whose_wrapper_has_been_corrected_goes_on_with_the_right_loss(name, tmp_path):
+    solve = stored.checkpointed_runs()[name]
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-4") / f"checkpoint-{name}.npz", tmp_path)
+    with np.load(checkpoint) as file:
+        earlier = file["history"] if "history" in file else file["logged"][file["logged_lanes"] == 0]
+    with pytest.warns(UserWarning, match="played a wrong pulse. The run goes on from its best point"):
+        paused = solve(max_steps=3, checkpoint=shutil.copy(checkpoint, tmp_path / "copy.npz"))
+    with pytest.warns(UserWarning, match="played a wrong pulse"):
+        solve(max_steps=4, checkpoint=checkpoint)
+    with warnings.catch_warnings(action="error"):
+        resumed = solve(max_steps=6, checkpoint=checkpoint)
+    paused, resumed = (each.lane(0) if name.endswith("sweep") else each for each in (paused, resumed))
+    assert abs(paused.value - earlier[-1]) > 1e-8
+    assert_close([paused.value, resumed.value], [replayed(paused.pulse), replayed(resumed.pulse)], 1e-13)
+    assert_close(resumed.history[:4], earlier, 0)
+    assert resumed.steps == 6
+    assert resumed.value < paused.value
+
+
+@pytest.mark.slow
+def test_a_stored_run_with_a_corrected_wrapper_is_still_refused_for_another_problem(tmp_path):
+    sample = FORMAT_1.with_name("format-4") / "checkpoint-filtered.npz"
+    checkpoint = Path(shutil.copy(sample, tmp_path))
+    with pytest.raises(ValueError, match="is of another problem"):
+        ig.optimize(*stored.filtered(0.499), checkpoint=checkpoint)
+    assert checkpoint.read_bytes() == sample.read_bytes()
 
 
 def test_the_checkpoints_of_two_hosts_resume_in_one_process(tmp_path):

@@ -14,7 +14,9 @@ from .._solvers.result import LaneControls, Result, Status, check_result
 from .._support.archive import as_path, read_archive, write_archive
 from .._support.arrays import is_traced
 from .._support.slips import explains_order
+from .._support.text import warn
 from .._version import __version__
+from ..controls._uncorrected import uncorrected
 from .stored_controls import Stored, on_device, rebuild, store
 
 FORMAT = 2
@@ -107,16 +109,33 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
     except KeyError as error:
         raise ValueError(f"{path} is damaged: its control lacks {error}.") from error
     steps, status = arrays["steps"], arrays["status"]
-    if like is not None and not steps.ndim and not _same_pulse(as_pulse(control), pulse):
-        raise ValueError(
-            f"`like` does not give the pulse in {path} from the stored parameters: its other fields differ."
-        )
     steps, status = (on_device(steps), on_device(status)) if steps.ndim else (int(steps), Status(int(status)))
     terms = {name: on_device(term) for name, term in _within("terms", arrays).items()}
     if (evaluations := arrays.get("evaluations")) is not None:
         evaluations = on_device(evaluations) if evaluations.ndim else int(evaluations)
     value, history = on_device(arrays["value"]), on_device(arrays["history"])
-    return Result(control, pulse, value, steps, status, history, terms, evaluations)
+    result = Result(control, pulse, value, steps, status, history, terms, evaluations)
+    if _was_played_wrongly(result):
+        warn(
+            f"{path} is from a release in which this `Filtered` or `Mapped` control played a wrong pulse. "
+            "The result's `pulse` and `value` are the stored ones, and its `control` plays the right pulse."
+        )
+    elif like is not None and not np.ndim(steps) and not _same_pulse(as_pulse(control), pulse):
+        raise ValueError(
+            f"`like` does not give the pulse in {path} from the stored parameters: its other fields differ."
+        )
+    return result
+
+
+def _was_played_wrongly(result: Result) -> bool:
+    """Whether the pulse is that of a wrapper before its correction. The best lane speaks for a sweep."""
+    has_wrapper = jax.tree.structure(uncorrected(result.control)) != jax.tree.structure(result.control)
+    if not has_wrapper or np.ndim(result.value) > 1 or not np.isfinite(result.value).any():
+        return False
+    one = result.best() if np.ndim(result.value) else result
+    return not _same_pulse(as_pulse(one.control), one.pulse) and _same_pulse(
+        as_pulse(uncorrected(one.control)), one.pulse
+    )
 
 
 def _refuse_text(path: Path) -> None:

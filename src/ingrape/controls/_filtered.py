@@ -25,7 +25,7 @@ _LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
 _WRAP_ERROR = 1e-4
 
 
-def _means(
+def segment_means(
     values: Float[Array, "M controls"], dt: Float[Array, " M"], other_dt: Float[Array, " cells"]
 ) -> Float[Array, "cells controls"]:
     """The means of a step function over the segments of another grid of the same duration.
@@ -50,7 +50,8 @@ def _unresolved() -> str:
 def _wraps_round() -> str:
     return (
         "`transfer` rings or echoes for so long that over 1e-4 of its response wraps round into the pulse. "
-        "Damp it, or build the filter outside `jit` and `vmap`, where its period can adapt."
+        "Damp it, soften any sharp edge, or build the filter outside `jit` and `vmap`, where its period can "
+        "adapt."
     )
 
 
@@ -202,13 +203,13 @@ class Filtered(Wrapper):
             own = getattr(fine, name)
             if self._on not in ("both", name) or not own.size:
                 return own
-            means = own if is_even else _means(getattr(pulse, name), pulse.dt, uniform)
+            means = own if is_even else segment_means(getattr(pulse, name), pulse.dt, uniform)
             filtered = jnp.fft.irfft(jnp.fft.rfft(means, 2 * cells, axis=0) * spectrum, axis=0)[:cells]
             if is_even or not self._keeps_grid(pulse):
                 return filtered
             # Detail that is finer than the cells passes with the gain of their highest frequency.
             direct = self._gain(np.pi / step[None])[0].real
-            return direct * own + _means(filtered - direct * means, uniform, fine.dt)
+            return direct * own + segment_means(filtered - direct * means, uniform, fine.dt)
 
         n = computed_between(passed("n"), 0, np.inf)
         filtered = Pulse(passed("u"), n, self._segments(pulse))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from .identity import identity_of
 from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
 from .shares import ALONE, Share, stored_shares
 
-FORMAT = 4
+FORMAT = 5
 _KIND = "checkpoint"
 _LANES = "number of lanes"
 
@@ -73,6 +73,48 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
     theirs: Any = ...
     ours: Any = ...
+
+
+@dataclass
+class Probe:
+    """What a checkpoint asks of a task, or of every lane of a sweep, to recognise it."""
+
+    find_signature: Callable[[], np.ndarray]
+    find_rounding: Callable[[], np.ndarray]
+    evaluated: Callable[[Run], Run]
+    """The run with the loss and the terms at its best point."""
+
+    @cached_property
+    def signature(self) -> np.ndarray:
+        return self.find_signature()
+
+    @cached_property
+    def _loss_rounding(self) -> np.ndarray:
+        """It takes a dozen evaluations, and is needed only if a loss has changed."""
+        return self.find_rounding()
+
+    def has_signed(self, stored: Stored) -> bool:
+        _, arrays, theirs, ours = stored
+        found, signature = arrays["signature"], self.signature
+        if (found.ndim, found.shape[-1]) != (signature.ndim, signature.shape[-1]):
+            return False
+        if theirs is not ... and theirs[-1] >= len(found):
+            return False
+
+        def is_within(allowed: np.ndarray) -> bool:
+            return np.allclose(found[theirs], signature[ours], 0, allowed[ours], equal_nan=True)
+
+        if is_within(allowed := allowed_changes(signature)):
+            return True
+        allowed[..., :2] += self._loss_rounding[..., None]
+        return is_within(allowed)
+
+    def has_changed(self, run: Run, evaluated: Run) -> np.ndarray:
+        """For each lane, whether the loss at its best point differs by more than rounding."""
+        scale = np.abs(self.signature[..., :2]).max(-1) + np.abs(run.value)
+        change = np.where(run.begun, np.abs(np.asarray(evaluated.value) - run.value), 0)
+        excess = change - np.finfo(run.value.dtype).eps ** 0.35 * scale
+        return excess > (self._loss_rounding if np.any(excess > 0) else 0)
 
 
 class Checkpoint:
@@ -140,29 +182,17 @@ class Checkpoint:
                 raise ForeignCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
         return arrays
 
-    def _is_signed_by(self, stored: np.ndarray, theirs: Any, ours: Any) -> bool:
-        signature = self._signature
-        if (stored.ndim, stored.shape[-1]) != (signature.ndim, signature.shape[-1]):
-            return False
-        if theirs is not ... and theirs[-1] >= len(stored):
-            return False
-
-        def is_within(allowed: np.ndarray) -> bool:
-            return np.allclose(stored[theirs], signature[ours], 0, allowed[ours], equal_nan=True)
-
-        if is_within(allowed := allowed_changes(signature)):
-            return True
-        allowed[..., :2] += self._loss_rounding()[..., None]
-        return is_within(allowed)
-
-    def check_signature(
-        self, signature: np.ndarray, loss_rounding: Callable[[], np.ndarray], files: list[Stored]
-    ) -> None:
-        """`loss_rounding` takes a dozen evaluations, and is called only if a loss has changed."""
-        self._signature, self._loss_rounding = signature, cache(loss_rounding)
-        for path, arrays, theirs, ours in files:
-            if not self._is_signed_by(arrays["signature"], theirs, ours):
-                raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
+    def check_signature(self, files: list[Stored], probe: Probe, uncorrected: Callable[[], Probe]) -> None:
+        """`uncorrected` probes the task with the loss that it had before format 5, and must compile it."""
+        self._probe, self._uncorrected = probe, cache(uncorrected)
+        self._is_old, self._is_outdated = (np.zeros(probe.signature.shape[:-1], bool) for _ in range(2))
+        for stored in files:
+            path, arrays, _, ours = stored
+            self._is_old[ours] |= (is_old := arrays["format_version"] < 5)
+            if not probe.has_signed(stored):
+                if not (is_old and self._uncorrected().has_signed(stored)):
+                    raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
+                self._is_outdated[ours] = True
             # Format 1 does not hold the optimiser's identity, so there the signature must do.
             if not (
                 arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)
@@ -171,18 +201,33 @@ class Checkpoint:
                     path, "another optimiser, or of other settings or another schedule for it"
                 )
 
-    def checked(self, run: Run, evaluated: Run) -> Run:
-        """The signature saw the problem only near the guess. `evaluated` has its loss at the best point."""
-        scale = np.abs(self._signature[..., :2]).max(-1) + np.abs(run.value)
-        change = np.where(run.begun, np.abs(np.asarray(evaluated.value) - run.value), 0)
-        excess = change - np.finfo(run.value.dtype).eps ** 0.35 * scale
-        if np.any(excess > 0) and np.any(excess > self._loss_rounding()):
+    def checked(self, run: Run) -> tuple[Run, np.ndarray]:
+        """The signature saw the problem only near the guess, so this compares the loss at the best point.
+
+        It also says which lanes had a loss that has been corrected since. Their searches must start afresh.
+        """
+        evaluated = self._probe.evaluated(run)
+        outdated = foreign = self._probe.has_changed(run, evaluated)
+        if (outdated & self._is_old).any():
+            earlier = self._uncorrected()
+            foreign = outdated & (~self._is_old | earlier.has_changed(run, earlier.evaluated(run)))
+        if foreign.any():
             raise ForeignCheckpoint(
                 self._place.path, "another problem: the loss at its best point has changed"
             )
-        # Earlier formats do not hold the terms.
-        terms = jax.tree.map(lambda old, new: np.where(np.isnan(old), new, old), run.terms, evaluated.terms)
-        return run._replace(terms=terms)
+        if (outdated := (outdated | self._is_outdated) & run.begun).any():
+            warn(
+                f"the checkpoint {self._place.path} is from a release in which this `Filtered` or `Mapped` "
+                "control played a wrong pulse. The run goes on from its best point, with the corrected loss "
+                "and a fresh optimiser. The history so far holds the earlier losses."
+            )
+
+        def updated(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.where(outdated | np.isnan(old), new, old)  # earlier formats do not hold the terms
+
+        value = np.where(outdated, evaluated.value, run.value)
+        run = run._replace(value=value, terms=jax.tree.map(updated, run.terms, evaluated.terms))
+        return _reopened(run, outdated, self.stopping), outdated
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -190,7 +235,7 @@ class Checkpoint:
     def write(self, state: dict[str, Any]) -> None:
         """A failure is only a warning, since the work in memory is worth more than its copy."""
         start, path = time.monotonic(), self._place.share.path(self._place.path)
-        arrays = named({"signature": self._signature, "stopping": self.stopping, **state})
+        arrays = named({"signature": self._probe.signature, "stopping": self.stopping, **state})
         arrays |= {} if self._optimiser is None else self._optimiser.entries()
         try:
             write_archive(path, _KIND, FORMAT, {"settings": self._settings}, arrays)
@@ -227,8 +272,10 @@ def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping
     run = restore(arrays, "run", template)
     if np.array_equal(restore(arrays, "stopping", stopping), stopping, equal_nan=True):
         return run
-    open_ended = (
-        np.isin(run.status, (RUNNING, Status.reached_tol, Status.stationary, Status.max_steps)) & run.begun
-    )
+    stopped = np.isin(run.status, (RUNNING, Status.reached_tol, Status.stationary, Status.max_steps))
+    return _reopened(run, stopped & run.begun, stopping)
+
+
+def _reopened(run: Run, lanes: np.ndarray, stopping: Stopping) -> Run:
     status = np.where(run.steps < stopping.max_steps, RUNNING, Status.max_steps)
-    return run._replace(status=np.where(open_ended, status, run.status).astype(np.int32))
+    return run._replace(status=np.where(lanes, status, run.status).astype(np.int32))

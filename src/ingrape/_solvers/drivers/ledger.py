@@ -96,6 +96,13 @@ class Ledger:
             self._parked_lanes = np.append(self._parked_lanes, moved[rows[wanted]])
         self._take_in_hand(0)
 
+    def forget_searches(self, lanes: np.ndarray) -> None:
+        """Where this mask is set, the optimiser starts afresh from the best point."""
+        in_hand = np.flatnonzero(lanes[self._first : self._first + self._cohort])
+        put(self._searches, in_hand, _blank(self._facts.searches, len(in_hand)))
+        kept = ~lanes[self._parked_lanes]
+        self._parked, self._parked_lanes = take(self._parked, kept), self._parked_lanes[kept]
+
     def _take_in_hand(self, first: int) -> None:
         self._searches, self._first = _blank(self._facts.searches, self._cohort), first
         lanes = self._parked_lanes

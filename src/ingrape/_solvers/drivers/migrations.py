@@ -1,11 +1,13 @@
-"""Checkpoints of formats 1 and 2, as today's solvers would hold them."""
+"""Checkpoints of earlier formats, as today's solvers would hold them."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...controls._uncorrected import uncorrected
 from ..compiled.facts import Facts
+from ..compiled.task import Task
 from ..methods.limited_memory import QuasiNewton
 
 STATE_SIZE, TERMS = "size of optimiser state", "list of terms"
@@ -22,7 +24,7 @@ def state_size(searches: Any) -> int:
 
 
 def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Facts) -> None:
-    """In place. One of another optimiser is left for its settings to refuse.
+    """From formats 1 and 2, in place. One of another optimiser is left for its settings to refuse.
 
     A quasi-Newton stage starts afresh from the best point, since its memory had another form and other units.
     """
@@ -45,3 +47,8 @@ def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Fact
                 arrays[name] = np.zeros((*turns[0].shape, *blank.shape), blank.dtype)
     if QuasiNewton.name in facts.names:
         settings[STATE_SIZE] = state_size(facts.searches)
+
+
+def with_uncorrected_loss(task: Task) -> Task:
+    """The task whose losses a checkpoint holds, if it is of a format before 5."""
+    return task._replace(control=uncorrected(task.control))

@@ -27,8 +27,9 @@ from ..compiled.user_code import recorded
 from ..methods.foreign import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
-from .checkpoints import Checkpoint, claimed
+from .checkpoints import Checkpoint, Probe, claimed
 from .failures import raise_with_result
+from .migrations import with_uncorrected_loss
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .slices import Solve
@@ -116,7 +117,8 @@ def optimize(
         warn_of_idle_tol(task, facts := program.facts)
         solve = Solve(program, skeleton, arrays, supervisor)
         if place is not None:
-            solve.keep_in(Checkpoint(place, facts, prepared.method, task.stopping))
+            file = Checkpoint(place, facts, prepared.method, task.stopping)
+            solve.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), supervisor))
 
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
             outcome = program.finish(arrays, run)
@@ -158,6 +160,11 @@ def _prepare(task: Task) -> tuple[Task, Skeleton, list[Any], Placement | None]:
     return prepared, skeleton, arrays, placement
 
 
+def _probe_of(task: Task, supervisor: Supervisor) -> Probe:
+    _, skeleton, arrays, _ = _prepare(task)
+    return Solve(program_of(skeleton), skeleton, uncommitted(arrays), supervisor).probe()
+
+
 def _refuse_a_bad_guess(task: Task) -> None:
     """In the loop a bad value is only NaN. Under a plain `vmap` it is named, and any other NaN is let be."""
 
@@ -170,12 +177,12 @@ def _refuse_a_bad_guess(task: Task) -> None:
         raise ValueError(f"at the guess, {error.cause}") from None
 
 
-_probe = jax.jit(lambda: np.zeros(()))
+_constant = jax.jit(lambda: np.zeros(()))
 
 
 def _is_tracing() -> bool:
     """Under `jit` even a constant is traced, and no compiled program can be run on the spot."""
-    return is_traced(_probe())
+    return is_traced(_constant())
 
 
 def _result(

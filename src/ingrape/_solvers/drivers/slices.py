@@ -16,7 +16,7 @@ from ..compiled.loop import RUNNING, Run
 from ..compiled.program import WINDOW, Program
 from ..compiled.skeleton import Skeleton
 from ..result import Status
-from .checkpoints import Checkpoint, restore, resumed_run
+from .checkpoints import Checkpoint, Probe, restore, resumed_run
 from .failures import until_failure
 from .supervision import Supervisor
 
@@ -58,18 +58,26 @@ class Solve:
         self._supervisor.compile(self._program, self._skeleton, effort, signed, only)
         return effort
 
-    def keep_in(self, file: Checkpoint) -> None:
-        """And go on from what it holds."""
+    def probe(self) -> Probe:
+        program, arrays, effort = self._program, self._arrays, self._compile(signed=True)
+        return Probe(
+            partial(program.signature, arrays, effort),
+            partial(program.loss_rounding, arrays, effort),
+            partial(program.evaluated, arrays, effort=effort),
+        )
+
+    def keep_in(self, file: Checkpoint, uncorrected: Callable[[], Probe]) -> None:
+        """And go on from what it holds. See `Checkpoint.check_signature` for `uncorrected`."""
         self._file, found = file, file.read()
         for stored in (each.arrays for each in found):
             self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
             self._searches = restore(stored, "searches", self._searches)
             self._turns = sum(as_number(search.turns) for search in self._searches)
-        effort = self._compile(signed=True)
-        signature = self._program.signature(self._arrays, effort)
-        file.check_signature(signature, lambda: self._program.loss_rounding(self._arrays, effort), found)
+        file.check_signature(found, self.probe(), uncorrected)
         if found:
-            self._run = file.checked(self._run, self._program.evaluated(self._arrays, self._run, effort))
+            self._run, outdated = file.checked(self._run)
+            if outdated:
+                self._searches, self._turns = list(self._program.blanks[1:]), 0
 
     def run_in_slices(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
         supervisor, file, facts = self._supervisor, self._file, self._program.facts

@@ -15,13 +15,15 @@ from ..._support.signals import Signals
 from ..compiled.facts import facts_of
 from ..compiled.loop import RUNNING, Run
 from ..compiled.program import Program, program_of
+from ..compiled.task import Task
 from ..result import Status
-from .checkpoints import Checkpoint
+from .checkpoints import Checkpoint, Probe
 from .cohort import Builder, Cohort, build_cohort, code_of
 from .failures import RUN_TIME_ERRORS, raise_with_result
 from .gathering import Lanes
 from .hosts import Hosts
 from .ledger import Ledger, take
+from .migrations import with_uncorrected_loss
 from .schedule import Plan, blocks
 from .supervision import Supervisor
 from .threads import map_on_threads
@@ -115,22 +117,32 @@ class Work:
             )
         return _joined(parts)
 
+    def _probe(self) -> Probe:
+        over_blocks, effort = self._over_blocks, Effort.full
+        return Probe(
+            lambda: over_blocks(lambda program, arrays, _: program.signature(arrays, effort)),
+            lambda: over_blocks(lambda program, arrays, _: program.loss_rounding(arrays, effort)),
+            lambda run: over_blocks(
+                lambda program, arrays, lanes: program.evaluated(arrays, take(run, lanes), effort)
+            ),
+        )
+
+    def _uncorrected_probe(self) -> Probe:
+        def build(value: Any) -> Task:
+            return with_uncorrected_loss(self._build(value))
+
+        first = build_cohort(build, self._values, np.arange(1))
+        return Work(build, self._values, self._lanes, first, self.plan, self._supervisor, self._file)._probe()
+
     def _resume(self, ledger: Ledger) -> None:
         """From the checkpoint, if there is one."""
         if (file := self._file) is None:
             return
-        stored = file.read()
-        file.check_signature(
-            self._over_blocks(lambda program, arrays, _: program.signature(arrays, Effort.full)),
-            lambda: self._over_blocks(lambda program, arrays, _: program.loss_rounding(arrays, Effort.full)),
-            stored,
-        )
+        file.check_signature(stored := file.read(), self._probe(), self._uncorrected_probe)
         if stored:
             ledger.resume(stored, file.stopping)
-            evaluated = self._over_blocks(
-                lambda program, arrays, lanes: program.evaluated(arrays, take(ledger.run, lanes), Effort.full)
-            )
-            ledger.run = file.checked(ledger.run, evaluated)
+            ledger.run, outdated = file.checked(ledger.run)
+            ledger.forget_searches(outdated)
 
     def solve(self, ledger: Ledger, signals: Signals, hosts: Hosts | None) -> Lanes:
         self._resume(ledger)
