@@ -231,3 +231,26 @@ def test_the_rounding_of_a_frame_that_was_taken_off_does_not_end_a_float32_run()
                 size(0.5, 0.05, *fault).block_until_ready()
         with pytest.warns(UserWarning, match="imaginary part"):
             size(0.5, 0.05, 1e-4, 0.0).block_until_ready()
+
+
+@pytest.mark.filterwarnings("ignore:`hamiltonian` is not Hermitian")
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_hamiltonian_that_is_nothing_but_rounding_does_not_end_a_run(is_double):
+    @jax.jit
+    def size(lab, decay):
+        energies, dressed = jax.numpy.linalg.eigh(lab)
+        rest = dressed.conj().T @ lab @ dressed - jax.numpy.diag(energies + 1j * decay)
+        return abs(ig.System(rest).hamiltonian).max()
+
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(is_double):
+        for _ in range(20):
+            lab = np.diag(2 * np.pi * 5 * np.arange(4)) + oracles.random_hermitian(rng, 4)
+            assert size(lab, 0.0) < (1e-12 if is_double else 5e-4)
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="must be Hermitian"):
+            size(lab, 1e-3).block_until_ready()
+
+
+def test_a_traced_decay_in_very_small_units_is_still_named():
+    with pytest.warns(UserWarning, match="imaginary part -1e-20"):
+        jax.block_until_ready(jax.jit(ig.System)(np.diag([0, 1e-20 - 1e-20j])))

@@ -179,6 +179,9 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     largest = sizes.max((-2, -1), keepdims=True)
     eps = float(np.finfo(operators.dtype).eps) if is_traced(operators) else _precision(operators)
     refused = excess > _refused_above(eps) * largest
+    if is_traced(operators):
+        # In its own frame a Hamiltonian is nothing but rounding. Energies near 1 are the only scale left.
+        refused &= excess > _CANCELLATION * eps
     value = require(value, refused, _expected(name), excess, _liouvillian_cure(operators, refused))
     noise = _PRODUCTS * float(np.finfo(excess.dtype).eps) * largest
     allowed = module_of(noise).where((sizes > 0).all((-2, -1), keepdims=True), noise, 0)
