@@ -189,6 +189,7 @@ def test_every_objective(engine, size):
             np.testing.assert_allclose(losses(other, engine), exact_losses(case), 0, 2e-12, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "size"), ENGINES)
 def test_every_objective_of_traced_input(engine, size):
     traced = jax.jit(lambda case: losses(case, engine))

@@ -1,7 +1,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_a_large_batch_of_fidelities_finishes():
     """Two large batches of `eigh` at once can hang jaxlib on two cores, so a child process does the work."""
     program = """

@@ -43,7 +43,9 @@ CONTROLS = {
 }
 
 
-@pytest.mark.parametrize("name", CONTROLS)
+@pytest.mark.parametrize(
+    "name", [name if name == "a user's" else pytest.param(name, marks=pytest.mark.slow) for name in CONTROLS]
+)
 def test_optimize(name):
     result = ig.optimize(first_example(), CONTROLS[name](), ig.quasi_newton())
     assert type(result.control) is type(CONTROLS[name]())

@@ -37,22 +37,18 @@ def check(outputs, exact):
 
 
 RNG = np.random.default_rng(1)
-CASES = [
-    pytest.param(oracles.ladder(6), False, None, id="banded"),
-    *(
-        pytest.param(*case, marks=pytest.mark.slow, id=name)
-        for name, case in {
-            "dense": (oracles.random_model(RNG, 3), False, None),
-            "a product": (oracles.random_model(RNG, 9), False, None),
-            "kets": (oracles.transmons(3)._replace(jumps=()), True, None),
-            "two levels": (oracles.random_model(RNG, 2), False, None),
-            "the qubit": (oracles.qubit(), False, ig.Qubit(1.0, 0.1, 0.01)),
-        }.items()
-    ),
-]
+CASES = {
+    "banded": (oracles.ladder(6), False, None),
+    "dense": (oracles.random_model(RNG, 3), False, None),
+    "a product": (oracles.random_model(RNG, 9), False, None),
+    "kets": (oracles.transmons(3)._replace(jumps=()), True, None),
+    "two levels": (oracles.random_model(RNG, 2), False, None),
+    "the qubit": (oracles.qubit(), False, ig.Qubit(1.0, 0.1, 0.01)),
+}
 
 
-@pytest.mark.parametrize(("model", "pure", "system"), CASES)
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "pure", "system"), CASES.values(), ids=CASES)
 def test_a_gradient_waits_at_most_30_times(model, pure, system):
     evaluate, exact = posed(model, pure, system)
     pulse = oracles.random_pulse(np.random.default_rng(2), model, 40, 0.5)

@@ -45,7 +45,10 @@ def compare(model, pulse, engine, system=None, tolerances=(1e-12, 1e-11)):
     assert np.linalg.eigvalsh(final).min() > -1e-13
 
 
-@pytest.mark.parametrize(("engine", "size"), [("expm", 3), ("wilcox", 3), ("wilcox", 6), ("wilcox", 18)])
+@pytest.mark.parametrize(
+    ("engine", "size"),
+    [("expm", 3), ("wilcox", 3), *(pytest.param("wilcox", size, marks=pytest.mark.slow) for size in (6, 18))],
+)
 def test_random_dense_systems_from_short_segments_to_long(engine, size):
     rng = np.random.default_rng(size)
     for dt in (0.05, 0.6, 30.0) if size > 6 else (1e-9, 0.05, 0.3, 0.6, 3.0, 30.0):
@@ -91,7 +94,7 @@ def test_banded_complex_operators():
         compare(model, oracles.random_pulse(rng, model, 2, dt), "wilcox")
 
 
-@pytest.mark.parametrize("size", [3, 12])
+@pytest.mark.parametrize("size", [3, pytest.param(12, marks=pytest.mark.slow)])
 def test_nlevel_is_the_corrected_master_equation(size):
     rng = np.random.default_rng(1)
     ladder = oracles.ladder(size)
@@ -108,6 +111,7 @@ def test_a_qubit_through_many_segments(engine):
         compare(model, oracles.random_pulse(rng, model, 30, dt), engine, ig.Qubit(1.3, 0.4, 0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [(0, 0, ()), (0, 0, (1, 0))])
 def test_any_part_of_a_system_may_be_missing(counts):
     rng = np.random.default_rng(3)
@@ -127,9 +131,8 @@ def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is
     assert_close(gradient.u, 0, 1e-14)
 
 
-@pytest.mark.parametrize(
-    ("ladder", "size"), [(complex_ladder, 10), pytest.param(oracles.ladder, 34, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("ladder", "size"), [(complex_ladder, 10), (oracles.ladder, 34)])
 def test_a_stiff_segment_gives_the_steady_state(ladder, size):
     model, rng = ladder(size), np.random.default_rng(4)
     table, first_drive = model.table(), np.eye(len(model.drives))[0]
@@ -148,7 +151,8 @@ def test_a_stiff_segment_gives_the_steady_state(ladder, size):
         assert_close(gradient.u[:, 0], [0, np.trace(change @ observable).real], 1e-8)
 
 
-@pytest.mark.parametrize("decay", [pytest.param(1e-9, marks=pytest.mark.slow), 0.0])
+@pytest.mark.slow
+@pytest.mark.parametrize("decay", [1e-9, 0.0])
 def test_a_large_closed_system_takes_substeps_and_never_settles(decay):
     model, rng = oracles.ladder(34), np.random.default_rng(4)
     weak = oracles.Model(

@@ -56,14 +56,11 @@ TRANSFORMS = {
     "checkpoint": lambda f, _: jax.checkpoint(f),
     "shard_map": lambda f, axis: lambda x: over_devices(f, axis)(x[None]),
 }
-QUICK = [("shard_map", "grad")]
 SAMPLED_HESSIANS = [("hessian", "scan"), ("vmap", "hessian")]
 
 
 def marks_of(pair):
     """The Hessian's row and column take most of the table's time, so CI runs one cell of each."""
-    if pair in QUICK:
-        return []
     is_left_out = "hessian" in pair and pair not in SAMPLED_HESSIANS
     return [pytest.mark.slow, pytest.mark.exhaustive] if is_left_out else [pytest.mark.slow]
 

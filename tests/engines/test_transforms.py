@@ -125,6 +125,7 @@ def test_a_users_own_loop_never_trains_the_grid_or_leaves_the_bounds():
     assert (abs(pulse.u).max(), pulse.n.min()) == (2, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_hessian_around_jit_around_a_batch_of_states(engine):
     """As many states as segments, so that a mix-up of their axes would raise no error."""

@@ -140,6 +140,7 @@ def test_a_stored_run_with_a_corrected_wrapper_is_still_refused_for_another_prob
     assert checkpoint.read_bytes() == sample.read_bytes()
 
 
+@pytest.mark.slow
 def test_the_checkpoints_of_two_hosts_resume_in_one_process(tmp_path):
     solve, checkpoint = stored.checkpointed_runs()["shared"], tmp_path / "checkpoint-shared.npz"
     first, second = sorted(FORMAT_1.glob("checkpoint-shared.npz.?-of-2"))
@@ -153,6 +154,7 @@ def test_the_checkpoints_of_two_hosts_resume_in_one_process(tmp_path):
     assert_close(solve(max_steps=6, checkpoint=checkpoint).history, fresh.history, 1e-9)
 
 
+@pytest.mark.slow
 def test_lanes_that_waited_for_their_turn_keep_their_moments(tmp_path):
     solve = stored.checkpointed_runs()["shared"]
     checkpoint = shutil.copy(FORMAT_1.with_name("format-4") / "checkpoint-shared.npz", tmp_path)

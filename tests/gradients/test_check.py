@@ -13,6 +13,7 @@ def by_scipy(control):
     return by_u, 2 * np.asarray(control.w) * by_n
 
 
+@pytest.mark.slow
 def test_every_engine_and_a_right_gradient_agree_with_mpmath():
     report = ig.check_gradients(first_example(), guess(), by_scipy, mpmath=True)
     assert report.reference == "mpmath"

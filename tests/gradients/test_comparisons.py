@@ -13,11 +13,13 @@ def error(method, pulse, *arguments):
     return abs(method(first_example(), pulse, *arguments).u - exact).max() / abs(exact).max()
 
 
+@pytest.mark.slow
 def test_the_trapezoidal_rule_is_of_second_order_in_its_nodes():
     coarse, fine = (error(gradients.trapezoid_gradient, guess()(), nodes) for nodes in (5, 9))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.02)
 
 
+@pytest.mark.slow
 def test_first_order_grape_is_of_first_order_in_the_step():
     coarse, fine = (error(gradients.first_order_gradient, guess(segments)()) for segments in (50, 100))
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.05)
@@ -34,6 +36,7 @@ def test_unguarded_expm_is_exact_on_short_segments_and_fails_on_stiff_ones():
     assert not error(gradients.unguarded_gradient, stiff) < 0.1  # the error may be NaN
 
 
+@pytest.mark.slow
 def test_the_papers_jacobian():
     by_u, by_w = gradients.paper_jacobian(ig.Qubit(1.0, 0.1, 0.01), guess(), START)
     for axis, pauli in enumerate((oracles.SX, oracles.SY, oracles.SZ)):

@@ -16,6 +16,7 @@ from ingrape._files import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+LONG_PAGES = {"controls", "optimisers", "transforms", "tutorial"}
 
 
 def blocks(page):
@@ -29,7 +30,13 @@ def assert_same_curves(*pictures):
     assert distance_transform_edt(~second)[first].max() < 8
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=pytest.mark.slow if page.stem in LONG_PAGES else ())
+        for page in filter(blocks, PAGES)
+    ],
+)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -57,7 +57,7 @@ def loss_of(block, gate, measure):
 @pytest.mark.parametrize(
     ("jumps", "measure"),
     [
-        (0, "infidelity"),
+        pytest.param(0, "infidelity", marks=pytest.mark.slow),
         (1, "infidelity"),
         pytest.param(0, "distance", marks=pytest.mark.slow),
         pytest.param(1, "distance", marks=pytest.mark.slow),

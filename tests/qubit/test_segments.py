@@ -101,6 +101,7 @@ def test_state_and_gradient_match_mpmath_alone_and_in_a_batch(name):
         assert_accurate(row, *batched, exact)
 
 
+@pytest.mark.slow
 def test_float32_is_as_accurate_for_its_precision(strict):
     rows = np.concatenate([np.array(rows, np.float32)[::3] for rows in SETS.values()])
     states, jacobians, _ = together(rows)

@@ -46,6 +46,7 @@ def test_it_says_that_it_compiles_only_when_it_does(efforts, capsys):
     assert efforts == [Effort.least]
 
 
+@pytest.mark.slow
 def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(efforts, monkeypatch, tmp_path):
     monkeypatch.setattr(Facts, "cheap_turns", 12)
     monkeypatch.setattr(Effort, "options", lambda effort: {"xla_backend_optimization_level": effort.value})
@@ -64,6 +65,7 @@ def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(effo
     assert resumed.evaluations == whole.evaluations
 
 
+@pytest.mark.slow
 def test_an_only_solve_compiles_each_stage_as_it_gets_there(efforts, tmp_path):
     def solve(steps, **options):
         return ig.optimize(

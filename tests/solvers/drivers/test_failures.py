@@ -26,7 +26,8 @@ def tabulated():
     return ig.Problem(system, [1, 0], ig.Infidelity([0, 1]), engine="expm")
 
 
-@pytest.mark.parametrize("kind", ["optimize", pytest.param("sweep", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["optimize", "sweep"])
 def test_a_table_that_ends_during_a_run_is_named_and_the_run_can_go_on(kind, tmp_path, monkeypatch, caplog):
     def solve(**options):
         if kind == "optimize":

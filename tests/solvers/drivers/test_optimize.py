@@ -172,6 +172,7 @@ def test_tol_does_not_stop_a_loss_that_goes_below_zero():
     assert_close(result.value, -1, 1e-10)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_and_warns_of_a_tol_that_it_cannot_resolve(strict):
     control = flat(np.float32(1), np.float32(1))
     with pytest.warns(UserWarning, match="jax_enable_x64"):
@@ -188,6 +189,7 @@ def test_a_time_limit_and_progress_lines(capsys):
     assert f"step {result.steps}/1000000000: best loss 0.858" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_optimize_under_jit_and_vmap():
     heights = np.array([0.5, -0.2, 0.0])
 
