@@ -1,10 +1,12 @@
 """Result files: one `.npz` that NumPy alone can read."""
 
 import os
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -21,6 +23,8 @@ from .stored_controls import Stored, on_device, rebuild, store
 
 FORMAT = 2
 KIND = "result"
+
+_compiled_pulse = eqx.filter_jit(as_pulse)
 
 
 def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
@@ -115,26 +119,30 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
         evaluations = on_device(evaluations) if evaluations.ndim else int(evaluations)
     value, history = on_device(arrays["value"]), on_device(arrays["history"])
     result = Result(control, pulse, value, steps, status, history, terms, evaluations)
-    if _was_played_wrongly(result):
+    checks_like = like is not None and not np.ndim(steps)
+    if checks_like and _same_pulse(as_pulse(control), pulse):
+        return result
+    # One compilation is far quicker than one for each operation, but a user's function may not be hashable.
+    if _was_played_wrongly(result, _compiled_pulse if like is None else as_pulse):
         warn(
             f"{path} is from a release in which this `Filtered` or `Mapped` control played a wrong pulse. "
             "The result's `pulse` and `value` are the stored ones, and its `control` plays the right pulse."
         )
-    elif like is not None and not np.ndim(steps) and not _same_pulse(as_pulse(control), pulse):
+    elif checks_like:
         raise ValueError(
             f"`like` does not give the pulse in {path} from the stored parameters: its other fields differ."
         )
     return result
 
 
-def _was_played_wrongly(result: Result) -> bool:
+def _was_played_wrongly(result: Result, play: Callable[[Control], Pulse]) -> bool:
     """Whether the pulse is that of a wrapper before its correction. The best lane speaks for a sweep."""
     has_wrapper = jax.tree.structure(uncorrected(result.control)) != jax.tree.structure(result.control)
     if not has_wrapper or np.ndim(result.value) > 1 or not np.isfinite(result.value).any():
         return False
     one = result.best() if np.ndim(result.value) else result
-    return not _same_pulse(as_pulse(one.control), one.pulse) and _same_pulse(
-        as_pulse(uncorrected(one.control)), one.pulse
+    return not _same_pulse(play(one.control), one.pulse) and _same_pulse(
+        play(uncorrected(one.control)), one.pulse
     )
 
 
