@@ -26,6 +26,7 @@ from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
 from .shares import ALONE, Share, stored_shares
 
 FORMAT = 5
+_FIRST_CORRECTED_FORMAT = 5  # earlier ones may hold the losses of `controls/_uncorrected.py`
 _KIND = "checkpoint"
 _LANES = "number of lanes"
 
@@ -185,14 +186,18 @@ class Checkpoint:
     def check_signature(self, files: list[Stored], probe: Probe, uncorrected: Callable[[], Probe]) -> None:
         """`uncorrected` probes the task with the loss that it had before format 5, and must compile it."""
         self._probe, self._uncorrected = probe, cache(uncorrected)
-        self._is_old, self._is_outdated = (np.zeros(probe.signature.shape[:-1], bool) for _ in range(2))
+        self._predates_correction = np.zeros(probe.signature.shape[:-1], bool)
+        """For each lane, whether its file is old enough to hold an uncorrected loss."""
+        self._signed_uncorrected = np.zeros_like(self._predates_correction)
+        """For each lane, whether its file's signature is that of the uncorrected loss alone."""
         for stored in files:
             path, arrays, _, ours = stored
-            self._is_old[ours] |= (is_old := arrays["format_version"] < 5)
+            is_old = arrays["format_version"] < _FIRST_CORRECTED_FORMAT
+            self._predates_correction[ours] |= is_old
             if not probe.has_signed(stored):
                 if not (is_old and self._uncorrected().has_signed(stored)):
                     raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
-                self._is_outdated[ours] = True
+                self._signed_uncorrected[ours] = True
             # Format 1 does not hold the optimiser's identity, so there the signature must do.
             if not (
                 arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)
@@ -208,14 +213,16 @@ class Checkpoint:
         """
         evaluated = self._probe.evaluated(run)
         outdated = foreign = self._probe.has_changed(run, evaluated)
-        if (outdated & self._is_old).any():
+        if (outdated & self._predates_correction).any():
             earlier = self._uncorrected()
-            foreign = outdated & (~self._is_old | earlier.has_changed(run, earlier.evaluated(run)))
+            foreign = outdated & (
+                ~self._predates_correction | earlier.has_changed(run, earlier.evaluated(run))
+            )
         if foreign.any():
             raise ForeignCheckpoint(
                 self._place.path, "another problem: the loss at its best point has changed"
             )
-        if (outdated := (outdated | self._is_outdated) & run.begun).any():
+        if (outdated := (outdated | self._signed_uncorrected) & run.begun).any():
             warn(
                 f"the checkpoint {self._place.path} is from a release in which this `Filtered` or `Mapped` "
                 "control played a wrong pulse. The run goes on from its best point, with the corrected loss "
