@@ -11,7 +11,7 @@ from cases import assert_close, guess
 
 import ingrape as ig
 from ingrape import controls, penalties
-from ingrape._model.fixed import expose
+from ingrape._model.pulses.fixed import expose
 
 QUBIT, X = ig.Qubit(1.0, 0.1, 0.01), oracles.SX
 

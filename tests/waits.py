@@ -3,8 +3,8 @@
 import jax
 from jax.extend import core
 
-from ingrape._batching.guards import _Guard
 from ingrape._support.jaxprs import jaxpr_and_constants
+from ingrape._transforms.guards import _Guard
 
 
 def _may_wait(equation):

@@ -9,24 +9,24 @@ from ._version import __version__ as __version__
 # Names load on first use, so that `ingrape --help` never imports JAX. `__init__.pyi` lists the same
 # names for editors and type checkers.
 _HOMES = {
-    "._model.systems": ("System",),
-    "._model.levels": ("NLevel", "Qubit"),
-    "._model.states": ("from_bloch", "to_bloch"),
+    "._model.systems.system": ("System",),
+    "._model.systems.levels": ("NLevel", "Qubit"),
+    "._model.states.inputs": ("from_bloch", "to_bloch"),
     "._engines.evolution": ("channel", "evolve", "trajectory"),
-    "._files.export": ("to_qutip",),
+    "._files.export.to_qutip": ("to_qutip",),
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
     "._problems.transfer": ("Problem",),
     "._problems.ensemble": ("Ensemble",),
     "._problems.explanation": ("explain",),
-    "._problems.gates": ("GateProblem",),
+    "._problems.gates.gate_problem": ("GateProblem",),
     ".controls": ("Control", "PiecewiseConstant", "Pulse"),
     "._solvers.drivers.optimizers": ("adaptive_descent", "gauss_newton", "quasi_newton"),
     "._solvers.result": ("Interrupted", "Result", "Status"),
     "._solvers.drivers.optimize": ("optimize",),
     "._solvers.drivers.sweep": ("sweep",),
     "._support.cache": ("cache_compiled_code",),
-    "._files.results": ("load", "save"),
-    "._files.pulses": ("load_pulse", "save_pulse"),
+    "._files.results.result_file": ("load", "save"),
+    "._files.pulses.pulse_file": ("load_pulse", "save_pulse"),
     ".gradients": ("check_gradients",),
 }
 _SUBPACKAGES = ("controls", "environment", "gradients", "penalties", "plot", "qubit")

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._model.control import Control, as_pulse, check_controls
 from ._model.inputs import ArrayInput, as_nonnegative, as_positive, as_real, require
-from ._model.levels import LevelSystem, frequencies_of
-from ._model.pulse import Pulse
-from ._model.systems import AbstractSystem, check_system
+from ._model.pulses.control import Control, as_pulse, check_controls
+from ._model.pulses.pulse import Pulse
+from ._model.systems.levels import LevelSystem, frequencies_of
+from ._model.systems.system import AbstractSystem, check_system
 from ._model.thermal import gaussians, occupation
-from ._support.slips import check_function, explains_order
+from ._support.wrong_arguments import check_function, explains_order
 
 __all__ = ["bose_einstein", "decoherence_rates", "gaussian_filter", "planck_density", "sample_spectrum"]
 

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
-from ._model.pulse import Pulse
-from ._problems.functions import as_objective
+from ._model.pulses.pulse import Pulse
 from ._problems.mixtures import Mixtures, squared
-from ._problems.objectives import Objective
+from ._problems.objectives import Objective, as_objective
 from ._problems.penalty import Edges, Penalty
 
 __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]

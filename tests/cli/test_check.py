@@ -8,7 +8,7 @@ from ingrape import Status
 from ingrape._cli import check_command, device_checks
 from ingrape._cli.advice import advice_for
 from ingrape._engines.choice import ENGINES
-from ingrape._files.problems import ProblemFile
+from ingrape._files.problems.problem_file import ProblemFile
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from cases import assert_close
 from oracles import SX, SY, SZ
 
 import ingrape as ig
-from ingrape._files.problems import ProblemFile
+from ingrape._files.problems.problem_file import ProblemFile
 
 TEXT = """
 [system]

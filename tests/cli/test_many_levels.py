@@ -9,7 +9,7 @@ from cases import assert_close
 from scipy import sparse
 
 import ingrape as ig
-from ingrape._files.problems import ProblemFile
+from ingrape._files.problems.problem_file import ProblemFile
 
 SPINS = 10
 CHAIN, ENDS = oracles.spin_chain(SPINS), np.eye(2**SPINS)[[0, 2 ** (SPINS - 1)]]

@@ -9,7 +9,7 @@ import pytest
 from cases import START, TARGET, assert_close, replayed
 
 import ingrape as ig
-from ingrape._files.problems import ProblemFile
+from ingrape._files.problems.problem_file import ProblemFile
 
 PULSE = ig.Pulse(np.linspace(-1, 2, 10), np.linspace(0, 3, 10), 0.5)
 QUBIT = 'kind = "qubit"\nomega = 1.0\nmu = 0.1\ngamma = 0.01'

@@ -8,8 +8,8 @@ from cases import assert_close
 from waits import count_waits
 
 import ingrape as ig
-from ingrape._batching.platforms import for_accelerator
 from ingrape._engines.exponentials import chain
+from ingrape._transforms.platforms import for_accelerator
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ import ingrape as ig
 from ingrape._engines.choice import choose
 from ingrape._engines.engine import propagate
 from ingrape._engines.generators import costs
-from ingrape._model.structure import structure_of
+from ingrape._model.systems.structure import structure_of
 
 
 @partial(jit_as_shipped, static_argnums=0)

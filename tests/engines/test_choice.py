@@ -10,9 +10,9 @@ from cases import START, assert_close, first_example, guess
 import ingrape as ig
 from ingrape._engines import choice, wilcox
 from ingrape._engines.engine import Cost, Engine
-from ingrape._files.problems import ProblemFile
-from ingrape._solvers.drivers.cohort import build_cohort
+from ingrape._files.problems.problem_file import ProblemFile
 from ingrape._solvers.drivers.options import as_stopping, as_task
+from ingrape._solvers.drivers.sweeps.chunk import build_cohort
 
 
 class Idle(Engine):

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from scipy.ndimage import distance_transform_edt
 
 from ingrape._cli import main
-from ingrape._files import schema
+from ingrape._files.problems import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}

@@ -15,7 +15,7 @@ from scipy import sparse
 
 import ingrape as ig
 from ingrape import penalties
-from ingrape._model.compact import Compact
+from ingrape._model.operators.compact import Compact
 
 CHAIN, SIZE, RNG = oracles.spin_chain(9), 512, np.random.default_rng(0)
 KET, TARGET = oracles.random_ket(RNG, SIZE), oracles.random_ket(RNG, SIZE)

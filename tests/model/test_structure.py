@@ -8,7 +8,7 @@ import pytest
 from cases import assert_close
 
 import ingrape as ig
-from ingrape._model.structure import Bands, Diagonals, Structure, structure_of
+from ingrape._model.systems.structure import Bands, Diagonals, Structure, structure_of
 
 A = np.diag(np.arange(1, 12) ** 0.5, 1)
 NUMBER = A.T @ A

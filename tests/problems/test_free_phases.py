@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.stats import unitary_group
 
 import ingrape as ig
-from ingrape._problems.phases import Overlaps, best_angles
+from ingrape._problems.gates.free_phases import Overlaps, best_angles
 
 CZ = np.diag([1, 1, 1, -1])
 CNOT = np.eye(4)[[0, 1, 3, 2]]

@@ -1,6 +1,6 @@
 """What a status means to someone who has only a problem file and the commands."""
 
-from .._files.schema import Document, as_word
+from .._files.problems.schema import Document, as_word
 from .._solvers.result import Status
 
 _MEANINGS = {

@@ -11,10 +11,10 @@ import click
 import jax
 import numpy as np
 
-from .._batching.platforms import count_cores, for_accelerator
 from .._support.memory import device_memory
 from .._support.placement import present_devices
 from .._support.text import byte_size, counted
+from .._transforms.platforms import count_cores, for_accelerator
 from .._version import __version__
 from .device_checks import CHECKS
 from .runtime import DONE, FAILED, as_json_text

@@ -16,8 +16,8 @@ from typing import Any
 import click
 import jax
 
-from .._solvers.drivers.boards import FolderBoard, distributed_state
-from .._solvers.drivers.hosts import own_share
+from .._solvers.drivers.distributed.hosts import own_share
+from .._solvers.drivers.distributed.message_store import FolderBoard, distributed_state
 
 _MILLISECONDS_TO_AGREE = 3_600_000
 _rounds = count()

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from scipy.linalg import expm, expm_frechet
 
-from .._model.levels import Qubit
-from .._model.pulse import Pulse
-from .._model.systems import System
+from .._model.pulses.pulse import Pulse
+from .._model.systems.levels import Qubit
+from .._model.systems.system import System
 from .._problems.objectives import Distance
 from .._problems.transfer import Problem
 from .._solvers.drivers.optimize import optimize

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from .._files.problems import ProblemFile
+from .._files.problems.problem_file import ProblemFile
 from .._problems import explanation
 from .runtime import DONE, configure_jax
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._engines.evolution import mean_populations, to_draw
-from .._files.problems import ProblemFile
-from .._model.pure import Pure
-from .._problems.gates import GateProblem
+from .._files.problems.problem_file import ProblemFile
+from .._model.states.states import Pure
+from .._problems.gates.gate_problem import GateProblem
 from .._problems.transfer import Problem
 from .._solvers.result import Result
 from .._support.archive import replacing

@@ -6,10 +6,10 @@ import click
 import jax
 import numpy as np
 
-from .._model.pulse import Pulse
-from .._problems.base import AbstractProblem
-from .._problems.gates import GateProblem
-from .._problems.report import GateReport
+from .._model.pulses.pulse import Pulse
+from .._problems.gates.gate_problem import GateProblem
+from .._problems.gates.report import GateReport
+from .._problems.problem import AbstractProblem
 from .._support.text import counted
 
 

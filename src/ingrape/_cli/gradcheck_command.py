@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from .._files.problems import ProblemFile
+from .._files.problems.problem_file import ProblemFile
 from ..gradients import check_gradients
 from .runtime import DONE, FAILED, as_json_text, configure_jax
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._batching.tracing import as_solver
-from .._files import results
-from .._files.problems import ProblemFile
-from .._files.pulses import save_pulse
+from .._files.problems.problem_file import ProblemFile
+from .._files.pulses.pulse_file import save_pulse
+from .._files.results import result_file
 from .._solvers.result import Result, Status
 from .._support.archive import read_archive, write_text
+from .._transforms.guards import as_solver
 from .advice import advice_for
 from .gate_reports import gate_entries
 from .runtime import as_json_text
@@ -34,7 +34,7 @@ def provenance(file: ProblemFile) -> dict[str, Any]:
 def is_finished(file: ProblemFile, out: Path) -> bool:
     if not ((out / "result.npz").exists() and (out / "summary.json").exists()):
         return False
-    _, arrays = read_archive(out / "result.npz", results.KIND, results.FORMAT)
+    _, arrays = read_archive(out / "result.npz", result_file.KIND, result_file.FORMAT)
     if not all(np.array_equal(arrays.get(name, ""), value) for name, value in provenance(file).items()):
         raise ValueError(f"{out} holds the finished result of another problem. Use --force to overwrite it.")
     return True
@@ -81,7 +81,7 @@ class Outputs:
 
     def _write_data(self, folder: Path) -> None:
         places = {f"sweep/{name}": values for name, values in self._columns.items()}
-        results.write_result(folder / "result.npz", self._result, provenance(self._file) | places)
+        result_file.write_result(folder / "result.npz", self._result, provenance(self._file) | places)
         save_pulse(folder / "pulse.csv", self._best.pulse)
         write_text(folder / "summary.json", self._text + "\n")
         if rows := self._rows:

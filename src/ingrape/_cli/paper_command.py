@@ -7,8 +7,8 @@ import click
 import numpy as np
 
 from .. import plot
-from .._model.levels import Qubit
-from .._model.states import from_bloch
+from .._model.states.inputs import from_bloch
+from .._model.systems.levels import Qubit
 from .._problems.objectives import Distance
 from .._problems.transfer import Problem
 from .._solvers.drivers.optimize import optimize

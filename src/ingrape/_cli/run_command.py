@@ -10,12 +10,12 @@ from typing import Any
 import click
 import numpy as np
 
-from .._files.problems import ProblemFile
-from .._solvers.drivers.checkpoints import Afresh, ForeignCheckpoint
-from .._solvers.drivers.hosts import meeting_at, own_share
+from .._files.problems.problem_file import ProblemFile
+from .._solvers.drivers.checkpoints.checkpoint import Afresh, ForeignCheckpoint
+from .._solvers.drivers.distributed.hosts import meeting_at, own_share
+from .._solvers.drivers.distributed.shares import stored_shares
 from .._solvers.drivers.optimize import optimize
-from .._solvers.drivers.shares import stored_shares
-from .._solvers.drivers.slices import as_only_solve
+from .._solvers.drivers.single_run import as_only_solve
 from .._solvers.drivers.sweep import sweep
 from .._solvers.result import Interrupted, LostHost, Result, Status
 from .._support.archive import require_writable

@@ -7,14 +7,14 @@ import click
 import numpy as np
 
 from .._engines.evolution import carried, channel, evolve
-from .._files.columns import AS_FLAGS, as_names
-from .._files.problems import ProblemFile
-from .._files.pulses import read_pulse
-from .._files.reading import FileError
-from .._files.times import Duration
-from .._model.pulse import Pulse
-from .._model.pure import kets_of
-from .._model.states import to_bloch
+from .._files.problems.problem_file import ProblemFile
+from .._files.pulses.columns import AS_FLAGS, as_names
+from .._files.pulses.pulse_file import read_pulse
+from .._files.pulses.times import Duration
+from .._files.text import FileError
+from .._model.pulses.pulse import Pulse
+from .._model.states.inputs import to_bloch
+from .._model.states.states import kets_of
 from .._problems.transfer import Problem
 from .._support.text import counted
 from .gate_reports import echo_gate, gate_entries

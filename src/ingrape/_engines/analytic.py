@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._batching.effort import Effort
-from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
-from .._model.levels import Qubit
-from .._model.pulse import Pulse
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.systems.levels import Qubit
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
+from .._transforms.effort import Effort
 from ..qubit import _segments
 from .engine import Cost, Engine, Evolved, Stack
 

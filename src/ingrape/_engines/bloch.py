@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.derivatives import Mask, Rule, known
-from .._batching.effort import Effort
-from .._batching.kernels import unfused
-from .._batching.lanes import any_lane, most_of_any_lane
-from .._batching.loops import by_columns, one_kernel
-from .._batching.operations import Arrays
-from .._batching.platforms import for_accelerator
-from .._batching.refusals import reverse_only
-from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
-from .._model.pulse import Pulse
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
 from .._support.text import counted
+from .._transforms.derivatives import Mask, Rule, known
+from .._transforms.effort import Effort
+from .._transforms.kernels import unfused
+from .._transforms.lanes import any_lane, most_of_any_lane
+from .._transforms.loops import by_columns, one_kernel
+from .._transforms.operations import Arrays
+from .._transforms.platforms import for_accelerator
+from .._transforms.undefined_derivatives import reverse_only
 from ..qubit import _general
 from .engine import Cost, Engine, Evolved, Stack
 from .exponentials.squaring import exponential

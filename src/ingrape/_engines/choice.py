@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._model.compact import LARGEST_ALWAYS_DENSE
-from .._model.control import check_controls
 from .._model.inputs import as_choice
-from .._model.phase import check_phase, is_single, phase_error
-from .._model.pulse import Pulse
-from .._model.resolution import check_known
-from .._model.structure import Structure, structure_of
-from .._model.systems import AbstractSystem, check_system, check_systems
+from .._model.operators.compact import LARGEST_ALWAYS_DENSE
+from .._model.pulses.control import check_controls
+from .._model.pulses.pulse import Pulse
+from .._model.systems.phase_error import check_phase, is_single, phase_error
+from .._model.systems.resolution import check_known
+from .._model.systems.structure import Structure, structure_of
+from .._model.systems.system import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
 from .._support.memory import require_device_memory
 from .._support.text import counted

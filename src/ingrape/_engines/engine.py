@@ -11,15 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._batching.devices import on_each_device
-from .._batching.effort import Effort, compile_with
-from .._model.pulse import Pulse
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
+from .._model.pulses.pulse import Pulse
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type, hermitian_part
 from .._support.forks import refuse_if_forked
 from .._support.placement import compiling_for
 from .._support.recording import shape_of
+from .._transforms.effort import Effort, compile_with
+from .._transforms.shard_map import on_each_device
 
 Stack = Complex[Array, "S N N"]
 Evolved = Complex[Array, "*edges S N N"]

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.compact import in_full
-from .._model.control import Control, as_pulse
-from .._model.coordinates import from_coordinates
 from .._model.inputs import ArrayInput, require_finite
-from .._model.parts import common_parts
-from .._model.pulse import Pulse
-from .._model.pure import Pure, density_matrices, kets_of, purity
-from .._model.states import as_states
-from .._model.structure import Structure, structure_of
-from .._model.systems import AbstractSystem, check_system
+from .._model.operators.compact import in_full
+from .._model.operators.tensor_dims import common_parts
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import from_coordinates
+from .._model.states.inputs import as_states
+from .._model.states.states import Pure, density_matrices, kets_of, purity
+from .._model.systems.structure import Structure, structure_of
+from .._model.systems.system import AbstractSystem, check_system
 from .._support.placement import on_device_of
-from .._support.slips import explains_order
+from .._support.wrong_arguments import explains_order
 from .choice import check_fit, check_values, choose
 from .engine import Engine, propagate, propagate_once
 

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._batching.platforms import for_accelerator
-from .._model.compact import in_full
-from .._model.lindbladian import Norms, prepared
-from .._model.pulse import Pulse
-from .._model.spectra import close_range
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
+from .._model.operators.compact import in_full
+from .._model.operators.eigenvalue_bounds import close_range
+from .._model.pulses.pulse import Pulse
+from .._model.systems.lindbladian import Norms, prepared
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type
 from .._support.text import counted
+from .._transforms.platforms import for_accelerator
 from .engine import Cost, Engine
-from .exponentials import chain, summary
+from .exponentials import chain
 from .exponentials.passes import Inputs
-from .exponentials.schedule import Setting, plan_segments
+from .exponentials.schedule import Setting, describe_device, describe_schedule, plan_segments
 from .generators import costs
 from .generators.dense import Dense
 from .generators.form import Form
@@ -111,10 +111,10 @@ class Kets(Engine):
         return [
             carried,
             costs.in_words(self.plan, self.structure, kets=True),
-            summary.of_device(self.accelerator),
+            describe_device(self.accelerator),
         ]
 
     def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
         blank = jnp.zeros((1, self.structure.dimension), pulse.dt.dtype)
         schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
-        return summary.in_words(schedule, squares=True)
+        return describe_schedule(schedule, squares=True)

@@ -12,10 +12,10 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex
 
-from .._batching.lanes import fill_where
-from .._model.lindbladian import Lindbladian
-from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem
+from .._model.pulses.pulse import Pulse
+from .._model.systems.lindbladian import Lindbladian
+from .._model.systems.system import AbstractSystem
+from .._transforms.lanes import fill_where
 from .engine import Cost, Engine, Evolved, Stack
 from .generators.costs import product_time
 

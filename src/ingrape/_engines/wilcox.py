@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batching.guards import guard
-from .._batching.platforms import for_accelerator
-from .._model.coordinates import from_coordinates, to_coordinates
-from .._model.lindbladian import Lindbladian
-from .._model.pulse import Pulse
-from .._model.spectra import close_range, range_of_discs
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
+from .._model.operators.eigenvalue_bounds import close_range, range_of_discs
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import from_coordinates, to_coordinates
+from .._model.systems.lindbladian import Lindbladian
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
+from .._transforms.guards import guard
+from .._transforms.platforms import for_accelerator
 from .engine import Cost, Engine, Evolved, Stack
-from .exponentials import chain, summary
+from .exponentials import chain
 from .exponentials.passes import Inputs
-from .exponentials.schedule import Setting, can_square, plan_segments
+from .exponentials.schedule import Setting, can_square, describe_device, describe_schedule, plan_segments
 from .generators import costs
 from .generators.banded import Banded
 from .generators.dense import Dense
@@ -109,11 +109,11 @@ class Wilcox(Engine):
         return [
             carried,
             costs.in_words(self.plan, self.structure, kets=False),
-            summary.of_device(self.accelerator),
+            describe_device(self.accelerator),
         ]
 
     def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
         size = self.structure.dimension
         blank = jnp.zeros((1, size, size), pulse.dt.dtype)
         schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
-        return summary.in_words(schedule, size <= costs.LARGEST_SQUARED)
+        return describe_schedule(schedule, size <= costs.LARGEST_SQUARED)

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._batching.guards import guard
 from .._support.arrays import Unchecked, is_key, is_traced
 from .._support.memory import require_host_memory
-from .._support.slips import kind_of, role_of, wrong_kind
 from .._support.text import warn, worded
-from .compact import LARGEST_ALWAYS_DENSE, in_full
-from .sparse import Sparse, as_sparse
+from .._support.wrong_arguments import kind_of, role_of, wrong_kind
+from .._transforms.guards import guard
+from .operators.compact import LARGEST_ALWAYS_DENSE, in_full
+from .operators.sparse import Sparse, as_sparse
 
 # A number, nested lists, a NumPy or JAX array, a SciPy sparse matrix, a QuTiP Qobj or a dynamiqs QArray.
 ArrayInput: TypeAlias = Any

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
-from .._model.pulse import Pulse
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced, safe_root
-from .._support.slips import wrong_kind
-from .base import PULL, AbstractProblem, Engines, Evaluation, is_plain_problem
+from .._support.wrong_arguments import wrong_kind
 from .evolving import EvolutionProblem
+from .problem import PULL, AbstractProblem, Engines, Evaluation, is_plain_problem
 
 
 class Ensemble(AbstractProblem):

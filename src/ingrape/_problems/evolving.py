@@ -9,13 +9,13 @@ import jax
 from jaxtyping import Array, Complex, Float
 
 from .._engines.engine import Engine, Stack, propagate
-from .._model.pulse import Pulse
-from .._model.strengths import Factor
-from .._model.structure import Structure
-from .._model.systems import AbstractSystem
-from .base import AbstractProblem, Engines, Evaluation
+from .._model.pulses.pulse import Pulse
+from .._model.systems.strengths import Factor
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem
 from .mixtures import Mixtures
 from .penalty import Penalty
+from .problem import AbstractProblem, Engines, Evaluation
 
 # The objective, and a function that gives its residuals if it has any.
 Score = tuple[Float[Array, ""], Callable[[], Float[Array, " R"] | None]]

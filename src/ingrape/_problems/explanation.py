@@ -8,13 +8,13 @@ import jax
 
 from .._engines.choice import reasons_for
 from .._engines.engine import Engine
-from .._model.control import Control, as_pulse
-from .._model.pulse import Pulse
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
-from .._support.slips import explains_order, wrong_kind
 from .._support.text import byte_size, counted
-from .base import AbstractProblem
+from .._support.wrong_arguments import explains_order, wrong_kind
 from .evolving import EvolutionProblem
+from .problem import AbstractProblem
 
 
 @dataclass(frozen=True)

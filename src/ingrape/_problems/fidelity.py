@@ -13,9 +13,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from .._batching.lanes import fill_where
-from .._batching.linalg import eigh, svd, svdvals
 from .._support.arrays import dagger, in_full_precision
+from .._transforms.lanes import fill_where
+from .._transforms.linalg import eigh, svd, svdvals
 
 Matrix = Complex[Array, "N N"]
 

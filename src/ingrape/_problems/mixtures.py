@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._model.sparse import Sparse
+from .._model.operators.sparse import Sparse
 
 
 def squared(values: Complex[Array, "..."]) -> Float[Array, "..."]:

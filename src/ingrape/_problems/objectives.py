@@ -1,7 +1,7 @@
 """Objectives turn final states into a loss."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._batching.linalg import eigh
 from .._engines.engine import Stack
-from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
-from .._model.coordinates import traceless_coordinates
-from .._model.hermitian import as_hermitian
 from .._model.inputs import ArrayInput
-from .._model.parts import Parts, common_parts
-from .._model.pure import Pure, density_matrices
-from .._model.sparse import Sparse
-from .._model.stacks import stored
-from .._model.states import as_states, bloch_cure
+from .._model.operators.compact import LARGEST_ALWAYS_DENSE, in_full
+from .._model.operators.hermitian import as_hermitian
+from .._model.operators.sparse import Sparse
+from .._model.operators.stacks import stored
+from .._model.operators.tensor_dims import Parts, common_parts
+from .._model.states.coordinates import traceless_coordinates
+from .._model.states.inputs import as_states, bloch_cure
+from .._model.states.states import Pure, density_matrices
+from .._model.time_dependence.sampling import tracing_function
 from .._support.arrays import is_traced, module_of
 from .._support.module import Module
-from .._support.slips import wrong_kind
+from .._support.wrong_arguments import check_function, is_function, kind_of, wrong_kind
+from .._transforms.linalg import eigh
+from .._transforms.shard_map import varying_axes
 from .fidelity import fidelity, overlap
 from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
 
@@ -265,3 +267,57 @@ class Expectation(Objective):
 
     def _unit(self) -> Any:
         return self._floor_and_gap()[1]
+
+
+class StateFunction(Objective):
+    """A user's function of one density matrix."""
+
+    function: Callable[[Array], Any]
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        pass  # `as_objective` has tried it
+
+    def _losses(self, states: Stack) -> Float[Array, " S"]:
+        return jax.vmap(self.function)(states).astype(states.real.dtype)
+
+    def _floor(self) -> float:
+        return np.nan
+
+
+class _Closure(eqx.Module):
+    """A function that captured traced values, which are leaves here so that they can leave their trace."""
+
+    converted: Callable[[Array], Any]
+    dtype: np.dtype = eqx.field(static=True)
+
+    def __call__(self, rho: Array) -> Any:
+        return self.converted(rho.astype(self.dtype))
+
+
+def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective:
+    """`objective`, ready for stacks of states of this shape."""
+    if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
+        objective._check(shape)
+        return objective
+    if not is_function(objective, "objective") or hasattr(objective, "dims"):
+        is_state = hasattr(objective, "shape") or isinstance(objective, list)
+        raise wrong_kind(
+            name,
+            "be Distance(...), Infidelity(...), Expectation(...) or a function of ρ",
+            objective,
+            "For a target state, pass Distance(target) or Infidelity(target)." if is_state else "",
+        )
+    check_function(objective, name, "ρ", role="objective")
+    example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
+    with tracing_function(f"`{name}`"):
+        traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
+    if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"`{name}` must return one real number (take `.real` of a trace), but returns "
+            f"{'a complex one' if getattr(output, 'shape', None) == () else kind_of(output)}."
+        )
+    if is_traced(traced.consts) and not is_traced(objective) and not varying_axes(traced.consts):
+        objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
+    elif jax.tree_util.all_leaves([objective]):
+        objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`
+    return StateFunction(objective)

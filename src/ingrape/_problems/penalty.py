@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.pulse import Pulse
+from .._model.pulses.pulse import Pulse
 from .._support.module import Module
-from .._support.slips import is_function, kind_of, role_of, wrong_kind
+from .._support.wrong_arguments import is_function, kind_of, role_of, wrong_kind
 from .objectives import Objective
 
 # Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.

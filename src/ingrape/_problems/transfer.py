@@ -9,19 +9,18 @@ from jaxtyping import Array, Complex
 
 from .._engines.choice import check_engine
 from .._engines.engine import Engine, Stack
-from .._model.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.inputs import ArrayInput
-from .._model.parts import common_parts
-from .._model.pure import Pure, kets_of, need_matrices, purity
-from .._model.states import as_states
-from .._model.strengths import Factor
-from .._model.structure import Structure, structure_of
-from .._model.systems import AbstractSystem
-from .._support.slips import explains_order
+from .._model.operators.compact import LARGEST_ALWAYS_DENSE, in_full
+from .._model.operators.tensor_dims import common_parts
+from .._model.states.inputs import as_states
+from .._model.states.states import Pure, kets_of, need_matrices, purity
+from .._model.systems.strengths import Factor
+from .._model.systems.structure import Structure, structure_of
+from .._model.systems.system import AbstractSystem
+from .._support.wrong_arguments import explains_order
 from .evolving import EvolutionProblem, Score
-from .functions import as_objective
 from .mixtures import Mixtures
-from .objectives import Distance, Infidelity, Objective, parts_in
+from .objectives import Distance, Infidelity, Objective, as_objective, parts_in
 from .penalty import Penalty, as_penalties
 
 

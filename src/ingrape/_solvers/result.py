@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.pulse import Pulse
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
 from .._support.placement import Placement
-from .._support.slips import wrong_kind
 from .._support.text import counted, number
+from .._support.wrong_arguments import wrong_kind
 
 
 class Status(IntEnum):

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .memory import require_host_memory
-from .slips import wrong_kind
+from .wrong_arguments import wrong_kind
 
 
 def as_path(path: Any, name: str = "path") -> Path:

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from .slips import wrong_kind
+from .wrong_arguments import wrong_kind
 
 
 def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:

@@ -1,7 +1,7 @@
 """Controls: equinox modules that return a `Pulse`, and guesses to start them from."""
 
-from .._model.control import Control
-from .._model.pulse import Pulse
+from .._model.pulses.control import Control
+from .._model.pulses.pulse import Pulse
 from ._carriers import Carriers
 from ._filtered import Filtered
 from ._frozen import Frozen
@@ -14,7 +14,7 @@ from ._polar import Polar
 from ._slew import SlewLimited
 from ._smooth import Fourier, Spline
 from ._spectral import Spectral, Thermal
-from ._wrappers import FreeDuration
+from ._wrapper import FreeDuration
 
 __all__ = [
     "Carriers",

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.guards import guard
-from .._model.fixed import Fixed
 from .._model.inputs import reject, require
-from .._model.limits import inwards
-from .._model.region import Sides
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Sides
+from .._model.pulses.parameter_bounds import inwards
 from .._support.arrays import Unchecked, is_traced, module_of
-from .._support.slips import kind_of, wrong_kind
 from .._support.text import counted
+from .._support.wrong_arguments import kind_of, wrong_kind
+from .._transforms.guards import guard
 
 # (low, high), one such pair for each control, or a `scipy.optimize.Bounds`.
 BoundsInput = Any

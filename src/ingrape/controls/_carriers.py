@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._batching.guards import guard
-from .._model.control import Control, Scales, Surroundings, as_pulse, check_control, played
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_real
-from .._model.pulse import Pulse
-from .._model.region import Region
-from .._model.sampling import midpoints
+from .._model.pulses.control import Control, Scales, Surroundings, as_pulse, check_control, played
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
+from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import Unchecked, module_of
-from .._support.slips import kind_of
 from .._support.text import counted
+from .._support.wrong_arguments import kind_of
+from .._transforms.guards import guard
 from ._limiter import pinned_entries
-from ._wrappers import Wrapper, subdivided
+from ._wrapper import Wrapper, subdivided
 
 
 def _too_coarse() -> str:

@@ -6,20 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.guards import guard
-from .._model.control import Control, Surroundings, as_pulse, check_control, played
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
-from .._model.pulse import Pulse
-from .._model.region import Region
+from .._model.pulses.control import Control, Surroundings, as_pulse, check_control, played
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import Unchecked, is_traced, module_of
-from .._support.slips import check_function
 from .._support.text import warn
+from .._support.wrong_arguments import check_function
+from .._transforms.guards import guard
 from ._bounds import computed_between
 from ._frozen import has_even_grid
 from ._kernels import Transfer, gaussian_kernel, lags, response_at, transfer_kernel, wrap_error
 from ._limiter import pinning, within
-from ._wrappers import Wrapper, subdivided
+from ._wrapper import Wrapper, subdivided
 
 _LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
 _WRAP_ERROR = 1e-4

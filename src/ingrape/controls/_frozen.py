@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.control import Control, Scales, Surroundings, check_control, checked_bounds, is_built_in, played
-from .._model.fixed import Fixed, is_fixed
-from .._model.pulse import Pulse
-from .._model.region import Region
-from .._support.slips import check_function
-from ._wrappers import Wrapper
+from .._model.pulses.control import (
+    Control,
+    Scales,
+    Surroundings,
+    check_control,
+    checked_bounds,
+    is_built_in,
+    played,
+)
+from .._model.pulses.fixed import Fixed, is_fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
+from .._support.wrong_arguments import check_function
+from ._wrapper import Wrapper
 
 
 class _Held(eqx.Module):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Control
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_positive, as_real, require
-from .._model.pulse import Pulse, common_length, working_type
-from .._model.region import Region
-from .._model.sampling import midpoints
+from .._model.pulses.control import Control
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse, common_length, working_type
+from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import Unchecked
 from ._bounds import Bounds, BoundsInput, as_bounds, computed_between, rounded_inwards
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._model.inputs import ArrayInput, as_count, as_key, as_nonnegative, as_real
-from .._model.sampling import midpoints
-from .._model.systems import AbstractSystem, check_system
+from .._model.systems.system import AbstractSystem, check_system
+from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import is_traced
-from .._support.slips import check_function
 from .._support.text import suggestion
+from .._support.wrong_arguments import check_function
 from ._grid import Grid
 from ._piecewise import PiecewiseConstant
 

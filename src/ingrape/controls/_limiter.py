@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.inputs import require
-from .._model.limits import inwards
-from .._model.pulse import Pulse
-from .._model.region import Region, Sides
+from .._model.pulses.limits import Region, Sides
+from .._model.pulses.parameter_bounds import inwards
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import safe_root
 from ._bounds import between, computed_between
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.control import Control, Scales, Surroundings, as_pulse, check_control, played
 from .._model.inputs import as_count
-from .._model.pulse import Pulse
-from .._model.region import Region
-from .._model.sampling import as_function, midpoints, tracing_function
+from .._model.pulses.control import Control, Scales, Surroundings, as_pulse, check_control, played
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
+from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
 from ._bounds import between
 from ._dependence import may_vary
 from ._limiter import pinned_entries
 from ._parametric import as_sample
-from ._wrappers import Wrapper, subdivided
+from ._wrapper import Wrapper, subdivided
 
 
 class Mapped(Wrapper):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._model.control import Scales
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_count, as_key, as_positive
-from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem, check_system
+from .._model.pulses.control import Scales
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.pulse import Pulse
+from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import Unchecked, in_full_precision
 from ._bounds import BoundsInput
 from ._grid import Grid, GridControl, filled

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_array
-from .._model.limits import limits_of
-from .._model.pulse import Pulse
-from .._model.region import Sides
-from .._model.sampling import as_function, midpoints, tracing_function
-from .._support.slips import kind_of
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Sides
+from .._model.pulses.parameter_bounds import limits_of
+from .._model.pulses.pulse import Pulse
+from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
+from .._support.wrong_arguments import kind_of
 from ._bounds import BoundsInput, between
 from ._grid import Grid, GridControl
 

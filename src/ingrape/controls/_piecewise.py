@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
-from .._model.pulse import Pulse, as_columns, working_type
+from .._model.pulses.control import Scales
+from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._support.arrays import safe_root
 from ._bounds import Bounds, BoundsInput, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width

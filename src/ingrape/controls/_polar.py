@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Control
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_real, reject
-from .._model.pulse import Pulse, as_columns, working_type
-from .._model.region import Region
+from .._model.pulses.control import Control
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._support.arrays import module_of
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import Grid, filled, width

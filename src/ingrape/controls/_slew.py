@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Control, Surroundings, as_pulse, check_control, played
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_positive
-from .._model.pulse import Pulse
-from .._model.region import Region
+from .._model.pulses.control import Control, Surroundings, as_pulse, check_control, played
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
 from .._support.arrays import Unchecked, is_traced, module_of
 from ._frozen import Frozen, frozen_entries, stored_inside
 from ._limiter import length, pinned_at, pinning, within
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar
-from ._wrappers import FreeDuration, Wrapper
+from ._wrapper import FreeDuration, Wrapper
 
 
 def _as_rate(rate: ArrayInput, drives: int) -> Unchecked:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Scales
 from .._model.inputs import ArrayInput, reject
-from .._model.pulse import Pulse, as_columns, working_type
-from .._support.slips import check_function
+from .._model.pulses.control import Scales
+from .._model.pulses.pulse import Pulse, as_columns, working_type
+from .._support.wrong_arguments import check_function
 from ._bounds import BoundsInput, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 

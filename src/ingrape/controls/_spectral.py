@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.fixed import Fixed
 from .._model.inputs import ArrayInput, as_positive, as_real, reject, require
-from .._model.levels import LevelSystem, frequencies_of
-from .._model.pulse import Pulse, as_columns, working_type
+from .._model.pulses.fixed import Fixed
+from .._model.pulses.pulse import Pulse, as_columns, working_type
+from .._model.systems.levels import LevelSystem, frequencies_of
 from .._model.thermal import gaussians, occupation
 from .._support.arrays import Unchecked
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards

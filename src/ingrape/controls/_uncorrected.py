@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.control import Control, Surroundings, as_pulse, played
-from .._model.pulse import Pulse
-from .._model.region import Region
-from .._model.sampling import midpoints
+from .._model.pulses.control import Control, Surroundings, as_pulse, played
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
+from .._model.time_dependence.sampling import midpoints
 from ._filtered import Filtered, segment_means
 from ._limiter import pinned_entries, pinning, within
 from ._mapped import Mapped
-from ._wrappers import subdivided
+from ._wrapper import subdivided
 
 
 class _UncorrectedFiltered(Filtered):

@@ -12,13 +12,13 @@ from jax.scipy.linalg import expm
 
 from .._engines.engine import EngineMaker
 from .._engines.reference import Exponential, Reference, Superoperator, guarded_expm
-from .._model.control import Control, as_pulse
 from .._model.inputs import as_count
-from .._model.pulse import Pulse
-from .._model.systems import check_systems
-from .._problems.base import AbstractProblem, Engines
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
+from .._model.systems.system import check_systems
+from .._problems.problem import AbstractProblem, Engines
 from .._support.recording import holds_user_code
-from .._support.slips import wrong_kind
+from .._support.wrong_arguments import wrong_kind
 from ..qubit import scaled_controls
 from ._paper import Diagonalized
 

@@ -9,18 +9,18 @@ import numpy as np
 from .._engines.choice import suitable
 from .._engines.engine import EngineMaker, total_cost
 from .._engines.reference import Reference
-from .._model.control import Control, as_pulse
-from .._model.fixed import is_fixed
 from .._model.inputs import as_positive
-from .._model.pulse import Pulse
-from .._problems.base import AbstractProblem
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.fixed import is_fixed
+from .._model.pulses.pulse import Pulse
+from .._problems.problem import AbstractProblem
 from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Space, parameters_of
 from .._support.memory import device_memory
 from .._support.placement import on_device_of, uncommitted
-from .._support.slips import check_function, explains_order, wrong_kind
 from .._support.text import counted
+from .._support.wrong_arguments import check_function, explains_order, wrong_kind
 from ..controls._piecewise import PiecewiseConstant
 from ._approximations import around, check_problem, gradient_through
 from ._differences import finite_differences

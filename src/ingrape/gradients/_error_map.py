@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from .._engines.choice import suitable
 from .._engines.engine import Engine, EngineMaker, Stack, propagate
-from .._model.coordinates import matrix_to_bloch
 from .._model.inputs import ArrayInput, as_positive, as_real
-from .._model.levels import Qubit
-from .._model.pulse import Pulse
-from .._model.states import from_bloch
-from .._model.structure import structure_of
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import matrix_to_bloch
+from .._model.states.inputs import from_bloch
+from .._model.systems.levels import Qubit
+from .._model.systems.structure import structure_of
 from ._approximations import around
 from ._oracle import exact_expm
 from ._paper import Diagonalized

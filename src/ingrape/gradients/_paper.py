@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._batching.linalg import inv
 from .._engines.analytic import Analytic
 from .._engines.engine import Evolved, Stack
 from .._engines.reference import scaled_expm
-from .._model.control import Control, as_pulse, check_controls
-from .._model.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.inputs import ArrayInput, as_nonnegative, as_real
-from .._model.levels import Qubit
-from .._model.pulse import Pulse
-from .._model.states import as_states
-from .._model.systems import AbstractSystem
+from .._model.pulses.control import Control, as_pulse, check_controls
+from .._model.pulses.pulse import Pulse
+from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.states.inputs import as_states
+from .._model.systems.levels import Qubit
+from .._model.systems.system import AbstractSystem
 from .._support.arrays import in_full_precision
-from .._support.slips import kind_of
+from .._support.wrong_arguments import kind_of
+from .._transforms.linalg import inv
 from ..controls._piecewise import PiecewiseConstant
 from ..qubit import bloch_equation, jordan_form, scaled_controls, segment_map
 

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._engines.evolution import to_draw
-from .._model.control import Control, as_pulse, check_controls
 from .._model.inputs import ArrayInput
-from .._model.pulse import Pulse
-from .._model.states import as_states, to_bloch
-from .._model.systems import AbstractSystem, check_system
+from .._model.pulses.control import Control, as_pulse, check_controls
+from .._model.pulses.pulse import Pulse
+from .._model.states.inputs import as_states, to_bloch
+from .._model.systems.system import AbstractSystem, check_system
 from .._support.module import replaced
-from .._support.slips import explains_order
+from .._support.wrong_arguments import explains_order
 from ._style import axes_or_new, next_style
 
 _POINTS, _ENOUGH_POINTS, _SMALL_ANGLE = 400, 100, 0.25

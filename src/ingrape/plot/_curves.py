@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from .._engines.evolution import mean_populations
-from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
-from .._model.parts import as_sizes, marked_sizes
-from .._model.pulse import Pulse
-from .._model.systems import AbstractSystem
+from .._model.operators.tensor_dims import as_sizes, marked_sizes
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
+from .._model.systems.system import AbstractSystem
 from .._solvers.result import Result, check_result
-from .._support.slips import explains_order
+from .._support.wrong_arguments import explains_order
 from ..environment import decoherence_rates
 from ._labels import digits_of, kets
 from ._style import TIME, axes_or_new, edges_of, finish, next_style

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from .._model.inputs import as_choice
-from .._support.slips import wrong_kind
+from .._support.wrong_arguments import wrong_kind
 from ._style import COLOURS, FLOOR, axes_or_new, finish
 
 if TYPE_CHECKING:

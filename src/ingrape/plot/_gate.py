@@ -10,12 +10,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import FigureBase
 
-from .._model.control import Control, as_pulse
-from .._model.parts import as_sizes
-from .._model.pulse import Pulse
-from .._problems.achieved import Achieved, achieved
-from .._problems.gates import GateProblem
-from .._support.slips import explains_order, wrong_kind
+from .._model.operators.tensor_dims import as_sizes
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
+from .._problems.gates.achieved import Achieved, achieved
+from .._problems.gates.gate_problem import GateProblem
+from .._support.wrong_arguments import explains_order, wrong_kind
 from ._labels import digits_of, kets, name_ticks
 from ._style import COLOURS, figure_or_new, finish
 

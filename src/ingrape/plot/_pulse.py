@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from .._model.control import Control, as_pulse
-from .._model.pulse import Pulse
-from .._model.region import Region
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.limits import Region
+from .._model.pulses.pulse import Pulse
 from ._style import COLOURS, TIME, edges_of, figure_or_new
 
 _MOST_ROWS = 8

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._model.control import Control, as_pulse
 from .._model.inputs import ArrayInput, as_real
-from .._model.pulse import Pulse
-from .._support.slips import check_function, explains_order, is_function, kind_of
+from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.pulse import Pulse
+from .._support.wrong_arguments import check_function, explains_order, is_function, kind_of
 from ._style import FLOOR, axes_or_new, finish, next_style, suits_logarithm
 
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.transforms import Bbox
 
-from .._model.pulse import Pulse
-from .._support.slips import wrong_kind
+from .._model.pulses.pulse import Pulse
+from .._support.wrong_arguments import wrong_kind
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

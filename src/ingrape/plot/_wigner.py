@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._model.inputs import ArrayInput, as_count, as_positive
-from .._model.parts import as_sizes, marked_sizes
-from .._model.pure import Pure
-from .._model.states import as_states
+from .._model.operators.tensor_dims import as_sizes, marked_sizes
+from .._model.states.inputs import as_states
+from .._model.states.states import Pure
 from .._support.text import counted
 from ._style import axes_or_new, finish
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_nonnegative, as_real, require
-from .._model.levels import Qubit
-from .._support.slips import wrong_kind
+from .._model.systems.levels import Qubit
+from .._support.wrong_arguments import wrong_kind
 from ._segments import Segments, dimensionless, propagate
 
 

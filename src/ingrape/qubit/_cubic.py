@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._batching.lanes import fill_where
+from .._transforms.lanes import fill_where
 
 Entry = Float[Array, "..."]
 Vector = tuple[Entry, Entry, Entry]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._batching.lanes import any_lane, fill_where, select
+from .._transforms.lanes import any_lane, fill_where, select
 from ._cubic import BlochMatrix, Cubic, Entry, Vector, isolated_root, pair_gap_squared
 
 # Roots closer than this to their mean (times t) are summed as a series about the triple root.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._batching.lanes import any_lane
+from .._transforms.lanes import any_lane
 from ._cubic import Cubic, Entry, Vector
 from ._exponential import Interpolant, by_series, interpolate
 from ._segments import add, apply, dot

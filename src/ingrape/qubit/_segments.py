@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._batching.derivatives import Mask, Rule, known
-from .._batching.devices import on_each_device
-from .._batching.kernels import lanes_last
-from .._batching.operations import Arrays
-from .._batching.refusals import reverse_only
+from .._transforms.derivatives import Mask, Rule, known
+from .._transforms.kernels import lanes_last
+from .._transforms.operations import Arrays
+from .._transforms.shard_map import on_each_device
+from .._transforms.undefined_derivatives import reverse_only
 from ._cubic import BlochMatrix, Entry, Vector
 from ._exponential import Interpolant, interpolate, time_scale
 

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import ingrape as ig
 from ingrape import penalties
 from ingrape._engines.exponentials import chain, ellipses
-from ingrape._model import spectra
+from ingrape._model.operators import eigenvalue_bounds
 
 CNOT, SUBSPACE = np.eye(4)[[0, 1, 3, 2]], [0, 1, 3, 4]
 
@@ -47,7 +47,7 @@ def test_bounds_on_a_spectrum_hold_and_are_close():
     matrices = np.array([scale * matrix for matrix in matrices for scale in (1e-200, 1, 1e200)])
     exact = np.linalg.eigvalsh(matrices)[:, [0, -1]].T
     width = exact[1] - exact[0]
-    for bound, slack in ((spectra.close_range, 1.25), (spectra.range_of_discs, 4)):
+    for bound, slack in ((eigenvalue_bounds.close_range, 1.25), (eigenvalue_bounds.range_of_discs, 4)):
         lowest, highest = jax.jit(bound)(matrices)
         assert np.all((lowest <= exact[0] + 1e-14 * width) & (highest >= exact[1] - 1e-14 * width))
         assert highest[1] - lowest[1] < slack * width[1]

@@ -7,10 +7,10 @@ import pytest
 from cases import START, assert_close, first_example, flat
 
 import ingrape as ig
-from ingrape._batching.effort import Effort, compile_with
 from ingrape._solvers.compiled import program
-from ingrape._solvers.compiled.facts import Facts
-from ingrape._solvers.drivers.slices import as_only_solve
+from ingrape._solvers.compiled.task_info import Facts
+from ingrape._solvers.drivers.single_run import as_only_solve
+from ingrape._transforms.effort import Effort, compile_with
 
 
 def test_new_numbers_do_not_recompile(caplog):

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 import ingrape as ig
-from ingrape._model.control import Scales
+from ingrape._model.pulses.control import Scales
 from ingrape._solvers.compiled.units import COHERENT_GROUPS, natural_units
 from ingrape._solvers.methods.space import Space
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import ingrape as ig
-from ingrape._solvers.drivers import hosts
+from ingrape._solvers.drivers.distributed import hosts
 
 jax.config.update("jax_enable_x64", True)
 

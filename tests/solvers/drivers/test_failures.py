@@ -10,8 +10,8 @@ from cases import assert_close
 from scipy.interpolate import interp1d
 
 import ingrape as ig
-from ingrape._solvers.drivers.identity import identity_of
-from ingrape._solvers.methods.foreign import Foreign
+from ingrape._solvers.drivers.checkpoints.optimizer_identity import identity_of
+from ingrape._solvers.methods.optax_method import Foreign
 
 END = {"of the table": 2.2}
 FREE = ig.controls.FreeDuration(ig.PiecewiseConstant(np.full(10, 0.3), duration=2.0, u_bounds=(-1, 1)))

@@ -8,8 +8,8 @@ from cases import START, TARGET, assert_close, first_example, flat, guess, repla
 
 import ingrape as ig
 from ingrape import Status
-from ingrape._solvers.methods.limited_memory import QuasiNewton
 from ingrape._solvers.methods.method import Verdict
+from ingrape._solvers.methods.quasi_newton import QuasiNewton
 
 PLUS = oracles.density([1, 0, 0])
 

@@ -9,7 +9,7 @@ from cases import START, assert_close, first_example, guess, replayed
 
 import ingrape as ig
 from ingrape import Status
-from ingrape._solvers.drivers import cohort, schedule
+from ingrape._solvers.drivers.sweeps import chunk, plan
 
 VALUES = {
     "omega": np.array([1.0, 0.5, 1.0, 2.0, 1.0, 0.0, 1.5]),
@@ -92,13 +92,13 @@ def test_a_build_that_needs_concrete_numbers():
 @pytest.mark.slow
 def test_blocks_run_on_every_core_with_the_same_result_and_no_change_of_settings(monkeypatch):
     values, threads, settings = np.linspace(-0.5, 0.5, 300), set(), dict(jax.config.values)
-    rows = cohort.Cohort.rows
+    rows = chunk.Cohort.rows
     monkeypatch.setattr(
-        cohort.Cohort, "rows", lambda *both: threads.add(threading.current_thread().name) or rows(*both)
+        chunk.Cohort, "rows", lambda *both: threads.add(threading.current_thread().name) or rows(*both)
     )
 
     def solve(cores):
-        monkeypatch.setattr(schedule, "count_cores", lambda: cores)
+        monkeypatch.setattr(plan, "count_cores", lambda: cores)
         return ig.sweep(lambda z: (first_example(ig.from_bloch(jnp.array([0, 0, z]))), guess()), values)
 
     alone = solve(1)

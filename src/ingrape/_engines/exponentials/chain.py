@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._batching.derivatives import Mask, Rule, known
-from ..._batching.operations import Arrays
-from ..._batching.refusals import reverse_only
+from ..._transforms.derivatives import Mask, Rule, known
+from ..._transforms.operations import Arrays
+from ..._transforms.undefined_derivatives import reverse_only
 from ..generators.form import States
 from . import passes
 from .passes import Inputs

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._batching.kernels import computed_once
+from ..._transforms.kernels import computed_once
 
 # The widest real half-axis. The terms grow to e to this power, so that cancellation costs a few roundings.
 REACH = 2.75

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._batching.loops import VECTOR, by_columns
+from ..._transforms.loops import VECTOR, by_columns
 from ..generators.form import Form, States, entry, flat
 from .ellipses import Series, most_terms
 from .schedule import MOST_FIXED_SUBSTEPS, Schedule, Setting, Settling

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._batching.lanes import any_lane
+from ..._transforms.lanes import any_lane
 from ..generators.form import Form, Segment, combine, flat
 from . import ellipses
 from .ellipses import MAX_SUBSTEPS

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._batching.loops import one_kernel
+from ..._transforms.loops import one_kernel
 from ..generators.form import SHORT_TAPE, Count, Form, Generator, Segment, States, Tape, entry, total
 from .ellipses import SPARE_TERMS, Series, most_terms
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._batching.linalg import eigh
-from ..._model.coordinates import from_coordinates, to_coordinates
+from ..._model.states.coordinates import from_coordinates, to_coordinates
 from ..._support.arrays import dagger
+from ..._transforms.linalg import eigh
 from ..generators.form import Generator, Segment
 
 _RESTART, _MOST_RESTARTS = 90, 40

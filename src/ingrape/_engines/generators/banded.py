@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._batching.loops import VECTOR
-from ..._model.lindbladian import Lindbladian
-from ..._model.structure import Bands, Diagonals
+from ..._model.systems.lindbladian import Lindbladian
+from ..._model.systems.structure import Bands, Diagonals
+from ..._transforms.loops import VECTOR
 from .form import SHORT_TAPE, Count, Generator, States, Tape, Weights, combine, in_chains, population_gain
 from .stencil import Owners, Stencil, in_layers, staggered
 

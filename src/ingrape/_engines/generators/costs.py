@@ -6,8 +6,8 @@ wrong choice costs time, never accuracy.
 
 from typing import Literal, NamedTuple
 
-from ..._batching.loops import VECTOR
-from ..._model.structure import Bands, Structure
+from ..._model.systems.structure import Bands, Structure
+from ..._transforms.loops import VECTOR
 from .banded import stencil
 from .kets import diagonals_of
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._model.lindbladian import Lindbladian
+from ..._model.systems.lindbladian import Lindbladian
 from ..._support.arrays import dagger
 from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
 

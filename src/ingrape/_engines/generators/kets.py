@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._model.hamiltonians import entries_of
-from ..._model.sparse import Pattern
-from ..._model.structure import Bands
+from ..._model.operators.sparse import Pattern
+from ..._model.systems.hamiltonians import entries_of
+from ..._model.systems.structure import Bands
 from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
 from .stencil import Owners, Stencil, in_layers, staggered
 

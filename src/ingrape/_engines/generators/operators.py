@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._model.lindbladian import Lindbladian
+from ..._model.systems.lindbladian import Lindbladian
 from ..._support.arrays import dagger
 from .form import Form, Generator, States, Weights, combine, population_gain
 

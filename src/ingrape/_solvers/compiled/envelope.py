@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._batching.devices import on_each_device
-from ..._batching.refusals import underivable
-from ..._batching.tracing import as_solver
+from ..._transforms.guards import as_solver
+from ..._transforms.shard_map import on_each_device
+from ..._transforms.undefined_derivatives import underivable
 from ..methods.space import Box, Vector
 from . import loop
-from .skeleton import Skeleton
+from .static_task import Skeleton
 from .task import Outcome
 
 _ONLY_VALUE = (

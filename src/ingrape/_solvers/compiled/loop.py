@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.lanes import any_lane, fill_where, select
-from ..._problems.base import Evaluation
-from ..methods.evaluation import Terms
-from ..methods.method import Method, Point, rounding
+from ..._problems.problem import Evaluation
+from ..._transforms.lanes import any_lane, fill_where, select
+from ..methods.method import Method, Point, Terms, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
-from .legs import Leg
+from .subproblems import Leg
 from .task import Outcome, Task
 from .units import COHERENT_GROUPS, Units
 

@@ -10,16 +10,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..._batching.effort import Effort, compile_with
-from ..._batching.tracing import as_solver
-from ..._problems.base import Evaluation
+from ..._problems.problem import Evaluation
 from ..._support.placement import compiling_for
+from ..._transforms.effort import Effort, compile_with
+from ..._transforms.guards import as_solver
 from . import loop
-from .facts import Facts, facts_of
 from .loop import Run, Search
 from .signature import measured_rounding, signature_of
-from .skeleton import Skeleton
+from .static_task import Skeleton
 from .task import Outcome, Task
+from .task_info import Facts, facts_of
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256

@@ -8,22 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.coefficients import failing_as_nan
-from ..._model.control import Control, as_pulse
-from ..._model.phase import phase_error
-from ..._model.pulse import Pulse
-from ..._model.resolution import coarseness
-from ..._problems.base import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
+from ..._model.pulses.control import Control, as_pulse
+from ..._model.pulses.pulse import Pulse
+from ..._model.systems.phase_error import phase_error
+from ..._model.systems.resolution import coarseness
+from ..._model.time_dependence.coefficients import failing_as_nan
 from ..._problems.ensemble import Ensemble
+from ..._problems.problem import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._support.recording import Recording
 from ..._support.text import worded
-from ...controls._sliding import can_slide, settled, sliding
-from ..methods.evaluation import Terms, with_gradient, with_jacobian
-from ..methods.least_squares import GaussNewton
-from ..methods.limited_memory import PAIRS, QuasiNewton
-from ..methods.method import Landscape, Method, Point
+from ...controls._slew_variables import can_slide, settled, sliding
+from ..methods.gauss_newton import GaussNewton
+from ..methods.method import Landscape, Method, Point, Terms, with_gradient, with_jacobian
+from ..methods.quasi_newton import PAIRS, QuasiNewton
 from ..methods.space import Box, Space, Vector, parameters_of
-from .surrogates import reeled_in, softer_power
+from .subproblems import reeled_in, softer_power
 from .units import Units, natural_units, own_scales
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.

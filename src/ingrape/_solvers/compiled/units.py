@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.lanes import any_lane, select
-from ..._model.control import Scales, as_pulse
-from ..._model.pulse import Pulse
+from ..._model.pulses.control import Scales, as_pulse
+from ..._model.pulses.pulse import Pulse
+from ..._transforms.lanes import any_lane, select
 from ..methods.space import GROUPS, Box, Space, Vector, length
 
 COHERENT_GROUPS = GROUPS // 2

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._batching.devices import varying_axes
-from ..._batching.tracing import as_solver
-from ..._model.coefficients import Traced
-from ..._model.control import Control, Scales, as_pulse, checked_bounds
-from ..._model.fixed import Fixed, expose
-from ..._model.pulse import Pulse
-from ..._model.sampling import tracing_function
-from ..._problems.base import AbstractProblem
-from ..._problems.functions import StateFunction
+from ..._model.pulses.control import Control, Scales, as_pulse, checked_bounds
+from ..._model.pulses.fixed import Fixed, expose
+from ..._model.pulses.pulse import Pulse
+from ..._model.time_dependence.coefficients import Traced
+from ..._model.time_dependence.sampling import tracing_function
+from ..._problems.objectives import StateFunction
 from ..._problems.penalty import PulseFunction
+from ..._problems.problem import AbstractProblem
 from ..._support.arrays import complex_type, is_traced
 from ..._support.recording import Recording, holds_user_code, record
-from ..._support.slips import kind_of
-from ...controls._sliding import has_slew_limit, settled
-from ..methods.foreign import Foreign
+from ..._support.wrong_arguments import kind_of
+from ..._transforms.guards import as_solver
+from ..._transforms.shard_map import varying_axes
+from ...controls._slew_variables import has_slew_limit, settled
+from ..methods.optax_method import Foreign
 from ..methods.space import parameters_of, with_parameters
 from .task import Task
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import numpy as np
 
-from ..._model.host_calls import shortened
+from ..._model.time_dependence.host_calls import shortened
 from ..result import Result
 
 T = TypeVar("T", bound=tuple[Any, ...])

@@ -8,31 +8,31 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._batching.guards import LaneError
-from ..._model.control import Control
-from ..._model.phase import check_phase, check_solved_phase
-from ..._model.resolution import check_resolution
+from ..._model.pulses.control import Control
+from ..._model.systems.phase_error import check_phase, check_solved_phase
+from ..._model.systems.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
 from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
-from ..._support.slips import check_function, explains_order
+from ..._support.wrong_arguments import check_function, explains_order
+from ..._transforms.guards import LaneError
 from ..compiled.envelope import solve_traced
-from ..compiled.facts import facts_of
 from ..compiled.loop import Run
 from ..compiled.program import none_compiled, program_of
-from ..compiled.skeleton import Skeleton, unpack
+from ..compiled.static_task import Skeleton, unpack
 from ..compiled.task import Outcome, Task
+from ..compiled.task_info import facts_of
 from ..compiled.user_code import recorded
-from ..methods.foreign import captures_tracers
+from ..methods.optax_method import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
-from .checkpoints import Checkpoint, Probe, claimed
+from .checkpoints.checkpoint import Checkpoint, Probe, claimed
+from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
-from .migrations import with_uncorrected_loss
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
-from .slices import Solve
+from .single_run import Solve
 from .supervision import Supervisor
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.inputs import ArrayInput, as_count, as_positive, as_real, require
-from ..._support.slips import wrong_kind
+from ..._support.wrong_arguments import wrong_kind
 from ..methods.descent import AdaptiveDescent
-from ..methods.least_squares import GaussNewton
-from ..methods.limited_memory import PAIRS, QuasiNewton
+from ..methods.gauss_newton import GaussNewton
 from ..methods.method import Method
 from ..methods.optax_protocol import as_transformation, method_of
+from ..methods.quasi_newton import PAIRS, QuasiNewton
 
 if TYPE_CHECKING:
     import optax

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.control import as_pulse, check_control, check_users_bounds
 from ..._model.inputs import as_count, as_nonnegative
-from ..._model.resolution import check_known
-from ..._model.systems import check_systems
-from ..._problems.base import AbstractProblem, is_plain_problem
+from ..._model.pulses.control import as_pulse, check_control, check_users_bounds
+from ..._model.systems.resolution import check_known
+from ..._model.systems.system import check_systems
+from ..._problems.problem import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
-from ..._support.slips import check_function, is_function, wrong_kind
 from ..._support.text import warn
-from ..compiled.facts import Facts
+from ..._support.wrong_arguments import check_function, is_function, wrong_kind
 from ..compiled.task import Stopping, Task
+from ..compiled.task_info import Facts
 from ..methods.method import Method
 
 MAX_STEPS = 1000

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..._batching.effort import Effort
 from ..._model.inputs import as_positive
 from ..._support.signals import Signals
-from ..._support.slips import wrong_kind
+from ..._support.wrong_arguments import wrong_kind
+from ..._transforms.effort import Effort
 from ..compiled.program import Program
-from ..compiled.skeleton import Skeleton
+from ..compiled.static_task import Skeleton
 from ..result import Status
-from .hosts import Hosts
+from .distributed.hosts import Hosts
 
 _SECONDS_BETWEEN_LINES = 2.0
 

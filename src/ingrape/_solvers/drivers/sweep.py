@@ -9,32 +9,32 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..._model.control import Control
 from ..._model.inputs import as_count, as_positive
-from ..._model.phase import check_solved_phase
-from ..._model.resolution import check_resolution
+from ..._model.pulses.control import Control
+from ..._model.systems.phase_error import check_solved_phase
+from ..._model.systems.resolution import check_resolution
 from ..._support.archive import as_path
 from ..._support.arrays import is_traced, with_copied_arrays
 from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement
 from ..._support.signals import holding_signals
-from ..._support.slips import check_function, explains_order, kind_of
-from ..compiled.facts import facts_of
+from ..._support.wrong_arguments import check_function, explains_order, kind_of
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
+from ..compiled.task_info import facts_of
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, LostHost, Result
-from .checkpoints import Checkpoint, claimed
-from .cohort import build_cohort, copy_on_host
+from .checkpoints.checkpoint import Checkpoint, claimed
+from .distributed.gathering import Lanes, gathered
+from .distributed.hosts import joining, own_share
 from .failures import raise_with_result
-from .gathering import Lanes, gathered
-from .hosts import joining, own_share
-from .ledger import Ledger
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
-from .schedule import plan
 from .supervision import Supervisor
-from .work import Work
+from .sweeps.chunk import build_cohort, copy_on_host
+from .sweeps.lane_states import Ledger
+from .sweeps.plan import plan
+from .sweeps.runner import Work
 
 if TYPE_CHECKING:
     import optax

@@ -8,10 +8,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._problems.problem import Evaluation
+from ..._transforms.kernels import computed_once
 from .space import Box, Space, Vector
 
 
@@ -79,3 +82,27 @@ def too_short(point: Point, length: Float[Array, ""], promised: Float[Array, ""]
     """Whether a shorter step than this one, in natural units, could not show any decrease."""
     eps = rounding(point.value)
     return ~(length > eps) | ((length < eps**0.25) & (jnp.abs(promised) <= eps * jnp.abs(point.value)))
+
+
+Terms = dict[str, Float[Array, ""]]
+
+
+def with_gradient(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
+    def loss(x: Vector) -> tuple[Array, Terms]:
+        return (found := evaluation(x)).total.astype(x.dtype), found.terms
+
+    (value, terms), grad = jax.value_and_grad(loss, has_aux=True)(x)
+    value, terms = computed_once((value, terms))
+    return Point(x, value, grad), terms
+
+
+def with_jacobian(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
+    """One forward pass, and one backward pass that carries all R costates."""
+
+    def residuals_of(x: Vector) -> tuple[Any, tuple[Array, Terms]]:
+        return (found := evaluation(x)).residuals, (found.total.astype(x.dtype), found.terms)
+
+    residuals, pull_back, losses = jax.vjp(residuals_of, x, has_aux=True)
+    (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))
+    residuals, (value, terms) = residuals.astype(x.dtype), computed_once(losses)
+    return Point(x, value, 2 * residuals @ jacobian, residuals, jacobian), terms

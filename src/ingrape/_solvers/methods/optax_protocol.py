@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._batching.lanes import select
-from ..._problems.base import Evaluation
+from ..._problems.problem import Evaluation
 from ..._support.arrays import in_full_precision
-from .evaluation import with_gradient, with_jacobian
-from .foreign import Foreign
-from .method import Landscape, Method, Point, Verdict
+from ..._transforms.lanes import select
+from .method import Landscape, Method, Point, Verdict, with_gradient, with_jacobian
+from .optax_method import Foreign
 from .space import GROUPS, Box, Space, Vector, length
 
 if TYPE_CHECKING:

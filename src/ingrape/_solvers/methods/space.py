@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.control import parameter_limits
-from ..._model.fixed import is_fixed
+from ..._model.pulses.control import parameter_limits
+from ..._model.pulses.fixed import is_fixed
 from ..._support.recording import shape_of
 from ..._support.text import worded
 

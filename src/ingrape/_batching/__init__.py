@@ -1,1 +1,0 @@
-"""How code runs under `vmap`, and on each kind of device."""

@@ -1,0 +1,1 @@
+"""Systems and pulses in the terms of other libraries."""

@@ -1,0 +1,1 @@
+"""Problem files: a whole optimisation described in TOML."""

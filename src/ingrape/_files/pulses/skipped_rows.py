@@ -1,0 +1,72 @@
+"""Rows of a pulse file that give no segment, although they may have been meant to."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..._support.text import warn
+from ..text import LineError
+from .cells import Line
+from .columns import TIMES
+from .times import Table
+
+
+def _could_hide_a_segment(values: dict[str, np.ndarray]) -> bool:
+    """It could not if the times would show the gap."""
+    times = [name for name in values if name in TIMES]
+    if len(times) != 1 or times == ["dt"]:
+        return len(times) < 2
+    steps = np.diff(values[times[0]])
+    return bool(steps.size and steps.max() > 1.5 * steps.min())
+
+
+def check_empty_rows(
+    path: Path, empty: list[Line], rows: list[int], values: dict[str, np.ndarray], width: int
+) -> None:
+    """Refuse a row of empty cells where rows are counted, and warn of what may only be the file's layout.
+
+    `empty` are the lines below the header that hold nothing, and `rows` the numbers of those that were read.
+    """
+    if not empty or not _could_hide_a_segment(values):
+        return
+    is_counted = not any(name in TIMES and name != "dt" for name in values)
+    is_double_spaced = len(rows) > 2 and len(set(np.diff(rows))) == 1
+    doubtful = []
+    for number, line in empty:
+        has_cells, is_inside = bool(line.strip(" `")), rows[0] < number < rows[-1]
+        if is_counted and has_cells and (is_inside or '"' in line):
+            raise LineError(
+                number,
+                f"the cell in column '{next(iter(values))}' is empty. Fill in the row, or delete it if it is "
+                "no segment.",
+            )
+        # In a table of one column, a blank line is how most programs write an empty cell.
+        if (has_cells and (is_inside or is_counted)) or (width == 1 and is_inside and not is_double_spaced):
+            doubtful.append(number)
+    if doubtful:
+        warn(f"{path}, line {doubtful[0]}: this row is empty, and is not counted as a segment.")
+
+
+def check_instants(path: Path, columns: dict[str, list[str]], rows: list[int]) -> None:
+    """A segment may last no time. Unless the times have all their digits, rounding is more likely."""
+    if "dt" in columns:
+        cells = columns["dt"]
+        lengths = np.array(cells, float)
+    elif "t_end" in columns and (starts := columns.get("t_start", columns.get("t"))):
+        cells = [*starts, *columns["t_end"]]
+        lengths = np.array(columns["t_end"], float) - np.array(starts, float)
+    else:
+        return
+    if (lengths == 0).any() and any(cell != f"{float(cell):.17g}" for cell in cells):
+        warn(
+            f"{path}, line {rows[np.argmax(lengths == 0)]}: this segment lasts no time, so its values have "
+            "no effect. If the times were rounded, write them with more digits."
+        )
+
+
+def check_last_row(path: Path, table: Table, segments: int) -> None:
+    """One at the stated end begins no segment. It loses nothing if it is zeros, or repeats the row before."""
+    if table.segments > segments:
+        before, last = np.array([column[-2:] for name, column in table.values.items() if name not in TIMES]).T
+        if last.any() and not np.array_equal(before, last):
+            warn(f"{path}: the last row is at the end of the pulse, so its values are not played.")

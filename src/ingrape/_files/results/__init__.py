@@ -1,0 +1,1 @@
+"""Result files, with the control that a solver found."""

@@ -1,0 +1,1 @@
+"""How operators are stored, in full or sparsely, and what can be read from them."""

@@ -1,0 +1,105 @@
+"""Operators, alone and in stacks, whether they are held in full or sparsely."""
+
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support.arrays import (
+    Unchecked,
+    as_complex,
+    complex_type,
+    dagger,
+    hermitian_part,
+    is_traced,
+    module_of,
+)
+from .compact import in_full
+from .sparse import Pattern, Sparse, is_sparse
+
+
+def stored(operator: Unchecked) -> Any:
+    """Complex and on the device, whether it is an array or sparse."""
+    return jax.tree.map(as_complex, operator)
+
+
+def stays_sparse(operators: list[Unchecked], wanted: bool = False) -> bool:
+    """They do if any of them is, unless a full one is traced."""
+    full = [operator for operator in operators if not is_sparse(operator)]
+    return (wanted or len(full) < len(operators)) and not is_traced(full)
+
+
+def _all_sparse(operators: list[Unchecked]) -> list[Sparse]:
+    return [x if is_sparse(x) else Sparse.of_array(x) for x in operators]
+
+
+def stack_operators(operators: list[Unchecked], dimension: int, sparse: bool = False) -> Any:
+    """(K, N, N)."""
+    if not operators:
+        return as_complex(np.zeros((0, dimension, dimension)))
+    if stays_sparse(operators, sparse):
+        return stored(Sparse.stack(_all_sparse(operators)))
+    if is_traced(operators):
+        return jnp.stack([as_complex(in_full(operator)).astype(complex) for operator in operators])
+    return as_complex(np.stack(operators))
+
+
+def joined(first: Any, second: Any) -> Any:
+    """Two stacks as one."""
+    if not (len(first) and len(second)):
+        return first if len(first) else second
+    kind = np.result_type(first.dtype, second.dtype)
+    if not (is_sparse(first) and is_sparse(second)):
+        parts = [in_full(stack).astype(kind) for stack in (first, second)]
+        return module_of(parts).concatenate(parts)
+    places = np.concatenate([first.pattern.places, second.pattern.places + prod(first.shape)])
+    parts = [stack.values.astype(kind) for stack in (first, second)]
+    pattern = Pattern((len(first) + len(second), *first.shape[1:]), places)
+    return Sparse(module_of(parts).concatenate(parts), pattern)
+
+
+def entries(operator: Any) -> Unchecked:
+    return operator.values if is_sparse(operator) else operator
+
+
+def is_zero(operator: Any) -> bool:
+    """Whether that is known. A traced array could hold anything."""
+    values = entries(operator)
+    return not values.size or not (is_traced(values) or np.asarray(values).any())
+
+
+def scaled(factor: Unchecked, operator: Any) -> Any:
+    if not is_traced((factor, operator)):
+        return jax.tree.map(lambda values: values * np.asarray(factor)[()], operator)
+    return jax.tree.map(
+        lambda values: as_complex(values).astype(complex) * jnp.asarray(factor, complex), operator
+    )
+
+
+def zero_like(operator: Any) -> Any:
+    """Concrete, so that its zeros are known."""
+    if not is_sparse(operator):
+        return np.zeros(operator.shape, operator.dtype)
+    return Sparse(np.zeros(1, operator.dtype), Pattern(operator.shape, np.zeros(1, int)))
+
+
+def summed(operators: list[Unchecked]) -> Any:
+    if len(operators) == 1:
+        return operators[0]
+    if not stays_sparse(operators):
+        return stack_operators(operators, 0).sum(0) if is_traced(operators) else np.sum(operators, 0)
+    stack = Sparse.stack(_all_sparse(operators))
+    return Sparse.of_entries(stack.shape[1:], *stack.pattern.indices[1:], stack.values)
+
+
+def hermitian_parts(operator: Any) -> tuple[Any, Any]:
+    """A and B in A + iB."""
+    if not is_sparse(operator):
+        operator = operator.astype(complex_type(operator.dtype))
+        return hermitian_part(operator), (operator - dagger(operator)) / 2j
+    operator = operator.with_mirror_places()
+    operator = operator.holding(operator.values.astype(complex_type(operator.dtype)))
+    values, mirrored = operator.values, operator.mirrored()
+    return operator.holding((values + mirrored) / 2), operator.holding((values - mirrored) / 2j)

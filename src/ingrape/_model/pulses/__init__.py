@@ -1,0 +1,1 @@
+"""Pulses, the base class of the controls that produce them, and their limits."""

@@ -1,0 +1,94 @@
+"""The bounds that a user's class gives for its parameters, read and checked."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.wrong_arguments import kind_of
+from ..inputs import reject, require
+from .fixed import is_fixed
+from .limits import Sides
+
+
+def inwards(low: Unchecked, high: Unchecked, dtype: np.dtype) -> Sides:
+    """Real bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
+    xp = module_of((low, high))
+    near_low, near_high = low.astype(dtype), high.astype(dtype)
+    if low.dtype == high.dtype == dtype:
+        return near_low, near_high
+
+    def towards(near: Unchecked, other: Unchecked) -> Unchecked:
+        if xp is np:
+            return np.nextafter(near, other)
+        fixed = jax.lax.stop_gradient(near)
+        return jnp.nextafter(fixed, jax.lax.stop_gradient(other)) + (near - fixed)
+
+    return (
+        xp.where(near_low.astype(low.dtype) < low, towards(near_low, near_high), near_low),
+        xp.where(near_high.astype(high.dtype) > high, towards(near_high, near_low), near_high),
+    )
+
+
+def _side(value: Any, default: float, parameter: Unchecked, name: str) -> Unchecked:
+    xp = module_of(value)
+    try:
+        array = xp.asarray(default if value is None else value)
+        array = array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers, but got {kind_of(value)}.") from error
+    try:
+        array = xp.broadcast_to(array, parameter.shape)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be numbers or have the shape {parameter.shape}, but got {array.shape}."
+        ) from error
+    if not is_traced(array):
+        reject(np.isnan(array), f"{name} must be numbers", array.real)
+    return array
+
+
+def limits_of(parameter: Unchecked, low: Any, high: Any, name: str) -> Sides:
+    """In its shape and type. None is an open side, and a real side bounds both parts of a complex number."""
+    sides = _side(low, -np.inf, parameter, name), _side(high, np.inf, parameter, name)
+    dtype = jax.dtypes.canonicalize_dtype(jnp.finfo(parameter.dtype).dtype)
+
+    def checked(low: Unchecked, high: Unchecked) -> Sides:
+        with np.errstate(invalid="ignore"):
+            expected = f"{name} must have low ≤ high: high − low should not be negative"
+            return inwards(*require((low, high), low > high, expected, high - low), dtype)
+
+    if not jnp.iscomplexobj(parameter):
+        if any(map(jnp.iscomplexobj, sides)):
+            raise TypeError(f"{name} must be real, as the parameter is.")
+        return checked(*sides)
+    real = checked(*(side.real for side in sides))
+    imag = checked(*(side.imag if jnp.iscomplexobj(side) else side for side in sides))
+    return jax.lax.complex(real[0], imag[0]), jax.lax.complex(real[1], imag[1])
+
+
+def as_copies(control: Any, answer: Any) -> tuple[Any, Any]:
+    """What `parameter_bounds` returned, as two copies whose arrays match the control's own."""
+    method = f"`{type(control).__name__}.parameter_bounds`"
+    expected = f"{method} must return (low, high), two copies of the control"
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise TypeError(f"{expected}, but returned {kind_of(answer)}.")
+    leaves, tree = jax.tree.flatten_with_path(control, is_leaf=is_fixed)
+    try:
+        lows, highs = (tree.flatten_up_to(side) for side in answer)
+    except (ValueError, TypeError) as error:
+        got = " and ".join(type(side).__name__ for side in answer)
+        raise TypeError(
+            f"{expected} that differ only in their parameters, but returned {got}. "
+            "Make them with equinox.tree_at."
+        ) from error
+    pairs = [
+        limits_of(leaf, low, high, f"the bounds of `{jax.tree_util.keystr(path)[1:]}` from {method}")
+        if eqx.is_inexact_array(leaf)
+        else (leaf, leaf)
+        for (path, leaf), low, high in zip(leaves, lows, highs, strict=True)
+    ]
+    return tree.unflatten([pair[0] for pair in pairs]), tree.unflatten([pair[1] for pair in pairs])

@@ -1,0 +1,97 @@
+"""Whether known terms suit a grid: samples must be finite and Hermitian, and stand for their segments."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..._support.arrays import Unchecked
+from ..._transforms.guards import guard
+from ..inputs import require
+from ..pulses.pulse import Pulse
+from ..time_dependence.sampling import midpoints
+from ..time_dependence.terms import Known
+from .system import AbstractSystem
+
+T = TypeVar("T")
+
+# Gauss's points are unevenly spaced, so that no period hides between them. The middle one is the midpoint.
+_NODES, _WEIGHTS = (part / 2 for part in np.polynomial.legendre.leggauss(7))
+_MOST_COARSENESS = 0.04  # that of a cosine with six samples in a period
+_NEGLIGIBLE = 1e-5  # a variation beside the whole
+
+
+def _coarseness(values: Inexact[Array, "M P"], dt: Float[Array, " M"]) -> Float[Array, ""]:
+    """How far the midpoints are from the segments' means, beside how much the function varies."""
+    weights = jnp.asarray(_WEIGHTS[None], dt.dtype) * (dt / dt.sum())[:, None]
+    weights, size = weights.astype(values.dtype), (weights * jnp.abs(values)).sum()
+    missed = jnp.abs((weights * (values - values[:, len(_NODES) // 2, None])).sum(1)).sum()
+    variation = jnp.abs(weights * (values - (weights * values).sum())).sum() + _NEGLIGIBLE * size
+    return missed / jnp.where(variation > 0, variation, 1)
+
+
+def _terms(systems: Sequence[AbstractSystem]) -> list[Known]:
+    return [system._known for system in systems if system._known is not None]
+
+
+def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""] | None:
+    """Of the worst term, if there is any. It is infinite if one has no value somewhere in the pulse."""
+    if not (terms := _terms(systems)):
+        return None
+    dt = jax.lax.stop_gradient(pulse.dt)
+    times = midpoints(dt)[:, None] + jnp.asarray(_NODES[None], dt.dtype) * dt[:, None]
+    samples = [values for known in terms for values in (*known.values(times, dt), *known.rates(times, dt))]
+    worst = jax.lax.stop_gradient(jnp.stack([_coarseness(values, dt) for values in samples]).max())
+    return jnp.where(jnp.isnan(worst) & (dt.sum() > 0), np.inf, worst)
+
+
+def _unresolved(coarse: np.ndarray) -> str:
+    """The text is constant, so that Python shows it once for each line that causes it."""
+    if np.isinf(coarse).any():
+        return "a known term has no value in a part of the pulse. Define it for the whole duration."
+    return (
+        "the grid does not resolve a known term of the system: its values at the midpoints are far from its "
+        "means over the segments. Use more segments, or more `oversample`, or a rotating frame."
+    )
+
+
+def check_resolution(value: T, coarse: Unchecked | None) -> T:
+    if coarse is None:
+        return value
+    return guard(value, (coarse > _MOST_COARSENESS).any(), _unresolved, coarse, fatal=False)
+
+
+def _check_samples(value: T, known: Known, dt: Float[Array, " M"]) -> T:
+    times = midpoints(dt)[:, None]
+    values = jax.lax.stop_gradient(known.values(times, dt))
+    named = [(each.name, samples) for each, samples in zip(known.coefficients, values, strict=True)]
+    for name, samples in [*named, *(("jumps", rates) for rates in known.rates(times, dt))]:
+        expected = f"a coefficient in `{name}` must be finite at every midpoint"
+        value = require(value, ~jnp.isfinite(samples[:, 0]), expected, jnp.abs(samples[:, 0]))
+    if known.probes is None:
+        return value
+    # The sum of f·(A + iB) is Hermitian if that of Im f·A + Re f·B is 0.
+    samples = jnp.concatenate(values, 1)[:, :, None, None]
+    probes = jax.lax.stop_gradient(known.probes).astype(samples.dtype)[None]
+    parts = jnp.concatenate([samples.imag, samples.real], 2).astype(samples.dtype) * probes
+    eps = max(float(np.finfo(array.dtype).eps) for array in (dt, known.probes))
+    whole = (jnp.abs(samples) * jnp.abs(probes)).sum((1, 2)).max()
+    excess = jnp.abs(parts.sum((1, 2))).max(1)
+    allowed = max(1e-6, 1e3 * eps) * jnp.abs(parts).sum((1, 2)).max() + 1e3 * eps * whole
+    expected = (
+        "`hamiltonian` must be Hermitian at every midpoint, so a term [A, f] needs its conjugate [A†, f*]: "
+        "the share of its known terms that is not should be 0"
+    )
+    return require(value, excess > allowed, expected, excess / jnp.where(whole > 0, whole, 1))
+
+
+def check_known(value: T, systems: Sequence[AbstractSystem], pulse: Pulse) -> T:
+    """`value`, once the systems' known terms have been checked on this pulse's grid."""
+    if not (terms := _terms(systems)):
+        return value
+    for known in terms:
+        value = _check_samples(value, known, jax.lax.stop_gradient(pulse.dt))
+    return check_resolution(value, coarseness(systems, pulse))

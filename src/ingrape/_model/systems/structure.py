@@ -1,0 +1,156 @@
+"""What the engines may assume of a system. It is worked out here and nowhere else.
+
+It is read from the operators at each call and never stored with them, so it cannot go stale. A traced
+operator could hold anything, and may be differentiated in entries that are zero. Of such an operator only
+the shape is known, what its class guarantees, and its pattern if it is sparse.
+"""
+
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support.arrays import is_traced
+from ..operators.sparse import Pattern, Sparse
+from ..operators.stacks import is_zero
+from .levels import LevelSystem, Qubit
+from .system import AbstractSystem
+
+
+class Diagonals(NamedTuple):
+    """The offsets (column − row) on which an operator has real and imaginary entries."""
+
+    real: tuple[int, ...]
+    imag: tuple[int, ...]
+
+
+class Bands(NamedTuple):
+    """Where the operators can be non-zero.
+
+    Attributes:
+        operators: H₀ and each drive.
+        gaps: j − i for each pair of levels that a table of rates joins.
+    """
+
+    operators: tuple[Diagonals, ...]
+    jumps: tuple[Diagonals, ...]
+    gaps: tuple[int, ...] = ()
+
+    @property
+    def hamiltonians(self) -> Diagonals:
+        """Of H₀ and the drives together."""
+        return Diagonals(*(tuple(sorted(set().union(*parts))) for parts in zip(*self.operators, strict=True)))
+
+
+class Structure(NamedTuple):
+    """A system without its numbers, and what is known of the states that it is to carry.
+
+    Attributes:
+        num_jumps: Jump operators that are held as matrices, fixed or controlled.
+        is_qubit: Whether it is the paper's qubit, whose parameters the closed form reads.
+        closed: Whether it is proved that nothing dissipates, whatever the pulse.
+        bands: None unless they are proved.
+        couplings: For a closed system with many diagonals, where any of its operators can be non-zero.
+        num_kets: How many kets can stand for the states, or 0 if they are mixed.
+        maybe_mixed: Whether only the run will show that they can.
+    """
+
+    dimension: int
+    num_drives: int
+    num_baths: int
+    num_jumps: int
+    is_qubit: bool
+    closed: bool = False
+    bands: Bands | None = None
+    couplings: Pattern | None = None
+    num_kets: int = 0
+    maybe_mixed: bool = False
+
+    @property
+    def num_weights(self) -> int:
+        """The length of (1, u, n)."""
+        return 1 + self.num_drives + self.num_baths
+
+    def shapes_only(self) -> "Structure":
+        """What holds for any numbers."""
+        return Structure(*self[:5])
+
+    def with_kets(self, count: int, pure: bool | None) -> "Structure":
+        return self._replace(num_kets=0 if pure is False else count, maybe_mixed=pure is None)
+
+
+class _Places(NamedTuple):
+    """Flat indices in a stack of so many operators, at which any lane has a real or an imaginary part."""
+
+    operators: int
+    real: np.ndarray
+    imag: np.ndarray
+
+
+_FEW_DIAGONALS = 16
+
+
+def structure_of(system: AbstractSystem) -> Structure:
+    """If arrays have leading axes of lanes, the result holds for every lane."""
+    size, is_qubit, gaps = system.dimension, isinstance(system, Qubit), ()
+    num_drives, num_baths, terms = system.num_drives, system.num_baths, system._known
+    drives = [] if is_qubit else [system.drives]  # a Qubit would have to build its own
+    if isinstance(system, LevelSystem):  # H₀ is real and diagonal, and decay is a table of rates
+        stacks, gaps = [], tuple(j - i for i, j in system.pairs)
+        dissipation = [system.gamma if isinstance(system, Qubit) else system.einstein]
+        drift = None if is_qubit else _Places(1, np.arange(size) * (size + 1), np.zeros(0, int))
+    else:
+        stacks = dissipation = [system.jumps, *system.baths, *(() if terms is None else terms.baths)]
+        drift = _places(system.hamiltonian, 2)
+    if terms is not None:  # the engines get known terms as drives and baths
+        drives.append(terms.drives)
+        num_drives, num_baths = num_drives + terms.drives.shape[-3], num_baths + len(terms.baths)
+    closed, num_jumps = all(map(is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
+    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed)
+    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
+    known, first_jump = [places for places in found if places is not None], 1 + len(drives)
+    if not known or len(known) < len(found):
+        return structure
+    bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps)
+    if not closed or sum(map(len, bands.hamiltonians)) <= _FEW_DIAGONALS:
+        return structure._replace(bands=bands)
+    reached = np.concatenate(
+        [np.arange(size) * (size + 1), *(x % size**2 for each in known[:first_jump] for x in each[1:])]
+    )
+    return structure._replace(bands=bands, couplings=Pattern((size, size), _distinct(reached, size**2)))
+
+
+def _distinct(values: np.ndarray, limit: int) -> np.ndarray:
+    """Sorted. They are at least 0 and below `limit`."""
+    if limit > 64 * len(values):
+        return np.unique(values)
+    seen = np.zeros(limit, bool)
+    seen[values] = True
+    return np.flatnonzero(seen)
+
+
+def _places(stack: Any, ndim: int) -> _Places | None:
+    """The last `ndim` axes are one lane's."""
+    count, places = 1 if ndim == 2 else stack.shape[-3], None
+    if isinstance(stack, Sparse):
+        stack, places, ndim = stack.values, stack.pattern.places, 1
+    if not stack.size:
+        return _Places(count, np.zeros(0, int), np.zeros(0, int))
+    if is_traced(stack):
+        return None if places is None else _Places(count, places, places)
+    values = np.asarray(stack).reshape(-1, prod(stack.shape[-ndim:]))
+    real, imag = (np.flatnonzero((part != 0).any(0)) for part in (np.real(values), np.imag(values)))
+    return _Places(count, real, imag) if places is None else _Places(count, places[real], places[imag])
+
+
+def _diagonals(stacks: list[_Places], size: int) -> tuple[Diagonals, ...]:
+    def offsets(places: np.ndarray, count: int) -> list[tuple[int, ...]]:
+        keys = places // size**2 * 2 * size + places % size - places // size % size + size
+        operators, found = np.divmod(_distinct(keys, 2 * size * count), 2 * size)
+        return [tuple((found[operators == k] - size).tolist()) for k in range(count)]
+
+    return tuple(
+        Diagonals(*pair)
+        for count, real, imag in stacks
+        for pair in zip(offsets(real, count), offsets(imag, count), strict=True)
+    )

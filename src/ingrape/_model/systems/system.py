@@ -1,0 +1,227 @@
+"""What every open quantum system has, and the general one."""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._support.arrays import Unchecked, complex_type, is_traced, module_of, to_device
+from ..._support.module import Module, replaced
+from ..._support.text import counted
+from ..._support.wrong_arguments import wrong_kind
+from ..inputs import ArrayInput, as_operator, as_operators
+from ..operators.compact import in_full
+from ..operators.hermitian import as_hermitian, check_hermitian
+from ..operators.sparse import is_sparse
+from ..operators.stacks import joined, stack_operators, stored
+from ..operators.tensor_dims import Parts, common_parts
+from ..pulses.pulse import Pulse
+from ..time_dependence.list_form import constant, read_hamiltonian, read_jumps
+from ..time_dependence.terms import Known
+from .hamiltonians import stack_bounds
+from .lindbladian import Lindbladian, prepared
+from .strengths import Factor, sizes_near
+
+T = TypeVar("T")
+
+
+class AbstractSystem(Module):
+    """dρ/dt = −i[H₀ + Σ u_k V_k, ρ] + Σ D[J]ρ + Σ_b n_b Σ_{J ∈ baths[b]} D[J]ρ.
+
+    Every system has the operators `hamiltonian`, `drives`, `jumps` and `baths`.
+    """
+
+    hamiltonian: eqx.AbstractVar[Complex[Array, "N N"]]
+    drives: eqx.AbstractVar[Complex[Array, "K N N"]]
+    jumps: eqx.AbstractVar[Complex[Array, "J N N"]]
+    baths: eqx.AbstractVar[tuple[Complex[Array, "_ N N"], ...]]
+    dimension: eqx.AbstractVar[int]
+    num_drives: eqx.AbstractVar[int]
+    num_baths: eqx.AbstractVar[int]
+
+    _known: eqx.AbstractVar[Known | None]
+
+    @property
+    def _parts(self) -> Parts:
+        return getattr(self, "_own_parts", Parts())
+
+    def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
+        """The same evolution, with any known terms as further drives and baths. Engines take only this."""
+        return self, pulse
+
+    @abstractmethod
+    def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
+        """The generator in the real precision `dtype`."""
+
+    @abstractmethod
+    def _check(self, value: T) -> T:
+        """`value`, once the arrays have been checked. Training or `tree_at` may have changed them."""
+
+    @abstractmethod
+    def _closed(self) -> Self:
+        """With the same controls, and nothing that dissipates."""
+
+    def _hamiltonians(self) -> tuple[Any, Any]:
+        """H₀ and the stack of drives, each in full or sparse."""
+        return self.hamiltonian, self.drives
+
+    def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
+        """`frequency_bounds` of H₀, and then of the drives."""
+        return list(map(stack_bounds, self._hamiltonians()))
+
+    @abstractmethod
+    def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
+        """The rate at which the drift, and one unit of each control, can change states near `start`."""
+
+    def __repr__(self) -> str:
+        sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
+        sizes += () if self._known is None else ((self._known.count, "known term"),)
+        return f"{type(self).__name__}({', '.join(counted(*size) for size in sizes)})"
+
+
+def check_system(system: Any) -> AbstractSystem:
+    if not isinstance(system, AbstractSystem):
+        raise wrong_kind("system", "be a System, Qubit or NLevel", system)
+    return system
+
+
+def in_stacks(systems: Sequence[AbstractSystem]) -> list[AbstractSystem]:
+    """Those of one shape stacked along a new first axis, so that an ensemble's checks do not grow with it."""
+    groups = defaultdict(list)
+    for system in systems:
+        leaves, tree = jax.tree.flatten(system)
+        groups[tree, *((leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves)].append(system)
+    return [
+        jax.tree.map(lambda *arrays: module_of(arrays).stack(arrays), *group) for group in groups.values()
+    ]
+
+
+def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
+    """`value`, once the systems' arrays have been checked."""
+    for system in in_stacks(systems) if len(systems) > 1 and is_traced(systems) else systems:
+        value = system._check(value)
+    return value
+
+
+class System(AbstractSystem):
+    """Any Lindblad system of N levels, with K coherent and B incoherent controls.
+
+    With ħ = 1 and `D[L]ρ = LρL† − ½{L†L, ρ}`, its state obeys
+
+        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ
+
+    An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
+    Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.
+    Where operators and states have `dims`, their parts must be in the same order.
+
+    H₀ and each jump may depend on time, in QuTiP's list form, as a `QobjEvo` or as a dynamiqs `TimeQArray`:
+    `[H1, f]` is the known term f(t)·H1, which is never optimised. f is a function of one number t, which is
+    sampled at the segments' midpoints, or an array (M,) of those samples. It may be complex if the
+    Hamiltonian's sum is Hermitian. A warning says if the grid does not resolve it.
+
+    Args:
+        hamiltonian: H₀, Hermitian, (N, N), or a sum `[H0, [H1, f], …]`.
+        drives: The K Hermitian operators V_k that u_k multiplies, each (N, N).
+        jumps: The fixed jump operators, each (N, N) with the root of its rate folded in, or `[J, f]`.
+        baths: B lists of jump operators, one for each incoherent control n_b.
+
+    Attributes:
+        hamiltonian (Array): The constant part, (N, N).
+        drives (Array): (K, N, N).
+        jumps (Array): The constant ones, (J, N, N).
+        baths (tuple): One stack of operators for each incoherent control.
+        dimension (int): N.
+        num_drives (int): K.
+        num_baths (int): B.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> a = np.diag([1, 2**0.5], 1)
+        >>> ig.System(np.diag([0, 1, 1.9]), drives=[a + a.T], jumps=[0.1 * a], baths=[[0.1 * a, 0.1 * a.T]])
+        System(3 levels, 1 drive, 1 controlled bath)
+    """
+
+    hamiltonian: Complex[Array, "N N"]
+    drives: Complex[Array, "K N N"]
+    jumps: Complex[Array, "J N N"]
+    baths: tuple[Complex[Array, "_ N N"], ...]
+    _known: Known | None = eqx.field(default=None, kw_only=True)
+    _own_parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
+
+    def __init__(
+        self,
+        hamiltonian: ArrayInput,
+        drives: Sequence[ArrayInput] | ArrayInput = (),
+        jumps: Sequence[ArrayInput] | ArrayInput = (),
+        baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
+    ) -> None:
+        self._own_parts = common_parts(hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths)
+        hamiltonian, terms = read_hamiltonian(hamiltonian)
+        size = len(hamiltonian)
+        drives = as_operators(drives, "drives", size, constant(as_hermitian))
+        jumps, varying = read_jumps(jumps, size)
+        if not isinstance(baths, list | tuple) and getattr(baths, "ndim", None) != 4:
+            raise wrong_kind("baths", "be a list of lists of operators", baths)
+        baths = [
+            as_operators(bath, f"baths[{index}]", size, constant(as_operator))
+            for index, bath in enumerate(baths)
+        ]
+        self.hamiltonian = stored(hamiltonian)
+        self._known = Known(terms, varying, drives, size) if terms or varying else None
+        sparse = self._known is not None and is_sparse(self._known.drives)
+        self.drives, self.jumps = stack_operators(drives, size, sparse), stack_operators(jumps, size)
+        self.baths = tuple(stack_operators(bath, size) for bath in baths)
+
+    @property
+    def dimension(self) -> int:
+        return self.hamiltonian.shape[-1]
+
+    @property
+    def num_drives(self) -> int:
+        return self.drives.shape[-3]
+
+    @property
+    def num_baths(self) -> int:
+        return len(self.baths)
+
+    def _check(self, value: T) -> T:
+        return check_hermitian(check_hermitian(value, self.hamiltonian, "hamiltonian"), self.drives, "drives")
+
+    def _closed(self) -> Self:
+        none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
+        known = None if self._known is None else self._known.without_jumps()
+        return replaced(self, jumps=none, baths=(none,) * self.num_baths, _known=known)
+
+    def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
+        if (known := self._known) is None:
+            return self, pulse
+        drives, baths = joined(self.drives, known.drives), (*self.baths, *known.baths)
+        return replaced(self, drives=drives, baths=baths, _known=None), pulse._widened(
+            *known.weights(pulse.dt)
+        )
+
+    def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
+        (drift, drives), jumps = sizes_near(start, [*self._hamiltonians()], [self.jumps, *self.baths])
+        fixed, *baths = (jnp.sum(sizes**2, keepdims=True) for sizes in jumps)
+        return jnp.concatenate([drift + fixed, drives, *baths])
+
+    def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
+        first_bath = 1 + self.num_drives
+        owners = [0] * len(self.jumps) + [
+            first_bath + b for b, bath in enumerate(self.baths) for _ in range(len(bath))
+        ]
+        kind = complex_type(dtype)
+        return Lindbladian(
+            prepared(in_full(self.hamiltonian), in_full(self.drives), kind),
+            jnp.concatenate([in_full(stack).astype(kind) for stack in (self.jumps, *self.baths)]),
+            None,
+            tuple(owners),
+            first_bath + self.num_baths,
+        )

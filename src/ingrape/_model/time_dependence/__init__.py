@@ -1,0 +1,1 @@
+"""Terms of a system whose dependence on time is known, and so is never optimised."""

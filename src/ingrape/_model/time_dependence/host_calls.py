@@ -1,0 +1,93 @@
+"""Calling a function of time that JAX cannot trace, from compiled code, and saying so when it fails."""
+
+import logging
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._support.arrays import complex_type, is_traced
+from ..._support.fingerprint import ByIdentity
+
+# Five-point differences for the slope, at steps of this share of Δt.
+_STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
+
+
+class CoefficientError(ValueError):
+    """A known term's function has raised."""
+
+
+class CompiledCoefficientError(jax.errors.JaxRuntimeError, ValueError):
+    """The same from compiled code, whose errors JAX raises as either of these types."""
+
+
+def shortened(error: Exception) -> Exception:
+    """Without the traceback that compiled code puts into its text, if a `CoefficientError` caused it."""
+    found = re.findall(rf"{CoefficientError.__name__}: (.+)", str(error))
+    return CompiledCoefficientError(found[-1]) if found else error
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """JAX logs the whole traceback of a failed call, besides raising it."""
+    return not (record.exc_info and isinstance(record.exc_info[1], CoefficientError))
+
+
+logging.getLogger("jax._src.callback").addFilter(_is_worth_logging)
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""
+
+    function: ByIdentity
+    name: str
+    gives_slope: bool = False
+    fails_as_nan: bool = False
+
+    def _value(self, t: float) -> complex:
+        try:
+            return complex(self.function.value(t))
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+            raise
+        except Exception as error:
+            if self.fails_as_nan:
+                return np.nan
+            cause = " ".join(str(error).split())
+            raise CoefficientError(
+                f"the coefficient of `{self.name}` fails at t = {t:.6g}, with {type(error).__name__}: "
+                f"{cause:.120}"
+            ) from error
+
+    def _values(self, times: np.ndarray) -> np.ndarray:
+        return np.array([self._value(t) for t in times.ravel().tolist()]).reshape(times.shape)
+
+    def __call__(self, times: Any, dt: Any) -> np.ndarray:
+        kind, times = complex_type(times.dtype), np.asarray(times, float)
+        if not self.gives_slope:
+            return self._values(times).astype(kind)
+        step = _STEP * np.asarray(dt, float)[..., None]
+        change = sum(weight * self._values(times + k * step) for k, weight in _STENCIL.items())
+        return (change / np.where(step > 0, step, 1)).astype(kind)
+
+    def call(self, times: Array, dt: Array) -> Array:
+        if not is_traced((times, dt)):
+            return jnp.asarray(self(times, dt))
+        shape = jax.ShapeDtypeStruct(times.shape, complex_type(times.dtype))
+        return jax.pure_callback(self, shape, times, dt, vmap_method="broadcast_all")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def on_host(caller: Caller, times: Array, dt: Array) -> Array:
+    """The function's values, which have a derivative in the times."""
+    return caller.call(times, dt)
+
+
+@on_host.defjvp
+def _on_host_jvp(caller: Caller, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    slopes = replace(caller, gives_slope=True).call(*primals)
+    return on_host(caller, *primals), slopes * tangents[0].astype(slopes.dtype)

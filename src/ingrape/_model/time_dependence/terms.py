@@ -1,0 +1,170 @@
+"""Terms with a known dependence on time, as drives and baths whose values no one trains.
+
+With A and B Hermitian, the Hermitian part of f·(A + iB) is Re f·A − Im f·B. A jump f·J is a bath at |f|².
+"""
+
+from itertools import combinations
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of, to_device
+from ..._support.module import replaced
+from ..._support.text import counted
+from ..operators.sparse import is_sparse
+from ..operators.stacks import (
+    entries,
+    hermitian_parts,
+    is_zero,
+    scaled,
+    stack_operators,
+    stays_sparse,
+    summed,
+)
+from .coefficients import Coefficient, OnHost, Steps
+from .list_form import Term
+from .sampling import midpoints
+
+_PROBES = 3
+Times = Float[Array, "M P"]
+
+
+def _probed(operator: Any) -> Unchecked:
+    """xᵀAy for a few fixed random x and y. A sum of operators is 0 only if the sum of these is."""
+    xp = module_of(operator)
+    dtype = complex_type(operator.dtype)
+    left, right = np.exp(2j * np.pi * np.random.default_rng(0).random((2, _PROBES, len(operator)))).astype(
+        dtype
+    )
+    if not is_sparse(operator):
+        return (xp.asarray(operator)[None] * left[:, :, None] * right[:, None]).sum((1, 2))
+    _, rows, columns = operator.pattern.indices
+    return (xp.asarray(operator.values)[None] * left[:, rows] * right[:, columns]).sum(1)
+
+
+def _values(coefficient: Coefficient | None, times: Times, dt: Float[Array, " M"]) -> Complex[Array, "M P"]:
+    values = jnp.ones_like(times) if coefficient is None else coefficient.at(times, dt)
+    return values.astype(complex_type(dt.dtype))
+
+
+class _Jump(eqx.Module):
+    """Σ f_k·J_k. The cross terms of a pair are made of D[J_k + J_l] and D[J_k + iJ_l]."""
+
+    baths: tuple[Complex[Array, "1 N N"], ...]
+    """Each J_k over its size, and then those two sums for each pair."""
+    sizes: Float[Array, " T"]
+    coefficients: tuple[Coefficient | None, ...]
+
+    def __init__(self, terms: list[Term], dimension: int) -> None:
+        xp = module_of([term.operator for term in terms])
+        sizes = xp.stack([abs(entries(term.operator)).max(initial=0).astype(float) for term in terms])
+        sizes = np.ones(1) if len(terms) == 1 else xp.where(sizes > 0, sizes, 1)
+        sizes = jax.lax.stop_gradient(sizes) if is_traced(sizes) else sizes
+        self.sizes = to_device(sizes)
+        units = [scaled(1 / size, term.operator) for size, term in zip(sizes, terms, strict=True)]
+        sums = [summed([a, scaled(turn, b)]) for a, b in combinations(units, 2) for turn in (1, 1j)]
+        self.baths = tuple(stack_operators([operator], dimension) for operator in (*units, *sums))
+        self.coefficients = tuple(term.coefficient for term in terms)
+
+    def values(self, times: Times, dt: Float[Array, " M"]) -> list[Complex[Array, "M P"]]:
+        sizes = self.sizes.astype(complex_type(dt.dtype))
+        return [sizes[k] * _values(each, times, dt) for k, each in enumerate(self.coefficients)]
+
+    def weights(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P"]]:
+        values = self.values(times, dt)
+        own, crossed = [value.real**2 + value.imag**2 for value in values], []
+        for first, second in combinations(range(len(values)), 2):
+            product = values[first] * values[second].conj()
+            crossed += [product.real, -product.imag]
+            for k in (first, second):
+                own[k] -= product.real - product.imag
+        return own + crossed
+
+
+class Known(eqx.Module):
+    drives: Complex[Array, "D N N"]
+    coefficients: tuple[Coefficient, ...]
+    probes: Complex[Array, "T 2 _"] | None
+    """Of A and B in each term of the Hamiltonian, unless its sum is Hermitian whatever their values."""
+    jumps: tuple[_Jump, ...]
+    parts: tuple[tuple[int, bool], ...] = eqx.field(static=True)
+    """Each drive's term, and whether it is that term's B."""
+
+    def __init__(self, terms: list[Term], jumps: list[list[Term]], others: list[Any], dimension: int) -> None:
+        """`others` are the system's own drives, which these will join."""
+        self.coefficients = tuple(term.coefficient for term in terms if term.coefficient is not None)
+        halves = [hermitian_parts(term.operator) for term in terms]
+        self.parts = tuple(
+            (index, imaginary)
+            for index, pair in enumerate(halves)
+            for imaginary in (False, True)
+            if not is_zero(pair[imaginary]) and (self.coefficients[index].is_complex or not imaginary)
+        )
+        drives = [halves[index][imaginary] for index, imaginary in self.parts]
+        self.drives = stack_operators(drives, dimension, stays_sparse([*others, *drives]))
+        certain = all(
+            is_zero(b) and not each.is_complex for (_, b), each in zip(halves, self.coefficients, strict=True)
+        )
+        probes = [[_probed(half) for half in pair] for pair in halves]
+        self.probes = None if certain else as_complex(module_of(probes).asarray(probes))
+        self.jumps = tuple(_Jump(each, dimension) for each in jumps)
+
+    @property
+    def baths(self) -> tuple[Complex[Array, "1 N N"], ...]:
+        return tuple(bath for jump in self.jumps for bath in jump.baths)
+
+    @property
+    def count(self) -> int:
+        return len(self.coefficients) + len(self.jumps)
+
+    def without_jumps(self) -> Self | None:
+        return replaced(self, jumps=()) if self.coefficients else None
+
+    def values(self, times: Times, dt: Float[Array, " M"]) -> list[Complex[Array, "M P"]]:
+        """Of the Hamiltonian's terms."""
+        return [_values(coefficient, times, dt) for coefficient in self.coefficients]
+
+    def rates(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P"]]:
+        return [weight for jump in self.jumps for weight in jump.weights(times, dt)]
+
+    def weights(self, dt: Float[Array, " M"]) -> tuple[Float[Array, "M D"], Float[Array, "M _"]]:
+        """The u of its drives and the n of its baths."""
+        values = self.values(times := midpoints(dt)[:, None], dt)
+        u = [-values[index].imag if imaginary else values[index].real for index, imaginary in self.parts]
+        return jnp.concatenate([times[:, :0], *u], 1), jnp.concatenate(
+            [times[:, :0], *self.rates(times, dt)], 1
+        )
+
+    def jump_terms(self, dt: Float[Array, " M"]) -> list[list[tuple[Any, Complex[Array, " M"]]]]:
+        """For each jump, its operators and their samples."""
+        times = midpoints(dt)[:, None]
+        return [
+            [(bath[0], value[:, 0]) for bath, value in zip(jump.baths, jump.values(times, dt), strict=False)]
+            for jump in self.jumps
+        ]
+
+    def in_steps(self, dt: Float[Array, " M"], pieces: int) -> Self:
+        """The same samples, for a grid with each segment in so many pieces."""
+
+        def step(node: Any) -> Any:
+            if not isinstance(node, Coefficient):
+                return node
+            return Steps(node.name, jnp.repeat(node.at_midpoints(dt), pieces))
+
+        return jax.tree.map(step, self, is_leaf=lambda node: isinstance(node, Coefficient))
+
+    def in_words(self) -> str:
+        text = (
+            f"Known terms are sampled at the midpoints, and run as {counted(len(self.parts), 'more drive')} "
+            f"and {counted(len(self.baths), 'more bath')}."
+        )
+        every = [*self.coefficients, *(each for jump in self.jumps for each in jump.coefficients)]
+        names = dict.fromkeys(f"`{each.name}`" for each in every if isinstance(each, OnHost))
+        slow = (
+            f" Python samples {', '.join(names)} at each evaluation; with jax.numpy they would be compiled."
+        )
+        return text + slow * bool(names)

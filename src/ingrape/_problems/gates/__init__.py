@@ -1,0 +1,1 @@
+"""Problems whose target is a whole unitary or channel."""

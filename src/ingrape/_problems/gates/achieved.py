@@ -1,0 +1,74 @@
+"""What a pulse does to a gate's subspace, as matrices that can be set side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engines.engine import propagate
+from ..._model.pulses.pulse import Pulse
+from ..._support.module import replaced
+from .free_phases import turns_of
+from .gate_problem import GateProblem
+from .report import GateReport
+
+
+class Achieved(NamedTuple):
+    report: GateReport
+    target: np.ndarray
+    matrix: np.ndarray
+    """With the free rotations undone, and the target's global phase. Of a channel, its superoperator."""
+    leakage: np.ndarray
+    """From each of the subspace's states."""
+    errors: np.ndarray
+    """For each, one less the overlap of its image with the wanted one; for a channel, their distance."""
+
+
+def _leading_kraus(units: np.ndarray) -> np.ndarray:
+    """For weak decay it is the unitary, shrunk by what has decayed."""
+    from scipy.linalg import eigh  # noqa: PLC0415 - slow to load
+
+    size = len(units)
+    choi = units.transpose(2, 0, 3, 1).reshape(size**2, size**2)
+    weight, vector = eigh(choi, subset_by_index=[size**2 - 1] * 2)
+    return max(weight[0], 0) ** 0.5 * vector.reshape(size, size)
+
+
+def _images_of_units(problem: GateProblem, pulse: Pulse) -> np.ndarray:
+    """[k, l] is the image of |k⟩⟨l|."""
+    whole = replaced(problem, measure="distance", penalties=())  # which carries every state of the basis
+    (engine,) = whole._engines()
+    basis = np.asarray(whole._basis(), complex)
+    if engine.takes_kets:
+        block = _block(whole, pulse)
+        return np.einsum("ik,jl->klij", block, block.conj())
+    images = np.asarray(whole._inside(whole._carry(engine, pulse)[0]), complex)
+    return np.tensordot(basis.conj(), images, (0, 0))
+
+
+def _block(problem: GateProblem, pulse: Pulse) -> np.ndarray:
+    finals = propagate(problem._engines()[0], problem.system, pulse, problem._initial_kets())
+    return np.asarray(problem._components(finals), complex).T
+
+
+def achieved(problem: GateProblem, pulse: Pulse) -> Achieved:
+    report, target = problem.report(pulse), np.asarray(problem.target, complex)
+    size, parts = problem._size, problem.free_phases
+    undo = np.ones(size) if parts is None else np.conj(turns_of(report.angles, parts))
+    if problem._is_unitary and problem._engines()[0].takes_kets:
+        matrix = undo[:, None] * _block(problem, pulse)
+        kept, errors = np.sum(abs(matrix) ** 2, 0), 1 - abs(np.sum(target.conj() * matrix, 0)) ** 2
+    else:
+        units = _images_of_units(problem, pulse) * np.outer(undo, np.conj(undo))
+        kept = np.einsum("kkii->k", units).real
+        if not problem._is_unitary:
+            matrix = units.T.reshape(size**2, size**2)
+            return Achieved(
+                report, target, matrix, 1 - kept, np.sum(abs(matrix - target) ** 2, 0)[:: size + 1]
+            )
+        matrix, errors = (
+            _leading_kraus(units),
+            1 - np.einsum("ik,kkij,jk->k", target.conj(), units, target).real,
+        )
+    return Achieved(
+        report, target, matrix * np.exp(-1j * np.angle(np.vdot(target, matrix))), 1 - kept, errors
+    )

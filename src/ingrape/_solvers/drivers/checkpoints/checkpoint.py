@@ -1,0 +1,288 @@
+"""The state of an unfinished `optimize` or `sweep`, in a file."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...._support.archive import as_path, read_archive, remove_scratch, require_writable, write_archive
+from ...._support.locks import locked
+from ...._support.text import warn
+from ...compiled.loop import RUNNING, Run
+from ...compiled.signature import allowed_changes
+from ...compiled.task import Stopping
+from ...compiled.task_info import Facts
+from ...methods.method import Method
+from ...result import Status
+from ..distributed.shares import ALONE, Share, stored_shares
+from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
+from .optimizer_identity import identity_of
+
+FORMAT = 5
+_FIRST_CORRECTED_FORMAT = 5  # earlier ones may hold the losses of `controls/_uncorrected.py`
+_KIND = "checkpoint"
+_LANES = "number of lanes"
+
+
+class ForeignCheckpoint(ValueError):
+    def __init__(self, path: Path, difference: str) -> None:
+        self.cause = f"the checkpoint {path} is of {difference}."
+        super().__init__(f"{self.cause} It is left as it is: choose another path for this run.")
+
+
+@dataclass(frozen=True)
+class Afresh:
+    """A checkpoint's path, where whatever is there is not read, and stays until the first write."""
+
+    path: Path
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+class Place(NamedTuple):
+    path: Path
+    share: Share
+    afresh: bool
+
+
+@contextmanager
+def claimed(checkpoint: Any, share: Share = ALONE) -> Iterator[Place | None]:
+    """The first process locks the plain name, so that runs with any numbers of processes meet there."""
+    if checkpoint is None:
+        yield None
+        return
+    path = as_path(checkpoint, "checkpoint")
+    require_writable(own := share.path(path))
+    refusal = f"another run is using the checkpoint {path}. Wait for it to end, or choose another path."
+    with locked(own if share.process else path, refusal):
+        remove_scratch(own)
+        yield Place(path, share, isinstance(checkpoint, Afresh))
+
+
+class Stored(NamedTuple):
+    """One file. For a sweep, its rows `theirs` hold the lanes that are this process's rows `ours`."""
+
+    path: Path
+    arrays: dict[str, np.ndarray]
+    theirs: Any = ...
+    ours: Any = ...
+
+
+@dataclass
+class Probe:
+    """What a checkpoint asks of a task, or of every lane of a sweep, to recognise it."""
+
+    find_signature: Callable[[], np.ndarray]
+    find_rounding: Callable[[], np.ndarray]
+    evaluated: Callable[[Run], Run]
+    """The run with the loss and the terms at its best point."""
+
+    @cached_property
+    def signature(self) -> np.ndarray:
+        return self.find_signature()
+
+    @cached_property
+    def _loss_rounding(self) -> np.ndarray:
+        """It takes a dozen evaluations, and is needed only if a loss has changed."""
+        return self.find_rounding()
+
+    def has_signed(self, stored: Stored) -> bool:
+        _, arrays, theirs, ours = stored
+        found, signature = arrays["signature"], self.signature
+        if (found.ndim, found.shape[-1]) != (signature.ndim, signature.shape[-1]):
+            return False
+        if theirs is not ... and theirs[-1] >= len(found):
+            return False
+
+        def is_within(allowed: np.ndarray) -> bool:
+            return np.allclose(found[theirs], signature[ours], 0, allowed[ours], equal_nan=True)
+
+        if is_within(allowed := allowed_changes(signature)):
+            return True
+        allowed[..., :2] += self._loss_rounding[..., None]
+        return is_within(allowed)
+
+    def has_changed(self, run: Run, evaluated: Run) -> np.ndarray:
+        """For each lane, whether the loss at its best point differs by more than rounding."""
+        scale = np.abs(self.signature[..., :2]).max(-1) + np.abs(run.value)
+        change = np.where(run.begun, np.abs(np.asarray(evaluated.value) - run.value), 0)
+        excess = change - np.finfo(run.value.dtype).eps ** 0.35 * scale
+        return excess > (self._loss_rounding if np.any(excess > 0) else 0)
+
+
+class Checkpoint:
+    """Belongs to the task with these `facts` and signature, or to a sweep of so many `lanes`."""
+
+    def __init__(
+        self, place: Place, facts: Facts, method: Method | None, stopping: Stopping, lanes: int | None = None
+    ) -> None:
+        self._place, self._facts, self.stopping, self._lanes = place, facts, stopping, lanes
+        self._settings = {
+            "optimiser": " then ".join(facts.names),
+            "number of parameters": len(facts.run.x),
+            "precision": facts.run.x.dtype.name,
+            STATE_SIZE: state_size(facts.searches),
+            TERMS: sorted(facts.run.terms),
+        } | ({} if lanes is None else {_LANES: lanes})
+        self._optimiser, self._due = identity_of(method), 0.0
+        self._replaces_others = (place.afresh and not place.share.process) or (
+            lanes is not None and place.share == ALONE
+        )
+        self.is_current: bool | None = None
+        """Whether the last write succeeded."""
+
+    def read(self) -> list[Stored]:
+        """What they hold may be used only after `check_signature` and `checked`."""
+        path, own, afresh = self._place
+        if afresh:
+            return []
+        if self._lanes is None:
+            return [Stored(path, self._arrays_of(path))] if path.exists() else []
+        found, shares = [], stored_shares(path)
+        for share in shares:
+            _, theirs, ours = np.intersect1d(
+                share.lanes(self._lanes), own.lanes(self._lanes), True, return_indices=True
+            )
+            if len(ours):
+                found.append(Stored(share.path(path), self._arrays_of(share.path(path)), theirs, ours))
+        self._warn_of_missing(shares, self._lanes)
+        return found
+
+    def _warn_of_missing(self, shares: list[Share], count: int) -> None:
+        covered = np.zeros(count, bool)
+        for share in shares:
+            covered[share.lanes(count)] = True
+        # A process that finds no file of its own may just be slower to start than its neighbours.
+        others = {share.processes for share in shares} - {self._place.share.processes}
+        if others and not covered.all():
+            share = next(
+                share
+                for share in (Share(process, max(others)) for process in range(max(others)))
+                if not covered[share.lanes(count)].all()
+            )
+            warn(
+                f"{share.path(self._place.path)} is missing, so {np.sum(~covered):,} of {count:,} lanes "
+                "start again. If the hosts share no folder, copy every host's checkpoint to each."
+            )
+
+    def _arrays_of(self, path: Path) -> dict[str, np.ndarray]:
+        header, arrays = read_archive(path, _KIND, FORMAT)
+        settings = dict(header["settings"])
+        if arrays["format_version"] < 3:
+            upgrade(arrays, settings, self._facts)
+        for name, value in self._settings.items():
+            if (before := settings.get(name)) != value:
+                raise ForeignCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
+        return arrays
+
+    def check_signature(self, files: list[Stored], probe: Probe, uncorrected: Callable[[], Probe]) -> None:
+        """`uncorrected` probes the task with the loss that it had before format 5, and must compile it."""
+        self._probe, self._uncorrected = probe, cache(uncorrected)
+        self._predates_correction = np.zeros(probe.signature.shape[:-1], bool)
+        """For each lane, whether its file is old enough to hold an uncorrected loss."""
+        self._signed_uncorrected = np.zeros_like(self._predates_correction)
+        """For each lane, whether its file's signature is that of the uncorrected loss alone."""
+        for stored in files:
+            path, arrays, _, ours = stored
+            is_old = arrays["format_version"] < _FIRST_CORRECTED_FORMAT
+            self._predates_correction[ours] |= is_old
+            if not probe.has_signed(stored):
+                if not (is_old and self._uncorrected().has_signed(stored)):
+                    raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
+                self._signed_uncorrected[ours] = True
+            # Format 1 does not hold the optimiser's identity, so there the signature must do.
+            if not (
+                arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)
+            ):
+                raise ForeignCheckpoint(
+                    path, "another optimiser, or of other settings or another schedule for it"
+                )
+
+    def checked(self, run: Run) -> tuple[Run, np.ndarray]:
+        """The signature saw the problem only near the guess, so this compares the loss at the best point.
+
+        It also says which lanes had a loss that has been corrected since. Their searches must start afresh.
+        """
+        evaluated = self._probe.evaluated(run)
+        outdated = foreign = self._probe.has_changed(run, evaluated)
+        if (outdated & self._predates_correction).any():
+            earlier = self._uncorrected()
+            foreign = outdated & (
+                ~self._predates_correction | earlier.has_changed(run, earlier.evaluated(run))
+            )
+        if foreign.any():
+            raise ForeignCheckpoint(
+                self._place.path, "another problem: the loss at its best point has changed"
+            )
+        if (outdated := (outdated | self._signed_uncorrected) & run.begun).any():
+            warn(
+                f"the checkpoint {self._place.path} is from a release in which this `Filtered` or `Mapped` "
+                "control played a wrong pulse. The run goes on from its best point, with the corrected loss "
+                "and a fresh optimiser. The history so far holds the earlier losses."
+            )
+
+        def updated(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.where(outdated | np.isnan(old), new, old)  # earlier formats do not hold the terms
+
+        value = np.where(outdated, evaluated.value, run.value)
+        run = run._replace(value=value, terms=jax.tree.map(updated, run.terms, evaluated.terms))
+        return _reopened(run, outdated, self.stopping), outdated
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def write(self, state: dict[str, Any]) -> None:
+        """A failure is only a warning, since the work in memory is worth more than its copy."""
+        start, path = time.monotonic(), self._place.share.path(self._place.path)
+        arrays = named({"signature": self._probe.signature, "stopping": self.stopping, **state})
+        arrays |= {} if self._optimiser is None else self._optimiser.entries()
+        try:
+            write_archive(path, _KIND, FORMAT, {"settings": self._settings}, arrays)
+        except OSError as error:
+            if self.is_current is not False:
+                warn(
+                    f"cannot write the checkpoint {path}: {error.strerror or error}. Any earlier one is "
+                    "kept. The run goes on, and will try again."
+                )
+            self.is_current = False
+        else:
+            self.is_current = True
+            if self._replaces_others:
+                self.remove_superseded()
+        self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
+
+    def remove_superseded(self) -> None:
+        """The files of runs with other numbers of processes, once all that they hold is in this run's."""
+        self._replaces_others = False
+        with suppress(OSError):  # a file that stays does no harm, since each lane's furthest copy is used
+            for share in stored_shares(self._place.path):
+                if share.processes != self._place.share.processes:
+                    share.path(self._place.path).unlink(missing_ok=True)
+
+
+def restore(arrays: dict[str, np.ndarray], name: str, template: Any) -> Any:
+    """What was written under `name`, in the structure of `template`."""
+    leaves = [arrays[key].astype(like.dtype) for key, like in named({name: template}).items()]
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def resumed_run(arrays: dict[str, np.ndarray], template: Run, stopping: Stopping) -> Run:
+    """The stored run. If the rules for stopping have changed, what they had stopped goes on."""
+    run = restore(arrays, "run", template)
+    if np.array_equal(restore(arrays, "stopping", stopping), stopping, equal_nan=True):
+        return run
+    stopped = np.isin(run.status, (RUNNING, Status.reached_tol, Status.stationary, Status.max_steps))
+    return _reopened(run, stopped & run.begun, stopping)
+
+
+def _reopened(run: Run, lanes: np.ndarray, stopping: Stopping) -> Run:
+    status = np.where(run.steps < stopping.max_steps, RUNNING, Status.max_steps)
+    return run._replace(status=np.where(lanes, status, run.status).astype(np.int32))

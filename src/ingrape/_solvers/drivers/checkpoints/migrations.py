@@ -1,0 +1,54 @@
+"""Checkpoints of earlier formats, as today's solvers would hold them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ....controls._uncorrected import uncorrected
+from ...compiled.task import Task
+from ...compiled.task_info import Facts
+from ...methods.quasi_newton import QuasiNewton
+
+STATE_SIZE, TERMS = "size of optimiser state", "list of terms"
+
+
+def named(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def state_size(searches: Any) -> int:
+    """As every format counts it."""
+    return sum(leaf.size for search in searches for leaf in jax.tree.leaves(search[:3]))
+
+
+def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Facts) -> None:
+    """From formats 1 and 2, in place. One of another optimiser is left for its settings to refuse.
+
+    A quasi-Newton stage starts afresh from the best point, since its memory had another form and other units.
+    """
+    if settings.get("optimiser") != " then ".join(facts.names):
+        return
+    steps, turns = arrays["run/steps"], [arrays[f"searches/{k}/turns"] for k in range(len(facts.names))]
+    counted = sum(turns) if turns[0].shape == steps.shape else 0  # a sweep holds only those of one cohort
+    arrays["run/evaluations"] = np.maximum(counted, steps + arrays["run/begun"])
+    arrays |= {name: np.full(steps.shape, np.nan) for name in named({"run": {"terms": facts.run.terms}})}
+    settings[TERMS] = sorted(facts.run.terms)
+
+    for stage, (method, search) in enumerate(zip(facts.names, facts.searches, strict=True)):
+        new = (
+            search._asdict()
+            if method == QuasiNewton.name
+            else {"rejected": search.rejected, "units": search.units}
+        )
+        for name, blank in named({"searches": {stage: new}}).items():
+            if method == QuasiNewton.name or name not in arrays:
+                arrays[name] = np.zeros((*turns[0].shape, *blank.shape), blank.dtype)
+    if QuasiNewton.name in facts.names:
+        settings[STATE_SIZE] = state_size(facts.searches)
+
+
+def with_uncorrected_loss(task: Task) -> Task:
+    """The task whose losses a checkpoint holds, if it is of a format before 5."""
+    return task._replace(control=uncorrected(task.control))

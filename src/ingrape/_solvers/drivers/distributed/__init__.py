@@ -1,0 +1,1 @@
+"""Sweeps over several processes, any of which may be late or may die."""

@@ -1,0 +1,112 @@
+"""Where the hosts of a sweep leave messages for each other. No call waits for another host."""
+
+import shutil
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ...._support.archive import replacing
+
+_BYTES_A_VALUE = 2**21  # gRPC may refuse a message of over 4 MB
+
+
+def distributed_state() -> Any:
+    """JAX has no public name for its store of keys, and its collectives give up on a host after 30 s."""
+    from jax._src.distributed import global_state  # noqa: PLC0415 - private, so only where it is needed
+
+    return global_state
+
+
+class Board(ABC):
+    """Each host has a short note, which it keeps up to date, and in the end a parcel."""
+
+    ends_with_any_host: bool
+    """Whether every process is killed soon after one has died."""
+    has_met_all: bool
+    """Whether every host is known to have begun, so that one with no note is silent, and not just late."""
+
+    @abstractmethod
+    def put_note(self, host: int, note: str) -> None: ...
+
+    @abstractmethod
+    def notes(self) -> dict[int, str]: ...
+
+    @abstractmethod
+    def put_parcel(self, host: int, parcel: bytes) -> None: ...
+
+    @abstractmethod
+    def parcel(self, host: int) -> bytes: ...
+
+    @abstractmethod
+    def clear(self) -> None: ...
+
+
+class CoordinatorBoard(Board):
+    """In the memory of the first process of `jax.distributed`."""
+
+    has_met_all = False
+
+    def __init__(self, number: int) -> None:
+        self._client, self._root = distributed_state().client, f"ingrape/sweep-{number}"
+        if self._client is None:
+            raise RuntimeError(
+                "a sweep over several processes needs `jax.distributed`, which has been shut down."
+            )
+        self.ends_with_any_host = not jax.config.values.get("jax_enable_recoverability", False)
+
+    def put_note(self, host: int, note: str) -> None:
+        self._client.key_value_set(f"{self._root}/notes/{host}", note, allow_overwrite=True)
+
+    def notes(self) -> dict[int, str]:
+        entries = self._client.key_value_dir_get(f"{self._root}/notes")
+        return {int(key.rpartition("/")[2]): note for key, note in entries}
+
+    def put_parcel(self, host: int, parcel: bytes) -> None:
+        starts = range(0, len(parcel), _BYTES_A_VALUE)
+        for piece, start in enumerate(starts):
+            self._client.key_value_set_bytes(
+                f"{self._root}/{host}/{piece}", parcel[start : start + _BYTES_A_VALUE]
+            )
+        self._client.key_value_set(f"{self._root}/{host}/pieces", str(len(starts)))
+
+    def parcel(self, host: int) -> bytes:
+        pieces = range(int(self._client.key_value_try_get(f"{self._root}/{host}/pieces")))
+        return b"".join(self._client.key_value_try_get_bytes(f"{self._root}/{host}/{k}") for k in pieces)
+
+    def clear(self) -> None:
+        self._client.key_value_delete(self._root)
+
+
+class FolderBoard(Board):
+    """In a folder that all hosts share, which outlives any of them."""
+
+    ends_with_any_host, has_met_all = False, True
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def _put(self, name: str, content: bytes) -> None:
+        with replacing(self._folder / name) as file:
+            file.write(content)
+
+    def put_note(self, host: int, note: str) -> None:
+        self._put(f"{host}.note", note.encode())
+
+    def notes(self) -> dict[int, str]:
+        found = {}
+        for path in self._folder.glob("*.note"):
+            with suppress(OSError):  # on NFS, a file that is being replaced can be stale for a moment
+                found[int(path.stem)] = path.read_text("utf-8")
+        return found
+
+    def put_parcel(self, host: int, parcel: bytes) -> None:
+        self._put(f"{host}.parcel", parcel)
+
+    def parcel(self, host: int) -> bytes:
+        return (self._folder / f"{host}.parcel").read_bytes()
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,0 +1,42 @@
+"""JAX aborts the processes that outlive another, with no hook. These make such an end understood."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from .message_store import distributed_state
+
+_WITNESS = """
+import signal, sys
+for name in (signal.SIGINT, signal.SIGTERM):
+    signal.signal(name, signal.SIG_IGN)
+if not sys.stdin.read(1):
+    print(sys.argv[1], file=sys.stderr)
+"""
+
+
+@contextmanager
+def said_if_killed(words: str) -> Iterator[None]:
+    """By a small child process, if its pipe closes before it has been dismissed."""
+    command = [sys.executable, "-I", "-S", "-c", _WITNESS, words]
+    with ExitStack() as stack:
+        with suppress(OSError):  # the sweep can do without
+            witness = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+            stack.callback(witness.communicate, b".")
+        yield
+
+
+def leave_without_barrier(linger: float) -> None:
+    """At exit JAX would wait for the dead host, and then abort. The first host lingers, as others need it."""
+
+    def leave() -> None:
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, ValueError):
+                stream.flush()
+        time.sleep(linger)
+        os._exit(1)
+
+    distributed_state().shutdown = leave

@@ -1,0 +1,126 @@
+"""One problem, run in compiled slices between which the host can act."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._support.arrays import as_number
+from ..._support.signals import Signals
+from ..._transforms.effort import Effort
+from ..compiled.loop import RUNNING, Run
+from ..compiled.program import WINDOW, Program
+from ..compiled.static_task import Skeleton
+from ..result import Status
+from .checkpoints.checkpoint import Checkpoint, Probe, restore, resumed_run
+from .failures import until_failure
+from .supervision import Supervisor
+
+# It is shown the run and its history after each accepted step, and says whether to stop.
+Watcher = Callable[[Run, np.ndarray], bool]
+
+_SECONDS_A_SLICE = 0.2
+_is_only_solve = ContextVar("is_only_solve", default=False)
+
+
+@contextmanager
+def as_only_solve() -> Iterator[None]:
+    """For a process that solves one problem, and so need not compile a stage until it gets there."""
+    token = _is_only_solve.set(True)
+    try:
+        yield
+    finally:
+        _is_only_solve.reset(token)
+
+
+class Solve:
+    """Where slices begin and end has no effect on the result."""
+
+    def __init__(
+        self, program: Program, skeleton: Skeleton, arrays: list[Any], supervisor: Supervisor
+    ) -> None:
+        self._program, self._skeleton, self._arrays, self._supervisor = program, skeleton, arrays, supervisor
+        self._run, *self._searches = program.blanks
+        self._history, self._turns = [np.zeros(0, program.facts.run.x.dtype)], 0
+        self._file: Checkpoint | None = None
+        self.failure: Exception | None = None
+        """What ended the run, if its compiled code raised."""
+
+    def _compile(self, signed: bool = False) -> Effort:
+        """For the next turn."""
+        facts = self._program.facts
+        effort = facts.least_effort if self._turns < facts.cheap_turns else Effort.full
+        only = as_number(self._run.stage) if _is_only_solve.get() else None
+        self._supervisor.compile(self._program, self._skeleton, effort, signed, only)
+        return effort
+
+    def probe(self) -> Probe:
+        program, arrays, effort = self._program, self._arrays, self._compile(signed=True)
+        return Probe(
+            partial(program.signature, arrays, effort),
+            partial(program.loss_rounding, arrays, effort),
+            partial(program.evaluated, arrays, effort=effort),
+        )
+
+    def keep_in(self, file: Checkpoint, uncorrected: Callable[[], Probe]) -> None:
+        """And go on from what it holds. See `Checkpoint.check_signature` for `uncorrected`."""
+        self._file, found = file, file.read()
+        for stored in (each.arrays for each in found):
+            self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
+            self._searches = restore(stored, "searches", self._searches)
+            self._turns = sum(as_number(search.turns) for search in self._searches)
+        file.check_signature(found, self.probe(), uncorrected)
+        if found:
+            self._run, outdated = file.checked(self._run)
+            if outdated:
+                self._searches, self._turns = list(self._program.blanks[1:]), 0
+
+    def run_in_slices(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
+        supervisor, file, facts = self._supervisor, self._file, self._program.facts
+        seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
+        self._compile()
+        going = as_number(self._run.status) == RUNNING
+        with supervisor.watching(signals):
+            while going:
+                turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
+                earlier, turns = self._run, max(1, turns) if watch is None else 1
+                seconds_a_turn = max(self._advance(turns), seconds_a_turn / 4, 1e-9)
+                run = self._run
+                if watch is not None and as_number(run.steps) > as_number(earlier.steps):
+                    self._show_to(watch)
+                going = as_number(run.status) == RUNNING and not (self.failure or supervisor.reason_to_stop())
+                supervisor.show(as_number(run.steps), as_number(run.value), last=not going)
+                if file is not None and (file.is_due() or not going):
+                    self._write()
+        return self._run, np.concatenate(self._history)
+
+    def _show_to(self, watch: Watcher) -> None:
+        self._history = [np.concatenate(self._history)]
+        try:
+            self._supervisor.stopped = watch(self._run, self._history[0].copy())
+        except BaseException:
+            self._write()
+            raise
+
+    def _write(self) -> None:
+        # A guess that is not finite is refused, and must not take the place of an earlier run.
+        run = self._run
+        if self._file is not None and run.begun and (run.steps or run.status != Status.nonfinite):
+            history = np.concatenate(self._history)
+            self._file.write({"run": self._run, "searches": self._searches, "history": history})
+
+    def _advance(self, turns: int) -> float:
+        """It gives the seconds that each turn took."""
+        effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.facts.cheap_turns
+        turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
+        start, before = time.monotonic(), self._searches[stage]
+        advance = partial(self._program.advance(stage, effort), self._arrays, self._run, before)
+        (self._run, after, log), self.failure = until_failure(advance, turns)
+        self._history.append(np.asarray(log.values)[: as_number(log.filled)])
+        self._searches[stage], taken = after, as_number(after.turns) - as_number(before.turns)
+        self._turns += taken
+        return (time.monotonic() - start) / max(taken, 1)

@@ -1,0 +1,1 @@
+"""One process's part of a sweep: building its lanes, and running them in blocks."""

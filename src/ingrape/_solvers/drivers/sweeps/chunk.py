@@ -1,0 +1,178 @@
+"""A group of lanes whose problems have been built, as one task with some arrays stacked."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._model.inputs import strict_checks
+from ...._model.operators.sparse import with_common_patterns
+from ...._model.pulses.control import as_pulse
+from ...._model.pulses.fixed import Fixed, expose, is_fixed
+from ...._model.time_dependence.coefficients import OnHost
+from ...._model.time_dependence.host_calls import shortened
+from ...._problems.problem import AbstractProblem
+from ...._support.arrays import is_key, is_traced
+from ...._support.fingerprint import hashable
+from ...._support.placement import Placement, uncommitted
+from ...._transforms.guards import LaneError
+from ...compiled.static_task import Skeleton, unpack
+from ...compiled.task import Task
+from ...compiled.user_code import captures_lanes, recorded
+from ..failures import RUN_TIME_ERRORS
+
+Builder = Callable[[Any], Task]
+
+
+def copy_on_host(array: Any) -> Any:
+    return uncommitted(array) if is_key(array) else np.asarray(array).copy()
+
+
+class _Reading(NamedTuple):
+    """What a coefficient that Python calls gave right after one lane's `build`.
+
+    Such a function cannot be recorded, so while the lanes run it reads whatever the last `build` left.
+    """
+
+    lane: int
+    coefficient: OnHost
+    dt: Any
+    values: np.ndarray
+
+    @staticmethod
+    def all_of(task: Task, lane: int) -> list["_Reading"]:
+        nodes = jax.tree.leaves(task.problem, is_leaf=lambda node: isinstance(node, OnHost))
+        if not (coefficients := [node for node in nodes if isinstance(node, OnHost)]):
+            return []
+        dt = as_pulse(task.control).dt
+        return [_Reading(lane, each, dt, np.asarray(each.at_midpoints(dt))) for each in coefficients]
+
+    def check_unchanged(self) -> None:
+        if not np.array_equal(self.coefficient.at_midpoints(self.dt), self.values):
+            raise ValueError(
+                f"in lane {self.lane}: the coefficient of `{self.coefficient.name}` reads something that "
+                "`build` changes. Python calls it, so it cannot differ between lanes. Use jax.numpy in it."
+            )
+
+
+class Cohort(NamedTuple):
+    skeleton: Skeleton
+    arrays: list[Any]
+    varying: tuple[bool, ...]
+    control: Any
+    """The guesses, with a leading axis of lanes on every array that is a leaf."""
+    code_differs: bool
+    """Whether the guesses differ in more than those arrays, as in what a function of theirs captures."""
+    placement: Placement
+    """Where the arrays were that `build` gave."""
+    readings: Sequence[_Reading] = ()
+
+    def check_unchanged(self) -> None:
+        """Refuse lanes that would no longer run what their own `build` left."""
+        for reading in self.readings:
+            reading.check_unchanged()
+
+    def rows(self, lanes: np.ndarray) -> list[Any]:
+        return [
+            array[lanes] if varies else array for array, varies in zip(self.arrays, self.varying, strict=True)
+        ]
+
+
+def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+    """Its engines are chosen for all of its lanes at once, from the stacked operators."""
+    cohort = _build(build, values, lanes)
+    cohort.check_unchanged()
+    task = cohort.skeleton.fill(cohort.rows(np.array(0)))
+    stacked, one = cohort.skeleton.fill(cohort.arrays).problem, task.problem
+    if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
+        return cohort
+    engines = one._engines(structures=stacked._structures(), squares=task.needs_squares)
+    return cohort._replace(skeleton=cohort.skeleton._replace(engines=engines))
+
+
+def _build(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+    rows = jax.tree.map(lambda leaf: leaf[lanes], values)
+    if all(leaf.dtype.kind not in "OUS" for leaf in jax.tree.leaves(rows) if isinstance(leaf, np.ndarray)):
+        try:
+            return _build_together(build, rows, lanes)
+        except TypeError:
+            pass  # NumPy and `if` need concrete numbers; a real fault is raised again below
+    return _build_one_by_one(build, rows, lanes)
+
+
+def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+    """`vmap` outside `jit`: what does not depend on the lane stays concrete, and is not copied."""
+    found = []
+
+    def lane(value: Any) -> Any:
+        with strict_checks():
+            task = build(value)
+        prepared = recorded(task)
+        skeleton, arrays = unpack(prepared)
+        shared = [None if is_traced(array) else array for array in arrays]
+        found.extend([skeleton, shared, captures_lanes(task.control, prepared.control)])
+        return [array for array in arrays if is_traced(array)], task.control
+
+    try:
+        stacked, control = eqx.filter_vmap(lane)(rows)
+    except LaneError as error:
+        raise ValueError(f"in lane {lanes[min(error.lane, len(lanes) - 1)]}: {error.cause}") from None
+    except RUN_TIME_ERRORS as error:
+        if (short := shortened(error)) is error:
+            raise
+        raise short from None
+    skeleton, shared, code_differs = found
+    supply = iter(stacked)
+    arrays = [copy_on_host(next(supply)) if array is None else uncommitted(array) for array in shared]
+    varying, placement = tuple(array is None for array in shared), Placement.of((shared, stacked))
+    return Cohort(skeleton, arrays, varying, uncommitted(control), code_differs, placement)
+
+
+def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+    """Each lane is recorded and copied at once, before the next `build` can change what it reads."""
+
+    def copied(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: copy_on_host(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+    tasks, controls, readings, placement = [], [], [], Placement()
+    for row, lane in enumerate(lanes):
+        try:
+            task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
+        except ValueError as error:
+            raise ValueError(f"in lane {lane}: {error}") from error
+        prepared = recorded(task)
+        placement = placement if placement.sharding else Placement.of(prepared)
+        tasks.append(copied(prepared))
+        controls.append(copied(expose(task.control)))
+        readings += _Reading.all_of(task, lane)
+    skeletons, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
+    for lane, skeleton in zip(lanes, skeletons, strict=True):
+        if skeleton != skeletons[0]:
+            raise ValueError(
+                f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, or in what a "
+                "function does. Write `build` with jax.numpy, or sweep them separately."
+            )
+
+    def stack(*leaves: Any) -> Any:
+        if not eqx.is_array(leaves[0]):
+            return leaves[0]
+        return jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves)
+
+    arrays = [stack(*column) for column in zip(*columns, strict=True)]
+    leaves = [stack(*column) for column in zip(*map(jax.tree.leaves, controls), strict=True)]
+    control = jax.tree.map(
+        lambda node: Fixed.per_lane(node.raw, (len(lanes),)) if is_fixed(node) else node,
+        jax.tree.unflatten(jax.tree.structure(controls[0]), leaves),
+        is_leaf=is_fixed,
+    )
+    code_differs = any(code_of(other) != code_of(controls[0]) for other in controls[1:])
+    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs, placement, readings)
+
+
+def code_of(control: Any) -> Any:
+    """All of a control but its arrays."""
+    leaves, tree = jax.tree.flatten(expose(control))
+    return tree, [None if eqx.is_array(leaf) else hashable(leaf) for leaf in leaves]

@@ -1,0 +1,166 @@
+"""The state of a process's lanes, and which of them run next.
+
+The choice depends on the lanes' state and never on the clock, so a resumed sweep repeats every rounding.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...._transforms.effort import Effort
+from ...compiled.loop import RUNNING, Log
+from ...compiled.program import WINDOW, Program
+from ...compiled.task import Stopping
+from ...compiled.task_info import Facts
+from ..checkpoints.checkpoint import Stored, restore, resumed_run
+from ..failures import until_failure
+from .chunk import Cohort
+from .plan import blocks, map_on_threads
+
+_FIRST_TURNS = 12
+_MICROSECONDS_A_CALL = 5e5
+
+
+def _blank(template: Any, lanes: int) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), template)
+
+
+def take(tree: Any, rows: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def put(tree: Any, rows: np.ndarray, new: Any) -> None:
+    for leaf, values in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+        leaf[rows] = np.asarray(values)[: len(rows)]
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def _memories(arrays: dict[str, np.ndarray], template: Any) -> tuple[np.ndarray, Any]:
+    """The rows of a file that have an optimiser's memory, and those memories."""
+    searches = restore(arrays, "searches", template)
+    rows = int(arrays["first"]) + np.arange(len(searches[0].turns))
+    if "parked_lanes" in arrays:
+        rows = np.append(rows, arrays["parked_lanes"])
+        searches = _stacked([searches, restore(arrays, "parked", template)])
+    begun = np.flatnonzero(sum(search.turns for search in searches))
+    return rows[begun], take(searches, begun)
+
+
+class Ledger:
+    """The optimisers' memory is held for the cohort in hand, and parked for lanes that were resumed."""
+
+    def __init__(self, facts: Facts, lanes: int, cohort: int) -> None:
+        self._facts, self._cohort = facts, cohort
+        self.run, self._visits = _blank(facts.run, lanes), np.zeros(lanes, np.int32)
+        self._searches, self._first = _blank(facts.searches, cohort), 0
+        self._parked, self._parked_lanes = _blank(facts.searches, 0), np.zeros(0, np.int64)
+        self._logged_lanes, self._logged = [np.zeros(0, np.int32)], [np.zeros(0, facts.run.x.dtype)]
+        self.failure: Exception | None = None
+        """What the compiled code raised, after which no lane goes on."""
+
+    def state(self) -> dict[str, Any]:
+        parked = {"parked": self._parked, "parked_lanes": self._parked_lanes}
+        return {
+            "run": self.run,
+            "searches": self._searches,
+            "first": np.int64(self._first),
+            "visits": self._visits,
+            "logged_lanes": np.concatenate(self._logged_lanes),
+            "logged": np.concatenate(self._logged),
+        } | (parked if len(self._parked_lanes) else {})
+
+    def resume(self, files: list[Stored], stopping: Stopping) -> None:
+        """Each lane from the file in which it has come furthest."""
+        progress = np.full((len(files), len(self._visits)), -1, np.int64)
+        for row, (_, arrays, theirs, ours) in zip(progress, files, strict=True):
+            row[ours] = (arrays["run/steps"].astype(np.int64) << 32 | arrays["run/evaluations"])[theirs]
+        furthest = progress.argmax(0)
+        for index, (_, arrays, theirs, ours) in enumerate(files):
+            theirs, ours = theirs[furthest[ours] == index], ours[furthest[ours] == index]
+            put(self.run, ours, take(resumed_run(arrays, self.run, stopping), theirs))
+            self._visits[ours] = arrays["visits"][theirs]
+            moved = np.full(len(arrays["visits"]), -1, np.int32)
+            moved[theirs] = ours
+            lanes = moved[arrays["logged_lanes"]]
+            self._logged_lanes.append(lanes[lanes >= 0])
+            self._logged.append(arrays["logged"][lanes >= 0])
+            rows, searches = _memories(arrays, self._searches)
+            wanted = np.flatnonzero(moved[rows] >= 0)
+            self._parked = _stacked([self._parked, take(searches, wanted)])
+            self._parked_lanes = np.append(self._parked_lanes, moved[rows[wanted]])
+        self._take_in_hand(0)
+
+    def forget_searches(self, lanes: np.ndarray) -> None:
+        """Where this mask is set, the optimiser starts afresh from the best point."""
+        in_hand = np.flatnonzero(lanes[self._first : self._first + self._cohort])
+        put(self._searches, in_hand, _blank(self._facts.searches, len(in_hand)))
+        kept = ~lanes[self._parked_lanes]
+        self._parked, self._parked_lanes = take(self._parked, kept), self._parked_lanes[kept]
+
+    def _take_in_hand(self, first: int) -> None:
+        self._searches, self._first = _blank(self._facts.searches, self._cohort), first
+        lanes = self._parked_lanes
+        inside = (lanes >= first) & (lanes < first + self._cohort)
+        put(self._searches, lanes[inside] - first, take(self._parked, inside))
+        self._parked, self._parked_lanes = take(self._parked, ~inside), lanes[~inside]
+
+    def advance(self, program: Program, cohort: Cohort, first: int, threads: int) -> bool:
+        """Run the next few blocks of the cohort that begins at lane `first`. False if it has finished."""
+        window = slice(first, first + self._cohort)
+        waiting = np.flatnonzero(self.run.status[window] == RUNNING)
+        if not len(waiting) or self.failure is not None:
+            return False
+        if first != self._first:
+            self._take_in_hand(first)
+        # Lanes that have had the fewest visits go first, and an earlier stage feeds the later one.
+        priority = self.run.stage[window][waiting].astype(np.int64) << 32 | self._visits[window][waiting]
+        chosen = waiting[priority == priority.min()]
+        stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
+        assert program.layout is not None
+        affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.facts.cost.microseconds)
+        turns = max(1, int(min(_FIRST_TURNS * 2 ** min(visits // 2, 10), WINDOW, affordable)))
+        size = program.layout.block
+        chosen = chosen[: size * threads * int(np.clip(affordable // turns, 1, 64))]
+
+        def call(block: tuple[np.ndarray, int]) -> Any:
+            rows = block[0]
+            states = take(self.run, first + rows), take(self._searches[stage], rows)
+            advance = partial(program.advance(stage, Effort.full), cohort.rows(rows), *states)
+            reached, failure = until_failure(advance, turns)
+            if failure is not None:
+                self.failure = failure
+            return reached
+
+        cut = list(blocks(chosen, size))
+        for (rows, count), (run, search, log) in zip(cut, map_on_threads(call, cut, threads), strict=True):
+            put(self.run, first + rows[:count], run)
+            put(self._searches[stage], rows[:count], search)
+            self._record(first + rows[:count], log)
+        lanes = first + chosen
+        self._visits[lanes] = np.where(self.run.stage[lanes] == stage, visits + 1, 0)
+        return True
+
+    def _record(self, lanes: np.ndarray, log: Log) -> None:
+        values, counts = (np.asarray(array)[: len(lanes)] for array in log)
+        self._logged.append(values[np.arange(values.shape[1]) < counts[:, None]])
+        self._logged_lanes.append(np.repeat(lanes.astype(np.int32), counts))
+
+    def history(self, columns: int, values: np.ndarray) -> np.ndarray:
+        """Each row padded with its last entry. A lane that never began has only its entry of `values`."""
+        last, filled = values.astype(self._logged[0].dtype), np.zeros(len(values), np.int64)
+        history = np.empty((len(values), columns), last.dtype)
+        pieces = zip(self._logged_lanes, self._logged, strict=True)
+        for lanes, logged in pieces:
+            order = np.argsort(lanes, kind="stable")
+            lanes, logged = lanes[order], logged[order]
+            unique, starts, counts = np.unique(lanes, return_index=True, return_counts=True)
+            history[lanes, filled[lanes] + np.arange(len(lanes)) - np.repeat(starts, counts)] = logged
+            filled[unique] += counts
+            last[unique] = logged[starts + counts - 1]
+        np.copyto(history, last[:, None], where=np.arange(columns) >= filled[:, None])
+        return history

@@ -1,0 +1,104 @@
+"""How many lanes of a sweep are held at once, and the one width of the blocks in which they run."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ...._support.memory import require_device_memory
+from ...._transforms.loops import VECTOR
+from ...._transforms.platforms import count_cores
+from ...compiled.program import Layout, Program
+from ...compiled.task_info import Facts
+from .chunk import Cohort
+
+_LARGEST_COHORT = 8192
+# On a CPU, a block should fill the vector units and stay in cache. An accelerator wants every lane at once.
+_CPU_WIDTH, _CPU_MICROSECONDS_A_TURN = 64, 4000
+# A sweep is cut into at least this many blocks, for as many cores, unless they would be too light to matter.
+_FEWEST_BLOCKS, _LEAST_MICROSECONDS_A_TURN = 8, 500
+
+
+class Plan(NamedTuple):
+    """How many lanes are held at once, and how many bytes they may take while they run."""
+
+    cohort: int
+    working_memory: float
+    kept: int
+    """Bytes that one lane holds between its turns."""
+    devices: tuple[Any, ...]
+
+    def layout(self, varying: tuple[bool, ...], facts: Facts) -> Layout:
+        devices, working = self.devices, facts.cost.bytes + 4 * self.kept
+        require_device_memory(working, "One lane of this sweep", "Use fewer levels, segments or states.")
+        width = min(-(-self.cohort // len(devices)), self.working_memory / working / len(devices))
+        if devices[0].platform == "cpu":
+            cost = facts.cost.microseconds
+            spread = max(-(-self.cohort // _FEWEST_BLOCKS), _LEAST_MICROSECONDS_A_TURN / cost)
+            widest = max(_CPU_MICROSECONDS_A_TURN / cost, 4 * VECTOR * (cost < _CPU_MICROSECONDS_A_TURN))
+            width = min(
+                width, _CPU_WIDTH, VECTOR * math.ceil(spread / VECTOR) if spread > 2 else spread, widest
+            )
+        width = max(1, int(width))
+        return Layout(
+            varying,
+            width,
+            devices,
+            devices[0].platform == "cpu" and self.cohort > width * (count_cores() - 1) > 0,
+        )
+
+    def count_threads(self, program: Program) -> int:
+        """How many blocks run at once. It has no effect on the result."""
+        assert program.layout is not None
+        if program.layout.devices[0].platform != "cpu" or len(program.layout.devices) > 1:
+            return 1
+        room = self.working_memory / (program.layout.block * (program.facts.cost.bytes + 4 * self.kept))
+        return max(1, int(min(count_cores(), room)))
+
+
+def plan(
+    first: Cohort,
+    facts: Facts,
+    lanes: int,
+    memory_budget: float,
+    chunk_size: int | None,
+    devices: tuple[Any, ...],
+) -> Plan:
+    kept = sum(leaf.nbytes for leaf in jax.tree.leaves((facts.run, facts.searches)))
+    kept += 8 * sum(
+        array[0].nbytes for array, varies in zip(first.arrays, first.varying, strict=True) if varies
+    )
+    cohort = max(1, min(lanes, chunk_size or _LARGEST_COHORT, int(memory_budget / 2 / kept)))
+    return Plan(cohort, memory_budget / 2, kept, devices)
+
+
+def blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Blocks of exactly `size` lanes, padded by repetition, each with the number that count."""
+    for start in range(0, len(lanes), size):
+        block = lanes[start : start + size]
+        yield np.resize(block, size), len(block)
+
+
+A = TypeVar("A")
+T = TypeVar("T")
+
+
+def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int) -> Iterator[T]:
+    """The results, in order and on the host. The caller stores each while the later ones are computed."""
+    if min(threads, len(items)) == 1:
+        yield from jax.device_get(list(map(function, items)))
+        return
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+
+    def call(item: A) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):  # the caller's settings hold for its thread
+            return jax.device_get(function(item))
+
+    pool = ThreadPoolExecutor(threads, "ingrape-sweep")
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

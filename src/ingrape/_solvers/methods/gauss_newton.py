@@ -1,0 +1,86 @@
+"""Gauss–Newton steps in a trust region (Levenberg–Marquardt), for few residuals and many parameters."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._transforms.lanes import fill_where
+from ..._transforms.linalg import eigh
+from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_short
+from .space import Vector, length
+
+_FIRST_RADIUS = 1.0
+# As the first stage of the default, it gives way once this many turns have not halved the loss.
+_PATIENCE = 10
+
+
+class _Region(NamedTuple):
+    radius: Float[Array, ""]
+    milestone: Float[Array, ""]
+    waited: Int[Array, ""]
+
+
+def _shortest_solution(
+    jacobian: Float[Array, "R P"], residuals: Float[Array, " R"], radius: Float[Array, ""]
+) -> Vector:
+    """The shortest step within `radius` that minimises ‖r + J·step‖, through the R × R matrix JJᵀ."""
+    largest = jnp.max(jnp.abs(jacobian))
+    norm = jnp.where(largest > 0, largest, 1)
+    jacobian = jacobian / norm
+    squares, vectors = eigh(jacobian @ jacobian.T)
+    squares = jnp.maximum(squares, 0)
+    wanted = (residuals @ vectors) / norm
+    reach = jnp.sqrt(squares) * jnp.abs(wanted) / radius
+    damping = jnp.maximum(jnp.max(reach - squares), 16 * rounding(squares) * jnp.maximum(squares[-1], 1))
+    for _ in range(2):  # Newton's method on 1/length, which is nearly linear in the damping
+        parts = (reach / (squares + damping)) ** 2
+        total, slope = jnp.sum(parts), jnp.sum(parts / (squares + damping))
+        damping += jnp.where(total > 1, (jnp.sqrt(total) - 1) * total / slope, 0)
+    return -(vectors @ (wanted / (squares + damping))) @ jacobian
+
+
+class GaussNewton(Method):
+    gives_way: bool = eqx.field(static=True, default=False)
+
+    name = "gauss_newton"
+    least_squares = True
+    scale_free = True
+
+    def start(self, x: Vector, landscape: Landscape) -> _Region:
+        return _Region(jnp.asarray(_FIRST_RADIUS, x.dtype), jnp.asarray(jnp.inf, x.dtype), jnp.int32(0))
+
+    def propose(self, point: Point, memory: _Region, landscape: Landscape) -> tuple[Vector, _Region]:
+        assert point.jacobian is not None
+        assert point.residuals is not None
+        box, residuals = landscape.box, point.residuals
+        jacobian, (down, up) = point.jacobian * box.scale[None], box.room(point.x)
+        free = ~box.blocked(point.x, point.grad)
+        step = _shortest_solution(jnp.where(free[None], jacobian, 0), residuals, memory.radius)
+        inside = (down <= step) & (step <= up)
+
+        def without_those_that_leave() -> Vector:
+            kept = free & inside
+            held = jnp.where(kept, 0, jnp.clip(step, down, up))
+            return held + _shortest_solution(
+                jnp.where(kept[None], jacobian, 0), residuals + jacobian @ held, memory.radius
+            )
+
+        return box.move(point.x, fill_where(~jnp.all(inside), without_those_that_leave, step)), memory
+
+    def judge(self, point: Point, trial: Point, memory: _Region, landscape: Landscape) -> Verdict:
+        assert point.jacobian is not None
+        assert point.residuals is not None
+        change = point.jacobian @ (trial.x - point.x)
+        promised, gained = -change @ (2 * point.residuals + change), point.value - trial.value
+        accepted, distance = lowers(point, trial), length((trial.x - point.x) / landscape.box.scale)
+        radius = jnp.where(gained > 0.5 * promised, jnp.maximum(memory.radius, 2 * distance), memory.radius)
+        radius = jnp.where(gained < 0.2 * promised, 0.5 * distance, radius)
+        radius = jnp.where(accepted, radius, 0.4 * jnp.minimum(distance, memory.radius))
+        halved = accepted & (trial.value < memory.milestone / 2)
+        region = _Region(
+            radius, jnp.where(halved, trial.value, memory.milestone), jnp.where(halved, 0, memory.waited + 1)
+        )
+        crawling = self.gives_way & (region.waited >= _PATIENCE)
+        return Verdict(accepted, crawling | (~accepted & too_short(point, distance, promised)), region)

@@ -1,0 +1,1 @@
+"""How code runs under JAX's transformations, and on each kind of device."""
