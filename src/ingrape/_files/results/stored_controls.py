@@ -1,7 +1,7 @@
 """A control as named arrays, with a description from which the built-in kinds are rebuilt without pickle.
 
-The description names private fields, so renaming one needs a migration here. The stored files in the
-tests hold every built-in control.
+`STORED_CLASSES` fixes the name of each class and field in a file, so that the code's own names are free to
+change. The stored files in the tests hold every built-in control.
 """
 
 from dataclasses import MISSING, fields
@@ -16,30 +16,35 @@ from ..._model.pulses.control import Control
 from ..._model.pulses.fixed import Fixed, expose, hide, is_fixed
 from ..._model.pulses.pulse import Pulse
 from ..._support.arrays import is_key
+from ..._support.stored_names import map_with_names, named_leaves, stored_as
 from ...controls._frozen import _Held, _PartlyHeld
 from ...controls._grid import Grid
 from ...controls._smooth import _half_sine
 
-_CONTROLS = (
-    "PiecewiseConstant",
-    "Fourier",
-    "Spline",
-    "Neural",
-    "Thermal",
-    "Spectral",
-    "Filtered",
-    "FreeDuration",
-    "Frozen",
-    "Polar",
-    "Carriers",
-    "SlewLimited",
-)
-_CLASSES = {name: getattr(controls, name) for name in _CONTROLS} | {
-    "Grid": Grid,
-    "Held": _Held,
-    "PartlyHeld": _PartlyHeld,
-    "Linear": eqx.nn.Linear,
+_ON_GRID = "_grid _u_bounds _n_bounds"
+# For each class, its name in a file and those of its fields.
+STORED_CLASSES: dict[type, tuple[str, dict[str, str]]] = {
+    controls.PiecewiseConstant: ("PiecewiseConstant", stored_as(f"{_ON_GRID} u n w")),
+    controls.Fourier: ("Fourier", stored_as(f"{_ON_GRID} u n _envelope")),
+    controls.Spline: ("Spline", stored_as(f"{_ON_GRID} u n _envelope")),
+    controls.Neural: ("Neural", stored_as(f"{_ON_GRID} layers _units _drives")),
+    controls.Thermal: ("Thermal", stored_as(f"{_ON_GRID} u _frequencies temperature _temperature_bounds")),
+    controls.Spectral: ("Spectral", stored_as(f"{_ON_GRID} u _frequencies heights centres widths _beta")),
+    controls.Parametric: ("Parametric", stored_as(f"{_ON_GRID} parameters _function _bounds")),
+    controls.Polar: ("Polar", stored_as("amplitude phase n _grid _amplitude_bounds _n_bounds")),
+    controls.Filtered: ("Filtered", stored_as("control _bandwidth _transfer _oversample _on _padding")),
+    controls.FreeDuration: ("FreeDuration", stored_as("control duration _bounds")),
+    controls.Frozen: ("Frozen", stored_as("_remainder")),
+    controls.Carriers: ("Carriers", stored_as("control _frequencies _counts _oversample")),
+    controls.Mapped: ("Mapped", stored_as("control _function _oversample")),
+    controls.SlewLimited: ("SlewLimited", stored_as("control _rate")),
+    Grid: ("Grid", stored_as("lengths segments")),
+    _Held: ("Held", stored_as("fixed")),
+    _PartlyHeld: ("PartlyHeld", stored_as("free fixed")),
+    eqx.nn.Linear: ("Linear", stored_as("weight bias in_features out_features use_bias")),
 }
+_CLASSES = {name: kind for kind, (name, _) in STORED_CLASSES.items()}
+_FIELD_NAMES = {kind: names for kind, (_, names) in STORED_CLASSES.items()}
 _FUNCTIONS = {"half_sine": _half_sine}
 
 
@@ -65,10 +70,6 @@ class Unbuilt(Control):
         )
 
 
-def _name(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
-
-
 def on_device(array: np.ndarray) -> Any:
     """It stays in NumPy if JAX, in its present precision, would round it."""
     return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
@@ -87,12 +88,10 @@ def _describe(node: Any) -> Any:
         return [_describe(entry) for entry in node]
     if is_fixed(node):
         return {"fixed": _describe(node.raw)}
-    for name, known in _CLASSES.items():
-        if type(node) is known:
-            return {
-                "class": name,
-                "fields": {field.name: _describe(getattr(node, field.name)) for field in fields(node)},
-            }
+    if type(node) in STORED_CLASSES:
+        name, names = STORED_CLASSES[type(node)]
+        values = {names[field.name]: _describe(getattr(node, field.name)) for field in fields(node)}
+        return {"class": name, "fields": values}
     for name, known in _FUNCTIONS.items():
         if node is known:
             return {"function": name}
@@ -111,8 +110,9 @@ def _build(description: Any, arrays: dict[str, Any]) -> Any:
             node = object.__new__(_CLASSES[name])
             for field in fields(node):
                 # A field that was added after the file was written must have a default.
-                lacking = field.name not in values and field.default is not MISSING
-                value = field.default if lacking else _build(values[field.name], arrays)
+                stored = _FIELD_NAMES[type(node)][field.name]
+                lacking = stored not in values and field.default is not MISSING
+                value = field.default if lacking else _build(values[stored], arrays)
                 object.__setattr__(node, field.name, value)
             return node
         case list():
@@ -128,18 +128,18 @@ def store(control: Any) -> Stored:
         )
     arrays = {}
 
-    def keep(path: tuple[Any, ...], leaf: Any) -> Any:
+    def keep(name: str, leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        arrays[_name(path)] = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-        return _Slot(_name(path))
+        arrays[name] = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        return _Slot(name)
 
     try:
-        description = _describe(jax.tree.map_with_path(keep, expose(control)))
+        description = _describe(map_with_names(keep, expose(control), _FIELD_NAMES))
     except LookupError:  # a user's class or function
         description = None
-    nodes = jax.tree.leaves_with_path(control, is_leaf=is_fixed)
-    per_lane = [_name(path) for path, node in nodes if is_fixed(node) and jax.tree.leaves(node)]
+    nodes = named_leaves(control, _FIELD_NAMES, is_fixed)
+    per_lane = [name for name, node in nodes.items() if is_fixed(node) and jax.tree.leaves(node)]
     return Stored(
         arrays, {"class": type(control).__name__, "description": description, "fixed_per_lane": per_lane}
     )
@@ -147,22 +147,20 @@ def store(control: Any) -> Stored:
 
 def _fill(like: Control, arrays: dict[str, Any]) -> Control:
     exposed = expose(like)
-    own = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(exposed) if eqx.is_array(leaf)}
+    own = {name: leaf for name, leaf in named_leaves(exposed, _FIELD_NAMES).items() if eqx.is_array(leaf)}
     if set(own) != set(arrays):
         raise ValueError(f"`like` must have the arrays {sorted(arrays)}, but has {sorted(own)}.")
 
-    def stored(path: tuple[Any, ...], leaf: Any) -> Any:
+    def stored(name: str, leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        array = arrays[_name(path)]
+        array = arrays[name]
         array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf)) if is_key(leaf) else array
         if leaf.shape not in (array.shape, array.shape[1:]):
-            raise ValueError(
-                f"`like` has shape {leaf.shape} at {_name(path)}, but the file has {array.shape}."
-            )
+            raise ValueError(f"`like` has shape {leaf.shape} at {name}, but the file has {array.shape}.")
         return array
 
-    return jax.tree.map_with_path(stored, exposed)
+    return map_with_names(stored, exposed, _FIELD_NAMES)
 
 
 def rebuild(stored: Stored, pulse: Pulse, like: Control | None) -> Control:
@@ -171,8 +169,8 @@ def rebuild(stored: Stored, pulse: Pulse, like: Control | None) -> Control:
         return Unbuilt(pulse, arrays, Fixed(stored.header))
     exposed = _build(stored.header["description"], arrays) if like is None else _fill(like, arrays)
 
-    def conceal(path: tuple[Any, ...], node: Any) -> Any:
-        per_lane = _name(path) in stored.header["fixed_per_lane"]
+    def conceal(name: str, node: Any) -> Any:
+        per_lane = name in stored.header["fixed_per_lane"]
         return Fixed.per_lane(node.raw, pulse.dt.shape[:-1]) if per_lane else hide(node)
 
-    return jax.tree.map_with_path(conceal, exposed, is_leaf=is_fixed)
+    return map_with_names(conceal, exposed, _FIELD_NAMES, is_fixed)

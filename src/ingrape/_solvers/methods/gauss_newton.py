@@ -16,7 +16,7 @@ _FIRST_RADIUS = 1.0
 _PATIENCE = 10
 
 
-class _Region(NamedTuple):
+class TrustRegion(NamedTuple):
     radius: Float[Array, ""]
     milestone: Float[Array, ""]
     waited: Int[Array, ""]
@@ -48,10 +48,10 @@ class GaussNewton(Method):
     least_squares = True
     scale_free = True
 
-    def start(self, x: Vector, landscape: Landscape) -> _Region:
-        return _Region(jnp.asarray(_FIRST_RADIUS, x.dtype), jnp.asarray(jnp.inf, x.dtype), jnp.int32(0))
+    def start(self, x: Vector, landscape: Landscape) -> TrustRegion:
+        return TrustRegion(jnp.asarray(_FIRST_RADIUS, x.dtype), jnp.asarray(jnp.inf, x.dtype), jnp.int32(0))
 
-    def propose(self, point: Point, memory: _Region, landscape: Landscape) -> tuple[Vector, _Region]:
+    def propose(self, point: Point, memory: TrustRegion, landscape: Landscape) -> tuple[Vector, TrustRegion]:
         assert point.jacobian is not None
         assert point.residuals is not None
         box, residuals = landscape.box, point.residuals
@@ -69,7 +69,7 @@ class GaussNewton(Method):
 
         return box.move(point.x, fill_where(~jnp.all(inside), without_those_that_leave, step)), memory
 
-    def judge(self, point: Point, trial: Point, memory: _Region, landscape: Landscape) -> Verdict:
+    def judge(self, point: Point, trial: Point, memory: TrustRegion, landscape: Landscape) -> Verdict:
         assert point.jacobian is not None
         assert point.residuals is not None
         change = point.jacobian @ (trial.x - point.x)
@@ -79,7 +79,7 @@ class GaussNewton(Method):
         radius = jnp.where(gained < 0.2 * promised, 0.5 * distance, radius)
         radius = jnp.where(accepted, radius, 0.4 * jnp.minimum(distance, memory.radius))
         halved = accepted & (trial.value < memory.milestone / 2)
-        region = _Region(
+        region = TrustRegion(
             radius, jnp.where(halved, trial.value, memory.milestone), jnp.where(halved, 0, memory.waited + 1)
         )
         crawling = self.gives_way & (region.waited >= _PATIENCE)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _FAILURES = 3
 
 
-class _Memory(NamedTuple):
+class OptaxMemory(NamedTuple):
     leaves: list[Array]
     """The optax state as plain arrays, which a checkpoint can store."""
     failures: Int[Array, ""]
@@ -132,7 +132,7 @@ class Foreign(Method):
     def _first_state(self, x: Vector, landscape: Landscape) -> Any:
         return self.bound.optimiser.init(landscape.space.arrays(x))
 
-    def _state(self, point: Point, memory: _Memory, landscape: Landscape) -> Any:
+    def _state(self, point: Point, memory: OptaxMemory, landscape: Landscape) -> Any:
         templates, structure = jax.tree.flatten(self._first_state(point.x, landscape))
         leaves = [
             jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(template)) if is_key(template) else leaf
@@ -140,19 +140,19 @@ class Foreign(Method):
         ]
         return jax.tree.unflatten(structure, leaves)
 
-    def own_evaluations(self, point: Point, memory: _Memory, landscape: Landscape) -> Any:
+    def own_evaluations(self, point: Point, memory: OptaxMemory, landscape: Landscape) -> Any:
         counts = _entries(self._state(point, memory, landscape), "num_linesearch_steps")
         return sum(count.astype(jnp.int32) for count in counts)
 
-    def start(self, x: Vector, landscape: Landscape) -> _Memory:
+    def start(self, x: Vector, landscape: Landscape) -> OptaxMemory:
         """An update may widen a type, and a loop must start with the wider one."""
         leaves = jax.lax.stop_gradient(_plain_leaves(self._first_state(x, landscape)))
         pairs = zip(leaves, self.bound.trial.shapes[1], strict=True)
-        return _Memory(
+        return OptaxMemory(
             [jnp.broadcast_to(x.astype(later.dtype), later.shape) for x, later in pairs], jnp.int32(0)
         )
 
-    def propose(self, point: Point, memory: _Memory, landscape: Landscape) -> tuple[Vector, _Memory]:
+    def propose(self, point: Point, memory: OptaxMemory, landscape: Landscape) -> tuple[Vector, OptaxMemory]:
         space, box, loss, _ = landscape
 
         def bounded_loss(parameters: list[Array]) -> Array:
@@ -172,7 +172,7 @@ class Foreign(Method):
             (box.clip(point.x + space.ravel(updates)), memory._replace(leaves=leaves))
         )
 
-    def judge(self, point: Point, trial: Point, memory: _Memory, landscape: Landscape) -> Verdict:
+    def judge(self, point: Point, trial: Point, memory: OptaxMemory, landscape: Landscape) -> Verdict:
         state = self._first_state(point.x, landscape)
         searches = bool(_entries(state, "decrease_error"))
         # Only trials that move count, since a wrapper such as `MultiSteps` waits between its steps.

@@ -20,7 +20,7 @@ _PARABOLIC = 0.03  # the most that a step's gain may differ from a parabola's, o
 _FARTHEST_RISE = 30  # times the fall that the tangent promised
 
 
-class _Memory(NamedTuple):
+class QuasiNewtonMemory(NamedTuple):
     """In natural units, and with the loss in units of `size`."""
 
     pairs: Pairs
@@ -42,12 +42,14 @@ class QuasiNewton(Method):
     name = "quasi_newton"
     scale_free = True
 
-    def start(self, x: Vector, landscape: Landscape) -> _Memory:
+    def start(self, x: Vector, landscape: Landscape) -> QuasiNewtonMemory:
         rows, one = jnp.zeros((self.pairs, len(x)), x.dtype), jnp.ones((), x.dtype)
         pairs, model = Pairs(rows, rows, jnp.int32(0)), FirstModel.blank(len(x), x.dtype)
-        return _Memory(pairs, model, one, _FIRST_RADIUS * one, one, one, jnp.array(False))
+        return QuasiNewtonMemory(pairs, model, one, _FIRST_RADIUS * one, one, one, jnp.array(False))
 
-    def propose(self, point: Point, memory: _Memory, landscape: Landscape) -> tuple[Vector, _Memory]:
+    def propose(
+        self, point: Point, memory: QuasiNewtonMemory, landscape: Landscape
+    ) -> tuple[Vector, QuasiNewtonMemory]:
         box, radius, learned = landscape.box, memory.radius, memory.model.inverse > 0
         blocked, room, diagonal = box.blocked(point.x, point.grad), box.room(point.x), memory.model.diagonal()
         grad = jnp.where(blocked, 0, point.grad * box.scale)
@@ -68,7 +70,7 @@ class QuasiNewton(Method):
         fraction = jnp.where(descends, cut * fraction, jnp.nan)
         return box.move(point.x, cut * step), memory._replace(size=size, fraction=fraction)
 
-    def judge(self, point: Point, trial: Point, memory: _Memory, landscape: Landscape) -> Verdict:
+    def judge(self, point: Point, trial: Point, memory: QuasiNewtonMemory, landscape: Landscape) -> Verdict:
         scale, size = landscape.box.scale, memory.size
         step, change = (trial.x - point.x) / scale, (trial.grad - point.grad) * scale / size
         slope, gained = jnp.sum(step * point.grad * scale), point.value - trial.value

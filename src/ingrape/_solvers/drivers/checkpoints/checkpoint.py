@@ -22,7 +22,8 @@ from ...compiled.task_info import Facts
 from ...methods.method import Method
 from ...result import Status
 from ..distributed.shares import ALONE, Share, stored_shares
-from .migrations import STATE_SIZE, TERMS, named, state_size, upgrade
+from .migrations import STATE_SIZE, TERMS, state_size, upgrade
+from .names import named
 from .optimizer_identity import identity_of
 
 FORMAT = 5

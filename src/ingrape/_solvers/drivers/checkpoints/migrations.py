@@ -9,13 +9,9 @@ from ....controls._uncorrected import uncorrected
 from ...compiled.task import Task
 from ...compiled.task_info import Facts
 from ...methods.quasi_newton import QuasiNewton
+from .names import named
 
 STATE_SIZE, TERMS = "size of optimiser state", "list of terms"
-
-
-def named(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
 def state_size(searches: Any) -> int:

@@ -1,0 +1,33 @@
+"""The name in a checkpoint of each field of a solver's state. Renaming a field must not change it."""
+
+from typing import Any
+
+from ...._support.stored_names import FieldNames, named_leaves, stored_as
+from ...compiled.loop import Run, Search
+from ...compiled.subproblems import Leg
+from ...compiled.task import Stopping
+from ...compiled.units import Units
+from ...methods.gauss_newton import TrustRegion
+from ...methods.inverse_hessian import FirstModel, Pairs
+from ...methods.method import Point
+from ...methods.optax_method import OptaxMemory
+from ...methods.quasi_newton import QuasiNewtonMemory
+
+FIELD_NAMES: FieldNames = {
+    Stopping: stored_as("tol gtol max_steps"),
+    Run: stored_as("x value steepest steps status stage begun evaluations terms"),
+    Search: stored_as("point memory turns rejected units leg"),
+    Point: stored_as("x value grad residuals jacobian"),
+    Units: stored_as("scale groups faint"),
+    Leg: stored_as("first_value turns number level mark"),
+    TrustRegion: stored_as("radius milestone waited"),
+    QuasiNewtonMemory: stored_as("pairs model size radius stretch fraction forgot"),
+    Pairs: stored_as("steps changes next"),
+    FirstModel: stored_as("inverse boldness ratios squares"),
+    OptaxMemory: stored_as("leaves failures"),
+}
+
+
+def named(state: Any) -> dict[str, Any]:
+    """The arrays of a solver's state, by their names in a checkpoint."""
+    return named_leaves(state, FIELD_NAMES)
