@@ -12,7 +12,7 @@ from ingrape._engines import choice, wilcox
 from ingrape._engines.engine import Cost, Engine
 from ingrape._files.problems.problem_file import ProblemFile
 from ingrape._solvers.drivers.options import as_stopping, as_task
-from ingrape._solvers.drivers.sweeps.chunk import build_cohort
+from ingrape._solvers.drivers.sweeps.chunk import build_chunk
 
 
 class Idle(Engine):
@@ -99,5 +99,5 @@ def test_lanes_that_are_built_one_by_one_may_differ_in_their_zeros():
     def build(strength):
         return as_task(posed(coupled(float(strength))), CONTROL, None, as_stopping(None, None, 0))
 
-    (engine,) = build_cohort(build, np.array([0.0, 0.7]), np.arange(2)).skeleton.engines
+    (engine,) = build_chunk(build, np.array([0.0, 0.7]), np.arange(2)).static.engines
     assert engine.structure.bands.hamiltonians.real == (-2, -1, 0, 1, 2)

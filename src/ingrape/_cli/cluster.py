@@ -17,7 +17,7 @@ import click
 import jax
 
 from .._solvers.drivers.distributed.hosts import own_share
-from .._solvers.drivers.distributed.message_store import FolderBoard, distributed_state
+from .._solvers.drivers.distributed.message_store import FolderStore, distributed_state
 
 _MILLISECONDS_TO_AGREE = 3_600_000
 _rounds = count()
@@ -72,12 +72,12 @@ def agree(action: Callable[[], Any]) -> list[Any]:
     return [words["answer"] for words in heard]
 
 
-def remove_stale_boards(out: Path) -> None:
+def remove_stale_stores(out: Path) -> None:
     for stale in out.glob(".hosts-*"):
         shutil.rmtree(stale, ignore_errors=True)
 
 
-def move_to_folder(out: Path) -> FolderBoard:
+def move_to_folder(out: Path) -> FolderStore:
     """The first process must hold the folder's lock."""
 
     def make() -> str | None:
@@ -90,11 +90,11 @@ def move_to_folder(out: Path) -> FolderBoard:
         if not out.is_dir() or name not in os.listdir(out):  # a listing gets past NFS's cache
             raise ValueError(f"--out {out} must be one folder that every host sees, but host 0 has another.")
 
-    board = FolderBoard(out / (name := agree(make)[0]))
+    store = FolderStore(out / (name := agree(make)[0]))
     try:
         agree(find)
     except ValueError:
-        board.clear()
+        store.clear()
         raise
     jax.distributed.shutdown()
-    return board
+    return store

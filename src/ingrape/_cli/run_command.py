@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from .._files.problems.problem_file import ProblemFile
-from .._solvers.drivers.checkpoints.checkpoint import Afresh, ForeignCheckpoint
+from .._solvers.drivers.checkpoints.checkpoint import Afresh, MismatchedCheckpoint
 from .._solvers.drivers.distributed.hosts import meeting_at, own_share
 from .._solvers.drivers.distributed.shares import stored_shares
 from .._solvers.drivers.optimize import optimize
@@ -49,7 +49,7 @@ class _Run:
         for name in (*OUTPUTS, _CHECKPOINT):
             require_writable(out / name)
         self._stack.enter_context(holding_folder(out, "Processes that share a sweep need --distributed."))
-        cluster.remove_stale_boards(out)
+        cluster.remove_stale_stores(out)
         checkpoints = _checkpoints(out)
         if self._resume and not checkpoints and is_finished(self.file, out):
             return False
@@ -78,12 +78,12 @@ class _Run:
 
         has_work = cluster.agree(self.prepare)[0]
         is_same = len(set(cluster.agree(describe))) == 1
-        board = cluster.move_to_folder(self._out)
+        store = cluster.move_to_folder(self._out)
         if not (is_same and has_work) or own_share().processes == 1:
-            board.clear()
+            store.clear()
         if not is_same:
             raise ValueError("every process must get the same problem file and flags, but they differ.")
-        self._stack.enter_context(meeting_at(board))
+        self._stack.enter_context(meeting_at(store))
         return has_work
 
     def solve(self) -> tuple[Result, str | None]:
@@ -95,7 +95,7 @@ class _Run:
         except Interrupted as interruption:
             return interruption.result, interruption.cause if isinstance(interruption, LostHost) else None
         except ValueError as error:
-            if isinstance(foreign := error.__cause__, ForeignCheckpoint):
+            if isinstance(foreign := error.__cause__, MismatchedCheckpoint):
                 raise ValueError(f"{foreign.cause} {_KEEP}") from None
             raise
 

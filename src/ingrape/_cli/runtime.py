@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 from .._support.locks import locked
-from .._support.text import speaking_of_keys
+from .._support.text import command_line_wording
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
@@ -42,7 +42,7 @@ def perform(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # messages hold ρ and ≤, which a code page may lack
-    with warnings.catch_warnings(), _collecting_seldom(), speaking_of_keys():
+    with warnings.catch_warnings(), _collecting_seldom(), command_line_wording():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             return command()

@@ -10,8 +10,8 @@ from .._model.inputs import as_choice
 from .._model.operators.compact import LARGEST_ALWAYS_DENSE
 from .._model.pulses.control import check_controls
 from .._model.pulses.pulse import Pulse
-from .._model.systems.phase_error import check_phase, is_single, phase_error
-from .._model.systems.resolution import check_known
+from .._model.systems.phase_error import check_phase, is_single_precision, phase_error
+from .._model.systems.resolution import check_known_terms
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
@@ -93,8 +93,8 @@ def check_values(systems: Sequence[AbstractSystem], pulse: Pulse) -> Pulse:
 
     def check(value: Array) -> Array:
         value, single = (
-            check_known(check_systems(value, systems), systems, pulse),
-            is_single((systems, pulse)),
+            check_known_terms(check_systems(value, systems), systems, pulse),
+            is_single_precision((systems, pulse)),
         )
         if is_traced((systems, pulse)) and not single:  # float64 is not worth a check at run time
             return value

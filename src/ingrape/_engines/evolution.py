@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex
 
 from .._model.inputs import ArrayInput, require_finite
 from .._model.operators.compact import in_full
-from .._model.operators.tensor_dims import common_parts
+from .._model.operators.tensor_dims import common_dims
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import from_coordinates
@@ -45,7 +45,7 @@ def carried(
     """The evolved states, which stay kets if they can, unless they are wanted `whole`."""
     size = check_system(system).dimension
     states = as_states(initial, "initial", size, linear=linear, kets_above=2)
-    common_parts(system=system._parts, initial=initial)
+    common_dims(system=system._dims, initial=initial)
     count, structure = len(states) if states.ndim == 3 else 1, structure_of(system)
     structure = structure.with_kets(count, structure.closed and bool(purity(states)))
     each = size**2 if whole or not structure.num_kets else size

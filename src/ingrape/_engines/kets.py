@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 from .._model.operators.compact import in_full
 from .._model.operators.eigenvalue_bounds import close_range
 from .._model.pulses.pulse import Pulse
-from .._model.systems.lindbladian import Norms, prepared
+from .._model.systems.lindbladian import Norms, centred_hamiltonians
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type
@@ -76,7 +76,7 @@ class Kets(Engine):
             return BandedKets.of(stacks, structure.bands, kind)
         if structure.couplings is not None:
             return ScatteredKets.of(stacks, structure.couplings, kind)
-        hamiltonians = prepared(in_full(stacks[0]), in_full(stacks[1]), kind)
+        hamiltonians = centred_hamiltonians(in_full(stacks[0]), in_full(stacks[1]), kind)
         spectra = Spectra(*close_range(jax.lax.stop_gradient(hamiltonians)))
         return Dense.of_kets(with_identity(hamiltonians), self.plan.written_out), spectra
 

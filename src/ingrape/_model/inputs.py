@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support.arrays import Unchecked, is_key, is_traced
+from .._support.arrays import AnyArray, is_key, is_traced
 from .._support.memory import require_host_memory
-from .._support.text import warn, worded
+from .._support.text import python_or_cli, warn
 from .._support.wrong_arguments import kind_of, role_of, wrong_kind
 from .._transforms.guards import guard
 from .operators.compact import LARGEST_ALWAYS_DENSE, in_full
@@ -42,7 +42,7 @@ def strict_checks() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Complaint:
+class _Violation:
     expected: str
     cure: str
 
@@ -53,13 +53,13 @@ class _Complaint:
         return f"{self.expected}, but got {first:.6g}{where}. {self.cure}".rstrip()
 
 
-def require(value: T, bad: Unchecked, expected: str, got: Unchecked, cure: str = "") -> T:
+def require(value: T, bad: AnyArray, expected: str, got: AnyArray, cure: str = "") -> T:
     """`value`, or an error: `expected`, followed by the first entry of `got` for which `bad` holds."""
     bad = bad if is_traced(bad) else np.asarray(bad)
-    return guard(value, bad.any(), _Complaint(expected, cure), bad, got) if bad.size else value
+    return guard(value, bad.any(), _Violation(expected, cure), bad, got) if bad.size else value
 
 
-def reject(bad: Unchecked, expected: str, got: Unchecked, cure: str = "") -> None:
+def reject(bad: AnyArray, expected: str, got: AnyArray, cure: str = "") -> None:
     """`require`, for a fault that is mended, or refused later, when it is traced."""
     if not is_traced(bad) or _strict.get():
         require((), bad, expected, got, cure)
@@ -97,7 +97,7 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
     return value.to_jax() if hasattr(value, "to_jax") else in_full(value)
 
 
-def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Unchecked:
+def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> AnyArray:
     """A finite floating-point array, real or complex, that shares no memory with the caller's.
 
     On a CPU, JAX uses a NumPy buffer in place if it happens to be aligned. Without a copy, whatever was built
@@ -122,7 +122,7 @@ def as_array(value: ArrayInput, name: str, *, superoperator: bool = False) -> Un
     return array
 
 
-def as_real(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unchecked:
+def as_real(value: ArrayInput, name: str, *, ndim: int | None = None) -> AnyArray:
     array = as_array(value, name)
     if jnp.iscomplexobj(array):
         if is_traced(array) or np.any(array.imag):
@@ -140,12 +140,12 @@ def as_real(value: ArrayInput, name: str, *, ndim: int | None = None) -> Uncheck
     return array
 
 
-def as_nonnegative(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unchecked:
+def as_nonnegative(value: ArrayInput, name: str, *, ndim: int | None = None) -> AnyArray:
     array = as_real(value, name, ndim=ndim)
     return require(array, array < 0, f"`{name}` must not be negative", array)
 
 
-def as_positive(value: ArrayInput, name: str, *, ndim: int | None = None) -> Unchecked:
+def as_positive(value: ArrayInput, name: str, *, ndim: int | None = None) -> AnyArray:
     array = as_real(value, name, ndim=ndim)
     return require(array, array <= 0, f"`{name}` must be positive", array)
 
@@ -199,11 +199,11 @@ def _as_large_sparse(value: ArrayInput, name: str) -> Sparse | None:
     return sparse.holding(as_array(sparse.values, name))
 
 
-def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
+def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> AnyArray:
     """An array, or `Sparse` if it is sparse and has many levels."""
     operator = as_array(value, name) if (sparse := _as_large_sparse(value, name)) is None else sparse
     if operator.ndim != 2 or operator.shape[0] != operator.shape[1] or operator.size == 0:
-        hint = worded(" For a diagonal one, use np.diag.", "") if operator.ndim == 1 else ""
+        hint = python_or_cli(" For a diagonal one, use np.diag.", "") if operator.ndim == 1 else ""
         raise ValueError(f"`{name}` must be a square matrix, but has shape {operator.shape}.{hint}")
     if dimension is not None and len(operator) != dimension:
         hint = ", that of a superoperator" if len(operator) == dimension**2 else ""
@@ -213,9 +213,7 @@ def as_operator(value: ArrayInput, name: str, dimension: int | None = None) -> U
     return operator
 
 
-def as_operators(
-    values: Any, name: str, dimension: int, convert: Callable[..., Unchecked]
-) -> list[Unchecked]:
+def as_operators(values: Any, name: str, dimension: int, convert: Callable[..., AnyArray]) -> list[AnyArray]:
     stacked = getattr(values, "ndim", None) == 3
     if not stacked and not isinstance(values, list | tuple):
         raise wrong_kind(name, "be a list of operators", values, "Wrap one operator in [ ].")

@@ -35,7 +35,7 @@ class Explanation:
 
 def _lines(member: EvolutionProblem, engine: Engine, pulse: Pulse | None) -> str:
     lines = [*reasons_for(member.engine, engine, member._counted(member._structure())), *engine.describe()]
-    if (known := member.system._known) is not None:
+    if (known := member.system._known_terms) is not None:
         lines.append(known.in_words())
     if pulse is not None:
         if not is_traced((member.system, pulse)):

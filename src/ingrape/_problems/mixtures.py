@@ -46,7 +46,7 @@ def pure_residuals(ket: Complex[Array, " N"], unit: Complex[Array, " N"]) -> Flo
     return jnp.concatenate([mixed.real, mixed.imag, jnp.stack([squared(along) - 1, squared(across).sum()])])
 
 
-def without_common_turn(kets: Complex[Array, "..."]) -> Complex[Array, "..."]:
+def without_phase_derivative(kets: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """The same vector of length 1, whose derivative leaves out its arbitrary phase."""
     turn = jnp.sum(jax.lax.stop_gradient(kets).conj() * kets).imag
     return kets * jax.lax.complex(jnp.cos(turn), -jnp.sin(turn))

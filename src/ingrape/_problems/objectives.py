@@ -16,7 +16,7 @@ from .._model.operators.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.operators.hermitian import as_hermitian
 from .._model.operators.sparse import Sparse
 from .._model.operators.stacks import stored
-from .._model.operators.tensor_dims import Parts, common_parts
+from .._model.operators.tensor_dims import TensorDims, common_dims
 from .._model.states.coordinates import traceless_coordinates
 from .._model.states.inputs import as_states, bloch_cure
 from .._model.states.states import Pure, density_matrices
@@ -27,7 +27,7 @@ from .._support.wrong_arguments import check_function, is_function, kind_of, wro
 from .._transforms.linalg import eigh
 from .._transforms.shard_map import varying_axes
 from .fidelity import fidelity, overlap
-from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
+from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_phase_derivative
 
 _MOST_DECOMPOSED = 512  # levels of a sparse observable, whose least eigenvalue is then still sought
 
@@ -36,7 +36,7 @@ class Objective(Module):
     """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
 
     _takes_any_hermitian: ClassVar[bool] = True
-    _parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
+    _dims: TensorDims = eqx.field(default=TensorDims(), kw_only=True, static=True)
 
     @abstractmethod
     def _losses(self, states: Stack) -> Float[Array, " S"]: ...
@@ -71,15 +71,15 @@ class Objective(Module):
         states = as_states(rho, "rho", linear=self._takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE)
         shape = (len(states) if states.ndim == 3 else 1, *states.shape[-2:])
         self._check(shape)
-        common_parts(objective=self._parts, rho=rho)
+        common_dims(objective=self._dims, rho=rho)
         if isinstance(states, Pure):
             return self._losses_of_mixtures(Mixtures(states.kets.reshape(shape[0], 1, -1))).mean()
         return self._losses(states.reshape(shape)).mean()
 
 
-def parts_in(penalties: Sequence[Any]) -> list[Parts]:
+def dims_in(penalties: Sequence[Any]) -> list[TensorDims]:
     """Those of the objective in each penalty that has one."""
-    return [getattr(getattr(penalty, "cost", None), "_parts", Parts()) for penalty in penalties]
+    return [getattr(getattr(penalty, "cost", None), "_dims", TensorDims()) for penalty in penalties]
 
 
 class _TargetObjective(Objective):
@@ -87,7 +87,7 @@ class _TargetObjective(Objective):
 
     def __init__(self, target: ArrayInput) -> None:
         self.target = as_states(target, "target", kets_above=LARGEST_ALWAYS_DENSE)
-        self._parts = common_parts(target=target)
+        self._dims = common_dims(target=target)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.target.shape not in (shape, shape[1:]):
@@ -179,7 +179,7 @@ class Infidelity(_TargetObjective):
 
     def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"]:
         """1 − ⟨σ⟩ = ‖ψ − σψ‖² + ⟨σ − σ²⟩, and the last term is 0 for a pure target."""
-        kets = jax.vmap(without_common_turn)(kets)
+        kets = jax.vmap(without_phase_derivative)(kets)
         if (targets := self._target_kets(kets)) is not None:
             images = targets * jnp.sum(targets.conj() * kets, 1, keepdims=True)
         else:
@@ -214,7 +214,7 @@ class Expectation(Objective):
         if not isinstance(maximize, bool | np.bool_):
             raise wrong_kind("maximize", "be True or False", maximize)
         self.observable, self.maximize = stored(as_hermitian(observable, "observable")), bool(maximize)
-        self._parts = common_parts(observable=observable)
+        self._dims = common_dims(observable=observable)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.observable.shape != shape[1:]:

@@ -11,7 +11,7 @@ from .._engines.choice import check_engine
 from .._engines.engine import Engine, Stack
 from .._model.inputs import ArrayInput
 from .._model.operators.compact import LARGEST_ALWAYS_DENSE, in_full
-from .._model.operators.tensor_dims import common_parts
+from .._model.operators.tensor_dims import common_dims
 from .._model.states.inputs import as_states
 from .._model.states.states import Pure, kets_of, need_matrices, purity
 from .._model.systems.strengths import Factor
@@ -20,7 +20,7 @@ from .._model.systems.system import AbstractSystem
 from .._support.wrong_arguments import explains_order
 from .evolving import EvolutionProblem, Score
 from .mixtures import Mixtures
-from .objectives import Distance, Infidelity, Objective, as_objective, parts_in
+from .objectives import Distance, Infidelity, Objective, as_objective, dims_in
 from .penalty import Penalty, as_penalties
 
 
@@ -67,11 +67,11 @@ class Problem(EvolutionProblem):
             as_objective(objective, "objective", shape),
             as_penalties(penalties, shape),
         )
-        common_parts(
-            system=system._parts,
+        common_dims(
+            system=system._dims,
             initial=initial,
-            objective=self.objective._parts,
-            penalties=parts_in(self.penalties),
+            objective=self.objective._dims,
+            penalties=dims_in(self.penalties),
         )
         if engine != "auto":
             self._engines()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 # A NumPy array, or a JAX tracer.
-Unchecked: TypeAlias = Any
+AnyArray: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def module_of(array: Unchecked) -> ModuleType:
+def module_of(array: AnyArray) -> ModuleType:
     return jnp if is_traced(array) else np
 
 
@@ -32,7 +32,7 @@ def complex_type(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, np.complex64)
 
 
-def to_device(array: Unchecked) -> Array:
+def to_device(array: AnyArray) -> Array:
     """Under `jit`, `jnp.asarray` alone would turn concrete numbers into a tracer, and hide their zeros."""
     if is_traced(array):
         return array
@@ -40,15 +40,15 @@ def to_device(array: Unchecked) -> Array:
         return jnp.asarray(array)
 
 
-def as_complex(array: Unchecked) -> Array:
+def as_complex(array: AnyArray) -> Array:
     return to_device(array.astype(complex_type(array.dtype)))
 
 
-def dagger(matrix: Unchecked) -> Unchecked:
+def dagger(matrix: AnyArray) -> AnyArray:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def product(left: Unchecked, right: Unchecked) -> Unchecked:
+def product(left: AnyArray, right: AnyArray) -> AnyArray:
     """`left @ right`, where a GPU would otherwise round float32 factors to TF32's three digits."""
     return jnp.matmul(left, right, precision="highest") if is_traced((left, right)) else left @ right
 
@@ -64,7 +64,7 @@ def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def hermitian_part(matrix: Unchecked) -> Unchecked:
+def hermitian_part(matrix: AnyArray) -> AnyArray:
     return (matrix + dagger(matrix)) / 2
 
 

@@ -150,11 +150,11 @@ class _Reader:
         return Fingerprint(digest_of(*self.parts), tuple(dict.fromkeys(self.objects)), self.has_rules)
 
 
-_known: WeakKeyDictionary[Any, Fingerprint] = WeakKeyDictionary()
+_fingerprints: WeakKeyDictionary[Any, Fingerprint] = WeakKeyDictionary()
 
 
 def fingerprint(jaxpr: Jaxpr | ClosedJaxpr) -> Fingerprint:
     """A jitted function gives the same jaxpr each time, so an engine is read only once."""
-    if jaxpr not in _known:
-        _known[jaxpr] = _Reader().read(jaxpr)
-    return _known[jaxpr]
+    if jaxpr not in _fingerprints:
+        _fingerprints[jaxpr] = _Reader().read(jaxpr)
+    return _fingerprints[jaxpr]

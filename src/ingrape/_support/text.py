@@ -12,7 +12,7 @@ _on_command_line = ContextVar("on_command_line", default=False)
 
 
 @contextmanager
-def speaking_of_keys() -> Iterator[None]:
+def command_line_wording() -> Iterator[None]:
     token = _on_command_line.set(True)
     try:
         yield
@@ -20,7 +20,7 @@ def speaking_of_keys() -> Iterator[None]:
         _on_command_line.reset(token)
 
 
-def worded(in_python: str, on_command_line: str) -> str:
+def python_or_cli(in_python: str, on_command_line: str) -> str:
     """A cure in the terms of whoever will read it."""
     return on_command_line if _on_command_line.get() else in_python
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support.arrays import Unchecked, is_traced
+from .._support.arrays import AnyArray, is_traced
 from .._support.text import warn
 from .operations import Arrays, Axes, Operation, lane_count, lanes_first, lowered, on_floats
 from .shard_map import marked, varying_axes
@@ -21,12 +21,12 @@ T = TypeVar("T")
 Examiner = Callable[..., str | None]
 
 _MOST_WARNINGS = 8  # from one check in a compiled program, which may run for ever
-_poisons = jax.make_user_context(False)
+_gives_nan = jax.make_user_context(False)
 
 
 def as_nan() -> AbstractContextManager[Any]:
     """In code that is traced here, a bad value becomes NaN. To a solver that is only a failed trial."""
-    return _poisons(True)
+    return _gives_nan(True)
 
 
 class LaneError(ValueError):
@@ -40,7 +40,7 @@ class LaneError(ValueError):
         return f"in lane {self.lane}: {self.cause}"
 
 
-def _poisoned(flag: Array, values: Arrays) -> list[Array]:
+def _nan_if(flag: Array, values: Arrays) -> list[Array]:
     return [jnp.where(flag, jnp.asarray(np.nan, value.dtype), value) for value in values]
 
 
@@ -91,7 +91,7 @@ class _Guard(Operation):
                     lambda: jax.pure_callback(report, np.array(False), suspect, *evidence),
                     lambda: jnp.array(False),
                 )
-            pairs = zip(_poisoned(failed, values), operands, strict=False)
+            pairs = zip(_nan_if(failed, values), operands, strict=False)
             return [marked(new, varying_axes(old)) for new, old in pairs]
 
         return lowered(checked, context, operands)
@@ -105,7 +105,7 @@ class _Guard(Operation):
         return self(*operands[: self.count], *rest), axes[: self.count]
 
 
-def guard(value: T, suspect: Unchecked, examine: Examiner, *evidence: Unchecked, fatal: bool = True) -> T:
+def guard(value: T, suspect: AnyArray, examine: Examiner, *evidence: AnyArray, fatal: bool = True) -> T:
     """Where `suspect` holds, raise or warn with what `examine(*evidence)` says.
 
     A traced check runs only if the floating-point arrays that come back are used in place of `value`.
@@ -118,8 +118,8 @@ def guard(value: T, suspect: Unchecked, examine: Examiner, *evidence: Unchecked,
                 raise ValueError(message)
             warn(message)
         return value
-    if fatal and _poisons.value:
-        return on_floats(lambda arrays: _poisoned(suspect, arrays), value)
+    if fatal and _gives_nan.value:
+        return on_floats(lambda arrays: _nan_if(suspect, arrays), value)
     return on_floats(lambda arrays: _Guard(len(arrays), examine, fatal)(*arrays, suspect, *evidence), value)
 
 

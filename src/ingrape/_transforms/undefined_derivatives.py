@@ -50,7 +50,7 @@ def reverse_only(inputs: T) -> T:
 
 
 @dataclass(frozen=True)
-class _Underivable(Operation):
+class _WithoutDerivative(Operation):
     """Values that depend on the other operands, but whose derivative of this order is not known."""
 
     message: str
@@ -59,7 +59,7 @@ class _Underivable(Operation):
     def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
         values = operands[: self.count]
         if self.order > 1:
-            rest = _Underivable(self.count, self.message, self.order - 1)
+            rest = _WithoutDerivative(self.count, self.message, self.order - 1)
             return rest(*operands), list(map(zero_tangent, values))
         moved = [tangent for tangent in tangents if not is_zero(tangent)]
         return self(*operands), _Unknown(self.count, self.message)(*values, *moved)
@@ -83,7 +83,7 @@ class _Unknown(Operation):
         return self(*map(lanes_first, operands, axes, [lanes] * len(axes))), [0] * self.count
 
     def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
-        return _Underivable(self.count, self.message, 1).jvp(operands, tangents)
+        return _WithoutDerivative(self.count, self.message, 1).jvp(operands, tangents)
 
     def transpose(self, cotangents: Sequence[Tangent], operands: Sequence[Any]) -> Sequence[Tangent | None]:
         if not all(map(is_zero, cotangents)):
@@ -91,10 +91,12 @@ class _Unknown(Operation):
         return [None] * len(operands)
 
 
-def underivable(values: T, sources: Any, message: str, *, order: int = 1) -> T:
+def without_derivative(values: T, sources: Any, message: str, *, order: int = 1) -> T:
     """`values`, with zeros for its derivatives in `sources` below `order`, and an error for that one."""
     others = list(filter(eqx.is_inexact_array, jax.tree.leaves(sources)))
     return on_floats(
-        lambda arrays: _Underivable(len(arrays), message, order)(*jax.lax.stop_gradient(arrays), *others),
+        lambda arrays: _WithoutDerivative(len(arrays), message, order)(
+            *jax.lax.stop_gradient(arrays), *others
+        ),
         values,
     )

@@ -12,7 +12,7 @@ from .._model.inputs import reject, require
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Sides
 from .._model.pulses.parameter_bounds import inwards
-from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.arrays import AnyArray, is_traced, module_of
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of, wrong_kind
 from .._transforms.guards import guard
@@ -27,7 +27,7 @@ def _length(value: Any) -> int | None:
     return len(value) if sized else None
 
 
-def _side(value: Any, default: float, name: str, controls: int, segments: int | None) -> Unchecked:
+def _side(value: Any, default: float, name: str, controls: int, segments: int | None) -> AnyArray:
     xp = module_of(value)
     try:
         array = xp.asarray(default if value is None else value, dtype=float)
@@ -122,12 +122,12 @@ def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> Sides:
     return inwards(*bounds.value, dtype)
 
 
-def between(values: Array, low: Unchecked, high: Unchecked) -> Array:
+def between(values: Array, low: AnyArray, high: AnyArray) -> Array:
     """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
-def computed_between(values: Float[Array, "M C"], low: Unchecked, high: Unchecked) -> Float[Array, "M C"]:
+def computed_between(values: Float[Array, "M C"], low: AnyArray, high: AnyArray) -> Float[Array, "M C"]:
     """`between` for a spline's or a filter's sums. One that is outside by rounding keeps its derivative.
 
     Otherwise a plateau on a bound would lose the gradient of about half of its samples.

@@ -15,7 +15,7 @@ from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Region
 from .._model.pulses.pulse import Pulse
 from .._model.time_dependence.sampling import midpoints
-from .._support.arrays import Unchecked, module_of
+from .._support.arrays import AnyArray, module_of
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of
 from .._transforms.guards import guard
@@ -27,7 +27,7 @@ def _too_coarse() -> str:
     return "the grid has fewer than four samples in a period of one of the `frequencies`. Raise `oversample`."
 
 
-def _as_groups(frequencies: Any) -> list[Unchecked]:
+def _as_groups(frequencies: Any) -> list[AnyArray]:
     listed = isinstance(frequencies, list | tuple) or getattr(frequencies, "ndim", 0)
     groups = [as_real(group, f"frequencies[{p}]") for p, group in enumerate(frequencies)] if listed else []
     if not groups or any(group.ndim != 1 or not group.size for group in groups):
@@ -61,7 +61,7 @@ class Carriers(Wrapper):
         [ 0.924  0.383 -0.383 -0.924]
     """
 
-    _frequencies: Fixed[Unchecked]
+    _frequencies: Fixed[AnyArray]
     _counts: tuple[int, ...] = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
 

@@ -11,7 +11,7 @@ from .._model.pulses.control import Control, Surroundings, as_pulse, check_contr
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Region
 from .._model.pulses.pulse import Pulse
-from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.arrays import AnyArray, is_traced, module_of
 from .._support.text import warn
 from .._support.wrong_arguments import check_function
 from .._transforms.guards import guard
@@ -80,7 +80,7 @@ class Filtered(Wrapper):
         Pulse(40 segments, u: (40, 1), n: (40, 1))
     """
 
-    _bandwidth: Fixed[Unchecked] | None
+    _bandwidth: Fixed[AnyArray] | None
     _transfer: Transfer | None = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
     _on: str = eqx.field(static=True)
@@ -123,7 +123,7 @@ class Filtered(Wrapper):
         if on != "both" and not getattr(pulse, on).size:
             warn(f"`on` is {on!r}, but `control` has no {on}, so nothing is filtered.")
 
-    def _fitting_padding(self, step: Unchecked, cells: int) -> tuple[int, Unchecked]:
+    def _fitting_padding(self, step: AnyArray, cells: int) -> tuple[int, AnyArray]:
         """The least that keeps the response from wrapping round, and how much of it still does."""
         padding = _LEAST_PADDING
         if self._transfer is None:
@@ -134,7 +134,7 @@ class Filtered(Wrapper):
                 return padding, error
             padding *= 4
 
-    def _share_outside(self, step: Unchecked, cells: int) -> Unchecked:
+    def _share_outside(self, step: AnyArray, cells: int) -> AnyArray:
         """Of the response's energy, what lies more than half the duration away."""
         period = _LEAST_PADDING * cells
         if self._transfer is None:
@@ -148,11 +148,11 @@ class Filtered(Wrapper):
         power = xp.asarray(kernel) ** 2
         return xp.where(lags(period) > cells / 2, power, 0).sum() / power.sum()
 
-    def _own_bandwidth(self, step: Unchecked) -> Float[Array, ""]:
+    def _own_bandwidth(self, step: AnyArray) -> Float[Array, ""]:
         assert self._bandwidth is not None
         return jnp.asarray(self._bandwidth.value, step.dtype)
 
-    def _gain(self, omega: Unchecked) -> Unchecked:
+    def _gain(self, omega: AnyArray) -> AnyArray:
         """H(ω)."""
         if self._transfer is not None:
             return response_at(self._transfer, omega)
@@ -162,7 +162,7 @@ class Filtered(Wrapper):
         """Whether some control is not filtered, and so must keep its own segments."""
         return self._on != "both" and bool((pulse.n if self._on == "u" else pulse.u).size)
 
-    def _misses_detail(self, dt: Unchecked, step: Unchecked, keeps_grid: bool) -> Unchecked:
+    def _misses_detail(self, dt: AnyArray, step: AnyArray, keeps_grid: bool) -> AnyArray:
         """Whether segments under half a cell long have frequencies that the cells would treat wrongly."""
         if has_even_grid(self.control):  # a check at run time would keep a program out of JAX's cache
             return False

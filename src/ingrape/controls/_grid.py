@@ -13,7 +13,7 @@ from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Region
 from .._model.pulses.pulse import Pulse, common_length, working_type
 from .._model.time_dependence.sampling import midpoints
-from .._support.arrays import Unchecked
+from .._support.arrays import AnyArray
 from ._bounds import Bounds, BoundsInput, as_bounds, computed_between, rounded_inwards
 
 C = TypeVar("C", bound=eqx.Module)
@@ -22,7 +22,7 @@ C = TypeVar("C", bound=eqx.Module)
 class Grid(eqx.Module):
     """M segments from time 0. A uniform grid stores one length, so its size does not grow with M."""
 
-    lengths: Fixed[Unchecked]
+    lengths: Fixed[AnyArray]
     segments: int = eqx.field(static=True)
 
     def __init__(self, duration: ArrayInput | None, times: ArrayInput | None, **counts: int | None) -> None:
@@ -61,11 +61,11 @@ class Grid(eqx.Module):
         return midpoints(dt) / dt.sum()
 
 
-def width(columns: Unchecked | None) -> int:
+def width(columns: AnyArray | None) -> int:
     return 0 if columns is None else columns.shape[-1]
 
 
-def filled(control: C, **values: Unchecked) -> C:
+def filled(control: C, **values: AnyArray) -> C:
     """A copy in which each named parameter that exists holds a new value, broadcast to its shape."""
     names = [name for name in values if getattr(control, name) is not None]
     new = [jnp.broadcast_to(values[name], getattr(control, name).shape) for name in names]

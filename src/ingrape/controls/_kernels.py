@@ -23,7 +23,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Complex, Float
 
-from .._support.arrays import Unchecked, complex_type, module_of, product
+from .._support.arrays import AnyArray, complex_type, module_of, product
 
 Transfer = Callable[[Float[Array, " F"]], Complex[Array, " F"]]
 
@@ -46,7 +46,7 @@ def gaussian_kernel(
     return ndtr((0.5 - distances) / sigma) - ndtr((-0.5 - distances) / sigma)
 
 
-def response_at(transfer: Transfer, omega: Unchecked) -> Unchecked:
+def response_at(transfer: Transfer, omega: AnyArray) -> AnyArray:
     """In NumPy where it can be, since JAX would compile each operation on it for each new size."""
     response = jnp.asarray(transfer(jnp.asarray(omega)), complex_type(omega.dtype))
     if response.shape != omega.shape:
@@ -70,7 +70,7 @@ def _low_nodes() -> tuple[np.ndarray, np.ndarray]:
     return bins, (halves * weights).ravel() * _window(bins)
 
 
-def _sum_of_waves(amplitudes: Unchecked, angles: np.ndarray, cells: int) -> Unchecked:
+def _sum_of_waves(amplitudes: AnyArray, angles: np.ndarray, cells: int) -> AnyArray:
     """Re Σ a·exp(iθk) at a kernel's lags. With k = coarse + fine, two small tables suffice."""
     block = isqrt(2 * cells) + 1
     coarse, fine = (
@@ -81,7 +81,7 @@ def _sum_of_waves(amplitudes: Unchecked, angles: np.ndarray, cells: int) -> Unch
     return module_of(waves).roll(waves, cells)
 
 
-def transfer_kernel(transfer: Transfer, step: Unchecked, cells: int, period: int) -> Unchecked:
+def transfer_kernel(transfer: Transfer, step: AnyArray, cells: int, period: int) -> AnyArray:
     """The FFT's period is a number of cells, at least 4·cells."""
     period = max(period, 2 * _WINDOW_END + 2)
     (low, weights), bins = _low_nodes(), np.arange(period // 2 + 1)
@@ -96,7 +96,7 @@ def transfer_kernel(transfer: Transfer, step: Unchecked, cells: int, period: int
     return xp.concatenate([fast[:cells], fast[-cells:]]) + slow
 
 
-def wrap_error(transfer: Transfer, step: Unchecked, cells: int, period: int) -> Unchecked:
+def wrap_error(transfer: Transfer, step: AnyArray, cells: int, period: int) -> AnyArray:
     """How much of the response wraps round with this period, beside the filter's gain.
 
     It is compared with that of a longer period, which is no multiple, so that no delay fits both.

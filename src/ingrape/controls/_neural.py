@@ -12,7 +12,7 @@ from .._model.pulses.control import Scales
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.pulse import Pulse
 from .._model.systems.system import AbstractSystem, check_system
-from .._support.arrays import Unchecked, in_full_precision
+from .._support.arrays import AnyArray, in_full_precision
 from ._bounds import BoundsInput
 from ._grid import Grid, GridControl, filled
 
@@ -42,7 +42,7 @@ class Neural(GridControl):
     """
 
     layers: tuple[eqx.nn.Linear, ...]
-    _units: Fixed[tuple[Unchecked, Unchecked]]
+    _units: Fixed[tuple[AnyArray, AnyArray]]
     _drives: int = eqx.field(static=True)
 
     def __init__(

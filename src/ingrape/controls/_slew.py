@@ -10,7 +10,7 @@ from .._model.pulses.control import Control, Surroundings, as_pulse, check_contr
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Region
 from .._model.pulses.pulse import Pulse
-from .._support.arrays import Unchecked, is_traced, module_of
+from .._support.arrays import AnyArray, is_traced, module_of
 from ._frozen import Frozen, frozen_entries, stored_inside
 from ._limiter import length, pinned_at, pinning, within
 from ._piecewise import PiecewiseConstant
@@ -18,7 +18,7 @@ from ._polar import Polar
 from ._wrapper import FreeDuration, Wrapper
 
 
-def _as_rate(rate: ArrayInput, drives: int) -> Unchecked:
+def _as_rate(rate: ArrayInput, drives: int) -> AnyArray:
     if not drives:
         raise ValueError("`control` has no drive u to limit: the slew `rate` does not apply to n.")
     open_ended = np.False_ if is_traced(rate) else np.asarray(rate, object) == np.inf
@@ -49,7 +49,7 @@ class SlewLimited(Wrapper):
         [0. 1. 2. 2. 1. 0.]
     """
 
-    _rate: Fixed[Unchecked]
+    _rate: Fixed[AnyArray]
 
     def __init__(self, control: Control, rate: ArrayInput) -> None:
         self.control = check_control(control)

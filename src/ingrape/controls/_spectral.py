@@ -11,14 +11,14 @@ from .._model.pulses.fixed import Fixed
 from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._model.systems.levels import LevelSystem, frequencies_of
 from .._model.thermal import gaussians, occupation
-from .._support.arrays import Unchecked
+from .._support.arrays import AnyArray
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
 
 class _Environment(GridControl):
     u: Float[Array, "M K"] | None
-    _frequencies: Fixed[Unchecked]
+    _frequencies: Fixed[AnyArray]
 
     def _set_up(
         self,
@@ -28,7 +28,7 @@ class _Environment(GridControl):
         times: ArrayInput,
         u_bounds: BoundsInput,
         n_bounds: BoundsInput,
-        **rows: Unchecked,
+        **rows: AnyArray,
     ) -> np.dtype:
         """Returns the working precision."""
         u = None if u is None else as_columns(u, "u")
@@ -143,7 +143,7 @@ class Spectral(_Environment):
     heights: Float[Array, "M G"]
     centres: Float[Array, " G"]
     widths: Float[Array, " G"]
-    _beta: Fixed[Unchecked] | None
+    _beta: Fixed[AnyArray] | None
 
     def __init__(
         self,

@@ -28,8 +28,8 @@ def _finer(system: AbstractSystem, pulse: Pulse) -> tuple[AbstractSystem, Pulse]
         return system, pulse
     pieces = -(-_POINTS // len(dt))
     finer = Pulse(*(np.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, dt / pieces)))
-    return system if system._known is None else replaced(
-        system, _known=system._known.in_steps(pulse.dt, pieces)
+    return system if system._known_terms is None else replaced(
+        system, _known_terms=system._known_terms.in_steps(pulse.dt, pieces)
     ), finer
 
 

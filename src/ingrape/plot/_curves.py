@@ -126,7 +126,7 @@ def populations(
     diagonals = mean_populations(system, control, initial)
     chosen = as_levels(range(system.dimension) if levels is None else levels, "levels", system.dimension)
     size, edges, ax = system.dimension, edges_of(as_pulse(control)), axes_or_new(ax)
-    sizes = (system._parts.sizes or marked_sizes(initial, size)) if dims is None else as_sizes(dims, size)
+    sizes = (system._dims.sizes or marked_sizes(initial, size)) if dims is None else as_sizes(dims, size)
     named = sorted(chosen, key=lambda level: -diagonals[:, level].max())[:_MOST_NAMED]
     marker = "." if len(edges) <= _MOST_MARKED else None  # between them nothing is known
     for level, name in zip(chosen, kets(digits_of(chosen, sizes)), strict=True):

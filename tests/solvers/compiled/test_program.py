@@ -8,7 +8,7 @@ from cases import START, assert_close, first_example, flat
 
 import ingrape as ig
 from ingrape._solvers.compiled import program
-from ingrape._solvers.compiled.task_info import Facts
+from ingrape._solvers.compiled.task_info import TaskInfo
 from ingrape._solvers.drivers.single_run import as_only_solve
 from ingrape._transforms.effort import Effort, compile_with
 
@@ -29,9 +29,9 @@ def efforts(monkeypatch):
     """Those of each compiled stage, in a process that has compiled none."""
     seen, compile_ = [], program.Program.compile
 
-    def noting(self, skeleton, effort, *parts):
+    def noting(self, static, effort, *parts):
         seen.append(effort)
-        compile_(self, skeleton, effort, *parts)
+        compile_(self, static, effort, *parts)
 
     monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))
     monkeypatch.setattr(program.Program, "compile", noting)
@@ -48,7 +48,7 @@ def test_it_says_that_it_compiles_only_when_it_does(efforts, capsys):
 
 @pytest.mark.slow
 def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(efforts, monkeypatch, tmp_path):
-    monkeypatch.setattr(Facts, "cheap_turns", 12)
+    monkeypatch.setattr(TaskInfo, "cheap_turns", 12)
     monkeypatch.setattr(Effort, "options", lambda effort: {"xla_backend_optimization_level": effort.value})
     problem = first_example(oracles.density([1, 0, 0]))
 

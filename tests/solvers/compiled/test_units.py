@@ -100,7 +100,7 @@ def test_entries_that_have_no_effect_at_the_guess_get_a_sensible_size(size):
     assert np.all((phase > 0.5) & (phase < 50))
     assert np.all((root > 0.5) & (root < 8))
     assert np.all((units.groups < COHERENT_GROUPS) == (np.arange(48) < 32))
-    assert units.faint == (size < 1)
+    assert units.weak_guess == (size < 1)
 
 
 def cavity(levels, damping=0.0, kind=np.asarray):

@@ -11,7 +11,7 @@ from scipy.interpolate import interp1d
 
 import ingrape as ig
 from ingrape._solvers.drivers.checkpoints.optimizer_identity import identity_of
-from ingrape._solvers.methods.optax_method import Foreign
+from ingrape._solvers.methods.optax_method import OptaxMethod
 
 END = {"of the table": 2.2}
 FREE = ig.controls.FreeDuration(ig.PiecewiseConstant(np.full(10, 0.3), duration=2.0, u_bounds=(-1, 1)))
@@ -79,7 +79,7 @@ def test_a_checkpoint_resumes_where_a_small_loss_rounds_differently_but_not_for_
 
 def test_an_optimiser_is_recognised_if_its_numbers_differ_only_by_rounding():
     def identity(rate):
-        return identity_of(Foreign(optax.sgd(rate)).bound_to(FREE))
+        return identity_of(OptaxMethod(optax.sgd(rate)).bound_to(FREE))
 
     stored = jax.tree.map(np.asarray, identity(0.1).entries())
     assert identity(np.nextafter(0.1, 1).item()).matches(stored)

@@ -92,9 +92,9 @@ def test_a_build_that_needs_concrete_numbers():
 @pytest.mark.slow
 def test_blocks_run_on_every_core_with_the_same_result_and_no_change_of_settings(monkeypatch):
     values, threads, settings = np.linspace(-0.5, 0.5, 300), set(), dict(jax.config.values)
-    rows = chunk.Cohort.rows
+    rows = chunk.Chunk.rows
     monkeypatch.setattr(
-        chunk.Cohort, "rows", lambda *both: threads.add(threading.current_thread().name) or rows(*both)
+        chunk.Chunk, "rows", lambda *both: threads.add(threading.current_thread().name) or rows(*both)
     )
 
     def solve(cores):

@@ -16,7 +16,7 @@ def remembered(rows, count, size=9):
     rng = np.random.default_rng(1)
     diagonal, pairs = (
         rng.uniform(0.5, 2, size),
-        inverse_hessian.Pairs(*np.zeros((2, rows, size)), np.int32(0)),
+        inverse_hessian.CurvaturePairs(*np.zeros((2, rows, size)), np.int32(0)),
     )
     inverse, last = np.diag(diagonal), np.zeros((2, size))
     for index in range(count):
@@ -26,7 +26,10 @@ def remembered(rows, count, size=9):
             step, change = np.array([step, change]) / abs(step @ change) ** 0.5
             if step @ change > 0 and (index == 0 or abs(last[1] @ step - last[0] @ change) > 0.2):
                 break
-        pairs, last = jax.jit(inverse_hessian.Pairs.adding)(pairs, step, change, True), (step, change)
+        pairs, last = (
+            jax.jit(inverse_hessian.CurvaturePairs.adding)(pairs, step, change, True),
+            (step, change),
+        )
         if index >= count - rows:
             turn = np.eye(size) - np.outer(step, change)
             inverse = turn @ inverse @ turn.T + np.outer(step, step)

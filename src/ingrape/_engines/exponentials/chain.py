@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._transforms.derivatives import Mask, Rule, known
 from ..._transforms.operations import Arrays
 from ..._transforms.undefined_derivatives import reverse_only
-from ..generators.form import States
+from ..generators.form import StateArray
 from . import passes
 from .passes import Inputs
 from .schedule import Setting, for_higher_derivatives
@@ -23,11 +23,11 @@ _MOST_KEPT = 32e6  # bytes of states that a gradient keeps before it recomputes 
 _WORKING_STATES = 350  # the series' terms, and the checkpoints of substeps
 
 
-def _output(final: States, starts: Array, keep_edges: bool) -> Array:
+def _output(final: StateArray, starts: Array, keep_edges: bool) -> Array:
     return jnp.concatenate([starts, final[None]]) if keep_edges else final
 
 
-def _parts(cotangent: Array, keep_edges: bool) -> tuple[States, Array | None]:
+def _parts(cotangent: Array, keep_edges: bool) -> tuple[StateArray, Array | None]:
     return (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
 
 
@@ -104,9 +104,9 @@ def _in_stretches(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
         padded = jnp.pad(rows, [(0, -segments % stretches)] + [(0, 0)] * (rows.ndim - 1))
         return padded.reshape(stretches, -1, *rows.shape[1:])
 
-    def through_all(setting: Setting) -> States:
+    def through_all(setting: Setting) -> StateArray:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def stretch(states: States, rows: tuple[Any, Any]) -> tuple[States, None]:
+        def stretch(states: StateArray, rows: tuple[Any, Any]) -> tuple[StateArray, None]:
             return _propagate(
                 inputs._replace(weights=rows[0], initial=states, schedule=rows[1]), setting, False
             ), None

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._transforms.loops import VECTOR, by_columns
-from ..generators.form import Form, States, entry, flat
+from ..generators.form import Form, StateArray, entry, flat
 from .ellipses import Series, most_terms
 from .schedule import MOST_FIXED_SUBSTEPS, Schedule, Setting, Settling
 from .series import Summation
@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
     form: Form
     weights: tuple[Float[Array, "M _"], ...]
     """In groups of columns, each of which may need no gradient."""
-    initial: States
+    initial: StateArray
     schedule: Schedule
     settling: Settling
 
@@ -103,28 +103,28 @@ def _widths(inputs: Inputs) -> tuple[int, int]:
     return max(shared, VECTOR), min(own, shared)
 
 
-def _forward_columns(series: Series, columns: tuple[Form, Array, States]) -> tuple[States, Array]:
+def _forward_columns(series: Series, columns: tuple[Form, Array, StateArray]) -> tuple[StateArray, Array]:
     form, weights, initial = columns
 
-    def segment(states: States, inputs: tuple[Array, Series]) -> tuple[States, States]:
+    def segment(states: StateArray, inputs: tuple[Array, Series]) -> tuple[StateArray, StateArray]:
         return states + Summation().change(form.segment(inputs[0]), states, inputs[1]), states
 
     count = max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
     return jax.lax.scan(segment, jnp.broadcast_to(initial, (*form.grid, count)), (weights, series))
 
 
-def forward(inputs: Inputs, setting: Setting) -> tuple[States, Float[Array, "M *grid S"]]:
+def forward(inputs: Inputs, setting: Setting) -> tuple[StateArray, Float[Array, "M *grid S"]]:
     """The final states, and those at the start of each segment."""
     weights = _joined(inputs.weights)
 
-    def sweep(steps: Steps) -> tuple[States, Array]:
-        def segment(states: States, row: tuple[Array, Schedule]) -> tuple[States, States]:
+    def sweep(steps: Steps) -> tuple[StateArray, Array]:
+        def segment(states: StateArray, row: tuple[Array, Schedule]) -> tuple[StateArray, StateArray]:
             return steps.forward(row[0], states, row[1]), states
 
         final, starts = jax.lax.scan(segment, inputs.initial, (weights(), inputs.schedule))
         return final, starts.ravel()
 
-    def in_one_kernel() -> tuple[States, Array]:
+    def in_one_kernel() -> tuple[StateArray, Array]:
         columns = inputs.form, weights(), inputs.initial
         final, starts = by_columns(_forward_columns, *_widths(inputs))(inputs.schedule.series, columns)
         return final, starts.ravel()
@@ -133,7 +133,7 @@ def forward(inputs: Inputs, setting: Setting) -> tuple[States, Float[Array, "M *
     return final, starts.reshape(-1, *final.shape)
 
 
-def _partly_summed(parts: list[States]) -> Float[Array, "parts rows S"]:
+def _partly_summed(parts: list[StateArray]) -> Float[Array, "parts rows S"]:
     """Each as a few rows with the same sum. A loop does it, since a kernel can call no library."""
     length, columns = flat(parts[0]).shape
     rows = max(size for size in range(1, max(32 // columns, 6)) if length % size == 0)
@@ -147,12 +147,14 @@ def _partly_summed(parts: list[States]) -> Float[Array, "parts rows S"]:
 
 def _backward_columns(
     slopes: tuple[int, ...], series: Series, columns: tuple[Any, ...]
-) -> tuple[States, Array]:
+) -> tuple[StateArray, Array]:
     form, adjoint, weights, starts, final, sources = columns
     summation = Summation(slopes=slopes)
     shape = *form.grid, max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
 
-    def segment(carry: tuple[States, Any], inputs: tuple[Any, ...]) -> tuple[tuple[States, Any], Array]:
+    def segment(
+        carry: tuple[StateArray, Any], inputs: tuple[Any, ...]
+    ) -> tuple[tuple[StateArray, Any], Array]:
         (costates, tapes), (weights, series, states, source) = carry, inputs
         pair = form.segment(weights), adjoint.segment(weights)
         costates, sums, tapes = summation.pull_back(
@@ -170,7 +172,7 @@ def backward(
     inputs: Inputs,
     setting: Setting,
     starts: Float[Array, "M *grid S"],
-    cotangents: tuple[States, Float[Array, "M *grid S"] | None],
+    cotangents: tuple[StateArray, Float[Array, "M *grid S"] | None],
     wanted: Inputs,
 ) -> Inputs:
     """The cotangents of the inputs that are wanted, with None for the others."""
@@ -180,8 +182,10 @@ def backward(
     direct = form.elementwise and not (setting.differentiable or any(jax.tree.leaves(wanted.form)))
     blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
 
-    def sweep(steps: Steps) -> tuple[Form, Array, States]:
-        def segment(carry: tuple[States, Form, Any], row: Any) -> tuple[tuple[States, Form, Any], Array]:
+    def sweep(steps: Steps) -> tuple[Form, Array, StateArray]:
+        def segment(
+            carry: tuple[StateArray, Form, Any], row: Any
+        ) -> tuple[tuple[StateArray, Form, Any], Array]:
             (costates, total, tapes), (weights, plan, states, source) = carry, row
             costates, (form_part, weights_part), tapes = steps.backward(
                 adjoint, weights, states, costates, plan, tapes
@@ -194,7 +198,7 @@ def backward(
         (costates, total, _), weights_part = jax.lax.scan(segment, start, rows, reverse=True)
         return total, weights_part, costates
 
-    def in_one_kernel() -> tuple[Form, Array, States]:
+    def in_one_kernel() -> tuple[Form, Array, StateArray]:
         columns = form, adjoint, weights(), kept(), final, sources
         costates, parts = by_columns(partial(_backward_columns, slopes), *_widths(inputs))(
             inputs.schedule.series, columns

@@ -14,25 +14,25 @@ from ..generators.form import Form, Segment, combine, flat
 from . import ellipses
 from .ellipses import MAX_SUBSTEPS
 from .series import Summation
-from .steady import States, is_solvable, probes, traceless
+from .steady import StateArray, is_solvable, probes, traceless
 
 # Below this ‖LΔt‖, substeps are cheaper than the tests here.
 _WORTH_TESTING = 300.0
 
 
-def _witnesses(like: States) -> States:
+def _random_probes(like: StateArray) -> StateArray:
     """A mode goes unseen only if its overlap with every one of these is tiny, with a chance below 1e-19."""
     return probes(like, 4 if like.dtype == np.float64 else 8)
 
 
-def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, ""]:
+def _contracts(segment: Segment, adjoint: Segment, like: StateArray) -> Bool[Array, ""]:
     """Whether (L + Lᵀ)/2 < ln(rounding) on traceless matrices, which bounds ‖e^L‖ there by one rounding.
 
     Conjugate gradients converge without meeting negative curvature only on a definite matrix.
     """
     eps = float(np.finfo(like.dtype).eps)
 
-    def shifted(x: States) -> States:
+    def shifted(x: StateArray) -> StateArray:
         return -traceless(segment.on_rows(x) + adjoint.on_rows(x)) / 2 + float(np.log(eps)) * x
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -51,7 +51,7 @@ def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, 
         count, definite, residual, _ = carry
         return definite & (count < like.shape[-1]) & (jnp.linalg.norm(residual) > eps**0.5)
 
-    start = _witnesses(like)
+    start = _random_probes(like)
     _, definite, residual, _ = jax.lax.while_loop(
         undecided, iterate, (jnp.zeros((), int), jnp.array(True), start, start)
     )
@@ -59,7 +59,7 @@ def _contracts(segment: Segment, adjoint: Segment, like: States) -> Bool[Array, 
 
 
 def _needed_fraction(
-    form: Form, weights: Float[Array, "C 1"], like: States, norm: Float[Array, ""]
+    form: Form, weights: Float[Array, "C 1"], like: StateArray, norm: Float[Array, ""]
 ) -> Float[Array, ""]:
     """A part of the segment after which nothing is left to decay, or 1 if there is none.
 
@@ -71,24 +71,24 @@ def _needed_fraction(
     small = float(np.finfo(like.dtype).eps) ** 0.25 / 10
     stride = 4 * ellipses.REACH / norm
 
-    def decaying(carry: tuple[Array, States]) -> Array:
+    def decaying(carry: tuple[Array, StateArray]) -> Array:
         count, left = carry
         return (count * stride < 1) & (4 * count < MAX_SUBSTEPS) & (jnp.linalg.norm(left) > small)
 
-    def decay(carry: tuple[Array, States]) -> tuple[Array, States]:
+    def decay(carry: tuple[Array, StateArray]) -> tuple[Array, StateArray]:
         return carry[0] + 1, carry[1] + flat(Summation().change(substep, form.on_grid(carry[1].T), series)).T
 
-    witnesses = _witnesses(like)
+    vectors = _random_probes(like)
 
     def follow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """One at a time, since the first that does not decay ends the search."""
-        start = jnp.zeros((), like.dtype), jax.lax.dynamic_slice_in_dim(witnesses, carry[0], 1)
+        start = jnp.zeros((), like.dtype), jax.lax.dynamic_slice_in_dim(vectors, carry[0], 1)
         count, left = jax.lax.while_loop(decaying, decay, start)
         needed = jnp.where(jnp.linalg.norm(left) > small, 1, jnp.minimum(count * stride, 1))
         return carry[0] + 1, jnp.maximum(carry[1], needed)
 
     def hopeful(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] < len(witnesses)) & (carry[1] < 1)
+        return (carry[0] < len(vectors)) & (carry[1] < 1)
 
     return jax.lax.while_loop(hopeful, follow, (jnp.int32(0), jnp.zeros((), like.dtype)))[1]
 
@@ -98,7 +98,7 @@ def _examine_one(
     one_sided: Complex[Array, "C N N"],
     weights: Float[Array, "C 1"],
     norm: Float[Array, ""],
-    like: States,
+    like: StateArray,
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """The steady state is tried last, once every lane is known to reach it."""
     one = jnp.ones((), like.dtype)

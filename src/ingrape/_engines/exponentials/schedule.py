@@ -13,7 +13,7 @@ from ..._model.systems.lindbladian import Norms
 from ..._support.text import counted
 from ..._transforms.lanes import most_of_any_lane
 from ..generators import costs
-from ..generators.form import Form, States, combine, flat
+from ..generators.form import Form, StateArray, combine, flat
 from . import ellipses, relaxation, squaring
 from .ellipses import MAX_SUBSTEPS, Series
 
@@ -54,11 +54,11 @@ def for_higher_derivatives(schedule: Schedule) -> Schedule:
     return schedule._replace(norm=jnp.maximum(schedule.norm, 1), series=series)
 
 
-def can_square(states: States) -> bool:
+def can_square(states: StateArray) -> bool:
     return prod(states.shape[:-1]) <= costs.LARGEST_SQUARED**2
 
 
-def always_squares(states: States, setting: Setting) -> bool:
+def always_squares(states: StateArray, setting: Setting) -> bool:
     """For a small matrix, substeps never save enough to repay their compilation."""
     return prod(states.shape[:-1]) <= 25 and not setting.accelerator
 
@@ -68,7 +68,7 @@ def plan_segments(
     settling: Settling,
     weights: Float[Array, "M C"],
     bounds: Norms,
-    like: States,
+    like: StateArray,
     setting: Setting,
 ) -> tuple[Float[Array, " M"], Schedule]:
     """The factor that turns each segment's weights into those that its method takes, and the schedule."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._transforms.loops import one_kernel
-from ..generators.form import SHORT_TAPE, Count, Form, Generator, Segment, States, Tape, entry, total
+from ..generators.form import SHORT_TAPE, Count, Form, Generator, Segment, StateArray, Tape, entry, total
 from .ellipses import SPARE_TERMS, Series, most_terms
 
 
@@ -38,22 +38,22 @@ class Summation:
     def _count(self, series: Series) -> Count:
         return self.turns or series.terms
 
-    def change(self, segment: Segment, states: States, series: Series) -> States:
+    def change(self, segment: Segment, states: StateArray, series: Series) -> StateArray:
         """e^L − 1 applied to the states. Summing it apart from the 1 keeps the trace and slow rates."""
         return self._run(self._change, segment, states, series)
 
-    def _change(self, segment: Segment, states: States, series: Series) -> States:
+    def _change(self, segment: Segment, states: StateArray, series: Series) -> StateArray:
         form, coefficients, last = segment.form, series.coefficients(), self._count(series) - 1
         tape = form.write(form.tape(states, 2), 0, states)
         velocity = form.apply_to_row(segment.generator, tape, 0, states)
 
-        def clenshaw(k: Array, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        def clenshaw(k: Array, carry: tuple[StateArray, Tape]) -> tuple[StateArray, Tape]:
             following, tape = _following(segment, series.sigma, *carry, k & 1, 1 - (k & 1), k > 0)
             return following + entry(coefficients, last - 1 - k) * velocity, tape
 
         return _loop(0, last, clenshaw, (entry(coefficients, last) * velocity, tape))[0]
 
-    def blank_tapes(self, form: Form, like: States) -> tuple[Tape, Tape]:
+    def blank_tapes(self, form: Form, like: StateArray) -> tuple[Tape, Tape]:
         """Room for `pull_back` to work in. It is passed from segment to segment, to be cleared only once."""
         rows = (self.turns or most_terms(like.dtype) + SPARE_TERMS) + max(SHORT_TAPE, form.columns_an_outer)
         return form.tape(like, rows), form.tape(like, rows if self.slopes is None else SHORT_TAPE)
@@ -62,11 +62,11 @@ class Summation:
         self,
         segment: Segment,
         adjoint: Segment,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         series: Series,
         tapes: tuple[Tape, Tape],
-    ) -> tuple[States, Any, tuple[Tape, Tape]]:
+    ) -> tuple[StateArray, Any, tuple[Tape, Tape]]:
         """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
         Term by term the integral is Σ_k g_k (P_k ρ)ᵀ, with g_k the partial sums of Clenshaw's recurrence
@@ -82,22 +82,22 @@ class Summation:
         self,
         segment: Segment,
         adjoint: Segment,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         series: Series,
         tapes: tuple[Tape, Tape],
-    ) -> tuple[States, Any, tuple[Tape, Tape]]:
+    ) -> tuple[StateArray, Any, tuple[Tape, Tape]]:
         form, sigma, count, d = segment.form, series.sigma, self._count(series), series.coefficients()
         coefficients = jnp.concatenate([jnp.ones(1, d.dtype), d[:-2]]) - sigma * d[1:]  # of e^L itself
 
-        def backward(done: Array, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        def backward(done: Array, carry: tuple[StateArray, Tape]) -> tuple[StateArray, Tape]:
             row = count - 1 - done
             following, tape = _following(adjoint, sigma, *carry, row, row + 1, done > 0)
             return following + entry(coefficients, row) * costates, tape
 
         earlier, partials = _loop(0, count, backward, (entry(coefficients, count) * costates, tapes[0]))
 
-        def forward(k: Array, carry: tuple[States, Tape]) -> tuple[States, Tape]:
+        def forward(k: Array, carry: tuple[StateArray, Tape]) -> tuple[StateArray, Tape]:
             rows = (
                 (k, jnp.abs(k - 1))
                 if self.slopes is None
@@ -108,7 +108,7 @@ class Summation:
         if (slopes := self.slopes) is None:
             return earlier, None, (partials, _loop(0, count, forward, (states, tapes[1]))[1])
 
-        def several(block: Array, carry: tuple[tuple[States, Tape], list[States]]) -> Any:
+        def several(block: Array, carry: tuple[tuple[StateArray, Tape], list[StateArray]]) -> Any:
             """A sum over several terms at once passes over memory less often."""
             first = block * SHORT_TAPE
             if self.turns:
@@ -145,15 +145,17 @@ def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: A
 
 
 def _following(
-    segment: Segment, sigma: Array, current: States, tape: Tape, row: Count, before: Count, begun: Array
-) -> tuple[States, Tape]:
+    segment: Segment, sigma: Array, current: StateArray, tape: Tape, row: Count, before: Count, begun: Array
+) -> tuple[StateArray, Tape]:
     """X·current + σ·(the term `before`). The current term goes on the tape first, so no loop copies it."""
     form, tape = segment.form, segment.form.write(tape, row, current)
     previous = jnp.where(begun, sigma, 0) * form.read(tape, before, current)
     return form.apply_to_row(segment.generator, tape, row, current) + previous, tape
 
 
-def _integral(segment: Segment, left: Tape, right: Tape, used: Count, rows: int, like: States) -> Generator:
+def _integral(
+    segment: Segment, left: Tape, right: Tape, used: Count, rows: int, like: StateArray
+) -> Generator:
     """Σ left·rightᵀ over the first `used` rows, reduced to the entries that the form stores."""
     form = segment.form
 

@@ -14,7 +14,7 @@ from ..generators.form import Generator, Segment
 _SCALED_NORM = 0.25
 _FEWEST_TERMS = 3
 
-States = Float[Array, "D S"]
+StateArray = Float[Array, "D S"]
 Matrix = Float[Array, "D D"]
 
 
@@ -70,7 +70,7 @@ def exponential(
     return jax.lax.fori_loop(0, squarings, square, jax.lax.fori_loop(0, terms, horner, start))
 
 
-def _lane_by_lane(function: Callable[..., Any], states: States, *others: Any) -> Any:
+def _lane_by_lane(function: Callable[..., Any], states: StateArray, *others: Any) -> Any:
     """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
     if len(states) <= 100:
         return function(states, *others)
@@ -93,8 +93,8 @@ def _lane_by_lane(function: Callable[..., Any], states: States, *others: Any) ->
     return in_turn(*leaves)
 
 
-def advance(segment: Segment, states: States, norm: Float[Array, ""], kets: bool) -> States:
-    def run(states: States, segment: Segment, norm: Array) -> States:
+def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: bool) -> StateArray:
+    def run(states: StateArray, segment: Segment, norm: Array) -> StateArray:
         change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)
         return states + change.T @ states
 
@@ -102,9 +102,11 @@ def advance(segment: Segment, states: States, norm: Float[Array, ""], kets: bool
 
 
 def pull_back(
-    segment: Segment, states: States, costates: States, norm: Float[Array, ""], kets: bool
-) -> tuple[States, Generator]:
-    def run(states: States, segment: Segment, costates: States, norm: Array) -> tuple[States, Generator]:
+    segment: Segment, states: StateArray, costates: StateArray, norm: Float[Array, ""], kets: bool
+) -> tuple[StateArray, Generator]:
+    def run(
+        states: StateArray, segment: Segment, costates: StateArray, norm: Array
+    ) -> tuple[StateArray, Generator]:
         matrix, to_generator = jax.vjp(
             lambda generator: segment.form.matrix(generator, states.dtype), segment.generator
         )

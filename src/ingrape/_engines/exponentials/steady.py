@@ -16,32 +16,32 @@ from ..generators.form import Generator, Segment
 
 _RESTART, _MOST_RESTARTS = 90, 40
 
-States = Float[Array, "S D"]
+StateArray = Float[Array, "S D"]
 """Here they are rows."""
-Linear = Callable[[States], States]
+Linear = Callable[[StateArray], StateArray]
 OneSided = Complex[Array, "N N"]
 """G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
 
 
-def _mixed_state(like: States) -> Float[Array, "1 D"]:
+def _mixed_state(like: StateArray) -> Float[Array, "1 D"]:
     size = round(like.shape[-1] ** 0.5)
     return jnp.asarray(np.eye(size).reshape(1, -1) / size, like.dtype)
 
 
-def _trace(states: States) -> Float[Array, "S 1"]:
+def _trace(states: StateArray) -> Float[Array, "S 1"]:
     return states[:, :: round(states.shape[-1] ** 0.5) + 1].sum(-1, keepdims=True)
 
 
-def traceless(states: States) -> States:
+def traceless(states: StateArray) -> StateArray:
     return states - _trace(states) * _mixed_state(states)
 
 
-def probes(like: States, count: int) -> States:
+def probes(like: StateArray, count: int) -> StateArray:
     """Fixed random matrices, whose overlaps with any mode are standard normal numbers."""
     return traceless(jnp.asarray(np.random.default_rng(0).normal(size=(count, like.shape[-1])), like.dtype))
 
 
-def _invertible(apply: Linear, x: States) -> States:
+def _invertible(apply: Linear, x: StateArray) -> StateArray:
     """`apply` on traceless matrices, and −1 on the identity."""
     return traceless(apply(traceless(x))) - _trace(x) * _mixed_state(x)
 
@@ -53,19 +53,19 @@ def _preconditioner(one_sided: OneSided) -> Linear:
     decay = decay + decay.mean() / 100  # a ground state may not decay at all
     rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])
 
-    def divide(x: States) -> States:
+    def divide(x: StateArray) -> StateArray:
         rotated = dagger(basis) @ from_coordinates(x)[0] @ basis
         return to_coordinates((basis @ (rotated / rates) @ dagger(basis))[None])
 
     return partial(_invertible, divide)
 
 
-def _solve(one_sided: OneSided, operator: Linear, source: States, roundings: int = 1024) -> States:
+def _solve(one_sided: OneSided, operator: Linear, source: StateArray, roundings: int = 1024) -> StateArray:
     """Restarts while that helps. NaN if the residual stays above so many roundings."""
     eps, precondition = float(np.finfo(source.dtype).eps), _preconditioner(one_sided)
     options = {"tol": eps**0.5, "restart": _RESTART, "maxiter": 1, "solve_method": "incremental"}
 
-    def limit(x: States) -> Array:
+    def limit(x: StateArray) -> Array:
         return eps * (jnp.linalg.norm(x) + jnp.linalg.norm(source))
 
     def improving(carry: tuple[Array, ...]) -> Array:
@@ -84,14 +84,14 @@ def _solve(one_sided: OneSided, operator: Linear, source: States, roundings: int
     return jnp.where(jnp.linalg.norm(residual) <= roundings * limit(x), x, jnp.nan)
 
 
-def is_solvable(segment: Segment, one_sided: OneSided, like: States) -> Bool[Array, ""]:
+def is_solvable(segment: Segment, one_sided: OneSided, like: StateArray) -> Bool[Array, ""]:
     """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
     return jnp.all(
         jnp.isfinite(_solve(one_sided, partial(_invertible, segment.on_rows), probes(like, 1), roundings=8))
     )
 
 
-def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Array, ""]) -> States:
+def settle(segment: Segment, one_sided: OneSided, states: StateArray, norm: Float[Array, ""]) -> StateArray:
     """The steady state, scaled by each state's trace."""
     mixed, one_sided = _mixed_state(states), one_sided / norm.astype(one_sided.dtype)
     operator = partial(_invertible, lambda x: segment.on_rows(x) / norm)
@@ -101,9 +101,9 @@ def settle(segment: Segment, one_sided: OneSided, states: States, norm: Float[Ar
 
 
 def pull_back(
-    segment: Segment, one_sided: OneSided, states: States, costates: States, norm: Float[Array, ""]
-) -> tuple[States, Generator]:
-    def run(states: States, generator: Generator) -> States:
+    segment: Segment, one_sided: OneSided, states: StateArray, costates: StateArray, norm: Float[Array, ""]
+) -> tuple[StateArray, Generator]:
+    def run(states: StateArray, generator: Generator) -> StateArray:
         return settle(Segment(segment.form, generator), one_sided, states, norm)
 
     return jax.vjp(run, states, segment.generator)[1](costates)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..generators.form import Form, Generator, Segment, States, Tape, Weights, combine, flat
+from ..generators.form import Form, Generator, Segment, StateArray, Tape, Weights, combine, flat
 from . import squaring, steady, substeps
 from .schedule import Schedule, Setting, Settling, always_squares, can_square
 from .series import Summation
@@ -31,24 +31,30 @@ class Steps:
     summation: Summation
     wanted: Any
 
-    def forward(self, weights: Weights, states: States, plan: Schedule) -> States:
+    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
         return states + self.summation.change(self.form.segment(weights), states, plan.series)
 
     def _pull(
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         plan: Schedule,
         tapes: Tapes,
-    ) -> tuple[States, Cotangents, Tapes]:
+    ) -> tuple[StateArray, Cotangents, Tapes]:
         earlier, sums, tapes = self.summation.pull_back(*pair, states, costates, plan.series, tapes)
         return earlier, self._of_sums(weights, sums), tapes
 
     def backward(
-        self, adjoint: Form, weights: Weights, states: States, costates: States, plan: Schedule, tapes: Tapes
-    ) -> tuple[States, Cotangents, Tapes]:
+        self,
+        adjoint: Form,
+        weights: Weights,
+        states: StateArray,
+        costates: StateArray,
+        plan: Schedule,
+        tapes: Tapes,
+    ) -> tuple[StateArray, Cotangents, Tapes]:
         pair = self.form.segment(weights), adjoint.segment(weights)
         return self._pull(pair, weights, states, costates, plan, tapes)
 
@@ -72,20 +78,20 @@ class FixedSubsteps(Steps):
 
     count: int
 
-    def forward(self, weights: Weights, states: States, plan: Schedule) -> States:
-        pieces = substeps.Pieces(self.summation, plan.series, plan.substeps)
+    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
+        pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
         return pieces.advance_fixed(self.form.segment(weights), states, self.count)[0]
 
     def _pull(
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         plan: Schedule,
         tapes: Tapes,
-    ) -> tuple[States, Cotangents, Tapes]:
-        pieces = substeps.Pieces(self.summation, plan.series, plan.substeps)
+    ) -> tuple[StateArray, Cotangents, Tapes]:
+        pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
         earlier, sums = pieces.pull_back_fixed(*pair, states, costates, tapes, self.count)
         return earlier, self._of_sums(weights, sums), tapes
 
@@ -99,14 +105,14 @@ class AnySteps(Steps):
 
     def _by_method(
         self,
-        like: States,
+        like: StateArray,
         plan: Schedule,
-        split: Callable[[substeps.Pieces], Any],
+        split: Callable[[substeps.Substeps], Any],
         square: Callable[[], Any],
         settle: Callable[[steady.OneSided], Any],
     ) -> Any:
         """Only the methods that the schedule could name are compiled."""
-        pieces = substeps.Pieces(self.summation, plan.series, plan.substeps)
+        pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
         if always_squares(like, self.setting):
             return square()
         if can_square(like):
@@ -117,7 +123,7 @@ class AnySteps(Steps):
             plan.shortcut, lambda: settle(combine(plan.weights, settling)), lambda: split(pieces)
         )
 
-    def forward(self, weights: Weights, states: States, plan: Schedule) -> States:
+    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
         segment, on_grid = self.form.segment(weights), self.form.on_grid
         return self._by_method(
             states,
@@ -131,22 +137,22 @@ class AnySteps(Steps):
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         plan: Schedule,
         tapes: Tapes,
-    ) -> tuple[States, Cotangents, Tapes]:
-        def split(pieces: substeps.Pieces) -> tuple[States, Cotangents]:
+    ) -> tuple[StateArray, Cotangents, Tapes]:
+        def split(pieces: substeps.Substeps) -> tuple[StateArray, Cotangents]:
             earlier, sums = pieces.pull_back(*pair, states, costates)
             return earlier, self._of_sums(weights, sums)
 
-        def square() -> tuple[States, Cotangents]:
+        def square() -> tuple[StateArray, Cotangents]:
             earlier, integral = squaring.pull_back(
                 pair[0], flat(states), flat(costates), plan.norm, self.setting.kets
             )
             return self.form.on_grid(earlier), self._of_generator(weights, integral)
 
-        def settle(one_sided: steady.OneSided) -> tuple[States, Cotangents]:
+        def settle(one_sided: steady.OneSided) -> tuple[StateArray, Cotangents]:
             earlier, integral = steady.pull_back(
                 pair[0], one_sided, flat(states).T, flat(costates).T, plan.norm
             )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..generators.form import Count, Segment, States, Tape
+from ..generators.form import Count, Segment, StateArray, Tape
 from .ellipses import MAX_SUBSTEPS, Series
 from .series import Summation
 
@@ -15,58 +15,58 @@ _RADIX = 16
 _DIGITS = (MAX_SUBSTEPS.bit_length() - 1) // 4
 
 
-class _Sum(NamedTuple):
+class _KahanSum(NamedTuple):
     """Kahan's running total, for float32, where a slow rate's share of one substep is below rounding."""
 
     total: Any
     lost: Any
 
     @staticmethod
-    def of(start: Any) -> "_Sum":
+    def of(start: Any) -> "_KahanSum":
         single = any(leaf.dtype != np.float64 for leaf in jax.tree.leaves(start))
-        return _Sum(start, jax.tree.map(jnp.zeros_like, start) if single else None)
+        return _KahanSum(start, jax.tree.map(jnp.zeros_like, start) if single else None)
 
-    def plus(self, change: Any) -> "_Sum":
+    def plus(self, change: Any) -> "_KahanSum":
         if self.lost is None:
-            return _Sum(jax.tree.map(jnp.add, self.total, change), None)
+            return _KahanSum(jax.tree.map(jnp.add, self.total, change), None)
         change = jax.tree.map(jnp.add, change, self.lost)
         total = jax.tree.map(jnp.add, self.total, change)
-        return _Sum(total, jax.tree.map(lambda x, new, old: x - (new - old), change, total, self.total))
+        return _KahanSum(total, jax.tree.map(lambda x, new, old: x - (new - old), change, total, self.total))
 
 
-class Pieces(NamedTuple):
+class Substeps(NamedTuple):
     """`number` equal substeps. A segment that is handed in is one of them."""
 
     summation: Summation
     series: Series
     number: Array
 
-    def _substep(self, segment: Segment, states: _Sum) -> _Sum:
+    def _substep(self, segment: Segment, states: _KahanSum) -> _KahanSum:
         return states.plus(self.summation.change(segment, states.total, self.series))
 
     def _pull(
-        self, segment: Segment, adjoint: Segment, states: States, carry: tuple[_Sum, _Sum, Any]
-    ) -> tuple[_Sum, _Sum, Any]:
+        self, segment: Segment, adjoint: Segment, states: StateArray, carry: tuple[_KahanSum, _KahanSum, Any]
+    ) -> tuple[_KahanSum, _KahanSum, Any]:
         costates, integrals, tapes = carry
         earlier, integral, tapes = self.summation.pull_back(
             segment, adjoint, states, costates.total, self.series, tapes
         )
-        costates = _Sum(earlier, None) if costates.lost is None else self._substep(adjoint, costates)
+        costates = _KahanSum(earlier, None) if costates.lost is None else self._substep(adjoint, costates)
         return costates, integrals.plus(integral), tapes
 
-    def _blank_integral(self, segment: Segment, like: States) -> _Sum:
+    def _blank_integral(self, segment: Segment, like: StateArray) -> _KahanSum:
         if (slopes := self.summation.slopes) is None:
-            return _Sum.of(jax.tree.map(jnp.zeros_like, segment.generator))
-        return _Sum.of([jnp.zeros_like(like)] * len(slopes))
+            return _KahanSum.of(jax.tree.map(jnp.zeros_like, segment.generator))
+        return _KahanSum.of([jnp.zeros_like(like)] * len(slopes))
 
-    def advance(self, segment: Segment, states: States) -> States:
+    def advance(self, segment: Segment, states: StateArray) -> StateArray:
         return jax.lax.fori_loop(
-            0, self.number, lambda _, x: self._substep(segment, x), _Sum.of(states)
+            0, self.number, lambda _, x: self._substep(segment, x), _KahanSum.of(states)
         ).total
 
     def pull_back(
-        self, segment: Segment, adjoint: Segment, states: States, costates: States
-    ) -> tuple[States, Any]:
+        self, segment: Segment, adjoint: Segment, states: StateArray, costates: StateArray
+    ) -> tuple[StateArray, Any]:
         """The sum of the substeps' integrals.
 
         Their number is not known when memory is laid out, so states are recomputed from checkpoints.
@@ -78,11 +78,11 @@ class Pieces(NamedTuple):
         def slot(position: Count) -> Count:
             return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
 
-        def recompute(position: Count, saved: _Sum) -> _Sum:
+        def recompute(position: Count, saved: _KahanSum) -> _KahanSum:
             later = self._substep(segment, jax.tree.map(lambda slots: slots[slot(position)], saved))
             return jax.tree.map(lambda slots, new: slots.at[slot(position + 1)].set(new), saved, later)
 
-        def substep(done: Count, carry: tuple[_Sum, Any]) -> tuple[_Sum, Any]:
+        def substep(done: Count, carry: tuple[_KahanSum, Any]) -> tuple[_KahanSum, Any]:
             position = self.number - 1 - done
             stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
             saved = jax.lax.fori_loop(
@@ -90,9 +90,9 @@ class Pieces(NamedTuple):
             )
             return saved, self._pull(segment, adjoint, saved.total[slot(position)], carry[1])
 
-        saved = _Sum.of(jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape)))
+        saved = _KahanSum.of(jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape)))
         start = (
-            _Sum.of(costates),
+            _KahanSum.of(costates),
             self._blank_integral(segment, states),
             self.summation.blank_tapes(segment.form, states),
         )
@@ -103,31 +103,31 @@ class Pieces(NamedTuple):
         """A series of no terms leaves the states as they are."""
         return jnp.where(jnp.arange(turns, dtype=self.number.dtype) < self.number, self.series.terms, 0)
 
-    def _with_terms(self, terms: Array) -> "Pieces":
+    def _with_terms(self, terms: Array) -> "Substeps":
         return self._replace(series=self.series._replace(terms=terms))
 
-    def advance_fixed(self, segment: Segment, states: States, turns: int) -> tuple[States, Array]:
+    def advance_fixed(self, segment: Segment, states: StateArray, turns: int) -> tuple[StateArray, Array]:
         """In a fixed number of turns, at least `number`. It also gives the states before each."""
 
-        def substep(states: _Sum, terms: Array) -> tuple[_Sum, States]:
+        def substep(states: _KahanSum, terms: Array) -> tuple[_KahanSum, StateArray]:
             return self._with_terms(terms)._substep(segment, states), states.total
 
-        final, starts = jax.lax.scan(substep, _Sum.of(states), self._terms(turns))
+        final, starts = jax.lax.scan(substep, _KahanSum.of(states), self._terms(turns))
         return final.total, starts
 
     def pull_back_fixed(
         self,
         segment: Segment,
         adjoint: Segment,
-        states: States,
-        costates: States,
+        states: StateArray,
+        costates: StateArray,
         tapes: tuple[Tape, Tape],
         turns: int,
-    ) -> tuple[States, Any]:
-        def substep(carry: Any, inputs: tuple[Array, States]) -> tuple[Any, None]:
+    ) -> tuple[StateArray, Any]:
+        def substep(carry: Any, inputs: tuple[Array, StateArray]) -> tuple[Any, None]:
             return self._with_terms(inputs[0])._pull(segment, adjoint, inputs[1], carry), None
 
         inputs = self._terms(turns), self.advance_fixed(segment, states, turns)[1]
-        start = _Sum.of(costates), self._blank_integral(segment, states), tapes
+        start = _KahanSum.of(costates), self._blank_integral(segment, states), tapes
         earlier, integrals, _ = jax.lax.scan(substep, start, inputs, reverse=True)[0]
         return earlier.total, integrals.total

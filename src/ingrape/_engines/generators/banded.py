@@ -13,8 +13,18 @@ from jaxtyping import Array, Complex, Float
 from ..._model.systems.lindbladian import Lindbladian
 from ..._model.systems.structure import Bands, Diagonals
 from ..._transforms.loops import VECTOR
-from .form import SHORT_TAPE, Count, Generator, States, Tape, Weights, combine, in_chains, population_gain
-from .stencil import Owners, Stencil, in_layers, staggered
+from .form import (
+    SHORT_TAPE,
+    Count,
+    Generator,
+    StateArray,
+    Tape,
+    Weights,
+    combine,
+    interleaved_sum,
+    population_gain,
+)
+from .stencil import Owners, Stencil, cache_padded, in_layers
 
 # (i, j): the entry ρ[a + i, b + j] contributes to (Lρ)[a, b].
 Shift = tuple[int, int]
@@ -123,7 +133,7 @@ class Banded(Stencil):
         index = np.array(owners)
         table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
         rates = None if folded else lindbladian.rate_matrices()
-        return Banded(staggered(table), owners, rates, real, tuple((j, i) for i, j in imag))
+        return Banded(cache_padded(table), owners, rates, real, tuple((j, i) for i, j in imag))
 
     @property
     def elementwise(self) -> bool:
@@ -139,7 +149,7 @@ class Banded(Stencil):
         ]
         moved[len(self.straight) :] = [part.swapaxes(1, 2) for part in moved[len(self.straight) :]]
         return Banded(
-            staggered(jnp.stack(moved, 1)),
+            cache_padded(jnp.stack(moved, 1)),
             self.owners,
             None if self.rates is None else self.rates.mT,
             tuple((-i, -j) for i, j in self.straight),
@@ -154,22 +164,22 @@ class Banded(Stencil):
         reach = max(abs(step) for shift in self.straight + self.crossed for step in shift)
         return reach, reach
 
-    def tape(self, like: States, rows: int) -> Tape:
+    def tape(self, like: StateArray, rows: int) -> Tape:
         """With too few columns to vectorise over, it also holds the transposes of the last few rows."""
-        turned = self._blank(like, min(rows, SHORT_TAPE)) if like.shape[-1] < VECTOR else None
-        return self._blank(like, rows), turned
+        transposed = self._blank(like, min(rows, SHORT_TAPE)) if like.shape[-1] < VECTOR else None
+        return self._blank(like, rows), transposed
 
-    def write(self, tape: Tape, row: Count, states: States) -> Tape:
-        turned = (
+    def write(self, tape: Tape, row: Count, states: StateArray) -> Tape:
+        transposed = (
             None if tape[1] is None else self._put(tape[1], row & (SHORT_TAPE - 1), states.swapaxes(0, 1))
         )
-        return self._put(tape[0], row, states), turned
+        return self._put(tape[0], row, states), transposed
 
-    def read(self, tape: Tape, row: Count, like: States) -> States:
+    def read(self, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self._shifted(tape[0], row, (0, 0))
 
-    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> States:
-        def source(d: int) -> States:
+    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> StateArray:
+        def source(d: int) -> StateArray:
             if d < len(self.straight):
                 return self._shifted(tape[0], row, self.straight[d])
             i, j = self.crossed[d - len(self.straight)]
@@ -177,8 +187,8 @@ class Banded(Stencil):
                 return self._shifted(tape[0], row, (j, i)).swapaxes(0, 1)
             return self._shifted(tape[1], row & (SHORT_TAPE - 1), (i, j))
 
-        return in_chains(scale * source(d) for d, scale in coefficients.items())
+        return interleaved_sum(scale * source(d) for d, scale in coefficients.items())
 
-    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: StateArray) -> StateArray:
         image, rates = super().apply_to_row(generator[0], tape, row, like), generator[1]
         return image if rates is None else image + population_gain(rates, self.read(tape, row, like))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._model.systems.lindbladian import Lindbladian
 from ..._support.arrays import dagger
-from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
+from .form import Count, Form, Generator, StateArray, Tape, Weights, combine, interleaved_sum, total
 
 
 class Dense(Form):
@@ -19,7 +19,7 @@ class Dense(Form):
     table: Float[Array, "C D*D #S"]
     written_out: bool = eqx.field(static=True, default=False)
     """Whether it is applied as a sum that fuses, in place of a call to a matrix product."""
-    turned: bool = eqx.field(static=True, default=False)
+    transposed: bool = eqx.field(static=True, default=False)
     """A large matrix is not copied for the adjoint, so that both passes read the same one from cache."""
 
     columns_an_outer = 20
@@ -65,31 +65,31 @@ class Dense(Form):
             return total(weights[c][None] * self.table[c] for c in range(len(weights)))
         return combine(weights[:, 0], self.table)
 
-    def apply(self, generator: Generator, states: States) -> States:
+    def apply(self, generator: Generator, states: StateArray) -> StateArray:
         matrix = generator.reshape(self.grid * 2)
-        return matrix @ states if self.turned else (states.T @ matrix).T
+        return matrix @ states if self.transposed else (states.T @ matrix).T
 
-    def outer(self, generator: Generator, left: States, right: States) -> Generator:
+    def outer(self, generator: Generator, left: StateArray, right: StateArray) -> Generator:
         return (right @ left.T).reshape(generator.shape)
 
     def _level(self, tape: Tape, row: Count, level: int) -> Float[Array, "1 S"]:
         corner = [jnp.asarray(index, jnp.int32) for index in (row, level, 0)]
         return jax.lax.dynamic_slice(tape, corner, (1, 1, tape.shape[-1]), allow_negative_indices=False)[0]
 
-    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: StateArray) -> StateArray:
         if not self.elementwise:
             return self.apply(generator, self.read(tape, row, like))
         size = len(like)
-        return in_chains(
+        return interleaved_sum(
             generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size)
         )
 
     def adjoint(self) -> "Dense":
         if not self.elementwise:
-            return Dense(self.table, turned=True)
+            return Dense(self.table, transposed=True)
         return Dense._of_matrices(self.table.reshape(-1, *self.grid * 2).mT, written_out=True)
 
-    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self.apply_to_row(self.table[weight], tape, row, like)
 
     def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 # Each state is laid out on its form's grid of D numbers. A reshape in a loop would stop it vectorising.
-States = Float[Array, "*grid S"]
+StateArray = Float[Array, "*grid S"]
 Weights = Float[Array, "C #S"]
 # A pytree of arrays that only its own form can read.
 Generator = Any
@@ -39,14 +39,14 @@ def total(terms: Any) -> Array:
     return reduce(jnp.add, terms)
 
 
-def in_chains(terms: Iterable[Array]) -> Array:
+def interleaved_sum(terms: Iterable[Array]) -> Array:
     """Their sum, as a few that a CPU can run at once. In a single one, each addition waits for the last."""
     terms = list(terms)
     count = min(_CHAINS, max(1, len(terms) // 2))
     return total(total(terms[k::count]) for k in range(count))
 
 
-def flat(states: States) -> Float[Array, "D S"]:
+def flat(states: StateArray) -> Float[Array, "D S"]:
     return states.reshape(-1, states.shape[-1])
 
 
@@ -63,7 +63,7 @@ class Form(eqx.Module):
         """Σ_c weights_c L_c."""
 
     @abstractmethod
-    def apply(self, generator: Generator, states: States) -> States: ...
+    def apply(self, generator: Generator, states: StateArray) -> StateArray: ...
 
     @abstractmethod
     def adjoint(self) -> Self:
@@ -79,30 +79,30 @@ class Form(eqx.Module):
         """Of the generator of a column that has its own weights."""
         return jax.tree.leaves(self)[0][0].nbytes
 
-    def on_grid(self, columns: Float[Array, "D S"]) -> States:
+    def on_grid(self, columns: Float[Array, "D S"]) -> StateArray:
         return columns.reshape(*self.grid, -1)
 
     def segment(self, weights: Weights) -> "Segment":
         return Segment(self, self.at(weights))
 
-    def tape(self, like: States, rows: int) -> Tape:
+    def tape(self, like: StateArray, rows: int) -> Tape:
         return jnp.zeros((rows, *like.shape), like.dtype)
 
-    def write(self, tape: Tape, row: Count, states: States) -> Tape:
+    def write(self, tape: Tape, row: Count, states: StateArray) -> Tape:
         return jax.lax.dynamic_update_index_in_dim(tape, states, row, 0, allow_negative_indices=False)
 
-    def read(self, tape: Tape, row: Count, like: States) -> States:
+    def read(self, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return entry(tape, row)
 
-    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: StateArray) -> StateArray:
         """The row must be the last that was written."""
         return self.apply(generator, self.read(tape, row, like))
 
-    def outer(self, generator: Generator, left: States, right: States) -> Generator:
+    def outer(self, generator: Generator, left: StateArray, right: StateArray) -> Generator:
         """left·rightᵀ, reduced to the entries that the generator stores."""
         return jax.vjp(lambda generator: self.apply(generator, right), generator)[1](left)[0]
 
-    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         """L_c alone applied to a row of a short tape."""
         raise NotImplementedError
 
@@ -117,7 +117,7 @@ class Segment(NamedTuple):
     form: Form
     generator: Generator
 
-    def __call__(self, states: States) -> States:
+    def __call__(self, states: StateArray) -> StateArray:
         return self.form.apply(self.generator, states)
 
     def on_rows(self, states: Float[Array, "S D"]) -> Float[Array, "S D"]:

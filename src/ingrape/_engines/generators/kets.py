@@ -16,8 +16,8 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._model.operators.sparse import Pattern
 from ..._model.systems.hamiltonians import entries_of
 from ..._model.systems.structure import Bands
-from .form import Count, Form, Generator, States, Tape, Weights, combine, in_chains, total
-from .stencil import Owners, Stencil, in_layers, staggered
+from .form import Count, Form, Generator, StateArray, Tape, Weights, combine, interleaved_sum, total
+from .stencil import Owners, Stencil, cache_padded, in_layers
 
 _WIDEST_STRIP = 48  # each of its entries is unrolled
 
@@ -83,7 +83,7 @@ class BandedKets(Stencil):
         ]
         constants = np.repeat([[0], [1]], size, 1).astype(entries.real.dtype)
         table = jnp.concatenate([entries.imag, entries.real, constants])[np.array(index)]
-        return BandedKets(staggered(table[:, :, None]), owners, imag, real, size), spectra
+        return BandedKets(cache_padded(table[:, :, None]), owners, imag, real, size), spectra
 
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, -self.table)
@@ -95,13 +95,13 @@ class BandedKets(Stencil):
     def _margins(self) -> tuple[int, int]:
         return 0, max(map(abs, self.imag + self.real))
 
-    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> States:
+    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> StateArray:
         def halves(d: int) -> Array:
             return self._shifted(tape, row, (0, (self.imag + self.real)[d]))
 
         straight = [scale * halves(d) for d, scale in coefficients.items() if d < len(self.imag)]
         crossed = [scale * halves(d)[::-1] for d, scale in coefficients.items() if d >= len(self.imag)]
-        return in_chains([*straight, *([_quarter_turn(in_chains(crossed))] if crossed else [])])
+        return interleaved_sum([*straight, *([_quarter_turn(interleaved_sum(crossed))] if crossed else [])])
 
 
 class ScatteredKets(Form):
@@ -150,7 +150,7 @@ class ScatteredKets(Form):
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, -self.table)
 
-    def apply(self, generator: Generator, states: States) -> States:
+    def apply(self, generator: Generator, states: StateArray) -> StateArray:
         imag, real = generator[..., None]
         top, bottom = (half.at[self.columns].get(mode="promise_in_bounds") for half in states)
         strips = jnp.stack([total(list(imag * top + real * bottom)), total(list(imag * bottom - real * top))])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._model.systems.lindbladian import Lindbladian
 from ..._support.arrays import dagger
-from .form import Form, Generator, States, Weights, combine, population_gain
+from .form import Form, Generator, StateArray, Weights, combine, population_gain
 
 
 class Operators(Form):
@@ -56,7 +56,7 @@ class Operators(Form):
             lambda form: (form.one_sided, form.jumps, form.rates), self, adjoint, is_leaf=lambda x: x is None
         )
 
-    def apply(self, generator: Generator, states: States) -> States:
+    def apply(self, generator: Generator, states: StateArray) -> StateArray:
         one_sided, own, left, right, rates = generator
         square = jnp.moveaxis(states, -1, 0)
         stacked = jnp.concatenate([square, square.mT], 1)

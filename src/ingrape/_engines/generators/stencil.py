@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .form import Count, Form, Generator, States, Tape, Weights, total
+from .form import Count, Form, Generator, StateArray, Tape, Weights, total
 
 _MOST_OVERLAP = 3  # weights on the average diagonal
 # For each layer of a table and each diagonal, the weight that multiplies it, or −1 if it is empty.
@@ -23,7 +23,7 @@ def in_layers(users: Sequence[Sequence[int]]) -> Owners:
     return tuple(zip(*([*each, *[-1] * (depth - len(each))] for each in users), strict=True))
 
 
-def staggered(table: Float[Array, "layers diagonals A B"]) -> Float[Array, "layers diagonals _ _ 1"]:
+def cache_padded(table: Float[Array, "layers diagonals A B"]) -> Float[Array, "layers diagonals _ _ 1"]:
     """Diagonals that lie a multiple of 4 kB apart would all compete for one set of the cache."""
     rows, columns = table.shape[2:]
     crowded = rows * columns % 64 == 0
@@ -46,7 +46,7 @@ class Stencil(Form):
         """The longest shift along each axis of the grid."""
 
     @abstractmethod
-    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> States:
+    def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> StateArray:
         """Over these diagonals."""
 
     @property
@@ -70,7 +70,7 @@ class Stencil(Form):
     def at(self, weights: Weights) -> Generator:
         return self._diagonals(weights)
 
-    def _blank(self, like: States, rows: int) -> Array:
+    def _blank(self, like: StateArray, rows: int) -> Array:
         """The columns share the grid's last axis, or XLA would write them one number at a time."""
         height, width = (size + 2 * margin for size, margin in zip(self.grid, self._margins(), strict=True))
         return jnp.zeros((rows, height, width * like.shape[-1]), like.dtype)
@@ -82,33 +82,33 @@ class Stencil(Form):
         down, across = (margin + step for margin, step in zip(self._margins(), shift, strict=True))
         return [jnp.asarray(index, jnp.int32) for index in (row, down, across * self._count_columns(rows))]
 
-    def _put(self, rows: Array, row: Count, states: States) -> Array:
+    def _put(self, rows: Array, row: Count, states: StateArray) -> Array:
         merged, corner = states.reshape(1, len(states), -1), self._corner(rows, row, (0, 0))
         return jax.lax.dynamic_update_slice(rows, merged, corner, allow_negative_indices=False)
 
-    def _shifted(self, rows: Array, row: Count, shift: tuple[int, int]) -> States:
+    def _shifted(self, rows: Array, row: Count, shift: tuple[int, int]) -> StateArray:
         sizes = 1, self.grid[0], self.grid[1] * self._count_columns(rows)
         merged = jax.lax.dynamic_slice(
             rows, self._corner(rows, row, shift), sizes, allow_negative_indices=False
         )
         return merged.reshape(*self.grid, -1)
 
-    def tape(self, like: States, rows: int) -> Tape:
+    def tape(self, like: StateArray, rows: int) -> Tape:
         return self._blank(like, rows)
 
-    def write(self, tape: Tape, row: Count, states: States) -> Tape:
+    def write(self, tape: Tape, row: Count, states: StateArray) -> Tape:
         return self._put(tape, row, states)
 
-    def read(self, tape: Tape, row: Count, like: States) -> States:
+    def read(self, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self._shifted(tape, row, (0, 0))
 
-    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: States) -> States:
+    def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: StateArray) -> StateArray:
         if isinstance(generator, _Unsummed):
             parts = ((weight[None, None], self._owned_by(c)) for c, weight in enumerate(generator.weights))
             return total(weight * self._sum(own, tape, row) for weight, own in parts if own)
         return self._sum({d: self._unpadded(generator[d]) for d in range(len(generator))}, tape, row)
 
-    def apply(self, generator: Generator, states: States) -> States:
+    def apply(self, generator: Generator, states: StateArray) -> StateArray:
         return self.apply_to_row(generator, self.write(self.tape(states, 1), 0, states), 0, states)
 
     def _owned_by(self, weight: int) -> dict[int, Array]:
@@ -117,5 +117,5 @@ class Stencil(Form):
             for layer, d in np.argwhere(np.array(self.owners) == weight)
         }
 
-    def apply_part(self, weight: int, tape: Tape, row: Count, like: States) -> States:
+    def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self._sum(own, tape, row) if (own := self._owned_by(weight)) else jnp.zeros_like(like)

@@ -13,8 +13,8 @@ from ..._model.operators.tensor_dims import as_sizes
 from ..._model.pulses.control import Control, as_pulse, check_controls
 from ..._model.pulses.pulse import Pulse
 from ..._model.systems.hamiltonians import stack_bounds
-from ..._model.systems.lindbladian import less_offset
-from ..._model.systems.resolution import check_known
+from ..._model.systems.lindbladian import without_energy_offset
+from ..._model.systems.resolution import check_known_terms
 from ..._model.systems.system import AbstractSystem, check_system
 from ..._support.arrays import is_traced
 from ..._support.wrong_arguments import explains_order
@@ -31,7 +31,9 @@ def _unit(operator: Any) -> float:
     """A power of two that brings a small operator up to about 1. QuTiP drops one that is below 1e-12."""
     sparse = isinstance(operator, Sparse)
     size = (
-        stack_bounds(operator)[1].max() if sparse else np.abs(less_offset(np.asarray(operator)[None])).max()
+        stack_bounds(operator)[1].max()
+        if sparse
+        else np.abs(without_energy_offset(np.asarray(operator)[None])).max()
     )
     return 2.0 ** np.floor(np.log2(size)) if 0 < size < _SMALL else 1.0
 
@@ -78,7 +80,7 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
     check_controls(check_system(system), pulse)
     if is_traced((system, pulse)):
         raise TypeError("`to_qutip` needs concrete numbers; call it outside `jit`, `vmap` and `grad`.")
-    check_known(system._check(None), [system], pulse)
+    check_known_terms(system._check(None), [system], pulse)
     sampled, widened = system._sampled(pulse)
     sizes = [system.dimension] if dims is None else list(as_sizes(dims, system.dimension))
     lasting = np.asarray(pulse.dt) > 0
@@ -100,7 +102,7 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
         hamiltonian += term(drive, values)
     baths = zip(system.baths, np.sqrt(n.T), strict=True)
     controlled = [term(jump, values) for bath, values in baths for jump in bath]
-    for parts in [] if system._known is None else system._known.jump_terms(pulse.dt):
+    for parts in [] if system._known_terms is None else system._known_terms.jump_terms(pulse.dt):
         controlled.append(reduce(add, (term(jump, np.asarray(values)[lasting]) for jump, values in parts)))
     options = {"method": BySegments.method, "max_step": StepLimit.of(edges, dt.tolist())}
     return {

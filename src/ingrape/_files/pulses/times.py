@@ -44,8 +44,8 @@ def rounding_of(values: np.ndarray, cells: list[str] | None = None) -> np.ndarra
             leading = np.floor(np.log10(np.abs(values), where=values != 0, out=np.full(len(values), -np.inf)))
             unit = 10.0 ** np.maximum(min(int(part.exponent) for part in parts), leading + 1 - digits)
     with np.errstate(over="ignore"):
-        is_single = digits in (7, 8, 9) or np.array_equal(values.astype(np.float32), values)
-    return np.maximum(unit, 4 * np.spacing(np.abs(values)) * (2**28 if is_single else 1))
+        is_single_precision = digits in (7, 8, 9) or np.array_equal(values.astype(np.float32), values)
+    return np.maximum(unit, 4 * np.spacing(np.abs(values)) * (2**28 if is_single_precision else 1))
 
 
 def _is_even(starts: np.ndarray, rounding: np.ndarray, step: float, doubt: float) -> bool:

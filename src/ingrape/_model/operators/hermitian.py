@@ -14,7 +14,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ..._support.arrays import Unchecked, dagger, hermitian_part, is_traced, module_of
+from ..._support.arrays import AnyArray, dagger, hermitian_part, is_traced, module_of
 from ..._transforms.guards import guard
 from ..inputs import ArrayInput, as_operator, require
 from .sparse import Pattern, Sparse, gathered
@@ -26,7 +26,7 @@ _LOOSEST = 1e-6  # wide enough for operators computed in float32
 _ONE_OPERATION, _PRODUCTS, _CANCELLATION = 4, 64, 4096
 
 
-def _defects(operators: Unchecked) -> Unchecked:
+def _defects(operators: AnyArray) -> AnyArray:
     """|A − A†|, and 0 where the entry's own size explains it."""
     xp, excess = module_of(operators), abs(operators - dagger(operators))
     diagonal = _ONE_OPERATION * np.finfo(excess.dtype).eps
@@ -106,7 +106,7 @@ def _expected(name: str) -> str:
     return f"`{name}` must be Hermitian{hint}: |A − A†| should be 0"
 
 
-def _liouvillian_cure(operators: Unchecked, refused: Unchecked) -> str:
+def _liouvillian_cure(operators: AnyArray, refused: AnyArray) -> str:
     """For a refused matrix that keeps the trace and the Hermiticity of what it acts on."""
     size = isqrt(operators.shape[-1])
     if is_traced(operators) or operators.shape != (size**2, size**2) or size < 2 or not refused.any():
@@ -166,7 +166,7 @@ def _check_sparse(value: T, operators: Sparse, name: str) -> T:
     return value
 
 
-def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
+def check_hermitian(value: T, operators: AnyArray, name: str) -> T:
     """`value`, once the operators (..., N, N) have been checked."""
     if not operators.size:
         return value
@@ -189,7 +189,7 @@ def check_hermitian(value: T, operators: Unchecked, name: str) -> T:
     return guard(value, suspect, _HiddenTerm(name), operators, fatal=False)
 
 
-def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> Unchecked:
+def as_hermitian(value: ArrayInput, name: str, dimension: int | None = None) -> AnyArray:
     operator = as_operator(value, name, dimension)
     if isinstance(operator, Sparse):
         operator = operator.with_mirror_places()

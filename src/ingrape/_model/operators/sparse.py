@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.arrays import AnyArray, is_traced, module_of
 from .compact import Compact
 
 
@@ -53,7 +53,7 @@ class Pattern:
         return self.find((operators * size + columns) * size + rows)
 
 
-def gathered(values: Unchecked, positions: np.ndarray) -> Unchecked:
+def gathered(values: AnyArray, positions: np.ndarray) -> AnyArray:
     """`values[..., positions]`, with 0 one past the end."""
     xp = module_of(values)
     padded = xp.concatenate([xp.asarray(values), xp.zeros((*values.shape[:-1], 1), values.dtype)], -1)
@@ -62,7 +62,7 @@ def gathered(values: Unchecked, positions: np.ndarray) -> Unchecked:
     )
 
 
-def _summed(values: Unchecked, groups: np.ndarray, count: int) -> Unchecked:
+def _summed(values: AnyArray, groups: np.ndarray, count: int) -> AnyArray:
     if is_traced(values):
         return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., groups].add(values)
     values = np.asarray(values)
@@ -74,12 +74,12 @@ def _summed(values: Unchecked, groups: np.ndarray, count: int) -> Unchecked:
 class Sparse(Compact):
     """An operator (N, N), or a stack (K, N, N). It has derivatives only in the places of its pattern."""
 
-    values: Unchecked
+    values: AnyArray
     """(…, entries), where any first axes are lanes."""
     pattern: Pattern = eqx.field(static=True)
 
     @staticmethod
-    def of_entries(shape: tuple[int, ...], rows: Any, columns: Any, values: Unchecked) -> "Sparse":
+    def of_entries(shape: tuple[int, ...], rows: Any, columns: Any, values: AnyArray) -> "Sparse":
         """Entries in one place add up. Concrete zeros are left out."""
         places, groups = np.unique(np.asarray(rows, np.int64) * shape[-1] + columns, return_inverse=True)
         values = _summed(values, groups, len(places))
@@ -104,7 +104,7 @@ class Sparse(Compact):
     def _entries(self) -> Array:
         return jnp.asarray(self.to_array())
 
-    def to_array(self) -> Unchecked:
+    def to_array(self) -> AnyArray:
         """In NumPy, unless it is traced."""
         values = jax.lax.optimization_barrier(self.values) if is_traced(self) else self.values
         return _summed(values, self.pattern.places, prod(self.pattern.shape)).reshape(self.shape)
@@ -118,7 +118,7 @@ class Sparse(Compact):
         )
         return Sparse(gathered(self.values, own), Pattern(shape, self.pattern.places[own] % prod(shape)))
 
-    def holding(self, values: Unchecked) -> "Sparse":
+    def holding(self, values: AnyArray) -> "Sparse":
         return Sparse(values, self.pattern)
 
     def on(self, places: np.ndarray) -> "Sparse":
@@ -129,15 +129,15 @@ class Sparse(Compact):
         (operators, rows, columns), size = self.pattern.indices, self.shape[-1]
         return self.on(np.union1d(self.pattern.places, (operators * size + columns) * size + rows))
 
-    def mirrored(self) -> Unchecked:
+    def mirrored(self) -> AnyArray:
         """The values of the adjoint."""
         return gathered(self.values, self.pattern.mirrored).conj()
 
-    def _by_rows(self, values: Unchecked) -> Unchecked:
+    def _by_rows(self, values: AnyArray) -> AnyArray:
         rows = self.pattern.shape[:-1]
         return _summed(values, self.pattern.places // rows[-1], prod(rows)).reshape(*values.shape[:-1], *rows)
 
-    def discs(self) -> tuple[Unchecked, Unchecked]:
+    def discs(self) -> tuple[AnyArray, AnyArray]:
         """Gershgorin's: each row's diagonal entry, and the summed sizes of its others."""
         xp, diagonal = module_of(self.values), np.equal(*self.pattern.indices[1:])
         values = xp.asarray(self.values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import (
-    Unchecked,
+    AnyArray,
     as_complex,
     complex_type,
     dagger,
@@ -20,22 +20,22 @@ from .compact import in_full
 from .sparse import Pattern, Sparse, is_sparse
 
 
-def stored(operator: Unchecked) -> Any:
+def stored(operator: AnyArray) -> Any:
     """Complex and on the device, whether it is an array or sparse."""
     return jax.tree.map(as_complex, operator)
 
 
-def stays_sparse(operators: list[Unchecked], wanted: bool = False) -> bool:
+def stays_sparse(operators: list[AnyArray], wanted: bool = False) -> bool:
     """They do if any of them is, unless a full one is traced."""
     full = [operator for operator in operators if not is_sparse(operator)]
     return (wanted or len(full) < len(operators)) and not is_traced(full)
 
 
-def _all_sparse(operators: list[Unchecked]) -> list[Sparse]:
+def _all_sparse(operators: list[AnyArray]) -> list[Sparse]:
     return [x if is_sparse(x) else Sparse.of_array(x) for x in operators]
 
 
-def stack_operators(operators: list[Unchecked], dimension: int, sparse: bool = False) -> Any:
+def stack_operators(operators: list[AnyArray], dimension: int, sparse: bool = False) -> Any:
     """(K, N, N)."""
     if not operators:
         return as_complex(np.zeros((0, dimension, dimension)))
@@ -60,7 +60,7 @@ def joined(first: Any, second: Any) -> Any:
     return Sparse(module_of(parts).concatenate(parts), pattern)
 
 
-def entries(operator: Any) -> Unchecked:
+def entries(operator: Any) -> AnyArray:
     return operator.values if is_sparse(operator) else operator
 
 
@@ -70,7 +70,7 @@ def is_zero(operator: Any) -> bool:
     return not values.size or not (is_traced(values) or np.asarray(values).any())
 
 
-def scaled(factor: Unchecked, operator: Any) -> Any:
+def scaled(factor: AnyArray, operator: Any) -> Any:
     if not is_traced((factor, operator)):
         return jax.tree.map(lambda values: values * np.asarray(factor)[()], operator)
     return jax.tree.map(
@@ -85,7 +85,7 @@ def zero_like(operator: Any) -> Any:
     return Sparse(np.zeros(1, operator.dtype), Pattern(operator.shape, np.zeros(1, int)))
 
 
-def summed(operators: list[Unchecked]) -> Any:
+def summed(operators: list[AnyArray]) -> Any:
     if len(operators) == 1:
         return operators[0]
     if not stays_sparse(operators):

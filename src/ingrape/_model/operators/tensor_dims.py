@@ -13,14 +13,14 @@ from ..._support.wrong_arguments import wrong_kind
 from ..inputs import as_count
 
 
-class Parts:
+class TensorDims:
     """Only checks and pictures read it. All are equal, so that it never makes a system compile twice."""
 
     def __init__(self, sizes: tuple[int, ...] | None = None) -> None:
         self.sizes = sizes
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Parts)
+        return isinstance(other, TensorDims)
 
     def __hash__(self) -> int:
         return 0
@@ -52,7 +52,7 @@ def _sides(dims: Any) -> Iterator[tuple[int, ...]]:
 
 def _marks(value: Any, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The sizes noted on an operator or a state, or on each of those in nested lists, with their names."""
-    if isinstance(value, Parts):
+    if isinstance(value, TensorDims):
         yield from [(name, value.sizes)] if value.sizes else []
     elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         if np.iterable(value) and len(value) and not isinstance(value[0], Number):
@@ -66,8 +66,8 @@ def _cuts(sizes: tuple[int, ...]) -> set[int]:
     return set(accumulate(sizes, mul)) - {1}
 
 
-def common_parts(**given: Any) -> Parts:
-    """The finest parts of these operators, states or `Parts`, which must all be on one space.
+def common_dims(**given: Any) -> TensorDims:
+    """The finest parts of these operators, states or `TensorDims`, which must all be on one space.
 
     Parts may be taken together, as [4, 3] does with [2, 2, 3], but not put in another order.
     """
@@ -82,7 +82,7 @@ def common_parts(**given: Any) -> Parts:
                     "of each tensor product in the same order."
                 )
         seen.setdefault(sizes, name)
-    return Parts(max(seen, key=len, default=None))
+    return TensorDims(max(seen, key=len, default=None))
 
 
 def marked_sizes(value: Any, total: int) -> tuple[int, ...] | None:

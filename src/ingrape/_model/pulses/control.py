@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support.arrays import is_traced
-from ..._support.text import counted, worded
+from ..._support.text import counted, python_or_cli
 from ..._support.wrong_arguments import kind_of, wrong_kind
 from ..systems.system import AbstractSystem
 from .fixed import is_fixed
@@ -224,7 +224,7 @@ def check_controls(system: AbstractSystem, pulse: Pulse) -> None:
                 f"the pulse has {counted(values.shape[1], 'column')} of {name}, but the system has "
                 f"{counted(count, noun)}, and so needs {columns}."
             )
-            raise ValueError(worded(in_python, in_a_file))
+            raise ValueError(python_or_cli(in_python, in_a_file))
 
 
 def _shape_cure(name: str, shape: tuple[int, ...], count: int) -> str:

@@ -13,7 +13,7 @@ from ..._transforms.operations import Arrays, Operation, Tangent, is_zero, on_fl
 T = TypeVar("T")
 
 
-class _Hidden:
+class _Static:
     """A pytree of concrete arrays, hashable by value."""
 
     def __init__(self, value: Any) -> None:
@@ -27,10 +27,10 @@ class _Hidden:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Hidden) and self._key == other._key)
+        return self is other or (isinstance(other, _Static) and self._key == other._key)
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
-        return _Hidden, (self.value,)  # hashes differ between processes
+        return _Static, (self.value,)  # hashes differ between processes
 
 
 def _is_plain_array(leaf: Any) -> bool:
@@ -44,13 +44,13 @@ def _identity(leaf: Any) -> Any:
     return data.shape, data.dtype.str, data.tobytes()
 
 
-def _witness(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _sentinel(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     types = [leaf.dtype for leaf in jax.tree.leaves(value) if eqx.is_inexact_array(leaf)]
     return np.zeros(shape, types[0] if types else np.float32)
 
 
 class _UnlessTrained(Operation):
-    """The values, then a `Fixed`'s witness. They have no derivative where it has one."""
+    """The values, then a `Fixed`'s sentinel. They have no derivative where it has one."""
 
     def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
         values = self(*operands)
@@ -69,11 +69,11 @@ class Fixed(Generic[T]):
     """
 
     _content: Any
-    _witness: Any
+    _sentinel: Any
 
     def __init__(self, value: T) -> None:
         traced = is_traced(value)
-        self._content, self._witness = (value, _witness(value, ())) if traced else (_Hidden(value), None)
+        self._content, self._sentinel = (value, _sentinel(value, ())) if traced else (_Static(value), None)
 
     @classmethod
     def exposed(cls, value: T) -> "Fixed[T]":
@@ -82,26 +82,26 @@ class Fixed(Generic[T]):
     @classmethod
     def per_lane(cls, value: T, lanes: tuple[int, ...]) -> "Fixed[T]":
         """For arrays whose first axes are lanes, as `vmap` would return it."""
-        return cls.tree_unflatten(None, (value, _witness(value, lanes)))
+        return cls.tree_unflatten(None, (value, _sentinel(value, lanes)))
 
     @property
     def raw(self) -> T:
-        return self._content.value if isinstance(self._content, _Hidden) else self._content
+        return self._content.value if isinstance(self._content, _Static) else self._content
 
     @property
     def value(self) -> T:
-        if not is_traced(self._witness):
+        if not is_traced(self._sentinel):
             return self.raw
-        return on_floats(lambda arrays: _UnlessTrained(len(arrays))(*arrays, self._witness), self.raw)
+        return on_floats(lambda arrays: _UnlessTrained(len(arrays))(*arrays, self._sentinel), self.raw)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], _Hidden | None]:
-        hidden = isinstance(self._content, _Hidden)
-        return ((), self._content) if hidden else ((self._content, self._witness), None)
+    def tree_flatten(self) -> tuple[tuple[Any, ...], _Static | None]:
+        hidden = isinstance(self._content, _Static)
+        return ((), self._content) if hidden else ((self._content, self._sentinel), None)
 
     @classmethod
-    def tree_unflatten(cls, hidden: _Hidden | None, children: tuple[Any, ...]) -> "Fixed[T]":
+    def tree_unflatten(cls, hidden: _Static | None, children: tuple[Any, ...]) -> "Fixed[T]":
         fixed = object.__new__(cls)
-        fixed._content, fixed._witness = children if hidden is None else (hidden, None)
+        fixed._content, fixed._sentinel = children if hidden is None else (hidden, None)
         return fixed
 
     def __repr__(self) -> str:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._support.arrays import Unchecked
+from ..._support.arrays import AnyArray
 from ..time_dependence.sampling import midpoints
 
-Sides = tuple[Unchecked, Unchecked]
+Sides = tuple[AnyArray, AnyArray]
 
 
 class Region(NamedTuple):
@@ -36,7 +36,7 @@ class Region(NamedTuple):
         held = None if self.held is None else self.rows(self.held, dt)
         return Region(u, n, radii, held, self.rate, None if self.dt is None else dt)
 
-    def rows(self, values: Unchecked, dt: Float[Array, " M"]) -> Unchecked:
+    def rows(self, values: AnyArray, dt: Float[Array, " M"]) -> AnyArray:
         if len(values) == 1:
             return values
         if self.dt is None:

@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.arrays import AnyArray, is_traced, module_of
 from ..._support.wrong_arguments import kind_of
 from ..inputs import reject, require
 from .fixed import is_fixed
 from .limits import Sides
 
 
-def inwards(low: Unchecked, high: Unchecked, dtype: np.dtype) -> Sides:
+def inwards(low: AnyArray, high: AnyArray, dtype: np.dtype) -> Sides:
     """Real bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
     xp = module_of((low, high))
     near_low, near_high = low.astype(dtype), high.astype(dtype)
     if low.dtype == high.dtype == dtype:
         return near_low, near_high
 
-    def towards(near: Unchecked, other: Unchecked) -> Unchecked:
+    def towards(near: AnyArray, other: AnyArray) -> AnyArray:
         if xp is np:
             return np.nextafter(near, other)
         fixed = jax.lax.stop_gradient(near)
@@ -33,7 +33,7 @@ def inwards(low: Unchecked, high: Unchecked, dtype: np.dtype) -> Sides:
     )
 
 
-def _side(value: Any, default: float, parameter: Unchecked, name: str) -> Unchecked:
+def _side(value: Any, default: float, parameter: AnyArray, name: str) -> AnyArray:
     xp = module_of(value)
     try:
         array = xp.asarray(default if value is None else value)
@@ -51,12 +51,12 @@ def _side(value: Any, default: float, parameter: Unchecked, name: str) -> Unchec
     return array
 
 
-def limits_of(parameter: Unchecked, low: Any, high: Any, name: str) -> Sides:
+def limits_of(parameter: AnyArray, low: Any, high: Any, name: str) -> Sides:
     """In its shape and type. None is an open side, and a real side bounds both parts of a complex number."""
     sides = _side(low, -np.inf, parameter, name), _side(high, np.inf, parameter, name)
     dtype = jax.dtypes.canonicalize_dtype(jnp.finfo(parameter.dtype).dtype)
 
-    def checked(low: Unchecked, high: Unchecked) -> Sides:
+    def checked(low: AnyArray, high: AnyArray) -> Sides:
         with np.errstate(invalid="ignore"):
             expected = f"{name} must have low ≤ high: high − low should not be negative"
             return inwards(*require((low, high), low > high, expected, high - low), dtype)

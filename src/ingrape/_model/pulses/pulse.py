@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._support.arrays import Unchecked, module_of
+from ..._support.arrays import AnyArray, module_of
 from ..._support.text import counted
 from ..inputs import ArrayInput, as_real, reject, require
 
 
-def as_columns(values: ArrayInput, name: str) -> Unchecked:
+def as_columns(values: ArrayInput, name: str) -> AnyArray:
     """(M,) means one control. The result has shape (M, number of controls)."""
     array = as_real(values, name)
     if array.ndim not in (1, 2) or len(array) == 0:
@@ -36,7 +36,7 @@ def common_length(**lengths: int | None) -> int:
     return next(iter(given.values()))
 
 
-def working_type(*arrays: Unchecked | None) -> np.dtype:
+def working_type(*arrays: AnyArray | None) -> np.dtype:
     """The precision of the first arrays that hold anything."""
     types = [array.dtype for array in arrays if array is not None and array.size]
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types) if types else np.float64)

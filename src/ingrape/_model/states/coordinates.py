@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, complex_type, module_of
+from ..._support.arrays import AnyArray, complex_type, module_of
 
 
-def bloch_to_matrix(r: Unchecked, trace: Unchecked = 1) -> Unchecked:
+def bloch_to_matrix(r: AnyArray, trace: AnyArray = 1) -> AnyArray:
     xp = module_of(r)
     r = r.astype(complex_type(r.dtype))
     x, y, z = r[..., 0], r[..., 1], r[..., 2]
     return xp.stack([xp.stack([trace + z, x - 1j * y], -1), xp.stack([x + 1j * y, trace - z], -1)], -2) / 2
 
 
-def matrix_to_bloch(rho: Unchecked) -> Unchecked:
+def matrix_to_bloch(rho: AnyArray) -> AnyArray:
     xp = rho.__array_namespace__()
     lower, upper = rho[..., 1, 0], rho[..., 0, 1]
     return xp.stack([(lower + upper).real, (lower - upper).imag, (rho[..., 0, 0] - rho[..., 1, 1]).real], -1)

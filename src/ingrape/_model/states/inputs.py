@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, as_complex, dagger, hermitian_part, is_traced, module_of, product
-from ..._support.text import warn, worded
+from ..._support.arrays import AnyArray, as_complex, dagger, hermitian_part, is_traced, module_of, product
+from ..._support.text import python_or_cli, warn
 from ..._transforms.linalg import eigh
 from ..inputs import ArrayInput, as_array, as_real, reject, require
 from .coordinates import bloch_to_matrix, matrix_to_bloch
@@ -24,19 +24,21 @@ def typing_tolerance(dimension: int) -> float:
 
 
 def bloch_cure() -> str:
-    return worded("Use `from_bloch` for a Bloch vector.", "Write a Bloch vector as { bloch = [x, y, z] }.")
+    return python_or_cli(
+        "Use `from_bloch` for a Bloch vector.", "Write a Bloch vector as { bloch = [x, y, z] }."
+    )
 
 
-def _stack_cure(array: Unchecked) -> str:
+def _stack_cure(array: AnyArray) -> str:
     """For a matrix that is no state, but each of whose rows is one."""
     if array.ndim != 2 or is_traced(array):
         return ""
     kets = (abs((abs(array) ** 2).sum(1) - 1) <= typing_tolerance(array.shape[1])).all()
     cure = "If its rows are kets, stack them as (S, N, 1): np.array(kets)[..., None]."
-    return worded(cure, "") if kets else ""
+    return python_or_cli(cure, "") if kets else ""
 
 
-def _shape_cure(array: Unchecked) -> str:
+def _shape_cure(array: AnyArray) -> str:
     if not array.shape:
         return "For level k, pass np.eye(N)[k]."
     return "If it is a bra, pass its adjoint." if array.ndim == 2 and len(array) == 1 else _stack_cure(array)
@@ -63,7 +65,7 @@ def as_states(
     if array.ndim not in (2, 3) or array.shape[-1] not in (1, array.shape[-2]) or array.size == 0:
         raise ValueError(
             f"`{name}` must be a ket (N,) or (N, 1), a density matrix (N, N) or a stack (S, N, N), "
-            f"but has shape {shape}. {worded(_shape_cure(array), '')}".rstrip()
+            f"but has shape {shape}. {python_or_cli(_shape_cure(array), '')}".rstrip()
         )
     size = array.shape[-2]
     if dimension is not None and size != dimension:
@@ -77,7 +79,7 @@ def as_states(
     return as_complex(array * dagger(array) / norm.astype(array.dtype))
 
 
-def _squared_norm(kets: Unchecked, name: str, linear: bool) -> Unchecked:
+def _squared_norm(kets: AnyArray, name: str, linear: bool) -> AnyArray:
     norm, expected = (kets * kets.conj()).real.sum((-2, -1)), f"the ket `{name}` must have norm 1"
     cure = f"Divide it by its norm.{f' {bloch_cure()}' if kets.shape == (3, 1) else ''}"
     off = abs(norm - 1) > min(typing_tolerance(kets.shape[-2]), _LOOSEST_NORM)
@@ -89,7 +91,7 @@ def _squared_norm(kets: Unchecked, name: str, linear: bool) -> Unchecked:
     return norm
 
 
-def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:
+def _negative_part(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The lowest eigenvalue, and the part of each matrix that belongs to eigenvalues below 0."""
     xp = module_of(matrices)
     if xp is not np and matrices.shape[-1] == 2:  # in a batch, a decomposition would cost more than a pulse
@@ -104,7 +106,7 @@ def _negative_part(matrices: Unchecked) -> tuple[Unchecked, Unchecked]:
     return weights[..., 0], product(scaled, dagger(vectors))
 
 
-def _without_rounding(matrices: Unchecked, tolerance: float) -> tuple[Unchecked, Unchecked, Unchecked]:
+def _without_rounding(matrices: AnyArray, tolerance: float) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Hermitian matrices as exact states where they nearly are, with their traces and lowest eigenvalues.
 
     The corrections are held constant, so that derivatives remain those of the linear map.
@@ -121,7 +123,7 @@ def _without_rounding(matrices: Unchecked, tolerance: float) -> tuple[Unchecked,
 _traced_without_rounding = jax.jit(_without_rounding, static_argnums=1)
 
 
-def _from_matrices(matrices: Unchecked, name: str, linear: bool) -> Unchecked:
+def _from_matrices(matrices: AnyArray, name: str, linear: bool) -> AnyArray:
     xp, tolerance = module_of(matrices), typing_tolerance(matrices.shape[-1])
     expected = f"`{name}` must be a density matrix"
     excess, size = abs(matrices - dagger(matrices)), xp.minimum(abs(matrices).sum((-2, -1), keepdims=True), 1)
@@ -150,7 +152,7 @@ def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:
         [[0.75 0.  ]
          [0.   0.25]]
     """
-    r, name = as_real(r, "r"), worded("the Bloch vector `r`", "`bloch`")
+    r, name = as_real(r, "r"), python_or_cli("the Bloch vector `r`", "`bloch`")
     if r.shape[-1:] != (3,):
         raise ValueError(f"{name} must have shape (..., 3), but has shape {r.shape}.")
     length = (r * r).sum(-1) ** 0.5

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex
 
-from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.arrays import AnyArray, is_traced, module_of
 from ..._transforms.lanes import any_lane
 from ..._transforms.operations import Arrays, Operation, Tangent, is_zero, zero_tangent
 from ..operators.compact import LARGEST_ALWAYS_DENSE, Compact
@@ -16,7 +16,7 @@ from ..operators.compact import LARGEST_ALWAYS_DENSE, Compact
 Kets = Complex[Array, "*S N"]
 
 
-def density_matrices(kets: Unchecked) -> Unchecked:
+def density_matrices(kets: AnyArray) -> AnyArray:
     return kets[..., :, None] * kets[..., None, :].conj()
 
 
@@ -32,7 +32,7 @@ class Pure(Compact):
         return density_matrices(self.kets)
 
 
-def kets_of(states: Any) -> Unchecked:
+def kets_of(states: Any) -> AnyArray:
     """Of states that are pure: the column of the largest population, over its root."""
     if isinstance(states, Pure):
         return states.kets
@@ -44,7 +44,7 @@ def kets_of(states: Any) -> Unchecked:
     return column / xp.sqrt(xp.where(largest > 0, largest, 1)).astype(states.dtype)
 
 
-def _are_pure(states: Unchecked) -> Unchecked:
+def _are_pure(states: AnyArray) -> AnyArray:
     """Whether they are the matrices of unit kets, but for rounding."""
     kets, rounding = kets_of(states), 16 * float(np.finfo(states.dtype).eps)
     unit = abs((abs(kets) ** 2).sum(-1) - 1) <= rounding

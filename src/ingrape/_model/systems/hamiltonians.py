@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.arrays import AnyArray, is_traced, module_of
 from ..operators.sparse import Sparse, gathered
-from .lindbladian import less_offset
+from .lindbladian import without_energy_offset
 
 _MOST_FOLDED = 20_000  # XLA takes about a second to fold a million constants
 
 
-def _common_offset(diagonals: Unchecked) -> Unchecked:
-    """As `less_offset` takes it away."""
+def _common_offset(diagonals: AnyArray) -> AnyArray:
+    """As `without_energy_offset` takes it away."""
     return module_of(diagonals).clip(0, diagonals.min(-1, keepdims=True), diagonals.max(-1, keepdims=True))
 
 
-def frequency_bounds(operators: Any) -> tuple[Unchecked, Unchecked]:
+def frequency_bounds(operators: Any) -> tuple[AnyArray, AnyArray]:
     """For each of a stack, Gershgorin's bound on its energies, with their common offset and without."""
     if not isinstance(operators, Sparse):
-        return abs(operators).sum(-1).max(-1), abs(less_offset(operators)).sum(-1).max(-1)
+        return abs(operators).sum(-1).max(-1), abs(without_energy_offset(operators)).sum(-1).max(-1)
     centres, radii = (part.reshape(-1, operators.shape[-1]) for part in operators.discs())
     return (abs(centres) + radii).max(-1), (abs(centres - _common_offset(centres)) + radii).max(-1)
 
 
-def stack_bounds(operators: Any) -> tuple[Unchecked, Unchecked]:
+def stack_bounds(operators: Any) -> tuple[AnyArray, AnyArray]:
     """`frequency_bounds` of one operator or of a stack, in NumPy unless it is traced."""
     if not isinstance(operators, Sparse):
         operators = module_of(operators).asarray(operators).reshape(-1, *operators.shape[-2:])
@@ -38,7 +38,7 @@ def stack_bounds(operators: Any) -> tuple[Unchecked, Unchecked]:
 def entries_of(
     stacks: tuple[Any, Any], operators: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> Complex[Array, "..."]:
-    """Of (H₀, the drives) as `prepared` would give them. A column outside the matrix gives 0."""
+    """Of (H₀, the drives) as `centred_hamiltonians` would give them. A column outside the matrix gives 0."""
     size = stacks[0].shape[-1]
     parts = [stack.values if isinstance(stack, Sparse) else stack.ravel() for stack in stacks]
     widest = np.result_type(*(part.dtype for part in parts))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, as_complex, complex_type, module_of, to_device
+from ..._support.arrays import AnyArray, as_complex, complex_type, module_of, to_device
 from ..._support.text import number
 from ..._support.wrong_arguments import kind_of, wrong_kind
 from ..inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
@@ -16,16 +16,16 @@ from ..operators.compact import LARGEST_ALWAYS_DENSE, in_full
 from ..operators.hermitian import as_hermitian, check_hermitian
 from ..operators.sparse import Pattern, Sparse
 from ..operators.stacks import stack_operators
-from ..operators.tensor_dims import Parts, common_parts
+from ..operators.tensor_dims import TensorDims, common_dims
 from ..time_dependence.list_form import constant
-from .lindbladian import Lindbladian, prepared
-from .strengths import Factor, sizes_near
+from .lindbladian import Lindbladian, centred_hamiltonians
+from .strengths import Factor, operator_strengths
 from .system import AbstractSystem
 
 T = TypeVar("T")
 
 
-def _check_rates(value: T, rates: Unchecked, name: str) -> T:
+def _check_rates(value: T, rates: AnyArray, name: str) -> T:
     rates = module_of(rates).asarray(rates)
     return require(value, rates < 0, f"`{name}` must not be negative", rates)
 
@@ -42,7 +42,7 @@ class LevelSystem(AbstractSystem):
     einstein: eqx.AbstractVar[Float[Array, " B"]]
     pairs: eqx.AbstractVar[tuple[tuple[int, int], ...]]
 
-    _known = None
+    _known_terms = None
 
     @property
     def num_baths(self) -> int:
@@ -67,7 +67,7 @@ class LevelSystem(AbstractSystem):
         return tuple(jnp.stack([jump, jump.T]) for jump in self.jumps)
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
-        (drift, drives), _ = sizes_near(start, [*self._hamiltonians()], [])
+        (drift, drives), _ = operator_strengths(start, [*self._hamiltonians()], [])
         rates = 4 * self.einstein.astype(drift.dtype)
         return jnp.concatenate([drift + rates.max(initial=0), drives, rates])
 
@@ -81,7 +81,7 @@ class LevelSystem(AbstractSystem):
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
         # Rates, not their roots: the derivative then exists at A = 0.
         emission = self._on_pairs(2 * self.einstein.astype(dtype))
-        hamiltonians = prepared(self.hamiltonian, in_full(self.drives), complex_type(dtype))
+        hamiltonians = centred_hamiltonians(self.hamiltonian, in_full(self.drives), complex_type(dtype))
         transitions = jnp.concatenate([emission.sum(0, keepdims=True), emission + emission.mT])
         num_weights = 1 + self.num_drives + self.num_baths
         return Lindbladian(hamiltonians, hamiltonians[:0], transitions, (), num_weights)
@@ -145,7 +145,7 @@ class Qubit(LevelSystem):
     def _closed(self) -> Self:
         return eqx.tree_at(lambda qubit: qubit.gamma, self, _zeros_like(self.gamma))
 
-    def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
+    def _frequencies(self) -> list[tuple[AnyArray, AnyArray]]:
         return [(abs(module_of(value).asarray(value))[None],) * 2 for value in (self.omega, self.mu)]
 
     def _strengths(self, start: Factor) -> Float[Array, "3"]:
@@ -187,7 +187,7 @@ class NLevel(LevelSystem):
     drives: Complex[Array, "K N N"]
     einstein: Float[Array, " B"]
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    _own_parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
+    _own_dims: TensorDims = eqx.field(default=TensorDims(), kw_only=True, static=True)
 
     def __init__(
         self,
@@ -197,7 +197,7 @@ class NLevel(LevelSystem):
     ) -> None:
         energies = as_real(energies, "energies", ndim=1)
         size = as_count(len(energies), "len(energies)")
-        self._own_parts = common_parts(drives=drives)
+        self._own_dims = common_dims(drives=drives)
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
         if not isinstance(einstein, Mapping):
             raise wrong_kind("einstein", "be a dict {(i, j): A_ij}", einstein)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, dagger, hermitian_part, module_of
+from ..._support.arrays import AnyArray, dagger, hermitian_part, module_of
 from ..operators.eigenvalue_bounds import Range, exact_range
 
 
-def less_offset(operators: Unchecked) -> Unchecked:
+def without_energy_offset(operators: AnyArray) -> AnyArray:
     """Each of a stack less what its diagonal entries have in common, which changes no state and costs digits.
 
     Taking their mean away would not do: it would bury a small gap beside a large one.
@@ -25,13 +25,13 @@ def less_offset(operators: Unchecked) -> Unchecked:
     return operators - xp.where(diagonal, xp.clip(0, lowest, highest), 0).astype(operators.dtype)
 
 
-def prepared(
+def centred_hamiltonians(
     hamiltonian: Complex[Array, "N N"], drives: Complex[Array, "K N N"], kind: np.dtype
 ) -> Complex[Array, "1+K N N"]:
     """The operators for a `Lindbladian`. Their Hermitian part is taken so that gradients are Hermitian."""
     widest = np.result_type(hamiltonian.dtype, drives.dtype)
     operators = jnp.concatenate([stack.astype(widest) for stack in (hamiltonian[None], drives)])
-    return less_offset(hermitian_part(operators)).astype(kind)
+    return without_energy_offset(hermitian_part(operators)).astype(kind)
 
 
 class Norms(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support.arrays import Unchecked, is_traced, module_of
+from ..._support.arrays import AnyArray, is_traced, module_of
 from ..._support.text import warn
 from ..._transforms.guards import guard
 from ..pulses.pulse import Pulse
@@ -21,7 +21,7 @@ _MOST_ERROR = 1e-3  # radians
 _MOST_RADIANS = 2e10
 
 
-def is_single(tree: object) -> bool:
+def is_single_precision(tree: object) -> bool:
     """Whether any of the arrays has fewer digits than float64."""
     return any(
         leaf.size and jnp.finfo(leaf.dtype).bits < 64
@@ -30,9 +30,9 @@ def is_single(tree: object) -> bool:
     )
 
 
-def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
+def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> AnyArray:
     """About how many radians rounding costs at worst, in the stored operators and in the evolution."""
-    if any(system._known is not None for system in systems):
+    if any(system._known_terms is not None for system in systems):
         sampled = [system._sampled(pulse) for system in systems]
         errors = [phase_error([system], widened) for system, widened in sampled]
         return module_of(errors).stack(errors).max()
@@ -42,11 +42,11 @@ def phase_error(systems: Sequence[AbstractSystem], pulse: Pulse) -> Unchecked:
     dt, u = xp.asarray(pulse.dt), xp.asarray(pulse.u)
     areas = xp.concatenate([dt.sum()[None], (abs(u) * dt[:, None]).sum(0)])
 
-    def rate(xp: ModuleType, size: Unchecked, spread: Unchecked) -> Unchecked:
+    def rate(xp: ModuleType, size: AnyArray, spread: AnyArray) -> AnyArray:
         stored, working = (float(jnp.finfo(array.dtype).eps) for array in (size, dt))
         return xp.maximum(stored * size, working * spread).astype(dt.dtype)
 
-    def rates_of(system: AbstractSystem) -> Unchecked:
+    def rates_of(system: AbstractSystem) -> AnyArray:
         own = module_of(system)
         return own.concatenate([rate(own, *bounds) for bounds in system._frequencies()])
 
@@ -74,12 +74,12 @@ class _LostPhase:
         )
 
 
-def check_phase(value: T, error: Unchecked, single: bool) -> T:
+def check_phase(value: T, error: AnyArray, single: bool) -> T:
     """`value`, after a warning if the error is too large."""
     return guard(value, (error > _MOST_ERROR).any(), _LostPhase(single), fatal=False)
 
 
-def check_solved_phase(error: Unchecked, single: bool) -> None:
+def check_solved_phase(error: AnyArray, single: bool) -> None:
     """float64 still holds the phase of hertz over a duration meant as nanoseconds, but nobody wants that."""
     check_phase(None, error := np.asarray(error), single)
     if not single and _MOST_RADIANS * np.finfo(float).eps < error.max() <= _MOST_ERROR:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..._support.arrays import Unchecked
+from ..._support.arrays import AnyArray
 from ..._transforms.guards import guard
 from ..inputs import require
 from ..pulses.pulse import Pulse
 from ..time_dependence.sampling import midpoints
-from ..time_dependence.terms import Known
+from ..time_dependence.terms import KnownTerms
 from .system import AbstractSystem
 
 T = TypeVar("T")
@@ -33,8 +33,8 @@ def _coarseness(values: Inexact[Array, "M P"], dt: Float[Array, " M"]) -> Float[
     return missed / jnp.where(variation > 0, variation, 1)
 
 
-def _terms(systems: Sequence[AbstractSystem]) -> list[Known]:
-    return [system._known for system in systems if system._known is not None]
+def _terms(systems: Sequence[AbstractSystem]) -> list[KnownTerms]:
+    return [system._known_terms for system in systems if system._known_terms is not None]
 
 
 def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""] | None:
@@ -58,13 +58,13 @@ def _unresolved(coarse: np.ndarray) -> str:
     )
 
 
-def check_resolution(value: T, coarse: Unchecked | None) -> T:
+def check_resolution(value: T, coarse: AnyArray | None) -> T:
     if coarse is None:
         return value
     return guard(value, (coarse > _MOST_COARSENESS).any(), _unresolved, coarse, fatal=False)
 
 
-def _check_samples(value: T, known: Known, dt: Float[Array, " M"]) -> T:
+def _check_samples(value: T, known: KnownTerms, dt: Float[Array, " M"]) -> T:
     times = midpoints(dt)[:, None]
     values = jax.lax.stop_gradient(known.values(times, dt))
     named = [(each.name, samples) for each, samples in zip(known.coefficients, values, strict=True)]
@@ -88,7 +88,7 @@ def _check_samples(value: T, known: Known, dt: Float[Array, " M"]) -> T:
     return require(value, excess > allowed, expected, excess / jnp.where(whole > 0, whole, 1))
 
 
-def check_known(value: T, systems: Sequence[AbstractSystem], pulse: Pulse) -> T:
+def check_known_terms(value: T, systems: Sequence[AbstractSystem], pulse: Pulse) -> T:
     """`value`, once the systems' known terms have been checked on this pulse's grid."""
     if not (terms := _terms(systems)):
         return value

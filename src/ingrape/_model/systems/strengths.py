@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._support.arrays import module_of
 from ..operators.sparse import Sparse
 from .hamiltonians import stack_bounds
-from .lindbladian import less_offset
+from .lindbladian import without_energy_offset
 
 Factor = Complex[Array, "N r"]
 """The state FF†, up to its trace."""
@@ -33,7 +33,7 @@ class _Stack(NamedTuple):
     def of(operators: Any, hermitian: bool, kind: np.dtype) -> "_Stack":
         if not isinstance(operators, Sparse):
             operators = module_of(operators).asarray(operators).reshape(-1, *operators.shape[-2:])
-            operators = less_offset(operators) if hermitian else operators
+            operators = without_energy_offset(operators) if hermitian else operators
         bounds = jnp.asarray(stack_bounds(operators)[0])
         divisors = jnp.where(bounds > 0, bounds, 1).astype(operators.dtype)
         if isinstance(operators, Sparse):
@@ -78,7 +78,7 @@ def _measure(stack: _Stack, factor: Factor) -> tuple[Float[Array, " C"], Bool[Ar
     return sizes, acts, -1j * change if stack.hermitian else change
 
 
-def sizes_near(
+def operator_strengths(
     factor: Factor, hamiltonians: list[Any], jumps: list[Any]
 ) -> tuple[list[Float[Array, " _"]], list[Float[Array, " _"]]]:
     """For each stack, the sizes of its operators. One that never acts has the bound on its norm."""

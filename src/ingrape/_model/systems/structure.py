@@ -93,7 +93,7 @@ _FEW_DIAGONALS = 16
 def structure_of(system: AbstractSystem) -> Structure:
     """If arrays have leading axes of lanes, the result holds for every lane."""
     size, is_qubit, gaps = system.dimension, isinstance(system, Qubit), ()
-    num_drives, num_baths, terms = system.num_drives, system.num_baths, system._known
+    num_drives, num_baths, terms = system.num_drives, system.num_baths, system._known_terms
     drives = [] if is_qubit else [system.drives]  # a Qubit would have to build its own
     if isinstance(system, LevelSystem):  # H₀ is real and diagonal, and decay is a table of rates
         stacks, gaps = [], tuple(j - i for i, j in system.pairs)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, complex_type, is_traced, module_of, to_device
+from ..._support.arrays import AnyArray, complex_type, is_traced, module_of, to_device
 from ..._support.module import Module, replaced
 from ..._support.text import counted
 from ..._support.wrong_arguments import wrong_kind
@@ -20,13 +20,13 @@ from ..operators.compact import in_full
 from ..operators.hermitian import as_hermitian, check_hermitian
 from ..operators.sparse import is_sparse
 from ..operators.stacks import joined, stack_operators, stored
-from ..operators.tensor_dims import Parts, common_parts
+from ..operators.tensor_dims import TensorDims, common_dims
 from ..pulses.pulse import Pulse
 from ..time_dependence.list_form import constant, read_hamiltonian, read_jumps
-from ..time_dependence.terms import Known
+from ..time_dependence.terms import KnownTerms
 from .hamiltonians import stack_bounds
-from .lindbladian import Lindbladian, prepared
-from .strengths import Factor, sizes_near
+from .lindbladian import Lindbladian, centred_hamiltonians
+from .strengths import Factor, operator_strengths
 
 T = TypeVar("T")
 
@@ -45,11 +45,11 @@ class AbstractSystem(Module):
     num_drives: eqx.AbstractVar[int]
     num_baths: eqx.AbstractVar[int]
 
-    _known: eqx.AbstractVar[Known | None]
+    _known_terms: eqx.AbstractVar[KnownTerms | None]
 
     @property
-    def _parts(self) -> Parts:
-        return getattr(self, "_own_parts", Parts())
+    def _dims(self) -> TensorDims:
+        return getattr(self, "_own_dims", TensorDims())
 
     def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
         """The same evolution, with any known terms as further drives and baths. Engines take only this."""
@@ -71,7 +71,7 @@ class AbstractSystem(Module):
         """H₀ and the stack of drives, each in full or sparse."""
         return self.hamiltonian, self.drives
 
-    def _frequencies(self) -> list[tuple[Unchecked, Unchecked]]:
+    def _frequencies(self) -> list[tuple[AnyArray, AnyArray]]:
         """`frequency_bounds` of H₀, and then of the drives."""
         return list(map(stack_bounds, self._hamiltonians()))
 
@@ -81,7 +81,7 @@ class AbstractSystem(Module):
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
-        sizes += () if self._known is None else ((self._known.count, "known term"),)
+        sizes += () if self._known_terms is None else ((self._known_terms.count, "known term"),)
         return f"{type(self).__name__}({', '.join(counted(*size) for size in sizes)})"
 
 
@@ -152,8 +152,8 @@ class System(AbstractSystem):
     drives: Complex[Array, "K N N"]
     jumps: Complex[Array, "J N N"]
     baths: tuple[Complex[Array, "_ N N"], ...]
-    _known: Known | None = eqx.field(default=None, kw_only=True)
-    _own_parts: Parts = eqx.field(default=Parts(), kw_only=True, static=True)
+    _known_terms: KnownTerms | None = eqx.field(default=None, kw_only=True)
+    _own_dims: TensorDims = eqx.field(default=TensorDims(), kw_only=True, static=True)
 
     def __init__(
         self,
@@ -162,7 +162,7 @@ class System(AbstractSystem):
         jumps: Sequence[ArrayInput] | ArrayInput = (),
         baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
     ) -> None:
-        self._own_parts = common_parts(hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths)
+        self._own_dims = common_dims(hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths)
         hamiltonian, terms = read_hamiltonian(hamiltonian)
         size = len(hamiltonian)
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
@@ -174,8 +174,8 @@ class System(AbstractSystem):
             for index, bath in enumerate(baths)
         ]
         self.hamiltonian = stored(hamiltonian)
-        self._known = Known(terms, varying, drives, size) if terms or varying else None
-        sparse = self._known is not None and is_sparse(self._known.drives)
+        self._known_terms = KnownTerms(terms, varying, drives, size) if terms or varying else None
+        sparse = self._known_terms is not None and is_sparse(self._known_terms.drives)
         self.drives, self.jumps = stack_operators(drives, size, sparse), stack_operators(jumps, size)
         self.baths = tuple(stack_operators(bath, size) for bath in baths)
 
@@ -196,19 +196,19 @@ class System(AbstractSystem):
 
     def _closed(self) -> Self:
         none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
-        known = None if self._known is None else self._known.without_jumps()
-        return replaced(self, jumps=none, baths=(none,) * self.num_baths, _known=known)
+        known = None if self._known_terms is None else self._known_terms.without_jumps()
+        return replaced(self, jumps=none, baths=(none,) * self.num_baths, _known_terms=known)
 
     def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
-        if (known := self._known) is None:
+        if (known := self._known_terms) is None:
             return self, pulse
         drives, baths = joined(self.drives, known.drives), (*self.baths, *known.baths)
-        return replaced(self, drives=drives, baths=baths, _known=None), pulse._widened(
+        return replaced(self, drives=drives, baths=baths, _known_terms=None), pulse._widened(
             *known.weights(pulse.dt)
         )
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
-        (drift, drives), jumps = sizes_near(start, [*self._hamiltonians()], [self.jumps, *self.baths])
+        (drift, drives), jumps = operator_strengths(start, [*self._hamiltonians()], [self.jumps, *self.baths])
         fixed, *baths = (jnp.sum(sizes**2, keepdims=True) for sizes in jumps)
         return jnp.concatenate([drift + fixed, drives, *baths])
 
@@ -219,7 +219,7 @@ class System(AbstractSystem):
         ]
         kind = complex_type(dtype)
         return Lindbladian(
-            prepared(in_full(self.hamiltonian), in_full(self.drives), kind),
+            centred_hamiltonians(in_full(self.hamiltonian), in_full(self.drives), kind),
             jnp.concatenate([in_full(stack).astype(kind) for stack in (self.jumps, *self.baths)]),
             None,
             tuple(owners),

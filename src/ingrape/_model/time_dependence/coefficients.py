@@ -39,7 +39,7 @@ class Coefficient(eqx.Module):
     def is_complex(self) -> bool: ...
 
 
-class Steps(Coefficient):
+class Sampled(Coefficient):
     values: Inexact[Array, " M"]
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
@@ -62,7 +62,7 @@ def _time() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
 
 
-class Traced(Coefficient):
+class TracedFunction(Coefficient):
     function: Callable[[Array], Any]
     time: np.dtype = eqx.field(static=True)
     was_complex: bool = eqx.field(static=True)
@@ -78,17 +78,17 @@ class Traced(Coefficient):
     def is_complex(self) -> bool:
         return self.was_complex
 
-    def recorded(self) -> "Traced":
+    def recorded(self) -> "TracedFunction":
         """As it behaves now."""
         if isinstance(self.function, Recording):
             return self
         time = jax.ShapeDtypeStruct((), self.time)
-        return Traced(
+        return TracedFunction(
             self.name, record(lambda t: jnp.asarray(self.function(t)), time), self.time, self.was_complex
         )
 
 
-class OnHost(Coefficient):
+class HostFunction(Coefficient):
     caller: Caller = eqx.field(static=True)
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
@@ -104,10 +104,12 @@ def failing_as_nan(tree: T) -> T:
 
     def lenient(node: Any) -> Any:
         return (
-            OnHost(node.name, replace(node.caller, fails_as_nan=True)) if isinstance(node, OnHost) else node
+            HostFunction(node.name, replace(node.caller, fails_as_nan=True))
+            if isinstance(node, HostFunction)
+            else node
         )
 
-    return jax.tree.map(lenient, tree, is_leaf=lambda node: isinstance(node, OnHost))
+    return jax.tree.map(lenient, tree, is_leaf=lambda node: isinstance(node, HostFunction))
 
 
 def _is_from_qutip(function: Any) -> bool:
@@ -136,7 +138,7 @@ def _check_number(value: Any, name: str) -> None:
 
 def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
     if _is_from_qutip(function):
-        return OnHost(name, Caller(ByIdentity(function), name))
+        return HostFunction(name, Caller(ByIdentity(function), name))
     _check_arguments(function, name)
     try:
         recording = record(lambda t: jnp.asarray(function(t)), _time(), differentiated=False)
@@ -148,13 +150,15 @@ def _as_function(function: Callable[..., Any], name: str) -> Coefficient:
                 f"the coefficient of `{name}` reads a traced value, so it must be written with jax.numpy, "
                 "and with jnp.where in place of `if`."
             ) from None
-        return OnHost(name, Caller(ByIdentity(function), name))
+        return HostFunction(name, Caller(ByIdentity(function), name))
     _check_number(recording.shapes, name)
     if not jax.tree_util.all_leaves([function]) and all(map(eqx.is_array, jax.tree.leaves(function))):
         held = with_copied_arrays(function)  # its arrays are the system's, and have derivatives
     else:
         held = jax.tree_util.Partial(function if jax.tree_util.all_leaves([function]) else partial(function))
-    traced = Traced(name, held, _time().dtype, jnp.issubdtype(recording.shapes.dtype, jnp.complexfloating))
+    traced = TracedFunction(
+        name, held, _time().dtype, jnp.issubdtype(recording.shapes.dtype, jnp.complexfloating)
+    )
     captures = is_traced(recording) and not is_traced(held) and not varying_axes(recording.numbers)
     return traced.recorded() if captures else traced  # so that what it captured can leave its trace
 
@@ -180,4 +184,4 @@ def as_coefficient(value: Any, name: str) -> Coefficient:
             f"the coefficient of `{name}` must be a function of t or have one value a segment, shape (M,), "
             f"but has shape {values.shape}."
         )
-    return Steps(name, to_device(values))
+    return Sampled(name, to_device(values))

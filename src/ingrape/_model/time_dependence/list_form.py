@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._support.arrays import Unchecked
+from ..._support.arrays import AnyArray
 from ..._support.wrong_arguments import kind_of
 from ..inputs import as_array, as_operator, as_operators
 from ..operators.hermitian import as_hermitian
@@ -72,7 +72,7 @@ def _entries(value: Any, name: str) -> list[tuple[Any, Any, str]]:
     return [(value, None, name)]
 
 
-def _terms(value: Any, name: str, size: int | None) -> tuple[list[Unchecked], list[Term]]:
+def _terms(value: Any, name: str, size: int | None) -> tuple[list[AnyArray], list[Term]]:
     """The constant operators, and the terms that vary."""
     constants, terms = [], []
     for given, coefficient, label in _entries(value, name):
@@ -86,7 +86,7 @@ def _terms(value: Any, name: str, size: int | None) -> tuple[list[Unchecked], li
     return constants, terms
 
 
-def read_hamiltonian(value: Any) -> tuple[Unchecked, list[Term]]:
+def read_hamiltonian(value: Any) -> tuple[AnyArray, list[Term]]:
     if not _is_list_form(value) and (_rank(value) is not None or isinstance(value, str | list | tuple)):
         return as_hermitian(value, "hamiltonian"), []
     constants, terms = _terms(value, "hamiltonian", None)
@@ -95,7 +95,7 @@ def read_hamiltonian(value: Any) -> tuple[Unchecked, list[Term]]:
     ), terms
 
 
-def read_jumps(values: Any, size: int) -> tuple[list[Unchecked], list[list[Term]]]:
+def read_jumps(values: Any, size: int) -> tuple[list[AnyArray], list[list[Term]]]:
     """The constant jumps, and the terms of each that varies."""
     if _is_evolving(values) or (_is_pair(values) and _rank(values[1]) is None):
         raise TypeError("`jumps` must be a list of jumps, so one that varies needs two brackets: [[J, f]].")
@@ -116,10 +116,10 @@ def read_jumps(values: Any, size: int) -> tuple[list[Unchecked], list[list[Term]
     return fixed, varying
 
 
-def constant(convert: Callable[..., Unchecked]) -> Callable[..., Unchecked]:
+def constant(convert: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
     """`convert`, for an operator that a control multiplies."""
 
-    def checked(value: Any, name: str, size: int) -> Unchecked:
+    def checked(value: Any, name: str, size: int) -> AnyArray:
         if _is_evolving(value) or _is_pair(value):
             raise TypeError(
                 f"`{name}` must be constant: only `hamiltonian` and `jumps` take known terms. To multiply a "

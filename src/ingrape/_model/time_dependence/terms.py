@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import Unchecked, as_complex, complex_type, is_traced, module_of, to_device
+from ..._support.arrays import AnyArray, as_complex, complex_type, is_traced, module_of, to_device
 from ..._support.module import replaced
 from ..._support.text import counted
 from ..operators.sparse import is_sparse
@@ -25,7 +25,7 @@ from ..operators.stacks import (
     stays_sparse,
     summed,
 )
-from .coefficients import Coefficient, OnHost, Steps
+from .coefficients import Coefficient, HostFunction, Sampled
 from .list_form import Term
 from .sampling import midpoints
 
@@ -33,7 +33,7 @@ _PROBES = 3
 Times = Float[Array, "M P"]
 
 
-def _probed(operator: Any) -> Unchecked:
+def _probed(operator: Any) -> AnyArray:
     """xᵀAy for a few fixed random x and y. A sum of operators is 0 only if the sum of these is."""
     xp = module_of(operator)
     dtype = complex_type(operator.dtype)
@@ -85,7 +85,7 @@ class _Jump(eqx.Module):
         return own + crossed
 
 
-class Known(eqx.Module):
+class KnownTerms(eqx.Module):
     drives: Complex[Array, "D N N"]
     coefficients: tuple[Coefficient, ...]
     probes: Complex[Array, "T 2 _"] | None
@@ -153,7 +153,7 @@ class Known(eqx.Module):
         def step(node: Any) -> Any:
             if not isinstance(node, Coefficient):
                 return node
-            return Steps(node.name, jnp.repeat(node.at_midpoints(dt), pieces))
+            return Sampled(node.name, jnp.repeat(node.at_midpoints(dt), pieces))
 
         return jax.tree.map(step, self, is_leaf=lambda node: isinstance(node, Coefficient))
 
@@ -163,7 +163,7 @@ class Known(eqx.Module):
             f"and {counted(len(self.baths), 'more bath')}."
         )
         every = [*self.coefficients, *(each for jump in self.jumps for each in jump.coefficients)]
-        names = dict.fromkeys(f"`{each.name}`" for each in every if isinstance(each, OnHost))
+        names = dict.fromkeys(f"`{each.name}`" for each in every if isinstance(each, HostFunction))
         slow = (
             f" Python samples {', '.join(names)} at each evaluation; with jax.numpy they would be compiled."
         )

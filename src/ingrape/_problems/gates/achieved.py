@@ -7,7 +7,7 @@ import numpy as np
 from ..._engines.engine import propagate
 from ..._model.pulses.pulse import Pulse
 from ..._support.module import replaced
-from .free_phases import turns_of
+from .free_phases import phase_factors
 from .gate_problem import GateProblem
 from .report import GateReport
 
@@ -53,7 +53,7 @@ def _block(problem: GateProblem, pulse: Pulse) -> np.ndarray:
 def achieved(problem: GateProblem, pulse: Pulse) -> Achieved:
     report, target = problem.report(pulse), np.asarray(problem.target, complex)
     size, parts = problem._size, problem.free_phases
-    undo = np.ones(size) if parts is None else np.conj(turns_of(report.angles, parts))
+    undo = np.ones(size) if parts is None else np.conj(phase_factors(report.angles, parts))
     if problem._is_unitary and problem._engines()[0].takes_kets:
         matrix = undo[:, None] * _block(problem, pulse)
         kept, errors = np.sum(abs(matrix) ** 2, 0), 1 - abs(np.sum(target.conj() * matrix, 0)) ** 2

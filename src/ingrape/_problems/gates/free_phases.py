@@ -40,7 +40,7 @@ def levels_of(sizes: tuple[int, ...]) -> np.ndarray:
     return np.indices(sizes).reshape(len(sizes), -1)
 
 
-def turns_of(angles: Float[Array, "... P"], sizes: tuple[int, ...]) -> Complex[Array, "... d"]:
+def phase_factors(angles: Float[Array, "... P"], sizes: tuple[int, ...]) -> Complex[Array, "... d"]:
     phases = jnp.matmul(angles, levels_of(sizes).astype(angles.dtype), precision="highest")
     return jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
 
@@ -53,7 +53,7 @@ class _Local(NamedTuple):
 
 
 def _expansion(overlaps: Overlaps, angles: Float[Array, "K P"], sizes: tuple[int, ...]) -> _Local:
-    turns = turns_of(angles, sizes)
+    turns = phase_factors(angles, sizes)
     levels = jnp.asarray(levels_of(sizes)[None], angles.dtype)
     shares, moved = (
         (turns.conj() * overlaps.times(turns))[:, None],
@@ -86,7 +86,7 @@ def _starts(overlaps: Overlaps, sizes: tuple[int, ...]) -> Float[Array, "K P"]:
     grid = (2 * np.pi * np.indices(counts).reshape(len(sizes), -1).T / counts).astype(dtype)
     if len(grid) <= _MOST_STARTS:
         return jnp.asarray(grid)
-    turns = turns_of(jnp.asarray(grid), sizes)
+    turns = phase_factors(jnp.asarray(grid), sizes)
     values = jnp.sum(turns.conj() * overlaps.times(turns), -1).real.reshape(counts)
     around = jnp.stack([jnp.roll(values, shift, axis) for axis in range(len(sizes)) for shift in (1, -1)])
     ranks = jnp.where(values >= around.max(0), values, values - 4)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from ..._engines.choice import check_engine, check_values
 from ..._engines.engine import Engine, Stack, propagate
 from ..._model.inputs import ArrayInput, as_choice, require_finite
-from ..._model.operators.tensor_dims import Parts, common_parts
+from ..._model.operators.tensor_dims import TensorDims, common_dims
 from ..._model.pulses.control import Control, as_pulse
 from ..._model.pulses.pulse import Pulse
 from ..._model.states.coordinates import (
@@ -28,10 +28,10 @@ from ..._support.arrays import as_complex, dagger
 from ..._support.wrong_arguments import explains_order
 from ..evolving import EvolutionProblem, Score
 from ..fidelity import fidelity, overlap
-from ..mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_common_turn
-from ..objectives import parts_in
+from ..mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_phase_derivative
+from ..objectives import dims_in
 from ..penalty import Penalty, as_penalties
-from .free_phases import Overlaps, best_angles, turns_of
+from .free_phases import Overlaps, best_angles, phase_factors
 from .inputs import as_parts, as_subspace, as_target
 from .report import GateReport
 
@@ -84,7 +84,7 @@ class GateProblem(EvolutionProblem):
     _kets: Complex[Array, "d N"] | None
     _levels: tuple[int, ...] | None = eqx.field(static=True)
     free_phases: tuple[int, ...] | None = eqx.field(static=True)
-    _parts: Parts = eqx.field(static=True)
+    _dims: TensorDims = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     engine: str = eqx.field(static=True)
 
@@ -107,9 +107,9 @@ class GateProblem(EvolutionProblem):
         self._levels, self._kets = (states, None) if isinstance(states, tuple) else (None, as_complex(states))
         self.penalties = as_penalties(penalties, (1, levels, levels))
         self.target = as_complex(as_target(target, len(states), "system" if subspace is None else "subspace"))
-        self._parts = common_parts(target=target)
+        self._dims = common_dims(target=target)
         on_system = {"target": target} if subspace is None else {"subspace": subspace}
-        common_parts(system=system._parts, **on_system, penalties=parts_in(self.penalties))
+        common_dims(system=system._dims, **on_system, penalties=dims_in(self.penalties))
         self.free_phases = as_parts(free_phases, len(states))
         if free_phases is not None and not self._is_unitary and self.measure == "infidelity":
             raise ValueError(
@@ -251,7 +251,7 @@ class GateProblem(EvolutionProblem):
 
         if self.free_phases is not None:
             angles = best_angles(overlaps(target), self.free_phases)
-            target = turns_of(angles, self.free_phases)[:, None] * target
+            target = phase_factors(angles, self.free_phases)[:, None] * target
         achieved, wanted = gate.ravel() / size**0.5, target.ravel() / size**0.5
         survival = 1 if self._is_whole else squared(achieved).sum()
         mean = self._average(squared(jnp.sum(wanted.conj() * achieved)), survival)
@@ -266,7 +266,7 @@ class GateProblem(EvolutionProblem):
         """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
         size, starts = self._size, self._initial_kets().astype(finals.dtype)
         wanted = jnp.matmul(target.T, starts, precision="highest") / size**0.5
-        kets = without_common_turn(finals / size**0.5)
+        kets = without_phase_derivative(finals / size**0.5)
         errors = kets - wanted * jnp.sum(wanted.conj() * kets)
         inside = jnp.matmul(self._components(errors), starts, precision="highest")
         return real_and_imaginary(errors - (1 - (size / (size + 1)) ** 0.5) * inside)
@@ -284,7 +284,7 @@ class GateProblem(EvolutionProblem):
 
         if self.free_phases is not None:
             angles = best_angles(overlaps(wanted), self.free_phases)
-            wanted = density_matrices(turns_of(angles, self.free_phases))[None] * wanted
+            wanted = density_matrices(phase_factors(angles, self.free_phases))[None] * wanted
         survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
 
         def choi(images: Stack) -> Array:

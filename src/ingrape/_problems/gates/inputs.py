@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._model.inputs import ArrayInput, as_array, as_count, as_levels, is_superoperator, require
 from ..._model.states.inputs import typing_tolerance
-from ..._support.arrays import Unchecked, dagger, is_traced
-from ..._support.text import worded
+from ..._support.arrays import AnyArray, dagger, is_traced
+from ..._support.text import python_or_cli
 from ..._support.wrong_arguments import kind_of
 from ..._transforms.linalg import eigvalsh
 
 
-def _orthonormal(matrix: Unchecked, expected: str) -> Unchecked:
+def _orthonormal(matrix: AnyArray, expected: str) -> AnyArray:
     """The nearest matrix with orthonormal columns, for entries typed as 0.7071."""
     identity = np.eye(matrix.shape[1], dtype=matrix.dtype)
     with jax.default_matmul_precision("highest"):
@@ -28,7 +28,7 @@ def _orthonormal(matrix: Unchecked, expected: str) -> Unchecked:
     return matrix
 
 
-def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
+def _as_channel(superoperator: AnyArray, size: int) -> AnyArray:
     cure = f"If it is a gate on {size**2} levels, the system or `subspace` needs as many."
     tolerance = typing_tolerance(size**2)
     choi = superoperator.reshape((size,) * 4).transpose(3, 1, 2, 0).reshape(size**2, size**2)
@@ -45,7 +45,7 @@ def _as_channel(superoperator: Unchecked, size: int) -> Unchecked:
     return superoperator
 
 
-def as_target(target: ArrayInput, size: int, space: str) -> Unchecked:
+def as_target(target: ArrayInput, size: int, space: str) -> AnyArray:
     matrix = as_array(target, "target", superoperator=True)
     if matrix.shape == (size, size) and not is_superoperator(target):
         return _orthonormal(matrix, "the gate `target` must be unitary: |U†U − 1| should be 0")
@@ -53,7 +53,7 @@ def as_target(target: ArrayInput, size: int, space: str) -> Unchecked:
         return _as_channel(matrix, size)
     hint = ""
     if matrix.ndim == 1 or matrix.shape[1:] == (1,):
-        hint = worded(" For a target state, use Problem.", "")
+        hint = python_or_cli(" For a target state, use Problem.", "")
     elif space == "system" and matrix.ndim == 2 and len(matrix) < size and not is_superoperator(target):
         hint = " Give `subspace` for a gate on some of the levels."
     raise ValueError(
@@ -63,7 +63,7 @@ def as_target(target: ArrayInput, size: int, space: str) -> Unchecked:
     )
 
 
-def as_subspace(subspace: Any, levels: int) -> tuple[int, ...] | Unchecked:
+def as_subspace(subspace: Any, levels: int) -> tuple[int, ...] | AnyArray:
     """Level numbers, or kets as the rows of an array (d, N)."""
     if subspace is None:
         return tuple(range(levels))

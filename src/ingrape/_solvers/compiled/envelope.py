@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from ..._transforms.guards import as_solver
 from ..._transforms.shard_map import on_each_device
-from ..._transforms.undefined_derivatives import underivable
+from ..._transforms.undefined_derivatives import without_derivative
 from ..methods.space import Box, Vector
 from . import loop
-from .static_task import Skeleton
+from .static_task import StaticTask
 from .task import Outcome
 
 _ONLY_VALUE = (
@@ -38,10 +38,10 @@ def _following(box: Box, x: Vector, grad: Vector) -> Vector:
 
 
 @partial(jax.jit, static_argnums=(0, 2))
-def _solve(skeleton: Skeleton, arrays: list[Array], max_steps: int) -> Any:
+def _solve(static: StaticTask, arrays: list[Array], max_steps: int) -> Any:
     def solve(arrays: list[Array]) -> Any:
-        run, history, grad = loop.solve_whole(skeleton.fill(jax.lax.stop_gradient(arrays)), max_steps)
-        task, x = skeleton.fill(arrays), underivable(run.x, arrays, _ONLY_FIRST, order=2)
+        run, history, grad = loop.solve_whole(static.fill(jax.lax.stop_gradient(arrays)), max_steps)
+        task, x = static.fill(arrays), without_derivative(run.x, arrays, _ONLY_FIRST, order=2)
         return run, history, task.outcome(_following(task.box(), x, grad))
 
     with as_solver():
@@ -49,9 +49,9 @@ def _solve(skeleton: Skeleton, arrays: list[Array], max_steps: int) -> Any:
 
 
 def solve_traced(
-    skeleton: Skeleton, arrays: list[Array], max_steps: int
+    static: StaticTask, arrays: list[Array], max_steps: int
 ) -> tuple[loop.Run, Float[Array, " max_steps+1"], Outcome]:
-    run, history, outcome = _solve(skeleton, arrays, max_steps)
+    run, history, outcome = _solve(static, arrays, max_steps)
     rest = history, outcome.parameters, outcome.pulse, outcome.terms
-    history, parameters, pulse, terms = underivable(rest, (outcome.value, arrays), _ONLY_VALUE)
+    history, parameters, pulse, terms = without_derivative(rest, (outcome.value, arrays), _ONLY_VALUE)
     return run, history, outcome._replace(parameters=parameters, pulse=pulse, terms=terms)

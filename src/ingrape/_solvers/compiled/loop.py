@@ -12,7 +12,7 @@ from ..._transforms.lanes import any_lane, fill_where, select
 from ..methods.method import Method, Point, Terms, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
-from .subproblems import Leg
+from .subproblems import Subproblem
 from .task import Outcome, Task
 from .units import COHERENT_GROUPS, Units
 
@@ -46,7 +46,7 @@ class Search(NamedTuple):
     rejected: Int[Array, ""]
     """Trials since the last accepted one."""
     units: Units
-    leg: Leg | None = None
+    subproblem: Subproblem | None = None
 
 
 class Log(NamedTuple):
@@ -67,8 +67,8 @@ def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
                 rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
                 point = point._replace(residuals=rows[:, 0], jacobian=rows)
             units = Units(x, landscape.box.groups, flag)
-            leg = Leg(x[0], count, count, count, x[0]) if task.has_legs() else None
-            return Search(point, method.start(x, landscape), count, count, units, leg)
+            subproblem = Subproblem(x[0], count, count, count, x[0]) if task.has_legs() else None
+            return Search(point, method.start(x, landscape), count, count, units, subproblem)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
         return run, tuple(map(search, task.stages(shapes)))
@@ -81,7 +81,7 @@ def blank_log(run: Run, window: int) -> Log:
     return Log(jnp.zeros(window + 1, run.value.dtype), jnp.int32(0))
 
 
-def _kick(point: Point, box: Box, faint: Bool[Array, ""]) -> tuple[Bool[Array, ""], Vector]:
+def _step_off_saddle(point: Point, box: Box, weak_guess: Bool[Array, ""]) -> tuple[Bool[Array, ""], Vector]:
     """A full step in u alone, if both it and its gradient are tiny, as near the saddle at u = 0.
 
     Otherwise n would settle before u had grown.
@@ -89,7 +89,7 @@ def _kick(point: Point, box: Box, faint: Bool[Array, ""]) -> tuple[Bool[Array, "
     grad = box.project(point.x, point.grad) * box.scale
     coherent = jnp.where(box.groups < COHERENT_GROUPS, grad, 0)
     slope = length(coherent)
-    return faint & (slope > 0) & (slope < _TINY * length(grad)), box.move(point.x, -unit(coherent))
+    return weak_guess & (slope > 0) & (slope < _TINY * length(grad)), box.move(point.x, -unit(coherent))
 
 
 def advance(
@@ -110,18 +110,18 @@ def advance(
     def turn(carry: tuple[Run, Search, Log, Array]) -> tuple[Run, Search, Log, Array]:
         run, search, log, count = carry
         active, first, point = is_active(run), search.turns == 0, search.point
-        leg = search.leg
-        anew = first if leg is None else leg.turns == 0
+        subproblem = search.subproblem
+        anew = first if subproblem is None else subproblem.turns == 0
         judged, propose = active & ~anew, partial(method.propose, point, search.memory, landscape)
         # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
         x, memory = propose() if method.scale_free else fill_where(judged, propose, (point.x, search.memory))
         if method.scale_free and stage == 0:
-            wanted, kicked = _kick(point, box, units.faint)
+            wanted, kicked = _step_off_saddle(point, box, units.weak_guess)
             x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        start = origin if leg is None else jnp.where(first, origin, run.x)
+        start = origin if subproblem is None else jnp.where(first, origin, run.x)
         x = task.settled(jnp.where(judged, x, start))
-        trial, terms = task.point(x, method, jnp.int32(0) if leg is None else leg.level)
-        if leg is not None and not task.has_surrogate:  # the same pulse, whose rounding must not show
+        trial, terms = task.point(x, method, jnp.int32(0) if subproblem is None else subproblem.level)
+        if subproblem is not None and not task.has_surrogate:  # the same pulse, whose rounding must not show
             trial = trial._replace(value=jnp.where(anew & ~first, run.value, trial.value))
         verdict = method.judge(point, trial, memory, landscape)
         stepped = judged & verdict.accepted
@@ -132,7 +132,7 @@ def advance(
         stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
         point = select(stepped | (active & anew), trial, point)
         memory = select(judged, verdict.memory, search.memory)
-        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units, leg)
+        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units, subproblem)
 
         recorded = stepped | (active & ~run.begun)
         loss = point.value
@@ -153,11 +153,11 @@ def advance(
         flat |= stuck & last & (length(visible * box.scale) <= eps ** (1 / 3) * largest)
         stationary = jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
         goes_on = turning = jnp.array(False)
-        leg = None if leg is None else leg.after_turn(point, active)
-        if leg is not None and last:
-            goes_on = leg.needs_another(task, point)
-            turning = active & ((goes_on & (stationary | stuck)) | leg.is_overdue(task, point, box))
-            stationary |= stuck & leg.is_cornered(task, point, box)
+        subproblem = None if subproblem is None else subproblem.after_turn(point, active)
+        if subproblem is not None and last:
+            goes_on = subproblem.needs_another(task, point)
+            turning = active & ((goes_on & (stationary | stuck)) | subproblem.is_overdue(task, point, box))
+            stationary |= stuck & subproblem.is_cornered(task, point, box)
         endings = {
             Status.nonfinite: ~point.finite | (stuck & last & ~trial.finite),
             Status.reached_tol: reached(loss),
@@ -170,13 +170,13 @@ def advance(
             status = jnp.where(holds, int(ending), status)
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
         x, value, terms = select(better | first, (point.x, loss, terms), (run.x, run.value, run.terms))
-        if leg is not None:
+        if subproblem is not None:
             afresh = search._replace(
                 memory=method.start(x, landscape),
                 rejected=0 * rejected,
-                leg=leg.next(point, stationary | stuck),
+                subproblem=subproblem.next(point, stationary | stuck),
             )
-            search = select(turning, afresh, search._replace(leg=leg))
+            search = select(turning, afresh, search._replace(subproblem=subproblem))
             x = fill_where(turning, partial(task.turned, x), x) if last and task.can_turn() else x
         next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
         run = select(

@@ -1,4 +1,4 @@
-"""A task's compiled code, cached by its skeleton and not by its numbers."""
+"""A task's compiled code, cached by its static and not by its numbers."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,9 +17,9 @@ from ..._transforms.guards import as_solver
 from . import loop
 from .loop import Run, Search
 from .signature import measured_rounding, signature_of
-from .static_task import Skeleton
+from .static_task import StaticTask
 from .task import Outcome, Task
-from .task_info import Facts, facts_of
+from .task_info import TaskInfo, task_info
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
@@ -50,17 +50,17 @@ def _advance(shapes: Evaluation, stage: int, task: Task, run: Run, search: Searc
 class Program:
     """Only its stages hold an engine. By default all are compiled at once, so new numbers compile none."""
 
-    def __init__(self, skeleton: Skeleton, layout: Layout | None) -> None:
-        self._skeleton, self.layout = skeleton, layout
+    def __init__(self, static: StaticTask, layout: Layout | None) -> None:
+        self._static, self.layout = static, layout
         self._lowered: dict[int | str, Any] = {}
         self._compiled: dict[tuple[int | str, Effort], Any] = {}
 
     @cached_property
-    def facts(self) -> Facts:
-        return facts_of(self._skeleton)
+    def info(self) -> TaskInfo:
+        return task_info(self._static)
 
     def _parts(self, effort: Effort, signed: bool, only: int | None) -> list[tuple[int | str, Effort]]:
-        stages = range(len(self.facts.names))
+        stages = range(len(self.info.names))
         if only is not None:  # a signature is made of the first stage's losses
             stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
         sides = ("finish", "signature")[: 1 + signed]
@@ -77,9 +77,9 @@ class Program:
     def is_ready(self, effort: Effort, signed: bool, only: int | None) -> bool:
         return all(part in self._compiled for part in self._parts(effort, signed, only))
 
-    def compile(self, skeleton: Skeleton, effort: Effort, signed: bool, only: int | None) -> None:
-        """`skeleton` equals the program's own, whose optimiser may by now read other globals."""
-        self._skeleton, jobs = skeleton, {}
+    def compile(self, static: StaticTask, effort: Effort, signed: bool, only: int | None) -> None:
+        """`static` equals the program's own, whose optimiser may by now read other globals."""
+        self._static, jobs = static, {}
         one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
         # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
         with ThreadPoolExecutor(1) as pool:
@@ -93,15 +93,15 @@ class Program:
             self._lowered.clear()
 
     def _traced(self, name: int | str) -> Any:
-        facts = self.facts
+        info = self.info
         if isinstance(name, str):
             function, argument = (
-                (loop.finish, facts.run) if name == "finish" else (signature_of, facts.run.value)
+                (loop.finish, info.run) if name == "finish" else (signature_of, info.run.value)
             )
             return self._lower(function, (argument,))
         if name not in self._lowered:  # kept, to be compiled again with more effort
-            states = facts.run, facts.searches[name]
-            self._lowered[name] = self._lower(partial(_advance, facts.shapes, name), states, np.int32(0))
+            states = info.run, info.searches[name]
+            self._lowered[name] = self._lower(partial(_advance, info.shapes, name), states, np.int32(0))
         return self._lowered[name]
 
     def advance(self, stage: int, effort: Effort) -> Callable[..., tuple[Run, Search, loop.Log]]:
@@ -116,7 +116,7 @@ class Program:
         lanes = np.shape(run.begun)
         blank, search = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (*lanes, *leaf.shape)),
-            (self.facts.run, self.facts.searches[0]),
+            (self.info.run, self.info.searches[0]),
         )
         found = self.advance(0, effort)(
             arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1)
@@ -124,7 +124,7 @@ class Program:
         return run._replace(x=found.x, value=found.value, terms=found.terms)
 
     def _losses_at(self, arrays: list[Any], points: Iterable[np.ndarray], effort: Effort) -> np.ndarray:
-        runs = (self.facts.run._replace(x=x, begun=np.ones(x.shape[:-1], bool)) for x in points)
+        runs = (self.info.run._replace(x=x, begun=np.ones(x.shape[:-1], bool)) for x in points)
         return np.stack([self.evaluated(arrays, run, effort).value for run in runs], -1)
 
     def _points_and_sums(
@@ -132,7 +132,7 @@ class Program:
     ) -> tuple[np.ndarray, np.ndarray]:
         lanes = () if self.layout is None else self.layout.block
         sign = self._compiled["signature", self._side_effort]
-        points, sums = sign(arrays, np.full(lanes, loss, self.facts.run.value.dtype))
+        points, sums = sign(arrays, np.full(lanes, loss, self.info.run.value.dtype))
         return np.moveaxis(np.asarray(points), -2, 0), np.asarray(sums)
 
     def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
@@ -148,16 +148,16 @@ class Program:
     @cached_property
     def blanks(self) -> Any:
         """A blank run and its searches, kept on the device: sending them takes longer than a small solve."""
-        return jax.device_put((self.facts.run, *self.facts.searches))
+        return jax.device_put((self.info.run, *self.info.searches))
 
     def _lower(self, function: Callable[..., Any], per_lane: tuple[Any, ...], *shared: Any) -> Any:
         """`function(task, *per_lane, *shared)`, taking the task's arrays in place of the task."""
 
         def call(arrays: list[Array], *arguments: Any) -> Any:
             with as_solver():
-                return function(self._skeleton.fill(arrays), *arguments)
+                return function(self._static.fill(arrays), *arguments)
 
-        arguments = (self._skeleton.shapes(), *per_lane, *shared)
+        arguments = (self._static.shapes(), *per_lane, *shared)
         if self.layout is None:
             return jax.jit(call).lower(*arguments)
         varying, width, devices, _ = self.layout
@@ -189,10 +189,10 @@ def none_compiled() -> bool:
     return not _program.cache_info().currsize
 
 
-def program_of(skeleton: Skeleton, layout: Layout | None = None) -> Program:
-    return _program(skeleton, layout, compiling_for())
+def program_of(static: StaticTask, layout: Layout | None = None) -> Program:
+    return _program(static, layout, compiling_for())
 
 
 @lru_cache(maxsize=64)
-def _program(skeleton: Skeleton, layout: Layout | None, _context: Any) -> Program:
-    return Program(skeleton, layout)
+def _program(static: StaticTask, layout: Layout | None, _context: Any) -> Program:
+    return Program(static, layout)

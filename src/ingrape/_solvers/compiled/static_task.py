@@ -11,7 +11,7 @@ from ..._support.fingerprint import ByIdentity, hashable
 from .task import Task
 
 
-class Skeleton(NamedTuple):
+class StaticTask(NamedTuple):
     """A task without its arrays."""
 
     tree: Any
@@ -32,7 +32,7 @@ class Skeleton(NamedTuple):
         return jax.tree.unflatten(self.tree, leaves)._replace(engines=self.engines)
 
 
-def unpack(task: Task) -> tuple[Skeleton, list[Any]]:
+def unpack(task: Task) -> tuple[StaticTask, list[Any]]:
     """The task must have been `recorded`. NumPy arrays are copied, since a user's class may share them."""
     leaves, tree = jax.tree.flatten(expose(task._replace(engines=())))
     arrays, others = [], []
@@ -41,4 +41,4 @@ def unpack(task: Task) -> tuple[Skeleton, list[Any]]:
             arrays.append(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
         others.append(None if is_array else (type(leaf), hashable(leaf)))
     types = tuple((array.shape, array.dtype) for array in arrays)
-    return Skeleton(tree, tuple(others), types, task.engines), arrays
+    return StaticTask(tree, tuple(others), types, task.engines), arrays

@@ -22,7 +22,7 @@ _MOST_TURNS = 100  # while a bound holds. Each softer power gets so many more th
 _GOOD_PROGRESS = 0.1  # of the loss, in that many turns. While it lasts, the power stays
 
 
-class Leg(NamedTuple):
+class Subproblem(NamedTuple):
     first_value: Float[Array, ""]
     turns: Int[Array, ""]
     number: Int[Array, ""]
@@ -31,15 +31,15 @@ class Leg(NamedTuple):
     mark: Float[Array, ""]
     """The value when progress was last checked."""
 
-    def after_turn(self, point: Point, active: Bool[Array, ""]) -> "Leg":
+    def after_turn(self, point: Point, active: Bool[Array, ""]) -> "Subproblem":
         first_value = jnp.where(self.turns == 0, point.value, self.first_value)
         mark = jnp.where(self.turns % _MOST_TURNS == 0, point.value, self.mark)
-        return Leg(first_value, self.turns + active.astype(jnp.int32), self.number, self.level, mark)
+        return Subproblem(first_value, self.turns + active.astype(jnp.int32), self.number, self.level, mark)
 
     def _is_slow(self, point: Point) -> Bool[Array, ""]:
         return self.mark - point.value < _GOOD_PROGRESS * jnp.abs(self.mark)
 
-    def next(self, point: Point, ended: Bool[Array, ""]) -> "Leg":
+    def next(self, point: Point, ended: Bool[Array, ""]) -> "Subproblem":
         level = self.level + (ended | self._is_slow(point)).astype(jnp.int32)
         return self._replace(turns=0 * self.turns, number=self.number + 1, level=level)
 
@@ -66,7 +66,7 @@ def softer_power(level: Int[Array, ""]) -> Float[Array, ""]:
     return jnp.asarray(_POWERS)[jnp.minimum(level, len(_POWERS) - 1)]
 
 
-def reeled_in(found: Evaluation, control: Control) -> Evaluation:
+def with_slew_penalty(found: Evaluation, control: Control) -> Evaluation:
     """Higher by a factor that grows with what a slew limit cuts off, so that no parameter stays out of reach.
 
     The limit holds exactly without this, and the factor is 1 for a pulse that keeps to it.

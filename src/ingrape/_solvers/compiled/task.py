@@ -16,13 +16,13 @@ from ..._model.time_dependence.coefficients import failing_as_nan
 from ..._problems.ensemble import Ensemble
 from ..._problems.problem import PULL, SUMS_OF_SQUARES, AbstractProblem, Engines, Evaluation
 from ..._support.recording import Recording
-from ..._support.text import worded
+from ..._support.text import python_or_cli
 from ...controls._slew_variables import can_slide, settled, sliding
 from ..methods.gauss_newton import GaussNewton
 from ..methods.method import Landscape, Method, Point, Terms, with_gradient, with_jacobian
 from ..methods.quasi_newton import PAIRS, QuasiNewton
 from ..methods.space import Box, Space, Vector, parameters_of
-from .subproblems import reeled_in, softer_power
+from .subproblems import softer_power, with_slew_penalty
 from .units import Units, natural_units, own_scales
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
@@ -73,7 +73,7 @@ class Task(NamedTuple):
         return bool(members) and all(member._is_distance() and not member.penalties for member in members)
 
     def with_engines(self) -> "Task":
-        """For one problem. A sweep chooses for a whole cohort."""
+        """For one problem. A sweep chooses for a whole chunk."""
         if not isinstance(self.problem, AbstractProblem):
             return self
         return self._replace(engines=self.problem._engines(squares=self.needs_squares))
@@ -95,7 +95,7 @@ class Task(NamedTuple):
         shapes = jax.eval_shape(lambda: self.evaluation(self.working_control(), squares))
         if self.needs_squares and shapes.residuals is None:
             raise ValueError(
-                worded(
+                python_or_cli(
                     f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
                     "Use quasi_newton or the default.",
                     'method = "gauss_newton" needs a sum of squares: a distance, or a closed system\'s '
@@ -194,7 +194,7 @@ class Task(NamedTuple):
                 found = self.problem._evaluate(as_pulse(control), self.engines, squares, softer_power(level))
             else:
                 found = self.evaluation(control, squares)
-            return reeled_in(found, control) if control._hides_samples() else found
+            return with_slew_penalty(found, control) if control._hides_samples() else found
 
         point, terms = evaluate(surrogate, x)
         return point, {name: term for name, term in terms.items() if name != PULL}

@@ -9,21 +9,21 @@ from jaxtyping import Array
 
 from ..._engines.engine import Cost, total_cost
 from ..._model.pulses.control import as_pulse
-from ..._model.systems.phase_error import is_single
+from ..._model.systems.phase_error import is_single_precision
 from ..._problems.problem import AbstractProblem, Evaluation
 from ..._support.memory import require_device_memory
 from ..._support.placement import compiling_for
 from ..._transforms.effort import Effort
 from ..._transforms.guards import as_solver
 from . import loop
-from .static_task import Skeleton
+from .static_task import StaticTask
 
 # Cheap code runs until it has cost about as much as compiling again would. A turn is more than its engine.
 _CHEAP_MICROSECONDS, _MICROSECONDS_TO_STEP = 1e7, 300
 _FEWEST_CHEAP_TURNS = 1000  # or most runs would compile twice
 
 
-class Facts(NamedTuple):
+class TaskInfo(NamedTuple):
     names: tuple[str, ...]
     run: loop.Run
     searches: tuple[loop.Search, ...]
@@ -55,16 +55,16 @@ def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
     return Cost(needed, passes * gradient.microseconds)
 
 
-def facts_of(skeleton: Skeleton) -> Facts:
-    return _facts(skeleton, compiling_for())
+def task_info(static: StaticTask) -> TaskInfo:
+    return _info(static, compiling_for())
 
 
 @lru_cache(maxsize=256)
-def _facts(skeleton: Skeleton, _context: Any) -> Facts:
+def _info(static: StaticTask, _context: Any) -> TaskInfo:
     found = []
 
     def inspect(arrays: list[Array]) -> None:
-        task = skeleton.fill(arrays)
+        task = static.fill(arrays)
         pulse = as_pulse(task.control)
         systems = []
         if isinstance(task.problem, AbstractProblem):
@@ -76,17 +76,17 @@ def _facts(skeleton: Skeleton, _context: Any) -> Facts:
         if (jacobian := searches[0].point.jacobian) is not None:
             cost = _with_jacobian(cost, jacobian)
         efforts = [engine.least_effort for engine in task.engines] or [Effort.light]
-        facts = Facts(
+        info = TaskInfo(
             tuple(stage.name for stage in stages),
             *jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (run, searches)),
             shapes=shapes,
             cost=cost,
             least_effort=max(efforts, key=lambda effort: effort.value),
             precision=pulse.dt.dtype,
-            single=is_single((systems, pulse)),
+            single=is_single_precision((systems, pulse)),
         )
-        found.append(facts)
+        found.append(info)
 
     with as_solver():
-        jax.eval_shape(inspect, skeleton.shapes())
+        jax.eval_shape(inspect, static.shapes())
     return found[0]

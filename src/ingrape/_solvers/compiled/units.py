@@ -17,7 +17,7 @@ from ..methods.space import GROUPS, Box, Space, Vector, length
 
 COHERENT_GROUPS = GROUPS // 2
 """The drives share the groups below this. The baths share the others but the last, which has the rest."""
-_FAINT = 0.03
+_WEAK = 0.03
 _PROBES = 32  # for each group. They give an entry's effect exactly if it reaches no more segments than this
 _GROWTH, _MOST_ROUNDS = 8, 16
 
@@ -27,7 +27,7 @@ class Units(NamedTuple):
 
     scale: Vector
     groups: Int[Array, " P"]
-    faint: Bool[Array, ""]
+    weak_guess: Bool[Array, ""]
     """Whether the guess's u is too weak to move a state."""
 
 
@@ -54,9 +54,9 @@ def _groups_of(scales: Scales) -> np.ndarray:
 
 def natural_units(space: Space, box: Box, scales: Scales) -> Units:
     pulse = as_pulse(space.tree)
-    faint = jnp.sum((pulse.u / scales.u[None] * _shares(pulse)) ** 2) < _FAINT**2
+    weak_guess = jnp.sum((pulse.u / scales.u[None] * _shares(pulse)) ** 2) < _WEAK**2
     if (known := space.tree._step_sizes(scales)) is None:
-        return Units(*_measure(space, box, scales), faint)
+        return Units(*_measure(space, box, scales), weak_guess)
 
     # Each known size is a power of one scale, so marking the scales with their groups shows which. One
     # that follows none joins the last group.
@@ -67,10 +67,10 @@ def natural_units(space: Space, box: Box, scales: Scales) -> Units:
         return jnp.log(space.ravel(space.tree._step_sizes(marked)) / space.ravel(known))
 
     groups = jnp.rint(factors(2.0 ** (owners := _groups_of(scales))) / factors(2.0 + 0 * owners))
-    return Units(space.ravel(known), jnp.where(groups >= 0, groups, GROUPS - 1).astype(jnp.int32), faint)
+    return Units(space.ravel(known), jnp.where(groups >= 0, groups, GROUPS - 1).astype(jnp.int32), weak_guess)
 
 
-class _Survey(NamedTuple):
+class _Sensitivities(NamedTuple):
     rates: Vector
     """The most that each entry has been seen to move the pulse, for a change of 1."""
     groups: Int[Array, " P"]
@@ -103,7 +103,7 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
         parts = pulse.u / scales.u[None], pulse.n / scales.n[None], (pulse.dt / start.dt / scales.dt)[:, None]
         return (_shares(start) * jnp.concatenate(parts, 1)).astype(x.dtype)
 
-    def look_further(survey: _Survey) -> _Survey:
+    def look_further(survey: _Sensitivities) -> _Sensitivities:
         _, pull_back = jax.vjp(natural, box.clip(x + survey.signs * survey.reach / len(x) ** 0.5))
 
         def in_group(group: Array) -> tuple[Vector, Vector]:
@@ -124,16 +124,18 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
         reach = jnp.where(jnp.isfinite(linear), jnp.minimum(linear, further), jnp.abs(x))
         signs = jnp.where(trends.sum(0) < 0, -1, 1).astype(x.dtype)
         signs = jnp.where(survey.reach > 0, survey.signs, jnp.where(box.blocked(x, -signs), -signs, signs))
-        return _Survey(rates, most, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1)
+        return _Sensitivities(
+            rates, most, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1
+        )
 
-    def is_open(survey: _Survey) -> Bool[Array, ""]:
+    def is_open(survey: _Sensitivities) -> Bool[Array, ""]:
         return survey.growing & (survey.rounds < _MOST_ROUNDS)
 
     zeros = jnp.zeros_like(x)
     survey = jax.lax.while_loop(
         lambda survey: any_lane(is_open(survey)),
         lambda survey: select(is_open(survey), look_further(survey), survey),
-        _Survey(zeros, box.groups, zeros, zeros, jnp.array(True), jnp.int32(0)),
+        _Sensitivities(zeros, box.groups, zeros, zeros, jnp.array(True), jnp.int32(0)),
     )
     # An entry that never moves the pulse may still enter a loss of the user's own.
     scale, otherwise = 1 / survey.rates, jnp.where(x != 0, jnp.abs(x), 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._model.pulses.control import Control, Scales, as_pulse, checked_bounds
 from ..._model.pulses.fixed import Fixed, expose
 from ..._model.pulses.pulse import Pulse
-from ..._model.time_dependence.coefficients import Traced
+from ..._model.time_dependence.coefficients import TracedFunction
 from ..._model.time_dependence.sampling import tracing_function
 from ..._problems.objectives import StateFunction
 from ..._problems.penalty import PulseFunction
@@ -22,7 +22,7 @@ from ..._support.wrong_arguments import kind_of
 from ..._transforms.guards import as_solver
 from ..._transforms.shard_map import varying_axes
 from ...controls._slew_variables import has_slew_limit, settled
-from ..methods.optax_method import Foreign
+from ..methods.optax_method import OptaxMethod
 from ..methods.space import parameters_of, with_parameters
 from .task import Task
 
@@ -119,7 +119,7 @@ def _recorded_control(original: Control, working: Control) -> _RecordedControl:
 
 def _recorded_problem(problem: AbstractProblem, pulse: Pulse) -> AbstractProblem:
     def is_function(node: Any) -> bool:
-        return isinstance(node, StateFunction | PulseFunction | Traced)
+        return isinstance(node, StateFunction | PulseFunction | TracedFunction)
 
     def in_member(member: Any) -> Any:
         rho = jax.ShapeDtypeStruct((member.system.dimension,) * 2, complex_type(pulse.dt.dtype))
@@ -127,7 +127,7 @@ def _recorded_problem(problem: AbstractProblem, pulse: Pulse) -> AbstractProblem
         def replace(node: Any) -> Any:
             if not is_function(node):
                 return node
-            if isinstance(node, Traced):
+            if isinstance(node, TracedFunction):
                 return node.recorded()
             if isinstance(node, StateFunction):
                 return StateFunction(record(node.function, rho))
@@ -161,10 +161,10 @@ def recorded(task: Task) -> Task:
     problem, control, method = task.problem, task.control, task.method
     own_problem = isinstance(problem, AbstractProblem) and not holds_user_code(problem)
     own_control = not holds_user_code(control)
-    if own_problem and own_control and not isinstance(method, Foreign):
+    if own_problem and own_control and not isinstance(method, OptaxMethod):
         return task
     with as_solver():
-        if isinstance(method, Foreign):
+        if isinstance(method, OptaxMethod):
             method = method.bound_to(task.control)
         if not own_control:
             control = _recorded_control(control, task.working_control())

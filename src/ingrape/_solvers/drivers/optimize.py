@@ -20,9 +20,9 @@ from ..._transforms.guards import LaneError
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
 from ..compiled.program import none_compiled, program_of
-from ..compiled.static_task import Skeleton, unpack
+from ..compiled.static_task import StaticTask, unpack
 from ..compiled.task import Outcome, Task
-from ..compiled.task_info import facts_of
+from ..compiled.task_info import task_info
 from ..compiled.user_code import recorded
 from ..methods.optax_method import captures_tracers
 from ..methods.space import parameters_of, with_parameters
@@ -97,27 +97,27 @@ def optimize(
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
         supervisor.say_compiling()
-    prepared, skeleton, arrays, placement = _prepare(task)
+    prepared, static, arrays, placement = _prepare(task)
     if placement is None:
         if time_limit is not None or progress or checkpoint is not None or callback is not None:
             raise ValueError(
                 "`time_limit`, `progress`, `checkpoint` and `callback` cannot work under `jit` or `vmap`, "
                 "where the whole run is one compiled call. Use `sweep` for a batch."
             )
-        warn_of_idle_tol(task, facts := facts_of(skeleton))
-        run, history, outcome = solve_traced(skeleton, arrays, int(task.stopping.max_steps))
-        if facts.single:
+        warn_of_idle_tol(task, info := task_info(static))
+        run, history, outcome = solve_traced(static, arrays, int(task.stopping.max_steps))
+        if info.single:
             outcome = check_phase(outcome, outcome.phase_error, single=True)
         return _result(control, outcome, history, run.steps, run.status, run.evaluations)
 
     with placement.as_default(), holding_signals() as signals, claimed(checkpoint) as place:
         arrays = uncommitted(arrays) if placement.sharding else arrays
-        if (program := program_of(skeleton)).is_new():
+        if (program := program_of(static)).is_new():
             supervisor.say_compiling()
-        warn_of_idle_tol(task, facts := program.facts)
-        solve = Solve(program, skeleton, arrays, supervisor)
+        warn_of_idle_tol(task, info := program.info)
+        solve = Solve(program, static, arrays, supervisor)
         if place is not None:
-            file = Checkpoint(place, facts, prepared.method, task.stopping)
+            file = Checkpoint(place, info, prepared.method, task.stopping)
             solve.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), supervisor))
 
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
@@ -139,30 +139,30 @@ def optimize(
         if status is Status.nonfinite and not run.steps:
             _refuse_a_bad_guess(task.with_engines())
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
-    check_solved_phase(outcome.phase_error, facts.single)
+    check_solved_phase(outcome.phase_error, info.single)
     check_resolution(None, outcome.coarseness)
     if signals.received:
         raise Interrupted(result)
     return result
 
 
-def _prepare(task: Task) -> tuple[Task, Skeleton, list[Any], Placement | None]:
+def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]:
     """With its engines and recorded, then unpacked, and where it runs. Under a trace, JAX decides that."""
-    skeleton, arrays = unpack(prepared := recorded(task.with_engines()))
+    static, arrays = unpack(prepared := recorded(task.with_engines()))
     if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
-        return prepared, skeleton, arrays, None
+        return prepared, static, arrays, None
     if (placement := Placement.of_context()._replace(on_mesh=True)).sharding:
-        return prepared, skeleton, arrays, placement
+        return prepared, static, arrays, placement
     if (placement := Placement.of(arrays)).sharding:  # which include those that a function captures
         with placement.as_default():
-            skeleton, arrays = unpack(prepared := recorded(uncommitted(task).with_engines()))
+            static, arrays = unpack(prepared := recorded(uncommitted(task).with_engines()))
         placement = placement._replace(on_mesh=any(map(names_a_mesh, arrays)))
-    return prepared, skeleton, arrays, placement
+    return prepared, static, arrays, placement
 
 
 def _probe_of(task: Task, supervisor: Supervisor) -> Probe:
-    _, skeleton, arrays, _ = _prepare(task)
-    return Solve(program_of(skeleton), skeleton, uncommitted(arrays), supervisor).probe()
+    _, static, arrays, _ = _prepare(task)
+    return Solve(program_of(static), static, uncommitted(arrays), supervisor).probe()
 
 
 def _refuse_a_bad_guess(task: Task) -> None:

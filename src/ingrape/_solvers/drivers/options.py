@@ -7,14 +7,14 @@ import numpy as np
 
 from ..._model.inputs import as_count, as_nonnegative
 from ..._model.pulses.control import as_pulse, check_control, check_users_bounds
-from ..._model.systems.resolution import check_known
+from ..._model.systems.resolution import check_known_terms
 from ..._model.systems.system import check_systems
 from ..._problems.problem import AbstractProblem, is_plain_problem
 from ..._support.arrays import is_traced
 from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
 from ..compiled.task import Stopping, Task
-from ..compiled.task_info import Facts
+from ..compiled.task_info import TaskInfo
 from ..methods.method import Method
 
 MAX_STEPS = 1000
@@ -38,14 +38,14 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
     control = check_users_bounds(check_control(control))
     if is_plain_problem(problem):
         control = check_systems(control, systems := problem._systems())
-        if any(system._known is not None for system in systems):
-            control = check_known(control, systems, as_pulse(control))
+        if any(system._known_terms is not None for system in systems):
+            control = check_known_terms(control, systems, as_pulse(control))
     elif isinstance(problem, AbstractProblem):
         problem = partial(problem)  # so that its own `__call__` is what is minimised
     return Task(problem, control, method, stopping)
 
 
-def warn_of_idle_tol(task: Task, facts: Facts) -> None:
+def warn_of_idle_tol(task: Task, info: TaskInfo) -> None:
     """Say so when `tol` cannot stop the run."""
     tol = task.stopping.tol
     if is_traced(tol) or not tol > 0:
@@ -53,7 +53,7 @@ def warn_of_idle_tol(task: Task, facts: Facts) -> None:
     floor = task.floor()
     if not is_traced(floor) and floor > 0:
         warn("`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.")
-    elif facts.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
+    elif info.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
         warn(
             f"float32 cannot resolve tol={float(tol):g}; "
             f"its limit for this loss is about {resolution:g}. Call "

@@ -14,7 +14,7 @@ from ..._support.signals import Signals
 from ..._transforms.effort import Effort
 from ..compiled.loop import RUNNING, Run
 from ..compiled.program import WINDOW, Program
-from ..compiled.static_task import Skeleton
+from ..compiled.static_task import StaticTask
 from ..result import Status
 from .checkpoints.checkpoint import Checkpoint, Probe, restore, resumed_run
 from .failures import until_failure
@@ -41,21 +41,21 @@ class Solve:
     """Where slices begin and end has no effect on the result."""
 
     def __init__(
-        self, program: Program, skeleton: Skeleton, arrays: list[Any], supervisor: Supervisor
+        self, program: Program, static: StaticTask, arrays: list[Any], supervisor: Supervisor
     ) -> None:
-        self._program, self._skeleton, self._arrays, self._supervisor = program, skeleton, arrays, supervisor
+        self._program, self._static, self._arrays, self._supervisor = program, static, arrays, supervisor
         self._run, *self._searches = program.blanks
-        self._history, self._turns = [np.zeros(0, program.facts.run.x.dtype)], 0
+        self._history, self._turns = [np.zeros(0, program.info.run.x.dtype)], 0
         self._file: Checkpoint | None = None
         self.failure: Exception | None = None
         """What ended the run, if its compiled code raised."""
 
     def _compile(self, signed: bool = False) -> Effort:
         """For the next turn."""
-        facts = self._program.facts
-        effort = facts.least_effort if self._turns < facts.cheap_turns else Effort.full
+        info = self._program.info
+        effort = info.least_effort if self._turns < info.cheap_turns else Effort.full
         only = as_number(self._run.stage) if _is_only_solve.get() else None
-        self._supervisor.compile(self._program, self._skeleton, effort, signed, only)
+        self._supervisor.compile(self._program, self._static, effort, signed, only)
         return effort
 
     def probe(self) -> Probe:
@@ -80,8 +80,8 @@ class Solve:
                 self._searches, self._turns = list(self._program.blanks[1:]), 0
 
     def run_in_slices(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
-        supervisor, file, facts = self._supervisor, self._file, self._program.facts
-        seconds_a_turn = facts.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
+        supervisor, file, info = self._supervisor, self._file, self._program.info
+        seconds_a_turn = info.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
         self._compile()
         going = as_number(self._run.status) == RUNNING
         with supervisor.watching(signals):
@@ -115,7 +115,7 @@ class Solve:
 
     def _advance(self, turns: int) -> float:
         """It gives the seconds that each turn took."""
-        effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.facts.cheap_turns
+        effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.info.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
         advance = partial(self._program.advance(stage, effort), self._arrays, self._run, before)

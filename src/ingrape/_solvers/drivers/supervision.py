@@ -11,7 +11,7 @@ from ..._support.signals import Signals
 from ..._support.wrong_arguments import wrong_kind
 from ..._transforms.effort import Effort
 from ..compiled.program import Program
-from ..compiled.static_task import Skeleton
+from ..compiled.static_task import StaticTask
 from ..result import Status
 from .distributed.hosts import Hosts
 
@@ -53,13 +53,13 @@ class Supervisor:
         self._said_compiling = True
 
     def compile(
-        self, program: Program, skeleton: Skeleton, effort: Effort, signed: bool, only: int | None = None
+        self, program: Program, static: StaticTask, effort: Effort, signed: bool, only: int | None = None
     ) -> None:
         """Whatever is still missing, of every stage or `only` of one, with the clock stopped."""
         if not program.is_ready(effort, signed, only):
             self.say_compiling()
             start = time.monotonic()
-            program.compile(skeleton, effort, signed, only)
+            program.compile(static, effort, signed, only)
             self._start += time.monotonic() - start
 
     def seconds_left(self) -> float:

@@ -21,20 +21,20 @@ from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order, kind_of
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
-from ..compiled.task_info import facts_of
+from ..compiled.task_info import task_info
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, LostHost, Result
 from .checkpoints.checkpoint import Checkpoint, claimed
-from .distributed.gathering import Lanes, gathered
+from .distributed.gathering import SolvedLanes, gathered
 from .distributed.hosts import joining, own_share
 from .failures import raise_with_result
 from .optimizers import as_method
 from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
 from .supervision import Supervisor
-from .sweeps.chunk import build_cohort, copy_on_host
-from .sweeps.lane_states import Ledger
+from .sweeps.chunk import build_chunk, copy_on_host
+from .sweeps.lane_states import LaneStates
 from .sweeps.plan import plan
-from .sweeps.runner import Work
+from .sweeps.runner import SweepRunner
 
 if TYPE_CHECKING:
     import optax
@@ -73,7 +73,7 @@ def sweep(
         progress: Say when it is compiling, and show how many lanes have finished.
         checkpoint: A file that is kept up to date, and from which the same call resumes, with any number of
             processes.
-        memory_budget: Bytes for the work in hand, apart from the result.
+        memory_budget: Bytes for the runner in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
 
     Returns:
@@ -125,27 +125,27 @@ def sweep(
     ):
         if none_compiled():
             supervisor.say_compiling()
-        first = build_cohort(build_task, values, np.arange(1))
+        first = build_chunk(build_task, values, np.arange(1))
         placement = placement.joined(first.placement)
         stack.enter_context(placement.as_default())
-        facts = facts_of(first.skeleton)
-        example = first.skeleton.fill(first.rows(np.array(0)))
-        warn_of_idle_tol(example, facts)
-        file = None if place is None else Checkpoint(place, facts, example.method, stopping, count)
-        planned = plan(first, facts, len(lanes), budget, chunk_size, placement.devices)
-        work = Work(build_task, values, lanes, first, planned, supervisor, file)
-        ledger = Ledger(facts, len(lanes), planned.cohort)
-        solved, losses = work.solve(ledger, signals, hosts), []
+        info = task_info(first.static)
+        example = first.static.fill(first.rows(np.array(0)))
+        warn_of_idle_tol(example, info)
+        file = None if place is None else Checkpoint(place, info, example.method, stopping, count)
+        planned = plan(first, info, len(lanes), budget, chunk_size, placement.devices)
+        runner = SweepRunner(build_task, values, lanes, first, planned, supervisor, file)
+        lane_states = LaneStates(info, len(lanes), planned.chunk)
+        solved, losses = runner.solve(lane_states, signals, hosts), []
         if hosts is not None:
-            if ledger.failure is not None:  # which tells the other hosts
-                raise_with_result(ledger.failure, None)
+            if lane_states.failure is not None:  # which tells the other hosts
+                raise_with_result(lane_states.failure, None)
             solved, losses = gathered(solved, share, hosts, count)
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
         result = _as_result(solved, placement, partial(_lane_control, build, values))
-    if ledger.failure is not None:
-        raise_with_result(ledger.failure, result)
-    check_solved_phase(solved.outcome.phase_error, facts.single)
+    if lane_states.failure is not None:
+        raise_with_result(lane_states.failure, result)
+    check_solved_phase(solved.outcome.phase_error, info.single)
     check_resolution(None, solved.outcome.coarseness)
     if losses:
         raise LostHost(result, "; ".join(losses), kept)
@@ -163,7 +163,7 @@ def _what_is_kept(checkpoint: Any) -> str:
     )
 
 
-def _as_result(solved: Lanes, placement: Placement, rebuild: Callable[[int, Any], Any]) -> Result:
+def _as_result(solved: SolvedLanes, placement: Placement, rebuild: Callable[[int, Any], Any]) -> Result:
     control, outcome, steps, evaluations, status, _, _, history = placement.put(solved)
     control = with_parameters(control, outcome.parameters)
     control = LaneControls(control, rebuild) if solved.code_differs.any() else control

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support.arrays import Unchecked
+from ..._support.arrays import AnyArray
 from .method import Landscape, Method, Point, Verdict, lowers, rounding
 from .space import Vector
 
@@ -13,9 +13,9 @@ StepSize = Float[Array, ""]
 
 
 class AdaptiveDescent(Method):
-    h0: Unchecked
-    grow: Unchecked
-    shrink: Unchecked
+    h0: AnyArray
+    grow: AnyArray
+    shrink: AnyArray
 
     name = "adaptive_descent"
 

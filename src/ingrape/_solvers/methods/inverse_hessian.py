@@ -12,19 +12,19 @@ from ..._transforms.platforms import for_accelerator
 from .space import GROUPS, Vector, length
 
 _FADING = 0.8  # of a step's weight, with each later one
-_WIDEST_RATIO, _BOLDEST = 1e4, 1.5
+_WIDEST_RATIO, _HIGHEST_GAIN = 1e4, 1.5
 
 
 def _members(groups: Int[Array, " P"]) -> Bool[Array, "groups P"]:
     return jnp.arange(GROUPS, dtype=groups.dtype)[:, None] == groups[None]
 
 
-class FirstModel(NamedTuple):
+class InitialHessian(NamedTuple):
     """Each group of parameters has its own, since a penalty or a plateau may curve only some controls."""
 
     inverse: Float[Array, ""]
     """Over all groups, or 0 before the first step."""
-    boldness: Float[Array, ""]
+    gain: Float[Array, ""]
     """A factor on that."""
     ratios: Vector
     """A further factor, for each parameter's group."""
@@ -32,16 +32,16 @@ class FirstModel(NamedTuple):
     """Of recent steps and changes of the gradient, summed over each group."""
 
     @staticmethod
-    def blank(size: int, dtype: np.dtype) -> "FirstModel":
+    def blank(size: int, dtype: np.dtype) -> "InitialHessian":
         one = jnp.ones((), dtype)
-        return FirstModel(0 * one, one, jnp.ones(size, dtype), jnp.zeros((2, GROUPS), dtype))
+        return InitialHessian(0 * one, one, jnp.ones(size, dtype), jnp.zeros((2, GROUPS), dtype))
 
     def diagonal(self) -> Vector:
-        return jnp.where(self.inverse > 0, self.inverse * self.boldness, 1) * self.ratios
+        return jnp.where(self.inverse > 0, self.inverse * self.gain, 1) * self.ratios
 
     def after(
         self, step: Vector, change: Vector, best: Float[Array, ""], groups: Int[Array, " P"]
-    ) -> "FirstModel":
+    ) -> "InitialHessian":
         """step·change must be 1. `best` is the multiple of the model's step that would have gained most.
 
         Where the loss is no parabola that says nothing of the model, and `best` is NaN.
@@ -54,16 +54,16 @@ class FirstModel(NamedTuple):
         # Between Barzilai and Borwein's two estimates. The usual, lower one is far too timid along a valley.
         low, high = 1 / jnp.sum(own[1] * ratios), jnp.sum(own[0] / ratios)
         inverse = jnp.sqrt(low) * jnp.sqrt(high)
-        factor = jnp.where(jnp.isnan(best), 1 / jnp.sqrt(self.boldness), best)
-        boldness = self.boldness * jnp.sqrt(jnp.clip(factor, 0.25, 4))
-        return FirstModel(inverse, jnp.clip(boldness, low / inverse, _BOLDEST), ratios, squares)
+        factor = jnp.where(jnp.isnan(best), 1 / jnp.sqrt(self.gain), best)
+        gain = self.gain * jnp.sqrt(jnp.clip(factor, 0.25, 4))
+        return InitialHessian(inverse, jnp.clip(gain, low / inverse, _HIGHEST_GAIN), ratios, squares)
 
 
 _MOST_PASSES, _MOST_CORRECTIONS, _CLOSE_ENOUGH = 3, 12, 0.01
 _SYMMETRIC = 0.1  # the most that two steps may disagree on the curvature between them
 
 
-class Pairs(NamedTuple):
+class CurvaturePairs(NamedTuple):
     """BFGS's H = (1 − TᵀY)·H₀·(1 − YᵀT) + TᵀT, for any diagonal H₀. Unused rows are 0.
 
     This is the compact form of Byrd, Nocedal and Schnabel with its triangular solve folded into T, so that
@@ -86,11 +86,11 @@ class Pairs(NamedTuple):
         norm = jnp.sqrt(1 - along * back)
         return (step - along * last_step) / norm, (change - back * last_change) / norm
 
-    def adding(self, step: Vector, change: Vector, wanted: Bool[Array, ""]) -> "Pairs":
+    def adding(self, step: Vector, change: Vector, wanted: Bool[Array, ""]) -> "CurvaturePairs":
         """In place of the oldest. step·change must be 1."""
         step, change = (jnp.where(wanted, vector, 0) for vector in self._conjugate(step, change))
         place = (wanted & (jnp.arange(len(self.steps), dtype=jnp.int32) == self.next))[:, None]
-        return Pairs(
+        return CurvaturePairs(
             jnp.where(place, step[None], self.steps - (self.steps @ change)[:, None] * step[None]),
             jnp.where(place, change[None], self.changes),
             jax.lax.rem(self.next + wanted.astype(jnp.int32), jnp.int32(len(self.steps))),
@@ -109,7 +109,9 @@ class _Corrections(NamedTuple):
     taken: Int[Array, ""]
 
 
-def _holding(pairs: Pairs, diagonal: Vector, step: Vector, held: Bool[Array, " P"], at: Vector) -> Vector:
+def _holding(
+    pairs: CurvaturePairs, diagonal: Vector, step: Vector, held: Bool[Array, " P"], at: Vector
+) -> Vector:
     """The model's best step whose `held` entries are `at`, by conjugate gradients in the forces on those.
 
     Leaving them out of the pairs instead would misread every step in which they moved.
@@ -137,7 +139,7 @@ def _holding(pairs: Pairs, diagonal: Vector, step: Vector, held: Bool[Array, " P
 
 
 def bounded_step(
-    pairs: Pairs,
+    pairs: CurvaturePairs,
     diagonal: Vector,
     grad: Vector,
     blocked: Bool[Array, " P"],

@@ -98,13 +98,13 @@ class _Bound:
     identity: Hashable
 
 
-class Foreign(Method):
+class OptaxMethod(Method):
     transformation: "optax.GradientTransformation | None" = eqx.field(static=True)
     _bound: _Bound | None = eqx.field(static=True, default=None)
 
     name = "optax"
 
-    def bound_to(self, control: Any) -> "Foreign":
+    def bound_to(self, control: Any) -> "OptaxMethod":
         """Ready to run. A mask made from `equinox.filter(control, equinox.is_inexact_array)` will fit."""
 
         def trained(node: Any) -> Any:
@@ -122,7 +122,7 @@ class Foreign(Method):
                 "the same grid and bounds, or be a function of the parameters."
             )
             raise
-        return Foreign(None, _Bound(optimiser, trial, parameters, (trial.digest(), trial.operations)))
+        return OptaxMethod(None, _Bound(optimiser, trial, parameters, (trial.digest(), trial.operations)))
 
     @property
     def bound(self) -> _Bound:
@@ -187,4 +187,4 @@ class Foreign(Method):
 
 def captures_tracers(method: Method | None) -> bool:
     """Whether an optax transformation reads a traced value, such as a learning rate under `vmap`."""
-    return isinstance(method, Foreign) and is_traced(method.bound.trial)
+    return isinstance(method, OptaxMethod) and is_traced(method.bound.trial)

@@ -13,7 +13,7 @@ from ..._problems.problem import Evaluation
 from ..._support.arrays import in_full_precision
 from ..._transforms.lanes import select
 from .method import Landscape, Method, Point, Verdict, with_gradient, with_jacobian
-from .optax_method import Foreign
+from .optax_method import OptaxMethod
 from .space import GROUPS, Box, Space, Vector, length
 
 if TYPE_CHECKING:
@@ -108,4 +108,4 @@ def as_transformation(method: Method) -> "optax.GradientTransformationExtraArgs"
 
 
 def method_of(optimizer: "optax.GradientTransformation") -> Method:
-    return optimizer.update.method if isinstance(optimizer.update, _Update) else Foreign(optimizer)
+    return optimizer.update.method if isinstance(optimizer.update, _Update) else OptaxMethod(optimizer)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._transforms.lanes import select
-from .inverse_hessian import FirstModel, Pairs, bounded_step
+from .inverse_hessian import CurvaturePairs, InitialHessian, bounded_step
 from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_short
 from .space import Vector, length, unit
 
@@ -23,8 +23,8 @@ _FARTHEST_RISE = 30  # times the fall that the tangent promised
 class QuasiNewtonMemory(NamedTuple):
     """In natural units, and with the loss in units of `size`."""
 
-    pairs: Pairs
-    model: FirstModel
+    pairs: CurvaturePairs
+    model: InitialHessian
     size: Float[Array, ""]
     """The length of the first gradient. Squares of a loss in joules would underflow in float32."""
     radius: Float[Array, ""]
@@ -32,7 +32,7 @@ class QuasiNewtonMemory(NamedTuple):
     """Above 1 where the loss curves downwards, and the model's step is too timid."""
     fraction: Float[Array, ""]
     """How much of the model's step the last proposal took, or NaN if it went another way."""
-    forgot: Bool[Array, ""]
+    restarted: Bool[Array, ""]
     """Whether it has started afresh since its last accepted step."""
 
 
@@ -44,7 +44,7 @@ class QuasiNewton(Method):
 
     def start(self, x: Vector, landscape: Landscape) -> QuasiNewtonMemory:
         rows, one = jnp.zeros((self.pairs, len(x)), x.dtype), jnp.ones((), x.dtype)
-        pairs, model = Pairs(rows, rows, jnp.int32(0)), FirstModel.blank(len(x), x.dtype)
+        pairs, model = CurvaturePairs(rows, rows, jnp.int32(0)), InitialHessian.blank(len(x), x.dtype)
         return QuasiNewtonMemory(pairs, model, one, _FIRST_RADIUS * one, one, one, jnp.array(False))
 
     def propose(
@@ -97,7 +97,7 @@ class QuasiNewton(Method):
 
         # Before giving up, forget the model and try the gradient itself.
         exhausted = ~accepted & too_short(point, distance, slope)
-        restart = exhausted & (memory.model.inverse > 0) & ~memory.forgot
+        restart = exhausted & (memory.model.inverse > 0) & ~memory.restarted
         fresh = self.start(point.x, landscape)._replace(radius=_FIRST_RADIUS / 100)
-        updated = select(restart, fresh, updated)._replace(forgot=restart | (memory.forgot & ~accepted))
+        updated = select(restart, fresh, updated)._replace(restarted=restart | (memory.restarted & ~accepted))
         return Verdict(accepted, exhausted & ~restart, updated)

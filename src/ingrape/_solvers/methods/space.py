@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._model.pulses.control import parameter_limits
 from ..._model.pulses.fixed import is_fixed
 from ..._support.recording import shape_of
-from ..._support.text import worded
+from ..._support.text import python_or_cli
 
 Vector = Float[Array, " P"]
 GROUPS = 16
@@ -80,7 +80,7 @@ class Space:
         self.sizes = [leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in self._parameters]
         if not sum(self.sizes):
             raise ValueError(
-                worded(
+                python_or_cli(
                     "`control` has nothing to train: it holds no floating-point array that is not frozen.",
                     "there is nothing to train, since control.freeze lists everything.",
                 )

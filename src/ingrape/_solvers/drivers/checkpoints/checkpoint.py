@@ -18,7 +18,7 @@ from ...._support.text import warn
 from ...compiled.loop import RUNNING, Run
 from ...compiled.signature import allowed_changes
 from ...compiled.task import Stopping
-from ...compiled.task_info import Facts
+from ...compiled.task_info import TaskInfo
 from ...methods.method import Method
 from ...result import Status
 from ..distributed.shares import ALONE, Share, stored_shares
@@ -32,7 +32,7 @@ _KIND = "checkpoint"
 _LANES = "number of lanes"
 
 
-class ForeignCheckpoint(ValueError):
+class MismatchedCheckpoint(ValueError):
     def __init__(self, path: Path, difference: str) -> None:
         self.cause = f"the checkpoint {path} is of {difference}."
         super().__init__(f"{self.cause} It is left as it is: choose another path for this run.")
@@ -120,18 +120,23 @@ class Probe:
 
 
 class Checkpoint:
-    """Belongs to the task with these `facts` and signature, or to a sweep of so many `lanes`."""
+    """Belongs to the task with these `info` and signature, or to a sweep of so many `lanes`."""
 
     def __init__(
-        self, place: Place, facts: Facts, method: Method | None, stopping: Stopping, lanes: int | None = None
+        self,
+        place: Place,
+        info: TaskInfo,
+        method: Method | None,
+        stopping: Stopping,
+        lanes: int | None = None,
     ) -> None:
-        self._place, self._facts, self.stopping, self._lanes = place, facts, stopping, lanes
+        self._place, self._info, self.stopping, self._lanes = place, info, stopping, lanes
         self._settings = {
-            "optimiser": " then ".join(facts.names),
-            "number of parameters": len(facts.run.x),
-            "precision": facts.run.x.dtype.name,
-            STATE_SIZE: state_size(facts.searches),
-            TERMS: sorted(facts.run.terms),
+            "optimiser": " then ".join(info.names),
+            "number of parameters": len(info.run.x),
+            "precision": info.run.x.dtype.name,
+            STATE_SIZE: state_size(info.searches),
+            TERMS: sorted(info.run.terms),
         } | ({} if lanes is None else {_LANES: lanes})
         self._optimiser, self._due = identity_of(method), 0.0
         self._replaces_others = (place.afresh and not place.share.process) or (
@@ -178,10 +183,10 @@ class Checkpoint:
         header, arrays = read_archive(path, _KIND, FORMAT)
         settings = dict(header["settings"])
         if arrays["format_version"] < 3:
-            upgrade(arrays, settings, self._facts)
+            upgrade(arrays, settings, self._info)
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
-                raise ForeignCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
+                raise MismatchedCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
         return arrays
 
     def check_signature(self, files: list[Stored], probe: Probe, uncorrected: Callable[[], Probe]) -> None:
@@ -197,13 +202,13 @@ class Checkpoint:
             self._predates_correction[ours] |= is_old
             if not probe.has_signed(stored):
                 if not (is_old and self._uncorrected().has_signed(stored)):
-                    raise ForeignCheckpoint(path, "another problem, guess, bounds or optimiser")
+                    raise MismatchedCheckpoint(path, "another problem, guess, bounds or optimiser")
                 self._signed_uncorrected[ours] = True
             # Format 1 does not hold the optimiser's identity, so there the signature must do.
             if not (
                 arrays["format_version"] == 1 or self._optimiser is None or self._optimiser.matches(arrays)
             ):
-                raise ForeignCheckpoint(
+                raise MismatchedCheckpoint(
                     path, "another optimiser, or of other settings or another schedule for it"
                 )
 
@@ -220,7 +225,7 @@ class Checkpoint:
                 ~self._predates_correction | earlier.has_changed(run, earlier.evaluated(run))
             )
         if foreign.any():
-            raise ForeignCheckpoint(
+            raise MismatchedCheckpoint(
                 self._place.path, "another problem: the loss at its best point has changed"
             )
         if (outdated := (outdated | self._signed_uncorrected) & run.begun).any():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....controls._uncorrected import uncorrected
 from ...compiled.task import Task
-from ...compiled.task_info import Facts
+from ...compiled.task_info import TaskInfo
 from ...methods.quasi_newton import QuasiNewton
 from .names import named
 
@@ -19,20 +19,20 @@ def state_size(searches: Any) -> int:
     return sum(leaf.size for search in searches for leaf in jax.tree.leaves(search[:3]))
 
 
-def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Facts) -> None:
+def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], info: TaskInfo) -> None:
     """From formats 1 and 2, in place. One of another optimiser is left for its settings to refuse.
 
     A quasi-Newton stage starts afresh from the best point, since its memory had another form and other units.
     """
-    if settings.get("optimiser") != " then ".join(facts.names):
+    if settings.get("optimiser") != " then ".join(info.names):
         return
-    steps, turns = arrays["run/steps"], [arrays[f"searches/{k}/turns"] for k in range(len(facts.names))]
-    counted = sum(turns) if turns[0].shape == steps.shape else 0  # a sweep holds only those of one cohort
+    steps, turns = arrays["run/steps"], [arrays[f"searches/{k}/turns"] for k in range(len(info.names))]
+    counted = sum(turns) if turns[0].shape == steps.shape else 0  # a sweep holds only those of one chunk
     arrays["run/evaluations"] = np.maximum(counted, steps + arrays["run/begun"])
-    arrays |= {name: np.full(steps.shape, np.nan) for name in named({"run": {"terms": facts.run.terms}})}
-    settings[TERMS] = sorted(facts.run.terms)
+    arrays |= {name: np.full(steps.shape, np.nan) for name in named({"run": {"terms": info.run.terms}})}
+    settings[TERMS] = sorted(info.run.terms)
 
-    for stage, (method, search) in enumerate(zip(facts.names, facts.searches, strict=True)):
+    for stage, (method, search) in enumerate(zip(info.names, info.searches, strict=True)):
         new = (
             search._asdict()
             if method == QuasiNewton.name
@@ -41,8 +41,8 @@ def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], facts: Fact
         for name, blank in named({"searches": {stage: new}}).items():
             if method == QuasiNewton.name or name not in arrays:
                 arrays[name] = np.zeros((*turns[0].shape, *blank.shape), blank.dtype)
-    if QuasiNewton.name in facts.names:
-        settings[STATE_SIZE] = state_size(facts.searches)
+    if QuasiNewton.name in info.names:
+        settings[STATE_SIZE] = state_size(info.searches)
 
 
 def with_uncorrected_loss(task: Task) -> Task:

@@ -4,11 +4,11 @@ from typing import Any
 
 from ...._support.stored_names import FieldNames, named_leaves, stored_as
 from ...compiled.loop import Run, Search
-from ...compiled.subproblems import Leg
+from ...compiled.subproblems import Subproblem
 from ...compiled.task import Stopping
 from ...compiled.units import Units
 from ...methods.gauss_newton import TrustRegion
-from ...methods.inverse_hessian import FirstModel, Pairs
+from ...methods.inverse_hessian import CurvaturePairs, InitialHessian
 from ...methods.method import Point
 from ...methods.optax_method import OptaxMemory
 from ...methods.quasi_newton import QuasiNewtonMemory
@@ -16,14 +16,14 @@ from ...methods.quasi_newton import QuasiNewtonMemory
 FIELD_NAMES: FieldNames = {
     Stopping: stored_as("tol gtol max_steps"),
     Run: stored_as("x value steepest steps status stage begun evaluations terms"),
-    Search: stored_as("point memory turns rejected units leg"),
+    Search: stored_as("point memory turns rejected units", subproblem="leg"),
     Point: stored_as("x value grad residuals jacobian"),
-    Units: stored_as("scale groups faint"),
-    Leg: stored_as("first_value turns number level mark"),
+    Units: stored_as("scale groups", weak_guess="faint"),
+    Subproblem: stored_as("first_value turns number level mark"),
     TrustRegion: stored_as("radius milestone waited"),
-    QuasiNewtonMemory: stored_as("pairs model size radius stretch fraction forgot"),
-    Pairs: stored_as("steps changes next"),
-    FirstModel: stored_as("inverse boldness ratios squares"),
+    QuasiNewtonMemory: stored_as("pairs model size radius stretch fraction", restarted="forgot"),
+    CurvaturePairs: stored_as("steps changes next"),
+    InitialHessian: stored_as("inverse ratios squares", gain="boldness"),
     OptaxMemory: stored_as("leaves failures"),
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._support.recording import Recording
 from ...methods.method import Method
-from ...methods.optax_method import Foreign
+from ...methods.optax_method import OptaxMethod
 
 # Change it whenever the same optimiser would get another digest, so that stored ones go by `steps`.
 _SCHEME = "digest 1"
@@ -51,7 +51,7 @@ def _with_rounding(numbers: list[Any]) -> np.ndarray:
 
 def identity_of(method: Method | None) -> OptimiserIdentity | None:
     """None for the library's own methods, whose few settings are in the signature."""
-    if not isinstance(method, Foreign):
+    if not isinstance(method, OptaxMethod):
         return None
     trial = method.bound.trial
 

@@ -14,7 +14,7 @@ from .hosts import Hosts
 from .shares import Share
 
 
-class Lanes(NamedTuple):
+class SolvedLanes(NamedTuple):
     """Every array has a leading axis of lanes."""
 
     control: Any
@@ -44,11 +44,11 @@ def _shape(like: np.ndarray, lanes: int) -> tuple[int, ...]:
     return (lanes if len(like) else 0, *like.shape[1:])
 
 
-def _unpacked(parcel: bytes, like: list[np.ndarray], lanes: int, host: int) -> list[np.ndarray]:
+def _unpacked(payload: bytes, like: list[np.ndarray], lanes: int, host: int) -> list[np.ndarray]:
     """The last array is the history, whose width differs between hosts."""
     shapes = [*(_shape(array, lanes) for array in like[:-1]), (lanes, -1)]
     try:
-        with np.load(io.BytesIO(parcel)) as stored:
+        with np.load(io.BytesIO(payload)) as stored:
             parts = zip(stored.values(), like, shapes, strict=True)
             return [np.frombuffer(data, array.dtype).reshape(shape) for data, array, shape in parts]
     except ValueError:
@@ -64,18 +64,18 @@ def _unknown(like: list[np.ndarray], lanes: int) -> list[np.ndarray]:
     ]
 
 
-def gathered(own: Lanes, share: Share, hosts: Hosts, count: int) -> tuple[Lanes, list[str]]:
+def gathered(own: SolvedLanes, share: Share, hosts: Hosts, count: int) -> tuple[SolvedLanes, list[str]]:
     """All lanes, and why any are missing. Those are NaN, with the status `interrupted`."""
     numbers, rest = eqx.partition(own, eqx.is_array)
     leaves, structure = jax.tree.flatten(numbers)
     arrays = [np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf) for leaf in leaves]
-    parcels, causes = hosts.exchange(_packed(arrays))
+    payloads, causes = hosts.exchange(_packed(arrays))
     parts, is_missing = [], []
     for host in range(share.processes):
         lanes, is_own = len(Share(host, share.processes).lanes(count)), host == share.process
-        is_missing += [not is_own and host not in parcels] * lanes
-        if host in parcels:
-            parts.append(_unpacked(parcels.pop(host), arrays, lanes, host))
+        is_missing += [not is_own and host not in payloads] * lanes
+        if host in payloads:
+            parts.append(_unpacked(payloads.pop(host), arrays, lanes, host))
         else:
             parts.append(arrays if is_own else _unknown(arrays, lanes))
     width = max(part[-1].shape[1] for part in parts)

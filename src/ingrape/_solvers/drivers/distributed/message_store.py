@@ -20,34 +20,34 @@ def distributed_state() -> Any:
     return global_state
 
 
-class Board(ABC):
-    """Each host has a short note, which it keeps up to date, and in the end a parcel."""
+class MessageStore(ABC):
+    """Each host has a short heartbeat, which it keeps up to date, and in the end a payload."""
 
     ends_with_any_host: bool
     """Whether every process is killed soon after one has died."""
-    has_met_all: bool
-    """Whether every host is known to have begun, so that one with no note is silent, and not just late."""
+    all_have_started: bool
+    """Whether every host is known to have begun, so that one with no heartbeat is silent, and not late."""
 
     @abstractmethod
-    def put_note(self, host: int, note: str) -> None: ...
+    def put_heartbeat(self, host: int, heartbeat: str) -> None: ...
 
     @abstractmethod
-    def notes(self) -> dict[int, str]: ...
+    def heartbeats(self) -> dict[int, str]: ...
 
     @abstractmethod
-    def put_parcel(self, host: int, parcel: bytes) -> None: ...
+    def put_payload(self, host: int, payload: bytes) -> None: ...
 
     @abstractmethod
-    def parcel(self, host: int) -> bytes: ...
+    def payload(self, host: int) -> bytes: ...
 
     @abstractmethod
     def clear(self) -> None: ...
 
 
-class CoordinatorBoard(Board):
+class CoordinatorStore(MessageStore):
     """In the memory of the first process of `jax.distributed`."""
 
-    has_met_all = False
+    all_have_started = False
 
     def __init__(self, number: int) -> None:
         self._client, self._root = distributed_state().client, f"ingrape/sweep-{number}"
@@ -57,22 +57,22 @@ class CoordinatorBoard(Board):
             )
         self.ends_with_any_host = not jax.config.values.get("jax_enable_recoverability", False)
 
-    def put_note(self, host: int, note: str) -> None:
-        self._client.key_value_set(f"{self._root}/notes/{host}", note, allow_overwrite=True)
+    def put_heartbeat(self, host: int, heartbeat: str) -> None:
+        self._client.key_value_set(f"{self._root}/heartbeats/{host}", heartbeat, allow_overwrite=True)
 
-    def notes(self) -> dict[int, str]:
-        entries = self._client.key_value_dir_get(f"{self._root}/notes")
-        return {int(key.rpartition("/")[2]): note for key, note in entries}
+    def heartbeats(self) -> dict[int, str]:
+        entries = self._client.key_value_dir_get(f"{self._root}/heartbeats")
+        return {int(key.rpartition("/")[2]): heartbeat for key, heartbeat in entries}
 
-    def put_parcel(self, host: int, parcel: bytes) -> None:
-        starts = range(0, len(parcel), _BYTES_A_VALUE)
+    def put_payload(self, host: int, payload: bytes) -> None:
+        starts = range(0, len(payload), _BYTES_A_VALUE)
         for piece, start in enumerate(starts):
             self._client.key_value_set_bytes(
-                f"{self._root}/{host}/{piece}", parcel[start : start + _BYTES_A_VALUE]
+                f"{self._root}/{host}/{piece}", payload[start : start + _BYTES_A_VALUE]
             )
         self._client.key_value_set(f"{self._root}/{host}/pieces", str(len(starts)))
 
-    def parcel(self, host: int) -> bytes:
+    def payload(self, host: int) -> bytes:
         pieces = range(int(self._client.key_value_try_get(f"{self._root}/{host}/pieces")))
         return b"".join(self._client.key_value_try_get_bytes(f"{self._root}/{host}/{k}") for k in pieces)
 
@@ -80,10 +80,10 @@ class CoordinatorBoard(Board):
         self._client.key_value_delete(self._root)
 
 
-class FolderBoard(Board):
+class FolderStore(MessageStore):
     """In a folder that all hosts share, which outlives any of them."""
 
-    ends_with_any_host, has_met_all = False, True
+    ends_with_any_host, all_have_started = False, True
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -92,21 +92,21 @@ class FolderBoard(Board):
         with replacing(self._folder / name) as file:
             file.write(content)
 
-    def put_note(self, host: int, note: str) -> None:
-        self._put(f"{host}.note", note.encode())
+    def put_heartbeat(self, host: int, heartbeat: str) -> None:
+        self._put(f"{host}.heartbeat", heartbeat.encode())
 
-    def notes(self) -> dict[int, str]:
+    def heartbeats(self) -> dict[int, str]:
         found = {}
-        for path in self._folder.glob("*.note"):
+        for path in self._folder.glob("*.heartbeat"):
             with suppress(OSError):  # on NFS, a file that is being replaced can be stale for a moment
                 found[int(path.stem)] = path.read_text("utf-8")
         return found
 
-    def put_parcel(self, host: int, parcel: bytes) -> None:
-        self._put(f"{host}.parcel", parcel)
+    def put_payload(self, host: int, payload: bytes) -> None:
+        self._put(f"{host}.payload", payload)
 
-    def parcel(self, host: int) -> bytes:
-        return (self._folder / f"{host}.parcel").read_bytes()
+    def payload(self, host: int) -> bytes:
+        return (self._folder / f"{host}.payload").read_bytes()
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from .message_store import distributed_state
 
-_WITNESS = """
+_WATCHDOG = """
 import signal, sys
 for name in (signal.SIGINT, signal.SIGTERM):
     signal.signal(name, signal.SIG_IGN)
@@ -19,17 +19,17 @@ if not sys.stdin.read(1):
 
 
 @contextmanager
-def said_if_killed(words: str) -> Iterator[None]:
+def message_if_killed(words: str) -> Iterator[None]:
     """By a small child process, if its pipe closes before it has been dismissed."""
-    command = [sys.executable, "-I", "-S", "-c", _WITNESS, words]
+    command = [sys.executable, "-I", "-S", "-c", _WATCHDOG, words]
     with ExitStack() as stack:
         with suppress(OSError):  # the sweep can do without
-            witness = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
-            stack.callback(witness.communicate, b".")
+            watchdog = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+            stack.callback(watchdog.communicate, b".")
         yield
 
 
-def leave_without_barrier(linger: float) -> None:
+def exit_without_barrier(linger: float) -> None:
     """At exit JAX would wait for the dead host, and then abort. The first host lingers, as others need it."""
 
     def leave() -> None:

@@ -12,14 +12,14 @@ from ...._model.inputs import strict_checks
 from ...._model.operators.sparse import with_common_patterns
 from ...._model.pulses.control import as_pulse
 from ...._model.pulses.fixed import Fixed, expose, is_fixed
-from ...._model.time_dependence.coefficients import OnHost
+from ...._model.time_dependence.coefficients import HostFunction
 from ...._model.time_dependence.host_calls import shortened
 from ...._problems.problem import AbstractProblem
 from ...._support.arrays import is_key, is_traced
 from ...._support.fingerprint import hashable
 from ...._support.placement import Placement, uncommitted
 from ...._transforms.guards import LaneError
-from ...compiled.static_task import Skeleton, unpack
+from ...compiled.static_task import StaticTask, unpack
 from ...compiled.task import Task
 from ...compiled.user_code import captures_lanes, recorded
 from ..failures import RUN_TIME_ERRORS
@@ -31,24 +31,26 @@ def copy_on_host(array: Any) -> Any:
     return uncommitted(array) if is_key(array) else np.asarray(array).copy()
 
 
-class _Reading(NamedTuple):
+class _CoefficientSample(NamedTuple):
     """What a coefficient that Python calls gave right after one lane's `build`.
 
     Such a function cannot be recorded, so while the lanes run it reads whatever the last `build` left.
     """
 
     lane: int
-    coefficient: OnHost
+    coefficient: HostFunction
     dt: Any
     values: np.ndarray
 
     @staticmethod
-    def all_of(task: Task, lane: int) -> list["_Reading"]:
-        nodes = jax.tree.leaves(task.problem, is_leaf=lambda node: isinstance(node, OnHost))
-        if not (coefficients := [node for node in nodes if isinstance(node, OnHost)]):
+    def all_of(task: Task, lane: int) -> list["_CoefficientSample"]:
+        nodes = jax.tree.leaves(task.problem, is_leaf=lambda node: isinstance(node, HostFunction))
+        if not (coefficients := [node for node in nodes if isinstance(node, HostFunction)]):
             return []
         dt = as_pulse(task.control).dt
-        return [_Reading(lane, each, dt, np.asarray(each.at_midpoints(dt))) for each in coefficients]
+        return [
+            _CoefficientSample(lane, each, dt, np.asarray(each.at_midpoints(dt))) for each in coefficients
+        ]
 
     def check_unchanged(self) -> None:
         if not np.array_equal(self.coefficient.at_midpoints(self.dt), self.values):
@@ -58,8 +60,8 @@ class _Reading(NamedTuple):
             )
 
 
-class Cohort(NamedTuple):
-    skeleton: Skeleton
+class Chunk(NamedTuple):
+    static: StaticTask
     arrays: list[Any]
     varying: tuple[bool, ...]
     control: Any
@@ -68,11 +70,11 @@ class Cohort(NamedTuple):
     """Whether the guesses differ in more than those arrays, as in what a function of theirs captures."""
     placement: Placement
     """Where the arrays were that `build` gave."""
-    readings: Sequence[_Reading] = ()
+    samples: Sequence[_CoefficientSample] = ()
 
     def check_unchanged(self) -> None:
         """Refuse lanes that would no longer run what their own `build` left."""
-        for reading in self.readings:
+        for reading in self.samples:
             reading.check_unchanged()
 
     def rows(self, lanes: np.ndarray) -> list[Any]:
@@ -81,19 +83,19 @@ class Cohort(NamedTuple):
         ]
 
 
-def build_cohort(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+def build_chunk(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
     """Its engines are chosen for all of its lanes at once, from the stacked operators."""
-    cohort = _build(build, values, lanes)
-    cohort.check_unchanged()
-    task = cohort.skeleton.fill(cohort.rows(np.array(0)))
-    stacked, one = cohort.skeleton.fill(cohort.arrays).problem, task.problem
+    chunk = _build(build, values, lanes)
+    chunk.check_unchanged()
+    task = chunk.static.fill(chunk.rows(np.array(0)))
+    stacked, one = chunk.static.fill(chunk.arrays).problem, task.problem
     if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
-        return cohort
+        return chunk
     engines = one._engines(structures=stacked._structures(), squares=task.needs_squares)
-    return cohort._replace(skeleton=cohort.skeleton._replace(engines=engines))
+    return chunk._replace(static=chunk.static._replace(engines=engines))
 
 
-def _build(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
+def _build(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
     rows = jax.tree.map(lambda leaf: leaf[lanes], values)
     if all(leaf.dtype.kind not in "OUS" for leaf in jax.tree.leaves(rows) if isinstance(leaf, np.ndarray)):
         try:
@@ -103,7 +105,7 @@ def _build(build: Builder, values: Any, lanes: np.ndarray) -> Cohort:
     return _build_one_by_one(build, rows, lanes)
 
 
-def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
     """`vmap` outside `jit`: what does not depend on the lane stays concrete, and is not copied."""
     found = []
 
@@ -111,9 +113,9 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         with strict_checks():
             task = build(value)
         prepared = recorded(task)
-        skeleton, arrays = unpack(prepared)
+        static, arrays = unpack(prepared)
         shared = [None if is_traced(array) else array for array in arrays]
-        found.extend([skeleton, shared, captures_lanes(task.control, prepared.control)])
+        found.extend([static, shared, captures_lanes(task.control, prepared.control)])
         return [array for array in arrays if is_traced(array)], task.control
 
     try:
@@ -124,20 +126,20 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         if (short := shortened(error)) is error:
             raise
         raise short from None
-    skeleton, shared, code_differs = found
+    static, shared, code_differs = found
     supply = iter(stacked)
     arrays = [copy_on_host(next(supply)) if array is None else uncommitted(array) for array in shared]
     varying, placement = tuple(array is None for array in shared), Placement.of((shared, stacked))
-    return Cohort(skeleton, arrays, varying, uncommitted(control), code_differs, placement)
+    return Chunk(static, arrays, varying, uncommitted(control), code_differs, placement)
 
 
-def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
+def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
     """Each lane is recorded and copied at once, before the next `build` can change what it reads."""
 
     def copied(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: copy_on_host(leaf) if eqx.is_array(leaf) else leaf, tree)
 
-    tasks, controls, readings, placement = [], [], [], Placement()
+    tasks, controls, samples, placement = [], [], [], Placement()
     for row, lane in enumerate(lanes):
         try:
             task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
@@ -147,10 +149,10 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         placement = placement if placement.sharding else Placement.of(prepared)
         tasks.append(copied(prepared))
         controls.append(copied(expose(task.control)))
-        readings += _Reading.all_of(task, lane)
-    skeletons, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
-    for lane, skeleton in zip(lanes, skeletons, strict=True):
-        if skeleton != skeletons[0]:
+        samples += _CoefficientSample.all_of(task, lane)
+    statics, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
+    for lane, static in zip(lanes, statics, strict=True):
+        if static != statics[0]:
             raise ValueError(
                 f"lanes {lanes[0]} and {lane} differ in more than their numbers: in a shape, or in what a "
                 "function does. Write `build` with jax.numpy, or sweep them separately."
@@ -169,7 +171,7 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Cohort:
         is_leaf=is_fixed,
     )
     code_differs = any(code_of(other) != code_of(controls[0]) for other in controls[1:])
-    return Cohort(skeletons[0], arrays, (True,) * len(arrays), control, code_differs, placement, readings)
+    return Chunk(statics[0], arrays, (True,) * len(arrays), control, code_differs, placement, samples)
 
 
 def code_of(control: Any) -> Any:

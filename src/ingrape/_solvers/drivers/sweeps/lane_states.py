@@ -13,10 +13,10 @@ from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Log
 from ...compiled.program import WINDOW, Program
 from ...compiled.task import Stopping
-from ...compiled.task_info import Facts
+from ...compiled.task_info import TaskInfo
 from ..checkpoints.checkpoint import Stored, restore, resumed_run
 from ..failures import until_failure
-from .chunk import Cohort
+from .chunk import Chunk
 from .plan import blocks, map_on_threads
 
 _FIRST_TURNS = 12
@@ -51,20 +51,20 @@ def _memories(arrays: dict[str, np.ndarray], template: Any) -> tuple[np.ndarray,
     return rows[begun], take(searches, begun)
 
 
-class Ledger:
-    """The optimisers' memory is held for the cohort in hand, and parked for lanes that were resumed."""
+class LaneStates:
+    """The optimisers' memory is held for the chunk in hand, and parked for lanes that were resumed."""
 
-    def __init__(self, facts: Facts, lanes: int, cohort: int) -> None:
-        self._facts, self._cohort = facts, cohort
-        self.run, self._visits = _blank(facts.run, lanes), np.zeros(lanes, np.int32)
-        self._searches, self._first = _blank(facts.searches, cohort), 0
-        self._parked, self._parked_lanes = _blank(facts.searches, 0), np.zeros(0, np.int64)
-        self._logged_lanes, self._logged = [np.zeros(0, np.int32)], [np.zeros(0, facts.run.x.dtype)]
+    def __init__(self, info: TaskInfo, lanes: int, chunk: int) -> None:
+        self._info, self._chunk_size = info, chunk
+        self.run, self._visits = _blank(info.run, lanes), np.zeros(lanes, np.int32)
+        self._searches, self._first = _blank(info.searches, chunk), 0
+        self._waiting, self._waiting_lanes = _blank(info.searches, 0), np.zeros(0, np.int64)
+        self._logged_lanes, self._logged = [np.zeros(0, np.int32)], [np.zeros(0, info.run.x.dtype)]
         self.failure: Exception | None = None
         """What the compiled code raised, after which no lane goes on."""
 
     def state(self) -> dict[str, Any]:
-        parked = {"parked": self._parked, "parked_lanes": self._parked_lanes}
+        parked = {"parked": self._waiting, "parked_lanes": self._waiting_lanes}
         return {
             "run": self.run,
             "searches": self._searches,
@@ -72,7 +72,7 @@ class Ledger:
             "visits": self._visits,
             "logged_lanes": np.concatenate(self._logged_lanes),
             "logged": np.concatenate(self._logged),
-        } | (parked if len(self._parked_lanes) else {})
+        } | (parked if len(self._waiting_lanes) else {})
 
     def resume(self, files: list[Stored], stopping: Stopping) -> None:
         """Each lane from the file in which it has come furthest."""
@@ -91,38 +91,38 @@ class Ledger:
             self._logged.append(arrays["logged"][lanes >= 0])
             rows, searches = _memories(arrays, self._searches)
             wanted = np.flatnonzero(moved[rows] >= 0)
-            self._parked = _stacked([self._parked, take(searches, wanted)])
-            self._parked_lanes = np.append(self._parked_lanes, moved[rows[wanted]])
-        self._take_in_hand(0)
+            self._waiting = _stacked([self._waiting, take(searches, wanted)])
+            self._waiting_lanes = np.append(self._waiting_lanes, moved[rows[wanted]])
+        self._make_current(0)
 
     def forget_searches(self, lanes: np.ndarray) -> None:
         """Where this mask is set, the optimiser starts afresh from the best point."""
-        in_hand = np.flatnonzero(lanes[self._first : self._first + self._cohort])
-        put(self._searches, in_hand, _blank(self._facts.searches, len(in_hand)))
-        kept = ~lanes[self._parked_lanes]
-        self._parked, self._parked_lanes = take(self._parked, kept), self._parked_lanes[kept]
+        current = np.flatnonzero(lanes[self._first : self._first + self._chunk_size])
+        put(self._searches, current, _blank(self._info.searches, len(current)))
+        kept = ~lanes[self._waiting_lanes]
+        self._waiting, self._waiting_lanes = take(self._waiting, kept), self._waiting_lanes[kept]
 
-    def _take_in_hand(self, first: int) -> None:
-        self._searches, self._first = _blank(self._facts.searches, self._cohort), first
-        lanes = self._parked_lanes
-        inside = (lanes >= first) & (lanes < first + self._cohort)
-        put(self._searches, lanes[inside] - first, take(self._parked, inside))
-        self._parked, self._parked_lanes = take(self._parked, ~inside), lanes[~inside]
+    def _make_current(self, first: int) -> None:
+        self._searches, self._first = _blank(self._info.searches, self._chunk_size), first
+        lanes = self._waiting_lanes
+        inside = (lanes >= first) & (lanes < first + self._chunk_size)
+        put(self._searches, lanes[inside] - first, take(self._waiting, inside))
+        self._waiting, self._waiting_lanes = take(self._waiting, ~inside), lanes[~inside]
 
-    def advance(self, program: Program, cohort: Cohort, first: int, threads: int) -> bool:
-        """Run the next few blocks of the cohort that begins at lane `first`. False if it has finished."""
-        window = slice(first, first + self._cohort)
+    def advance(self, program: Program, chunk: Chunk, first: int, threads: int) -> bool:
+        """Run the next few blocks of the chunk that begins at lane `first`. False if it has finished."""
+        window = slice(first, first + self._chunk_size)
         waiting = np.flatnonzero(self.run.status[window] == RUNNING)
         if not len(waiting) or self.failure is not None:
             return False
         if first != self._first:
-            self._take_in_hand(first)
+            self._make_current(first)
         # Lanes that have had the fewest visits go first, and an earlier stage feeds the later one.
         priority = self.run.stage[window][waiting].astype(np.int64) << 32 | self._visits[window][waiting]
         chosen = waiting[priority == priority.min()]
         stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
         assert program.layout is not None
-        affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.facts.cost.microseconds)
+        affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.info.cost.microseconds)
         turns = max(1, int(min(_FIRST_TURNS * 2 ** min(visits // 2, 10), WINDOW, affordable)))
         size = program.layout.block
         chosen = chosen[: size * threads * int(np.clip(affordable // turns, 1, 64))]
@@ -130,7 +130,7 @@ class Ledger:
         def call(block: tuple[np.ndarray, int]) -> Any:
             rows = block[0]
             states = take(self.run, first + rows), take(self._searches[stage], rows)
-            advance = partial(program.advance(stage, Effort.full), cohort.rows(rows), *states)
+            advance = partial(program.advance(stage, Effort.full), chunk.rows(rows), *states)
             reached, failure = until_failure(advance, turns)
             if failure is not None:
                 self.failure = failure

@@ -1,4 +1,4 @@
-"""One process's share of a sweep, built and solved cohort by cohort."""
+"""One process's share of a sweep, built and solved chunk by chunk."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,16 +15,16 @@ from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Run
 from ...compiled.program import Program, program_of
 from ...compiled.task import Task
-from ...compiled.task_info import facts_of
+from ...compiled.task_info import task_info
 from ...result import Status
 from ..checkpoints.checkpoint import Checkpoint, Probe
 from ..checkpoints.migrations import with_uncorrected_loss
-from ..distributed.gathering import Lanes
+from ..distributed.gathering import SolvedLanes
 from ..distributed.hosts import Hosts
 from ..failures import RUN_TIME_ERRORS, raise_with_result
 from ..supervision import Supervisor
-from .chunk import Builder, Cohort, build_cohort, code_of
-from .lane_states import Ledger, take
+from .chunk import Builder, Chunk, build_chunk, code_of
+from .lane_states import LaneStates, take
 from .plan import Plan, blocks, map_on_threads
 
 
@@ -44,9 +44,9 @@ def _for_all(program: Program, plan: Plan, size: int, call: Callable[[np.ndarray
     return [jax.tree.map(lambda leaf, count=count: leaf[:count], output) for output, count in outputs]
 
 
-def _outcomes(start: int, size: int, cohort: Cohort, program: Program, plan: Plan, run: Run) -> list[Any]:
+def _outcomes(start: int, size: int, chunk: Chunk, program: Program, plan: Plan, run: Run) -> list[Any]:
     def finish(rows: np.ndarray) -> Any:
-        arrays, block = cohort.rows(rows), take(run, start + rows)
+        arrays, block = chunk.rows(rows), take(run, start + rows)
         if not block.begun.all():  # time ran out before their turn
             guessed = program.evaluated(arrays, block, Effort.full)
             block = jax.tree.map(
@@ -57,24 +57,24 @@ def _outcomes(start: int, size: int, cohort: Cohort, program: Program, plan: Pla
     return _for_all(program, plan, size, finish)
 
 
-def _types(cohort: Cohort) -> list[tuple[Any, ...]]:
-    """One lane's, and whether they vary. A sparse operator's pattern may change from cohort to cohort."""
-    skeleton = cohort.skeleton
-    stand_ins = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in skeleton.types]
-    nodes = jax.tree.leaves(skeleton.fill(stand_ins), is_leaf=is_sparse)
+def _types(chunk: Chunk) -> list[tuple[Any, ...]]:
+    """One lane's, and whether they vary. A sparse operator's pattern may change from chunk to chunk."""
+    static = chunk.static
+    stand_ins = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in static.types]
+    nodes = jax.tree.leaves(static.fill(stand_ins), is_leaf=is_sparse)
     shapes = [node.pattern.shape if is_sparse(node) else getattr(node, "shape", None) for node in nodes]
-    return [tuple(shapes), tuple(dtype for _, dtype in skeleton.types), cohort.varying]
+    return [tuple(shapes), tuple(dtype for _, dtype in static.types), chunk.varying]
 
 
-class Work:
-    """This process's lanes, cohort by cohort."""
+class SweepRunner:
+    """This process's lanes, chunk by chunk."""
 
     def __init__(
         self,
         build: Builder,
         values: Any,
         lanes: np.ndarray,
-        first: Cohort,
+        first: Chunk,
         plan: Plan,
         supervisor: Supervisor,
         file: Checkpoint | None,
@@ -83,36 +83,36 @@ class Work:
         self._supervisor, self._file, self._code_differs = supervisor, file, False
         self._opening = self._prepare(0)
 
-    def _prepare(self, start: int) -> tuple[int, int, Cohort, Program]:
-        lanes, first = self._lanes[start : start + self.plan.cohort], self._first
-        cohort = build_cohort(self._build, self._values, lanes)
+    def _prepare(self, start: int) -> tuple[int, int, Chunk, Program]:
+        lanes, first = self._lanes[start : start + self.plan.chunk], self._first
+        chunk = build_chunk(self._build, self._values, lanes)
         first.check_unchanged()
-        skeleton = cohort.skeleton
-        if _types(cohort) != _types(first):
+        static = chunk.static
+        if _types(chunk) != _types(first):
             raise ValueError(
                 f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
             )
-        one_by_one = all(cohort.varying)
-        self._code_differs |= cohort.code_differs or (
-            one_by_one and code_of(cohort.control) != code_of(first.control)
+        one_by_one = all(chunk.varying)
+        self._code_differs |= chunk.code_differs or (
+            one_by_one and code_of(chunk.control) != code_of(first.control)
         )
-        program = program_of(skeleton, self.plan.layout(cohort.varying, facts_of(skeleton)))
-        self._supervisor.compile(program, skeleton, Effort.full, signed=self._file is not None)
-        return start, len(lanes), cohort, program
+        program = program_of(static, self.plan.layout(chunk.varying, task_info(static)))
+        self._supervisor.compile(program, static, Effort.full, signed=self._file is not None)
+        return start, len(lanes), chunk, program
 
-    def _cohorts(self) -> Iterator[tuple[int, int, Cohort, Program]]:
+    def _chunks(self) -> Iterator[tuple[int, int, Chunk, Program]]:
         yield self._opening
-        yield from map(self._prepare, range(self.plan.cohort, len(self._lanes), self.plan.cohort))
+        yield from map(self._prepare, range(self.plan.chunk, len(self._lanes), self.plan.chunk))
 
     def _over_blocks(self, call: Callable[[Program, list[Any], np.ndarray], Any]) -> Any:
         """`call(program, arrays, lanes)`, joined for all lanes."""
         parts = []
-        for start, size, cohort, program in self._cohorts():
+        for start, size, chunk, program in self._chunks():
             parts += _for_all(
                 program,
                 self.plan,
                 size,
-                lambda rows, p=program, c=cohort, s=start: call(p, c.rows(rows), s + rows),
+                lambda rows, p=program, c=chunk, s=start: call(p, c.rows(rows), s + rows),
             )
         return _joined(parts)
 
@@ -130,60 +130,64 @@ class Work:
         def build(value: Any) -> Task:
             return with_uncorrected_loss(self._build(value))
 
-        first = build_cohort(build, self._values, np.arange(1))
-        return Work(build, self._values, self._lanes, first, self.plan, self._supervisor, self._file)._probe()
+        first = build_chunk(build, self._values, np.arange(1))
+        return SweepRunner(
+            build, self._values, self._lanes, first, self.plan, self._supervisor, self._file
+        )._probe()
 
-    def _resume(self, ledger: Ledger) -> None:
+    def _resume(self, lane_states: LaneStates) -> None:
         """From the checkpoint, if there is one."""
         if (file := self._file) is None:
             return
         file.check_signature(stored := file.read(), self._probe(), self._uncorrected_probe)
         if stored:
-            ledger.resume(stored, file.stopping)
-            ledger.run, outdated = file.checked(ledger.run)
-            ledger.forget_searches(outdated)
+            lane_states.resume(stored, file.stopping)
+            lane_states.run, outdated = file.checked(lane_states.run)
+            lane_states.forget_searches(outdated)
 
-    def solve(self, ledger: Ledger, signals: Signals, hosts: Hosts | None) -> Lanes:
-        self._resume(ledger)
+    def solve(self, lane_states: LaneStates, signals: Signals, hosts: Hosts | None) -> SolvedLanes:
+        self._resume(lane_states)
         with self._supervisor.watching(signals, hosts):
             try:
-                control, outcome = self._advance_all(ledger)
+                control, outcome = self._advance_all(lane_states)
             except RUN_TIME_ERRORS:
-                if ledger.failure is None:
+                if lane_states.failure is None:
                     raise
-                raise_with_result(ledger.failure, None)  # a guess itself fails
-        run, reason = ledger.run, self._supervisor.reason_to_stop()
+                raise_with_result(lane_states.failure, None)  # a guess itself fails
+        run, reason = lane_states.run, self._supervisor.reason_to_stop()
         status = np.where(run.status == RUNNING, reason or Status.interrupted, run.status).astype(np.int32)
         is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
         differs = np.full(len(status), self._code_differs)
-        history = ledger.history(int(run.steps.max()) + 1, outcome.value)
-        return Lanes(control, outcome, run.steps, run.evaluations, status, is_stored, differs, history)
+        history = lane_states.history(int(run.steps.max()) + 1, outcome.value)
+        return SolvedLanes(control, outcome, run.steps, run.evaluations, status, is_stored, differs, history)
 
-    def _advance_all(self, ledger: Ledger) -> tuple[Any, Any]:
+    def _advance_all(self, lane_states: LaneStates) -> tuple[Any, Any]:
         """The guesses with their parameters left out, and the outcomes."""
         supervisor, file = self._supervisor, self._file
         controls, outcomes, is_stored = [], [], False
 
         def show(last: bool) -> None:
-            best = np.fmin.reduce(ledger.run.value, where=ledger.run.begun, initial=np.inf)
-            supervisor.show(int(np.count_nonzero(ledger.run.status)), best, last=last)
+            best = np.fmin.reduce(lane_states.run.value, where=lane_states.run.begun, initial=np.inf)
+            supervisor.show(int(np.count_nonzero(lane_states.run.status)), best, last=last)
 
-        for start, size, cohort, program in self._cohorts():
+        for start, size, chunk, program in self._chunks():
             threads = self.plan.count_threads(program)
-            while supervisor.reason_to_stop() is None and ledger.advance(program, cohort, start, threads):
+            while supervisor.reason_to_stop() is None and lane_states.advance(program, chunk, start, threads):
                 show(last=False)
                 is_stored = False
                 if file is not None and file.is_due():
-                    file.write(ledger.state())
+                    file.write(lane_states.state())
                     is_stored = True
-            is_last = start + size == len(self._lanes) or ledger.failure or supervisor.reason_to_stop()
+            is_last = start + size == len(self._lanes) or lane_states.failure or supervisor.reason_to_stop()
             if file is not None and is_last and not (is_stored and file.is_current):
-                file.write(ledger.state())  # before the outcomes, for which a scheduler may leave no time
+                file.write(
+                    lane_states.state()
+                )  # before the outcomes, for which a scheduler may leave no time
                 is_stored = True
-            outcomes += _outcomes(start, size, cohort, program, self.plan, ledger.run)
+            outcomes += _outcomes(start, size, chunk, program, self.plan, lane_states.run)
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
-                cohort.control,
+                chunk.control,
                 is_leaf=is_fixed,
             )
             controls.append(jax.tree.leaves(emptied))
