@@ -3,7 +3,7 @@
 import jax
 from jax.extend import core
 
-from ingrape._support.jaxprs import jaxpr_and_constants
+from ingrape._support.jax_internals import jaxpr_and_constants
 from ingrape._transforms.guards import _Guard
 
 

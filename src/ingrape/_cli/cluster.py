@@ -17,7 +17,8 @@ import click
 import jax
 
 from .._solvers.drivers.distributed.hosts import own_share
-from .._solvers.drivers.distributed.message_store import FolderStore, distributed_state
+from .._solvers.drivers.distributed.message_store import FolderStore
+from .._support.jax_internals import distributed_state
 
 _MILLISECONDS_TO_AGREE = 3_600_000
 _rounds = count()

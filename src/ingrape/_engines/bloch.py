@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress, product
+from itertools import product
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -17,14 +17,12 @@ from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.text import counted
-from .._transforms.derivatives import Mask, Rule, known
+from .._transforms.custom_gradients import Passes, with_custom_gradient
 from .._transforms.effort import Effort
 from .._transforms.kernels import unfused
 from .._transforms.lanes import any_lane, most_of_any_lane
 from .._transforms.loops import by_columns, one_kernel
-from .._transforms.operations import Arrays
 from .._transforms.platforms import for_accelerator
-from .._transforms.undefined_derivatives import reverse_only
 from ..qubit import _general
 from .engine import Cost, Engine, Evolved, Stack
 from .exponentials.squaring import exponential
@@ -87,13 +85,18 @@ def _backward(inputs: _Inputs, plain: bool, keep_edges: bool, cotangent: Array, 
     return _Inputs(table, groups, initial if wanted.initial else None)  # pyright: ignore[reportArgumentType]
 
 
+def _times(left: Float[Array, "4 4"], right: Float[Array, "4 S"]) -> Float[Array, "4 S"]:
+    """A product that XLA fuses. For matrices this small, a call to its library would take far longer."""
+    return total(left[:, k, None] * right[None, k] for k in range(4))
+
+
 def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Array], _Inputs]]:
     """The same map and its pull-back in a few small loops. The closed form's derivatives are too long."""
     table, weights = jnp.pad(inputs.table, [(0, 0), (0, 1), (0, 0)]), jnp.concatenate(inputs.weights, 1)
     matrices = jnp.tensordot(weights, table, 1)
     norm = most_of_any_lane(jnp.maximum(jnp.nan_to_num(jnp.abs(matrices).sum(2).max(), posinf=0), 1))
-    changes = jax.vmap(lambda matrix: exponential(matrix, None, norm, plain=True)[0])(matrices)
-    final, starts = jax.lax.scan(lambda x, change: (x + change @ x, x), inputs.initial, changes)
+    changes = jax.vmap(lambda matrix: exponential(matrix, None, norm, True, _times)[0])(matrices)
+    final, starts = jax.lax.scan(lambda x, change: (x + _times(change, x), x), inputs.initial, changes)
 
     def pull(cotangent: Array) -> _Inputs:
         sources = jnp.pad(cotangent, [(0, 1)] + [(0, 0)] * (cotangent.ndim - 1))
@@ -113,39 +116,15 @@ def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Ar
     return (jnp.concatenate([starts, final[None]]).swapaxes(0, 1) if keep_edges else final)[:3], pull
 
 
-def _rule(like: _Inputs, keep_edges: bool) -> Rule:
-    """For derivatives beyond the first."""
-
-    def both(leaves: Arrays) -> tuple[Array, Callable[[Array], _Inputs]]:
-        return _by_products(jax.tree.unflatten(jax.tree.structure(like), leaves), keep_edges)
-
-    def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
-        return list(compress(jax.tree.leaves(both(leaves)[1](cotangents[0])), wanted))
-
-    return Rule(lambda leaves: both(leaves)[:1], pull)
-
-
-@eqx.filter_custom_vjp
-def _propagate(inputs: _Inputs, plain: bool, keep_edges: bool) -> Array:
-    return _vjp_forward(None, inputs, plain, keep_edges)[0]
-
-
-def _vjp_forward(_perturbed: Any, inputs: _Inputs, plain: bool, keep_edges: bool) -> tuple[Array, None]:
-    return known(
-        _forward(jax.lax.stop_gradient(inputs), plain, keep_edges), _rule(inputs, keep_edges), inputs
-    ), None
-
-
-def _vjp_backward(
-    _: None, cotangent: Array, wanted: _Inputs, inputs: _Inputs, plain: bool, keep_edges: bool
-) -> _Inputs:
-    fixed, cotangents = jax.lax.stop_gradient((inputs, cotangent))
-    adjoint = _rule(inputs, keep_edges).adjoint(tuple(jax.tree.leaves(wanted)))
-    return known(_backward(fixed, plain, keep_edges, cotangents, wanted), adjoint, (inputs, cotangent))
-
-
-_propagate.def_fwd(_vjp_forward)
-_propagate.def_bwd(_vjp_backward)
+def _propagate(inputs: _Inputs, accelerator: bool, keep_edges: bool) -> Array:
+    fast = Passes(
+        lambda inputs: (_forward(inputs, accelerator, keep_edges), None),
+        lambda inputs, _, cotangent, wanted: _backward(inputs, accelerator, keep_edges, cotangent, wanted),
+    )
+    plain = Passes(
+        lambda inputs: _by_products(inputs, keep_edges), lambda _, pull, cotangent, __: pull(cotangent)
+    )
+    return with_custom_gradient(fast, plain, inputs)
 
 
 def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4"], tuple[Array, ...]]:
@@ -197,7 +176,7 @@ class Bloch(Engine):
 
         def in_closed_form() -> Evolved:
             inputs = _Inputs(table, weights, jnp.concatenate([matrix_to_bloch(states).T, traces[None]]))
-            vectors = jnp.moveaxis(_propagate(reverse_only(inputs), self.accelerator, keep_edges), 0, -1)
+            vectors = jnp.moveaxis(_propagate(inputs, self.accelerator, keep_edges), 0, -1)
             return bloch_to_matrix(vectors, jnp.broadcast_to(traces.astype(states.dtype), vectors.shape[:-1]))
 
         # With a checkpoint, the other branch need not fill in the states that this one would keep.

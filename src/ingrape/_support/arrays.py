@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .jax_internals import Tracer
+
 # A NumPy array, or a JAX tracer.
 AnyArray: TypeAlias = Any
 P = ParamSpec("P")
@@ -17,7 +19,7 @@ T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def module_of(array: AnyArray) -> ModuleType:

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
+from .jax_internals import reset_cache
 from .wrong_arguments import wrong_kind
 
 
@@ -41,5 +41,5 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_enable_compilation_cache", True)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # JAX looks at those settings only before it first compiles
+    reset_cache()  # JAX looks at those settings only before it first compiles
     return path

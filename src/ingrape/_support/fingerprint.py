@@ -12,10 +12,9 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import is_key, is_traced
-from .jaxprs import jaxpr_and_constants
+from .jax_internals import ClosedJaxpr, Jaxpr, Literal, jaxpr_and_constants
 
 _DEEPEST = 6  # closures inside closures
 _PLAIN = (str, int, float, complex, type(None), np.dtype, type, Enum, slice)

@@ -7,6 +7,7 @@ import os
 import sys
 from typing import Any
 
+BACKENDS_MODULE = "jax._src.xla_bridge"  # JAX has no public way to ask whether it has started
 _COMPILING = "/jax/core/compile/backend_compile_duration"
 _is_forked = False
 
@@ -27,7 +28,7 @@ def _refuse_to_compile(event: str, *_: Any, **__: Any) -> None:
 def _note_fork() -> None:
     """Even a constructor may compile an operation, and JAX tells a listener just before it does."""
     global _is_forked
-    bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask without starting
+    bridge = sys.modules.get(BACKENDS_MODULE)
     if not _is_forked and getattr(bridge, "_backends", None):
         _is_forked = True
         sys.modules["jax"].monitoring.register_scalar_listener(_refuse_to_compile)

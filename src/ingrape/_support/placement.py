@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from .arrays import is_key, is_traced
+from .jax_internals import Tracer
 
 T = TypeVar("T")
 
@@ -26,7 +27,7 @@ def present_platform() -> str:
 
 
 def _is_committed(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed  # pyright: ignore[reportAttributeAccessIssue]
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed
 
 
 def names_a_mesh(array: Any) -> bool:

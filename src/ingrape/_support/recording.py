@@ -12,10 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
 
 from .fingerprint import Fingerprint, digest_of, fingerprint
-from .jaxprs import jaxpr_and_constants
+from .jax_internals import Jaxpr, Literal, Var, eval_jaxpr, jaxpr_and_constants
 
 _OWN_MODULES = ("ingrape.", "equinox.nn._linear")
 
@@ -49,7 +48,7 @@ class Recording(eqx.Module):
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = [*self.numbers, *jax.tree.leaves(arguments)]
-        outputs = jax.core.eval_jaxpr(self.operations.jaxpr, [], *inputs)  # pyright: ignore[reportAttributeAccessIssue]
+        outputs = eval_jaxpr(self.operations.jaxpr, [], *inputs)
         return jax.tree.unflatten(self.operations.outputs, outputs)
 
     @property

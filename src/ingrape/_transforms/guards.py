@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support.arrays import AnyArray, is_traced
+from .._support.jax_internals import can_call_python, count_devices
 from .._support.text import warn
 from .operations import Arrays, Axes, Operation, lane_count, lanes_first, lowered, on_floats
 from .shard_map import marked, varying_axes
@@ -44,13 +45,6 @@ def _nan_if(flag: Array, values: Arrays) -> list[Array]:
     return [jnp.where(flag, jnp.asarray(np.nan, value.dtype), value) for value in values]
 
 
-def _can_call_python(module: Any) -> bool:
-    """An exported program cannot, nor can a `shard_map` over only some of its mesh's axes."""
-    manual = getattr(module.axis_context, "manual_axes", None)
-    partly = bool(manual) and manual != frozenset(module.axis_context.mesh.axis_names)
-    return not (partly or module.lowering_parameters.for_export)
-
-
 @dataclass(frozen=True)
 class _Guard(Operation):
     """The values, then a flag, then what to examine if it is set. The last two have their lanes first."""
@@ -78,14 +72,13 @@ class _Guard(Operation):
 
     def lower(self, context: Any, operands: Sequence[Any]) -> Sequence[Any]:
         # If one device raised, the others would wait for it until the process was aborted.
-        devices = context.module_context.axis_context
-        report = partial(self._report, (getattr(devices, "num_devices", None) or devices.mesh.size) == 1)
+        report = partial(self._report, count_devices(context) == 1)
 
         def checked(operands: Arrays) -> Arrays:
             plain = marked(list(operands), frozenset())
             values, (suspect, *evidence) = plain[: self.count], plain[self.count :]
             failed = jnp.any(suspect) & self.fatal
-            if _can_call_python(context.module_context):
+            if can_call_python(context):
                 failed = jax.lax.cond(
                     jnp.any(suspect),
                     lambda: jax.pure_callback(report, np.array(False), suspect, *evidence),

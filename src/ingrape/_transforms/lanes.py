@@ -7,16 +7,17 @@ keeps it a real branch, and keeps a loop's trip count a scalar.
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from .._support.jax_internals import unvmap_any
 
 T = TypeVar("T")
 
 
 def any_lane(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    return eqxi.unvmap_any(jnp.any(flags))
+    return unvmap_any(jnp.any(flags))
 
 
 def most_of_any_lane(values: Float[Array, "..."]) -> Float[Array, "..."]:

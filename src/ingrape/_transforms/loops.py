@@ -11,11 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
-from .._support.jaxprs import jaxpr_and_constants
+from .._support.jax_internals import Jaxpr, as_small_call, jaxpr_and_constants, jaxprs_in_params
 
 Function = Callable[..., Any]
 
@@ -64,7 +62,7 @@ def _hinted(function: Function, *arguments: Any) -> Any:
     outputs = jitted(*arguments)
     if not _is_plain(jaxpr_and_constants(jitted.trace(*arguments).jaxpr)[0]):
         return outputs
-    return jax.tree.map(lambda x: set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false"), outputs)
+    return jax.tree.map(as_small_call, outputs)
 
 
 def _axes(batched: list[Any]) -> tuple[Any, ...]:

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from .._support.jax_internals import Primitive, ad, batching, mlir
 
 T = TypeVar("T")
 Arrays = Sequence[Array]

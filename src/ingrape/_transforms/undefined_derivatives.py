@@ -22,32 +22,6 @@ from .operations import (
 
 T = TypeVar("T")
 
-_FORWARD_MODE = (
-    "forward-mode autodiff (`jax.jvp`, `jax.jacfwd`) cannot pass through this engine's custom_vjp. "
-    'Use engine="expm", or `jax.grad`, `jax.jacrev` or `jax.hessian`.'
-)
-
-
-class _ReverseOnly(Operation):
-    """Like the `custom_vjp` that it precedes, it is gone from the program after one derivative."""
-
-    def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
-        moved = [tangent for tangent in tangents if not is_zero(tangent)]
-        supply = iter(_ToTranspose(len(moved))(*moved))
-        return operands, [tangent if is_zero(tangent) else next(supply) for tangent in tangents]
-
-
-class _ToTranspose(Operation):
-    def _refuse(self, *_: Any) -> Any:
-        raise TypeError(_FORWARD_MODE)
-
-    run = lower = batch = jvp = _refuse  # pyright: ignore[reportAssignmentType]
-
-
-def reverse_only(inputs: T) -> T:
-    """The inputs of a `custom_vjp`. JAX's own refusal of forward mode does not say what to use."""
-    return on_floats(lambda arrays: _ReverseOnly(len(arrays))(*arrays), inputs)
-
 
 @dataclass(frozen=True)
 class _WithoutDerivative(Operation):

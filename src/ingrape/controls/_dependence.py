@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Bool
 
-from .._support.jaxprs import jaxpr_and_constants
+from .._support.jax_internals import Literal, bind, jaxpr_and_constants
 
 _ELEMENTWISE = frozenset(
     """
@@ -56,18 +55,13 @@ class _Marked(NamedTuple):
         return self.mask() | (self.value != 0)
 
 
-def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
-    results = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
-    return results if equation.primitive.multiple_results else [results]
-
-
 def _nonzero_results(equation: Any, operands: Sequence[_Marked], masks: dict[int, Array]) -> list[Array]:
     """With these masks, as ones and zeros, in place of the operands at their positions."""
     values = [
         masks[position].astype(jax.typeof(each.value).dtype) if position in masks else each.value
         for position, each in enumerate(operands)
     ]
-    return [result != 0 for result in _bind(equation, values)]
+    return [result != 0 for result in bind(equation, values)]
 
 
 def _masks(equation: Any, operands: Sequence[_Marked]) -> Sequence[Array]:
@@ -101,7 +95,7 @@ def _run(traced: Any, arguments: Sequence[_Marked]) -> list[_Marked]:
         if (body := equation.params.get(_CALLS.get(equation.primitive.name, ""))) is not None:
             results = _run(body, operands)
         else:
-            results = [_Marked(value, None) for value in _bind(equation, [each.value for each in operands])]
+            results = [_Marked(value, None) for value in bind(equation, [each.value for each in operands])]
             if any(each.varies is not None for each in operands):
                 results = [
                     _Marked(each.value, jnp.broadcast_to(mask, np.shape(each.value)))

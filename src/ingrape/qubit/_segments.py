@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._transforms.derivatives import Mask, Rule, known
+from .._transforms.custom_gradients import Passes, with_custom_gradient
 from .._transforms.kernels import lanes_last
-from .._transforms.operations import Arrays
 from .._transforms.shard_map import on_each_device
-from .._transforms.undefined_derivatives import reverse_only
 from ._cubic import BlochMatrix, Entry, Vector
 from ._exponential import Interpolant, interpolate, time_scale
 
@@ -164,39 +161,14 @@ def _backward(kernels: _Kernels, keep_edges: bool, saved: _Saved, cotangent: Arr
     return segments, jnp.stack(initial)
 
 
-def _rule(keep_edges: bool) -> Rule:
-    """The same two passes, for derivatives beyond the first."""
-
-    def forward(inputs: Arrays) -> tuple[Array, _Saved]:
-        a, c, g, pump, initial = inputs
-        return _forward(_DIFFERENTIABLE, (Segments(BlochMatrix(a, c, g), pump), initial), keep_edges)
-
-    def pull(wanted: Mask, inputs: Arrays, cotangents: Arrays) -> Arrays:
-        pulled = _backward(_DIFFERENTIABLE, keep_edges, forward(inputs)[1], *cotangents)
-        return list(compress(jax.tree.leaves(pulled), wanted))
-
-    return Rule(lambda inputs: forward(inputs)[:1], pull)
-
-
-def _vjp_forward(inputs: Inputs, keep_edges: bool) -> tuple[Array, tuple[Inputs, _Saved]]:
-    output, saved = _forward(_FAST, jax.lax.stop_gradient(inputs), keep_edges)
-    return known(output, _rule(keep_edges), inputs), (inputs, saved)
-
-
-def _vjp_backward(keep_edges: bool, kept: tuple[Inputs, _Saved], cotangent: Array) -> tuple[Inputs]:
-    inputs, saved = kept
-    pulled = _backward(_FAST, keep_edges, *jax.lax.stop_gradient((saved, cotangent)))
-    return (known(pulled, _rule(keep_edges).adjoint((True,) * 5), (inputs, cotangent)),)
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(1,))
-def _propagate(inputs: Inputs, keep_edges: bool) -> Array:
-    return _vjp_forward(inputs, keep_edges)[0]
-
-
-_propagate.defvjp(_vjp_forward, _vjp_backward)
+def _passes(kernels: _Kernels, keep_edges: bool) -> Passes:
+    return Passes(
+        lambda inputs: _forward(kernels, inputs, keep_edges),
+        lambda _inputs, saved, cotangent, _wanted: _backward(kernels, keep_edges, saved, cotangent),
+    )
 
 
 def propagate(segments: Segments, initial: Float[Array, "3"], keep_edges: bool) -> Float[Array, "*edges 3"]:
     """The Bloch vector after the last segment, or at all M + 1 edges."""
-    return on_each_device(lambda inputs: _propagate(reverse_only(inputs), keep_edges), (segments, initial))
+    fast, plain = _passes(_FAST, keep_edges), _passes(_DIFFERENTIABLE, keep_edges)
+    return on_each_device(partial(with_custom_gradient, fast, plain), (segments, initial))

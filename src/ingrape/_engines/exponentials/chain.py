@@ -5,15 +5,12 @@ from functools import partial
 from math import isqrt
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._transforms.derivatives import Mask, Rule, known
-from ..._transforms.operations import Arrays
-from ..._transforms.undefined_derivatives import reverse_only
+from ..._transforms.custom_gradients import Passes, with_custom_gradient
 from ..generators.form import StateArray
 from . import passes
 from .passes import Inputs
@@ -23,55 +20,26 @@ _MOST_KEPT = 32e6  # bytes of states that a gradient keeps before it recomputes 
 _WORKING_STATES = 350  # the series' terms, and the checkpoints of substeps
 
 
-def _output(final: StateArray, starts: Array, keep_edges: bool) -> Array:
-    return jnp.concatenate([starts, final[None]]) if keep_edges else final
-
-
-def _parts(cotangent: Array, keep_edges: bool) -> tuple[StateArray, Array | None]:
-    return (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
-
-
-def _rule(like: Inputs, setting: Setting, keep_edges: bool) -> Rule:
-    """The same two passes, for derivatives beyond the first."""
-    structure, plain = jax.tree.structure(like), replace(setting, differentiable=True)
-
-    def refined(leaves: Arrays) -> Inputs:
-        inputs = jax.tree.unflatten(structure, leaves)
+def _passes(setting: Setting, keep_edges: bool) -> Passes:
+    def scheduled(inputs: Inputs) -> Inputs:
+        if not setting.differentiable:
+            return inputs
         return inputs._replace(schedule=for_higher_derivatives(inputs.schedule))
 
-    def pull(wanted: Mask, leaves: Arrays, cotangents: Arrays) -> Arrays:
-        inputs, mask = refined(leaves), jax.tree.unflatten(structure, wanted)
-        starts = passes.forward(inputs, plain)[1]
-        return jax.tree.leaves(
-            passes.backward(inputs, plain, starts, _parts(cotangents[0], keep_edges), mask)
-        )
+    def forward(inputs: Inputs) -> tuple[Array, Array]:
+        final, starts = passes.forward(scheduled(inputs), setting)
+        return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
-    return Rule(lambda leaves: [_output(*passes.forward(refined(leaves), plain), keep_edges)], pull)
+    def backward(inputs: Inputs, starts: Array, cotangent: Array, wanted: Inputs) -> Inputs:
+        cotangents = (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
+        return passes.backward(scheduled(inputs), setting, starts, cotangents, wanted)
+
+    return Passes(forward, backward)
 
 
-@eqx.filter_custom_vjp
 def _propagate(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
-    return _vjp_forward(None, inputs, setting, keep_edges)[0]
-
-
-def _vjp_forward(_perturbed: Any, inputs: Inputs, setting: Setting, keep_edges: bool) -> tuple[Array, Array]:
-    final, starts = passes.forward(jax.lax.stop_gradient(inputs), setting)
-    return known(_output(final, starts, keep_edges), _rule(inputs, setting, keep_edges), inputs), starts
-
-
-def _vjp_backward(
-    starts: Array, cotangent: Array, perturbed: Inputs, inputs: Inputs, setting: Setting, keep_edges: bool
-) -> Inputs:
-    # The schedule and `settling` carry no gradient, whatever JAX assumes of a loop's constants.
-    wanted = Inputs(*perturbed[:3], *jax.tree.map(lambda _: False, perturbed[3:]))
-    fixed, cotangents = jax.lax.stop_gradient((inputs, _parts(cotangent, keep_edges)))
-    adjoint = _rule(inputs, setting, keep_edges).adjoint(tuple(jax.tree.leaves(wanted)))
-    pulled = passes.backward(fixed, setting, starts, cotangents, wanted)
-    return known(pulled, adjoint, (inputs, cotangent))
-
-
-_propagate.def_fwd(_vjp_forward)
-_propagate.def_bwd(_vjp_backward)
+    fast, plain = _passes(setting, keep_edges), _passes(replace(setting, differentiable=True), keep_edges)
+    return with_custom_gradient(fast, plain, inputs, constants=(inputs.schedule, inputs.settling))
 
 
 def count_stretches(segments: int, state_bytes: float) -> int:
@@ -95,7 +63,6 @@ def carry(inputs: Inputs, setting: Setting, keep_edges: bool) -> Float[Array, "*
 def _in_stretches(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
     segments = len(inputs.weights[0])
     stretches = count_stretches(segments, inputs.initial.nbytes)
-    inputs = Inputs(*reverse_only(inputs[:3]), *inputs[3:])
     if keep_edges or stretches == 1:
         return _propagate(inputs, setting, keep_edges)
 

@@ -30,7 +30,11 @@ def _count_terms(norm: Float[Array, ""]) -> Int[Array, ""]:
 
 
 def exponential(
-    matrix: Matrix, direction: Matrix | None, norm: Float[Array, ""], plain: bool
+    matrix: Matrix,
+    direction: Matrix | None,
+    norm: Float[Array, ""],
+    plain: bool,
+    times: Callable[[Matrix, Matrix], Matrix] = jnp.matmul,
 ) -> tuple[Matrix, Any]:
     """e^T − 1, and ∫₀¹ e^{αT} direction e^{(1−α)T} dα. Leaving out the 1 keeps slow modes' digits.
 
@@ -51,13 +55,13 @@ def exponential(
         factor = scale / (terms - k).astype(matrix.dtype)
         if direction is not None:
             integral = (direction + direction @ change + matrix @ integral) * factor
-        return (matrix + matrix @ change) * factor, integral
+        return (matrix + times(matrix, change)) * factor, integral
 
     def square(_: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
         change, integral = carry
         if direction is not None:
             integral = 2 * integral + change @ integral + integral @ change
-        change = 2 * change + change @ change
+        change = 2 * change + times(change, change)
         if plain:
             return change, integral
         # Each squaring would double the rounding in the trace, which no decay removes. The large entries

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._support.arrays import complex_type, is_traced
 from ..._support.fingerprint import ByIdentity
+from ..._support.jax_internals import CALLBACK_LOGGER
 
 # Five-point differences for the slope, at steps of this share of Δt.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
@@ -37,7 +38,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], CoefficientError))
 
 
-logging.getLogger("jax._src.callback").addFilter(_is_worth_logging)
+logging.getLogger(CALLBACK_LOGGER).addFilter(_is_worth_logging)
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,13 @@ import shutil
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from ...._support.archive import replacing
+from ...._support.jax_internals import distributed_state
 
 _BYTES_A_VALUE = 2**21  # gRPC may refuse a message of over 4 MB
-
-
-def distributed_state() -> Any:
-    """JAX has no public name for its store of keys, and its collectives give up on a host after 30 s."""
-    from jax._src.distributed import global_state  # noqa: PLC0415 - private, so only where it is needed
-
-    return global_state
 
 
 class MessageStore(ABC):

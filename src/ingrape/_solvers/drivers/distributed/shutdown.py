@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from .message_store import distributed_state
+from ...._support.jax_internals import distributed_state
 
 _WATCHDOG = """
 import signal, sys
