@@ -12,7 +12,7 @@ _HOMES = {
     "._model.systems.system": ("System",),
     "._model.systems.levels": ("NLevel", "Qubit"),
     "._model.states.inputs": ("from_bloch", "to_bloch"),
-    "._engines.evolution": ("channel", "evolve", "trajectory"),
+    "._engines.evolve": ("channel", "evolve", "propagator", "trajectory"),
     "._files.export.to_qutip": ("to_qutip",),
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
     "._problems.transfer": ("Problem",),
@@ -29,7 +29,7 @@ _HOMES = {
     "._files.pulses.pulse_file": ("load_pulse", "save_pulse"),
     ".gradients": ("check_gradients",),
 }
-_SUBPACKAGES = ("controls", "environment", "gradients", "penalties", "plot", "qubit")
+_SUBPACKAGES = ("controls", "environment", "extend", "gradients", "penalties", "plot", "qubit")
 __all__ = sorted(name for names in _HOMES.values() for name in names)  # pyright: ignore[reportUnsupportedDunderAll]
 
 

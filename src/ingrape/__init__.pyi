@@ -1,12 +1,14 @@
 from . import controls as controls
 from . import environment as environment
+from . import extend as extend
 from . import gradients as gradients
 from . import penalties as penalties
 from . import plot as plot
 from . import qubit as qubit
-from ._engines.evolution import channel as channel
-from ._engines.evolution import evolve as evolve
-from ._engines.evolution import trajectory as trajectory
+from ._engines.evolve import channel as channel
+from ._engines.evolve import evolve as evolve
+from ._engines.evolve import propagator as propagator
+from ._engines.evolve import trajectory as trajectory
 from ._files.export.to_qutip import to_qutip as to_qutip
 from ._files.pulses.pulse_file import load_pulse as load_pulse
 from ._files.pulses.pulse_file import save_pulse as save_pulse

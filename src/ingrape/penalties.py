@@ -7,16 +7,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._engines.evolution import Evolved
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
 from ._model.pulses.pulse import Pulse
-from ._problems.mixtures import Mixtures, squared
-from ._problems.objectives import Objective, as_objective
-from ._problems.penalty import Edges, Penalty
+from ._model.systems.system import AbstractSystem
+from ._problems.loss import LossInfo
+from ._problems.objectives import Objective, as_objective, mean_loss
+from ._problems.penalty import Penalty
+from ._support.recording import self_contained
 
 __all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]
 
@@ -25,7 +27,12 @@ def _as_weight(weight: ArrayInput, ndim: int | None = 0) -> Array:
     return jnp.asarray(as_nonnegative(weight, "weight", ndim=ndim))
 
 
-class _ControlPenalty(Penalty):
+class _NeverNegative(Penalty):
+    def loss_info(self) -> LossInfo:
+        return LossInfo(floor=0.0)
+
+
+class _ControlPenalty(_NeverNegative):
     weight: Float[Array, "*controls"]
     on: str = eqx.field(static=True)
 
@@ -35,12 +42,13 @@ class _ControlPenalty(Penalty):
     def _weighted(self, integrals: Float[Array, " controls"]) -> Float[Array, ""]:
         if self.weight.shape not in ((), integrals.shape) or not integrals.size:
             raise ValueError(
-                f"the {self._name} penalty has a `weight` of shape {self.weight.shape}, but the pulse has "
-                f"{len(integrals)} control(s) `{self.on}`."
+                f"the {self.term_name} penalty has a `weight` of shape {self.weight.shape}, but the pulse "
+                f"has {len(integrals)} control(s) `{self.on}`."
             )
         return jnp.sum(self.weight.astype(integrals.dtype) * integrals)
 
 
+@self_contained
 class Energy(_ControlPenalty):
     """The energy of the controls, Σ_k weight_k ∫ u_k² dt. Its term is named `"energy"`.
 
@@ -56,12 +64,13 @@ class Energy(_ControlPenalty):
         10.0
     """
 
-    _name = "energy"
+    term_name = "energy"
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         return self._weighted(jnp.sum(getattr(pulse, self.on) ** 2 * pulse.dt[:, None], 0))
 
 
+@self_contained
 class Roughness(_ControlPenalty):
     """Σ_k weight_k ∫ (du_k/dt)² dt, by differences between midpoints. Its term is named `"roughness"`.
 
@@ -78,14 +87,15 @@ class Roughness(_ControlPenalty):
         2.0
     """
 
-    _name = "roughness"
+    term_name = "roughness"
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         spacing = (pulse.dt[1:] + pulse.dt[:-1]) / 2
         return self._weighted(jnp.sum(jnp.diff(getattr(pulse, self.on), axis=0) ** 2 / spacing[:, None], 0))
 
 
-class Duration(Penalty):
+@self_contained
+class Duration(_NeverNegative):
     """weight·T. With `controls.FreeDuration` it poses a minimum-time problem. Its term is `"duration"`.
 
     Args:
@@ -100,12 +110,12 @@ class Duration(Penalty):
     """
 
     weight: Float[Array, ""]
-    _name = "duration"
+    term_name = "duration"
 
     def __init__(self, weight: ArrayInput) -> None:
         self.weight = _as_weight(weight)
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         return self.weight.astype(pulse.dt.dtype) * pulse.duration
 
 
@@ -113,6 +123,7 @@ def _time_integral(values: Float[Array, " M+1"], pulse: Pulse) -> Float[Array, "
     return jnp.sum((values[1:] + values[:-1]) * pulse.dt) / 2
 
 
+@self_contained
 class RunningCost(Penalty):
     """weight·∫ cost(ρ(t)) dt, by the trapezoidal rule on the edges. Its term is named `"running_cost"`.
 
@@ -131,27 +142,26 @@ class RunningCost(Penalty):
 
     weight: Float[Array, ""]
     cost: Any
-    _name = "running_cost"
-    _follows_states = True
+    term_name = "running_cost"
+    needs_trajectory = True
 
     def __init__(self, weight: ArrayInput, cost: Objective | Callable[[Array], Any]) -> None:
         self.weight, self.cost = _as_weight(weight), cost
 
-    def _bound_to(self, shape: tuple[int, ...]) -> Self:
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
         return type(self)(self.weight, as_objective(self.cost, "cost", shape))
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
-        losses = self.cost._losses_of_mixtures if isinstance(edges, Mixtures) else self.cost._losses
-        return self.weight.astype(pulse.dt.dtype) * _time_integral(jax.vmap(losses)(edges).mean(1), pulse)
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
+        assert evolved.trajectory is not None
+        losses = evolved.trajectory.map(lambda states: mean_loss(self.cost, states))
+        return self.weight.astype(pulse.dt.dtype) * _time_integral(losses, pulse)
 
-    def _reads_whole_states(self) -> bool:
-        return self.cost._reads_whole_states()
-
-    def _floor(self) -> Any:
-        return self.cost._floor()
+    def loss_info(self) -> LossInfo:
+        return LossInfo(floor=self.cost.loss_info().floor)
 
 
-class ForbiddenLevels(Penalty):
+@self_contained
+class ForbiddenLevels(_NeverNegative):
     """weight·∫ Σ_i ρ_ii(t) dt over some levels i. Its term is named `"forbidden_levels"`.
 
     The integral is the trapezoidal rule on the edges, and a stack of states gives the mean.
@@ -171,20 +181,17 @@ class ForbiddenLevels(Penalty):
 
     weight: Float[Array, ""]
     levels: tuple[int, ...] = eqx.field(static=True)
-    _name = "forbidden_levels"
-    _follows_states = True
+    term_name = "forbidden_levels"
+    needs_trajectory = True
 
     def __init__(self, weight: ArrayInput, levels: Sequence[int]) -> None:
         self.weight, self.levels = _as_weight(weight), as_levels(levels, "levels")
 
-    def _bound_to(self, shape: tuple[int, ...]) -> Self:
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
         as_levels(self.levels, "levels", shape[-1])
         return self
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
-        levels = np.array(self.levels)
-        if isinstance(edges, Mixtures):
-            populations = squared(edges.kets[..., levels]).sum(-2)
-        else:
-            populations = edges[:, :, levels, levels].real
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
+        assert evolved.trajectory is not None
+        populations = evolved.trajectory.populations()[..., np.array(self.levels)]
         return self.weight.astype(pulse.dt.dtype) * _time_integral(populations.sum(-1).mean(-1), pulse)

@@ -1,5 +1,7 @@
 """The schedule for accelerators, forced on the CPU: few waits, and the same accuracy."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import oracles
@@ -9,6 +11,7 @@ from waits import count_waits
 
 import ingrape as ig
 from ingrape._engines.exponentials import chain
+from ingrape._problems.problem import engines_for
 from ingrape._transforms.platforms import for_accelerator
 
 
@@ -108,5 +111,7 @@ def test_the_schedule_follows_the_device_that_the_inputs_are_committed_to(monkey
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     problem = ig.Problem(ig.System(*oracles.ladder(6)), np.eye(6)[0], ig.Infidelity(np.eye(6)[1]))
     pulse = ig.Pulse(np.ones(4), np.ones(4), 0.5)
-    (default,), (committed,) = map(problem._engines_for, (pulse, jax.device_put(pulse, jax.devices()[0])))
-    assert (default.accelerator, committed.accelerator) == (True, False)
+    (default,), (committed,) = map(
+        partial(engines_for, problem), (pulse, jax.device_put(pulse, jax.devices()[0]))
+    )
+    assert (default.engine.accelerator, committed.engine.accelerator) == (True, False)

@@ -21,7 +21,7 @@ from ingrape._model.systems.structure import structure_of
 @partial(jit_as_shipped, static_argnums=0)
 def _measured(engine, system, pulse, rho, observable):
     def expectation(pulse):
-        (final,) = propagate(engine, system, pulse, rho[None])
+        (final,) = propagate(engine, system, pulse, ig.extend.States.from_matrices(rho[None])).matrices()
         return jnp.sum(final * observable.T).real, final
 
     return jax.grad(expectation, has_aux=True)(pulse)
@@ -29,7 +29,7 @@ def _measured(engine, system, pulse, rho, observable):
 
 def measured(system, pulse, rho, observable, engine):
     """As in a solver, the engine is chosen first and the numbers are arguments, so programs are reused."""
-    return _measured(choose(engine, structure_of(system), 1), system, pulse, rho + 0j, observable)
+    return _measured(choose(engine, structure_of(system)).engine, system, pulse, rho + 0j, observable)
 
 
 def compare(model, pulse, engine, system=None, tolerances=(1e-12, 1e-11)):

@@ -9,30 +9,30 @@ from cases import START, assert_close, first_example, guess
 
 import ingrape as ig
 from ingrape._engines import choice, wilcox
-from ingrape._engines.engine import Cost, Engine
 from ingrape._files.problems.problem_file import ProblemFile
 from ingrape._solvers.drivers.options import as_stopping, as_task
 from ingrape._solvers.drivers.sweeps.chunk import build_chunk
 
 
-class Idle(Engine):
+class Idle(ig.extend.Engine):
     """Wrong on purpose, so that its answers can be told apart."""
 
-    name = "idle"
-
-    @classmethod
-    def lacks(cls, structure):
+    def unmet_need(self, structure):
         return None if structure.dimension == 2 else "two levels"
 
     def cost(self, segments, dtype):
-        return Cost(1e3 * segments**2, 1.0)
+        return ig.extend.Cost(1e3 * segments**2, 1.0)
 
-    def carry(self, system, pulse, states, keep_edges):
-        return jnp.stack([states] * (len(pulse.dt) + 1)) if keep_edges else states
+    def propagate(self, system, pulse, states, keep_edges):
+        return (
+            states.from_matrices(jnp.stack([states.matrices()] * (len(pulse.dt) + 1)))
+            if keep_edges
+            else states
+        )
 
 
 def test_a_new_engine_needs_only_its_place_in_the_list(monkeypatch, root, tmp_path):
-    monkeypatch.setattr(choice, "ENGINES", [*choice.ENGINES, Idle])
+    monkeypatch.setattr(choice, "ENGINES", [*choice.ENGINES, (Idle(), "it is idle")])
     qubit = ig.Qubit(1.0, 0.1, 0.01)
     assert_close(ig.evolve(qubit, guess(), START, engine="idle"), START, 0)
     result = ig.optimize(first_example(engine="idle"), guess(), ig.adaptive_descent(1.0))
@@ -99,5 +99,5 @@ def test_lanes_that_are_built_one_by_one_may_differ_in_their_zeros():
     def build(strength):
         return as_task(posed(coupled(float(strength))), CONTROL, None, as_stopping(None, None, 0))
 
-    (engine,) = build_chunk(build, np.array([0.0, 0.7]), np.arange(2)).static.engines
+    ((engine, _),) = build_chunk(build, np.array([0.0, 0.7]), np.arange(2)).static.engines
     assert engine.structure.bands.hamiltonians.real == (-2, -1, 0, 1, 2)

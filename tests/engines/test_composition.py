@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import re
 import subprocess
 import sys
 from functools import partial
@@ -133,37 +132,10 @@ def test_the_other_paths_of_those_engines(path, outer, inner, monkeypatch):
     jax.clear_caches()
 
 
-def test_the_manual_shows_the_cells_that_are_tested(root):
-    lines = (root / "docs" / "transforms.md").read_text().splitlines()
-    start = next(index for index, line in enumerate(lines) if line.startswith("| Outer"))
-    header, _, *body = (re.findall(r"\| `?([^|`]+)`? (?=\|)", line) for line in lines[start : start + 10])
-    assert header[1:] == [row[0] for row in body] == list(TRANSFORMS)
-    assert {cell for row in body for cell in row[1:]} == {"✓"}
-
-
 def test_a_problem_is_a_function_that_jax_can_look_up_twice_under_jit():
     problem, pulse = first_example(), ig.Pulse(POINT, N, DT)
     twice = jax.jit(lambda pulse: jax.checkpoint(problem)(pulse) + jax.checkpoint(problem)(pulse))
     assert_close(twice(pulse), 2 * replayed(pulse), 1e-13)
-
-
-FORWARD = {
-    "jvp": lambda f: jax.jvp(f, (POINT,), (POINT,)),
-    "jit of jvp": lambda f: jax.jit(lambda x: jax.jvp(f, (x,), (x,)))(POINT),
-    "jacfwd": lambda f: jax.jacfwd(f)(POINT),
-    "jacfwd of jacfwd": lambda f: jax.jacfwd(jax.jacfwd(f))(POINT),
-    "jacfwd of scan": lambda f: jax.jacfwd(TRANSFORMS["scan"](f, None))(POINT),
-}
-
-
-@pytest.mark.parametrize(
-    "engine",
-    ["analytic", *(pytest.param(name, marks=pytest.mark.slow) for name in ("bloch", "kets", "wilcox"))],
-)
-@pytest.mark.parametrize("mode", FORWARD)
-def test_forward_mode_through_a_custom_vjp_says_what_to_use(mode, engine):
-    with pytest.raises(TypeError, match='Use engine="expm"'):
-        FORWARD[mode](partial(height, engine))
 
 
 @pytest.mark.parametrize(

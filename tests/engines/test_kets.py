@@ -13,6 +13,7 @@ from scipy.linalg import expm
 import ingrape as ig
 from ingrape import penalties
 from ingrape._engines import kets, wilcox
+from ingrape._problems.problem import choose_engines
 
 RNG = np.random.default_rng(0)
 SMALL = oracles.random_model(RNG, 3, 2, 0, ())
@@ -53,7 +54,7 @@ def test_each_form_from_short_segments_to_long(form, make):
     model, rng = make(), np.random.default_rng(2)
     ket, target = (oracles.random_ket(rng, len(model.hamiltonian)) for _ in range(2))
     problem = ig.Problem(ig.System(*model), ket, ig.Infidelity(target))
-    plan = problem._engines()[0].plan
+    plan = choose_engines(problem)[0].engine.plan
     assert (plan.form, plan.written_out) == (form, len(ket) == 7)
     evaluate = jit_as_shipped(jax.value_and_grad(lambda u, dt: problem(ig.Pulse(u, None, dt))))
     for scale in (1e-9, 0.05, 1.0, 10.0, 200.0)[: 5 if len(ket) < 100 else 4]:
@@ -106,7 +107,10 @@ def test_a_gate_on_d_levels_is_d_kets(subspace):
     cost = penalties.RunningCost(1.0, ig.Expectation(OBSERVABLE, maximize=False))
     for target in (gate, wanted):
         problem = ig.GateProblem(ig.System(*SMALL), target, subspace=subspace, penalties=[cost])
-        assert (problem._engines()[0].name, problem._engines()[0].num_states) == ("kets", size)
+        assert (
+            choose_engines(problem)[0].engine.name,
+            choose_engines(problem)[0].engine.structure.num_states,
+        ) == ("kets", size)
         terms = problem.terms(PULSE)
         assert_close(terms["objective"], oracles.gate_infidelity(SMALL, ARRAYS, gate, subspace), 1e-12)
         assert_close(terms["running_cost"], running, 1e-13)
@@ -129,9 +133,9 @@ def carried(monkeypatch):
     """The engines that are traced from here on."""
     seen = set()
     for kind in (kets.Kets, wilcox.Wilcox):
-        original = kind.carry
+        original = kind.propagate
         monkeypatch.setattr(
-            kind, "carry", lambda self, *rest, f=original: seen.add(self.name) or f(self, *rest)
+            kind, "propagate", lambda self, *rest, f=original: seen.add(self.name) or f(self, *rest)
         )
     return seen
 

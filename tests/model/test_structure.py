@@ -26,7 +26,7 @@ def under_jit(build, *arguments):
 
 
 def test_sizes_and_bands():
-    assert structure_of(LADDER) == Structure(12, 2, 1, 2, False, False, BANDS)
+    assert structure_of(LADDER) == Structure(12, 2, 1, 2, False, closed=False, bands=BANDS)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_system_is_closed_only_if_nothing_can_dissipate(system, closed):
 
 
 def test_of_traced_operators_only_shapes_and_the_class_are_known():
-    assert under_jit(lambda system: system, LADDER) == Structure(12, 2, 1, 2, False, False, None)
+    assert under_jit(lambda system: system, LADDER) == Structure(12, 2, 1, 2, False, closed=False, bands=None)
     assert not under_jit(lambda rate: ig.System(NUMBER, jumps=[rate * A]), 0.0).closed
     assert not under_jit(lambda gamma: ig.Qubit(1, 0.1, gamma), 0.0).closed
     assert under_jit(lambda system: system, ig.System(NUMBER)).closed

@@ -121,5 +121,4 @@ def test_every_cotangent_matches_autodiff_through_expm():
 def test_the_rule_is_closed_form():
     program = str(jax.make_jaxpr(with_jacobian)(np.ones(6)))
     assert not re.search(r"name=_?expm|= (eigh?|lu|triangular_solve|custom_linear_solve)\b", program)
-    with pytest.raises(TypeError, match="custom_vjp"):
-        jax.jvp(jax.jit(final), (np.ones(6),), (np.ones(6),))
+    assert "custom_vjp_call" in str(jax.make_jaxpr(final)(np.ones(6)))

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._engines.evolution import mean_populations, to_draw
+from .._engines.evolve import mean_populations, to_draw
 from .._files.problems.problem_file import ProblemFile
-from .._model.states.states import Pure
 from .._problems.gates.gate_problem import GateProblem
 from .._problems.transfer import Problem
 from .._solvers.result import Result
@@ -40,7 +39,7 @@ def save_figure(path: Path, figure: Figure) -> None:
 def _bloch_panel(problem: Problem, best: Result) -> Panel:
     target = getattr(problem.objective, "target", None)
     targets = None if target is None else target.reshape(-1, 2, 2)[:_MOST_PATHS]
-    initial = problem._initial_states()[:_MOST_PATHS]
+    initial = problem.initial.reshape(-1, 2, 2)[:_MOST_PATHS]
     return lambda new: plot.bloch(
         problem.system, best.pulse, initial, target=targets, ax=new(projection="3d")
     )
@@ -48,8 +47,9 @@ def _bloch_panel(problem: Problem, best: Result) -> Panel:
 
 def _final_state(problem: Problem, best: Result) -> np.ndarray:
     """The first, if there are several."""
-    states = to_draw(problem.system, best.pulse, problem.initial, whole=False)
-    final = np.asarray(states.kets)[-1][..., None] if isinstance(states, Pure) else np.asarray(states)[-1]
+    states = to_draw(problem.system, best.pulse, problem.initial)
+    kets = states.kets_up_to_phase
+    final = np.asarray(states.matrices()[-1] if kets is None else kets[-1][..., None])
     return final[0] if final.ndim == 3 else final
 
 
@@ -117,7 +117,7 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
     parts = list(figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0])
     if is_finite and isinstance(problem, GateProblem):
         known = file.source.parts
-        sizes = [problem.system.dimension] * (problem._levels is not None) + [problem._size]
+        sizes = [problem.system.dimension] * (problem._subspace.levels is not None) + [problem._size]
         dims = next((known[size] for size in sizes if size in known), None)
         plot.gate(problem, best.pulse, dims=dims, figure=parts.pop(0))
     small, lowest = parts[0].subfigures(1, 2, width_ratios=[1, 2]) if is_beside else parts

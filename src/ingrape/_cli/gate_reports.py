@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._model.pulses.pulse import Pulse
+from .._problems.ensemble import members_of
 from .._problems.gates.gate_problem import GateProblem
 from .._problems.gates.report import GateReport
 from .._problems.problem import AbstractProblem
@@ -15,7 +16,7 @@ from .._support.text import counted
 
 def gate_entries(problem: AbstractProblem, members: list[dict[str, float]], pulse: Pulse) -> dict[str, Any]:
     """For a summary. `gate` is the report of an ensemble's worst member."""
-    gates = [member for member in problem._members() if isinstance(member, GateProblem)]
+    gates = [member for member in members_of(problem) if isinstance(member, GateProblem)]
     reports = [jax.device_get(gate.report(pulse))._asdict() for gate in gates]
     if len(reports) < 2:
         return {"gate": reports[0]} if reports else {}

@@ -12,11 +12,12 @@ import numpy as np
 
 from .._files.problems.problem_file import ProblemFile
 from .._solvers.drivers.checkpoints.checkpoint import Afresh, MismatchedCheckpoint
-from .._solvers.drivers.distributed.hosts import meeting_at, own_share
+from .._solvers.drivers.distributed.hosts import own_share
+from .._solvers.drivers.distributed.message_store import MessageStore
 from .._solvers.drivers.distributed.shares import stored_shares
-from .._solvers.drivers.optimize import optimize
-from .._solvers.drivers.single_run import as_only_solve
-from .._solvers.drivers.sweep import sweep
+from .._solvers.drivers.optimize import solve
+from .._solvers.drivers.options import Options
+from .._solvers.drivers.sweep import solve_lanes
 from .._solvers.result import Interrupted, LostHost, Result, Status
 from .._support.archive import require_writable
 from .._support.signals import holding_signals
@@ -40,6 +41,7 @@ class _Run:
 
     def __init__(self, problem: Path, out: Path, resume: bool, force: bool, stack: ExitStack) -> None:
         self._problem, self._out, self._resume, self._force, self._stack = problem, out, resume, force, stack
+        self._store: MessageStore | None = None
 
     def prepare(self) -> bool:
         """Whether there is work to do."""
@@ -83,7 +85,7 @@ class _Run:
             store.clear()
         if not is_same:
             raise ValueError("every process must get the same problem file and flags, but they differ.")
-        self._stack.enter_context(meeting_at(store))
+        self._store = store
         return has_work
 
     def solve(self) -> tuple[Result, str | None]:
@@ -91,7 +93,7 @@ class _Run:
         checkpoint = self._out / _CHECKPOINT
         try:
             with self.file.source.at("optimizer"):
-                return _solve(self.file, Afresh(checkpoint) if self._force else checkpoint), None
+                return _solve(self.file, Afresh(checkpoint) if self._force else checkpoint, self._store), None
         except Interrupted as interruption:
             return interruption.result, interruption.cause if isinstance(interruption, LostHost) else None
         except ValueError as error:
@@ -131,14 +133,17 @@ def run(
         return _report(outputs.summary, out, as_json)
 
 
-def _solve(file: ProblemFile, checkpoint: os.PathLike[str]) -> Result:
-    options = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit"})
-    options |= {"progress": True, "checkpoint": checkpoint}
+def _solve(file: ProblemFile, checkpoint: os.PathLike[str], store: MessageStore | None) -> Result:
+    given = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit"})
+    options = Options(**given, progress=True, checkpoint=checkpoint)
     if not file.axes.values:
-        with as_only_solve():
-            return optimize(*file.build(), file.optimizer, **options)
-    return sweep(
-        lambda indices: file.build(file.axes.at(indices)), file.axes.indices(), file.optimizer, **options
+        return solve(*file.build(), file.optimizer, options, only_solve=True)
+    return solve_lanes(
+        lambda indices: file.build(file.axes.at(indices)),
+        file.axes.indices(),
+        file.optimizer,
+        options,
+        store=store,
     )
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import click
 import numpy as np
 
-from .._engines.evolution import carried, channel, evolve
+from .._engines.evolution import engine_for, run
+from .._engines.evolve import channel, evolve
 from .._files.problems.problem_file import ProblemFile
 from .._files.pulses.columns import AS_FLAGS, as_names
 from .._files.pulses.pulse_file import read_pulse
@@ -14,7 +15,7 @@ from .._files.pulses.times import Duration
 from .._files.text import FileError
 from .._model.pulses.pulse import Pulse
 from .._model.states.inputs import to_bloch
-from .._model.states.states import kets_of
+from .._problems.ensemble import members_of
 from .._problems.transfer import Problem
 from .._support.text import counted
 from .gate_reports import echo_gate, gate_entries
@@ -26,12 +27,10 @@ _LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
 def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
     """Where a whole matrix would be too large to print, kets take its place if there are any."""
     system, is_gate = posed.system, not isinstance(posed, Problem)
-    if (
-        system.dimension > (_LARGEST_CHANNEL if is_gate else _LARGEST_MATRIX)
-        and posed._engines()[0].takes_kets
-    ):
-        kets = carried(system, pulse, posed._initial_kets()[..., None], posed.engine, False, whole=False)
-        return "final_kets", np.asarray(kets_of(kets))
+    if system.dimension > (_LARGEST_CHANNEL if is_gate else _LARGEST_MATRIX):
+        (evolution,) = posed.evolutions()
+        if (engine := engine_for(evolution).engine).takes_kets:
+            return "final_kets", np.asarray(run(evolution, engine, pulse).final.kets)
     if is_gate:
         return "channel", np.asarray(channel(system, pulse, engine=posed.engine))
     return "final_state", np.asarray(evolve(system, pulse, posed.initial, engine=posed.engine))
@@ -55,7 +54,7 @@ def simulate(problem: Path, pulse: Path, columns: str | None, duration: float | 
     posed, _ = file.build()
     try:
         terms = {name: float(term) for name, term in posed.terms(samples).items()}
-        members = posed._members()
+        members = members_of(posed)
         name, final = _outcome(members[len(members) // 2], samples)
         gate = gate_entries(posed, file.members.values, samples)
     except ValueError as error:

@@ -7,28 +7,29 @@ from jaxtyping import Array, Complex
 
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.states.states import States
 from .._model.systems.levels import Qubit
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
-from .._transforms.effort import Effort
+from .._support.recording import self_contained
 from ..qubit import _segments
-from .engine import Cost, Engine, Evolved, Stack
+from .engine import Cost, Engine
 
 
+@self_contained
 class Analytic(Engine):
     name = "analytic"
-    merit = "the system is the paper's qubit, which has a closed form"
-    least_effort = Effort.least
 
-    @classmethod
-    def lacks(cls, structure: Structure) -> str | None:
+    def unmet_need(self, structure: Structure) -> str | None:
         return None if structure.is_qubit else "a Qubit"
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
-        numbers = segments * (40 + 12 * self.num_states)
-        return Cost(np.dtype(dtype).itemsize * numbers, 0.1 * segments * self.num_states)
+        numbers = segments * (40 + 12 * self.structure.num_states)
+        return Cost(
+            np.dtype(dtype).itemsize * numbers, 0.1 * segments * self.structure.num_states, closed_form=True
+        )
 
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
         assert isinstance(system, Qubit)
         omega, mu, gamma = (x.astype(pulse.dt.dtype) for x in (system.omega, system.mu, system.gamma))
         segments = _segments.dimensionless(omega, mu, gamma, pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
@@ -40,6 +41,6 @@ class Analytic(Engine):
             )
             return bloch_to_matrix(bloch, trace.astype(state.dtype))
 
-        if len(states) == 1:
-            return jnp.expand_dims(evolve(states[0]), -3)
-        return jax.vmap(evolve, out_axes=-3)(states)
+        if len(initial := states.matrices()) == 1:
+            return States.from_matrices(jnp.expand_dims(evolve(initial[0]), -3))
+        return States.from_matrices(jax.vmap(evolve, out_axes=-3)(initial))

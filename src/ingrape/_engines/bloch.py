@@ -1,7 +1,6 @@
 """Any system of two levels, in closed form."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple, Self
@@ -14,17 +13,19 @@ from jaxtyping import Array, Float
 
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
+from .._model.states.states import States
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
+from .._support.module import replaced
+from .._support.recording import self_contained
 from .._support.text import counted
 from .._transforms.custom_gradients import Passes, with_custom_gradient
-from .._transforms.effort import Effort
 from .._transforms.kernels import unfused
 from .._transforms.lanes import any_lane, most_of_any_lane
 from .._transforms.loops import by_columns, one_kernel
 from .._transforms.platforms import for_accelerator
 from ..qubit import _general
-from .engine import Cost, Engine, Evolved, Stack
+from .engine import Cost, Engine
 from .exponentials.squaring import exponential
 from .generators.dense import Dense
 from .generators.form import total
@@ -146,52 +147,52 @@ def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array
     return any_lane((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[table.dtype.itemsize]))
 
 
-@dataclass(frozen=True)
+@self_contained
 class Bloch(Engine):
     accelerator: bool = False
 
     name = "bloch"
-    merit = "the system has two levels, which have a closed form"
-    least_effort = Effort.least
 
-    @classmethod
-    def lacks(cls, structure: Structure) -> str | None:
+    def unmet_need(self, structure: Structure) -> str | None:
         return (
             None
             if structure.dimension == 2 and not structure.is_qubit
             else "a System or NLevel of two levels"
         )
 
-    @classmethod
-    def of(cls, structure: Structure, num_states: int) -> Self:
-        return cls(structure.shapes_only(), num_states, for_accelerator())
+    def specialized(self, structure: Structure) -> Self:
+        return replaced(self, structure=structure.shapes_only(), accelerator=for_accelerator())
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
-        numbers = segments * (40 + 8 * self.structure.num_weights + 24 * self.num_states)
-        return Cost(np.dtype(dtype).itemsize * numbers, 0.15 * segments * self.num_states)
+        numbers = segments * (40 + 8 * self.structure.num_weights + 24 * self.structure.num_states)
+        return Cost(
+            np.dtype(dtype).itemsize * numbers, 0.15 * segments * self.structure.num_states, closed_form=True
+        )
 
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
         table, weights = _equation(system, pulse)
-        traces = jnp.trace(states, axis1=1, axis2=2).real
+        initial = states.matrices()
+        traces = jnp.trace(initial, axis1=1, axis2=2).real
 
-        def in_closed_form() -> Evolved:
-            inputs = _Inputs(table, weights, jnp.concatenate([matrix_to_bloch(states).T, traces[None]]))
+        def in_closed_form() -> States:
+            inputs = _Inputs(table, weights, jnp.concatenate([matrix_to_bloch(initial).T, traces[None]]))
             vectors = jnp.moveaxis(_propagate(inputs, self.accelerator, keep_edges), 0, -1)
-            return bloch_to_matrix(vectors, jnp.broadcast_to(traces.astype(states.dtype), vectors.shape[:-1]))
+            each_trace = jnp.broadcast_to(traces.astype(initial.dtype), vectors.shape[:-1])
+            return States.from_matrices(bloch_to_matrix(vectors, each_trace))
 
         # With a checkpoint, the other branch need not fill in the states that this one would keep.
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def by_squaring() -> Evolved:
-            engine = Wilcox(self.structure, self.num_states, only_squares=True)
-            return engine.carry(system, pulse, states, keep_edges)
+        def by_squaring() -> States:
+            engine = Wilcox(only_squares=True, structure=self.structure)
+            return engine.propagate(system, pulse, states, keep_edges)
 
         return jax.lax.cond(_is_stiff(table, weights), by_squaring, in_closed_form)
 
-    def describe(self) -> list[str]:
-        return [f"It carries {counted(self.num_states, 'Bloch vector')}."]
-
-    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
+    def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
+        carried = f"It carries {counted(self.structure.num_states, 'Bloch vector')}."
+        if system is None or pulse is None:
+            return [carried]
         method = "by Cardano's roots and their Jordan limits"
         if eqx.filter_jit(lambda: _is_stiff(*_equation(system, pulse)))():
             method = "by scaling and squaring: in one of them, a fast rate would cost a slow one its digits"
-        return [f"{counted(len(pulse.dt), 'segment')} {method}."]
+        return [carried, f"{counted(len(pulse.dt), 'segment')} {method}."]

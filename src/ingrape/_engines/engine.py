@@ -1,119 +1,172 @@
-"""What an engine is: a hashable value that holds all it may assume of a system, and none of its numbers."""
+"""What an engine is, and how one is run."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import lru_cache
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
 
 from .._model.pulses.pulse import Pulse
+from .._model.states.states import States, is_factored, with_phase
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type, hermitian_part
 from .._support.forks import refuse_if_forked
+from .._support.module import CLASS_NAME, Module, hook, replaced
 from .._support.placement import compiling_for
-from .._support.recording import shape_of
+from .._support.recording import is_self_contained, record, shape_of
+from .._support.wrong_arguments import kind_of
 from .._transforms.effort import Effort, compile_with
 from .._transforms.shard_map import on_each_device
 
-Stack = Complex[Array, "S N N"]
-Evolved = Complex[Array, "*edges S N N"]
-
 
 class Cost(NamedTuple):
-    """Rough needs of one value and gradient."""
+    """The rough needs of one value and gradient. They size batches and refuse what cannot fit.
+
+    Attributes:
+        bytes (float): The memory.
+        microseconds (float): The time on one core of a CPU.
+        closed_form (bool): Whether the code stays fast when it is compiled without optimisation.
+        advice (str): What to tell a user whose problem does not fit in memory.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.extend.Cost(bytes=1e6, microseconds=500).closed_form
+        False
+    """
 
     bytes: float
     microseconds: float
-
-
-@dataclass(frozen=True)
-class Engine(ABC):
-    """Carries `num_states` states of any system that has this `structure`. It checks nothing."""
-
-    structure: Structure
-    num_states: int
-
-    name: ClassVar[str]
-    merit: ClassVar[str] = "it is the first that suits the problem"
-    takes_kets: ClassVar[bool] = False
-    least_effort: ClassVar[Effort] = Effort.light
-    """The cheapest way to compile it that leaves it nearly as fast."""
-    if_too_large: ClassVar[str] = "Use fewer levels, segments or states."
-
-    @classmethod
-    def lacks(cls, structure: Structure) -> str | None:
-        """What the engine needs and this work does not have, such as "a Qubit"."""
-        return None
-
-    @classmethod
-    def of(cls, structure: Structure, num_states: int) -> Self:
-        """Engines are keys of compiled code, so each forgets what it makes no use of."""
-        return cls(structure.shapes_only(), num_states)
+    closed_form: bool = False
+    advice: str = "Use fewer levels, segments or states."
 
     @property
-    def for_mixed(self) -> "Engine | None":
-        """The engine that takes over if the run shows that the states are not kets after all."""
+    def least_effort(self) -> Effort:
+        """The cheapest way to compile the code that leaves it nearly as fast."""
+        return Effort.least if self.closed_form else Effort.light
+
+
+def total_cost(costs: Iterable[Cost]) -> Cost:
+    sizes, times, closed_forms, _ = zip(*costs, strict=True)
+    return Cost(sum(sizes), sum(times), all(closed_forms))
+
+
+class Engine(Module):
+    """A way to carry states through a pulse. Define `propagate`, and pass an instance as `engine=`.
+
+    An engine is a key of compiled code, so its fields are settings such as numbers and strings, and never
+    arrays. It checks nothing: its inputs have been checked.
+
+    Attributes:
+        name (str): In messages and reports. The default is the class's name in snake case.
+        takes_kets (bool): Set it in the class for an engine that carries the kets of closed systems.
+        structure (Structure): What is known of the work. It is set by `specialized`.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> class Idle(ig.extend.Engine):
+        ...     def propagate(self, system, pulse, states, keep_edges):
+        ...         return states
+        >>> rest = ig.Pulse(u=[0], n=[0], dt=50.0)
+        >>> print(ig.evolve(ig.Qubit(1.0, 0.1, 0.01), rest, [0, 1], engine=Idle())[1, 1].real)
+        1.0
+    """
+
+    name: ClassVar[str] = CLASS_NAME
+    takes_kets: ClassVar[bool] = False
+    structure: Structure = eqx.field(static=True, default=None, kw_only=True)
+
+    @hook
+    @abstractmethod
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
+        """The S states after the pulse, or with `keep_edges` at all of its M + 1 edges, in its precision.
+
+        The system is constant, since known terms come as further drives and baths, whose n may be negative.
+        The states are kets if the engine `takes_kets`, and otherwise any Hermitian matrices.
+        """
+
+    @hook
+    def unmet_need(self, structure: Structure) -> str | None:
+        """What the engine needs and this work does not have, such as "a Qubit". By default, nothing."""
         return None
 
-    def describe(self) -> list[str]:
-        """What it carries and how, in sentences for `explain`."""
+    @hook
+    def specialized(self, structure: Structure) -> Self:
+        """A copy for this work. It keeps only what it uses of the structure, to share its compiled code."""
+        return replaced(self, structure=structure.shapes_only())
+
+    @hook
+    def cost(self, segments: int, dtype: np.dtype) -> Cost:
+        """The needs of a gradient. By default, the states of every segment and a few dense products each."""
+        size = self.structure.dimension ** (1 if self.takes_kets else 2)
+        numbers = segments * self.structure.num_states * size
+        return Cost(4 * np.dtype(dtype).itemsize * numbers, 50 * segments + 0.01 * numbers * size)
+
+    @hook
+    def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
+        """Sentences for `explain`. The arguments are `None` unless it has a pulse, with concrete numbers."""
         return []
 
-    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
-        """How it would exponentiate those of this pulse."""
-        return []
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
 
-    @abstractmethod
-    def cost(self, segments: int, dtype: np.dtype) -> Cost: ...
-
-    @abstractmethod
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
-        """The states after the pulse, or at all of its edges. They come in the pulse's precision."""
+    def __hash__(self) -> int:
+        return hash((type(self), frozenset(vars(self).items())))
 
 
-EngineMaker = Callable[[Structure, int], Engine]
+Propagate = Callable[[Engine, AbstractSystem, Pulse, States, bool], States]
 
 
-def total_cost(engines: tuple[Engine, ...], pulse: Pulse) -> Cost:
-    costs = [engine.cost(len(pulse.dt), pulse.dt.dtype) for engine in engines]
-    return Cost(*map(sum, zip(*costs, strict=True)))
-
-
-def propagate(
-    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
-) -> Evolved:
-    refuse_if_forked()
-    # Outside the `jit`, which would remember what a user's function once read.
-    return _propagate(engine, *system._sampled(pulse), states, keep_edges)
+def _run(engine: Engine, keep_edges: bool, system: AbstractSystem, pulse: Pulse, states: States) -> States:
+    kind = complex_type(pulse.dt.dtype)
+    if engine.takes_kets:
+        assert states.kets is not None
+        states = States.from_kets(states.kets.astype(kind))
+    else:  # The Hermitian part changes no state, and makes the gradient in one Hermitian too.
+        states = States.from_matrices(hermitian_part(states.matrices().astype(kind)))
+    with jax.default_matmul_precision("highest"):  # A GPU would otherwise round float32 products.
+        evolved = on_each_device(engine.propagate, system, pulse, states, keep_edges)
+    shape = (len(pulse.dt) + 1, *states.shape) if keep_edges else states.shape
+    is_right_kind = isinstance(evolved, States) and is_factored(evolved) == engine.takes_kets
+    if not is_right_kind or evolved.shape != shape:
+        maker, shape = ("from_kets", shape[:-1]) if engine.takes_kets else ("from_matrices", shape)
+        raise TypeError(
+            f"`propagate` of engine '{engine.name}' must return States.{maker} of shape {shape} when "
+            f"`keep_edges` is {keep_edges}, but returns {kind_of(evolved)}."
+        )
+    return with_phase(evolved, pulse.dt.dtype)
 
 
 @eqx.filter_jit
-def _propagate(
-    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool
-) -> Evolved:
-    states = states.astype(complex_type(pulse.dt.dtype))
-    # Taking the Hermitian part changes no state, and makes the gradient in one Hermitian too.
-    states = states if engine.takes_kets else hermitian_part(states)
-    with jax.default_matmul_precision("highest"):  # GPUs would otherwise round float32 products
-        return on_each_device(engine.carry, system, pulse, states, keep_edges)
+def _compiled(engine: Engine, keep_edges: bool, _behaviour: Hashable, *inputs: Any) -> States:
+    return _run(engine, keep_edges, *inputs)
+
+
+def propagate(
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool = False
+) -> States:
+    """Run a specialised engine, as compiled code."""
+    refuse_if_forked()
+    # Known terms are sampled outside the `jit`, which would remember what a user's function once read.
+    inputs, behaviour = (*system._sampled(pulse), states), None
+    if not is_self_contained(engine):
+        behaviour = record(partial(_run, engine, keep_edges), *inputs, differentiated=False).digest()
+    return _compiled(engine, keep_edges, behaviour, *inputs)
 
 
 @lru_cache(maxsize=32)
 def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _context: Any) -> Any:
     run = jax.jit(lambda system, pulse, states: propagate(engine, system, pulse, states, keep_edges))
-    lowered = run.lower(*tree.unflatten(shapes))
-    return compile_with(lowered, engine.least_effort.options())
+    cost = engine.cost(1, np.dtype(float))
+    return compile_with(run.lower(*tree.unflatten(shapes)), cost.least_effort.options())
 
 
 def propagate_once(
-    engine: Engine, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool = False
-) -> Evolved:
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool = False
+) -> States:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
     refuse_if_forked()
     leaves, tree = jax.tree.flatten(inputs := jax.device_get((*system._sampled(pulse), states)))

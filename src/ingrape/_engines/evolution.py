@@ -1,185 +1,192 @@
-"""States and channels after a pulse."""
+"""States that one system is to carry through a pulse. Every problem, and `evolve`, is made of these.
 
-from collections.abc import Callable
+An engine is chosen from the zeros of the operators, which can be read only while they are concrete. A solver
+traces them later. So an evolution is first stated as data, then given an engine, and only then run.
+"""
 
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.inputs import ArrayInput, require_finite
-from .._model.operators.compact import in_full
-from .._model.operators.tensor_dims import common_dims
-from .._model.pulses.control import Control, as_pulse
+from .._model.inputs import ArrayInput
+from .._model.pulses.control import check_controls
 from .._model.pulses.pulse import Pulse
-from .._model.states.coordinates import from_coordinates
 from .._model.states.inputs import as_states
-from .._model.states.states import Pure, density_matrices, kets_of, purity
+from .._model.states.states import (
+    States,
+    as_kets,
+    as_stack,
+    as_value,
+    equal_mixture,
+    indexed,
+    purity,
+    with_phase,
+)
+from .._model.states.subspace import Subspace
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system
-from .._support.placement import on_device_of
-from .._support.wrong_arguments import explains_order
-from .choice import check_fit, check_values, choose
-from .engine import Engine, propagate, propagate_once
+from .._support.arrays import complex_type
+from .._support.module import Module
+from .._support.recording import self_contained
+from .choice import Choice, as_engine, check_memory, choose
+from .engine import Engine, Propagate, propagate
 
 
-def _fitting(
-    name: str, system: AbstractSystem, pulse: Pulse, structure: Structure, num_states: int, returned: float
-) -> tuple[Engine, Pulse]:
-    with on_device_of(system, pulse):
-        engine = choose(name, structure, num_states)
-        check_fit(engine, system, pulse, returned)
-    return engine, check_values([system], pulse)
+class Evolved(NamedTuple):
+    """What came of an `Evolution`.
 
-
-def carried(
-    system: AbstractSystem,
-    pulse: Pulse,
-    initial: ArrayInput,
-    engine: str,
-    keep_edges: bool,
-    *,
-    whole: bool,
-    linear: bool = False,
-    carry: Callable[..., Array] = propagate,
-) -> Array | Pure:
-    """The evolved states, which stay kets if they can, unless they are wanted `whole`."""
-    size = check_system(system).dimension
-    states = as_states(initial, "initial", size, linear=linear, kets_above=2)
-    common_dims(system=system._dims, initial=initial)
-    count, structure = len(states) if states.ndim == 3 else 1, structure_of(system)
-    structure = structure.with_kets(count, structure.closed and bool(purity(states)))
-    each = size**2 if whole or not structure.num_kets else size
-    chosen, pulse = _fitting(
-        engine, system, pulse, structure, count, (1 + keep_edges * len(pulse.dt)) * count * each
-    )
-    given = kets_of(states) if chosen.takes_kets else in_full(states)
-    evolved = carry(chosen, system, pulse, given if states.ndim == 3 else given[None], keep_edges)
-    evolved = require_finite(
-        evolved if states.ndim == 3 else evolved.squeeze(int(keep_edges)), "the evolved state"
-    )
-    if not chosen.takes_kets:
-        return evolved
-    return density_matrices(evolved) if whole else Pure(evolved)
-
-
-def _evolve(
-    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, engine: str, keep_edges: bool
-) -> Array:
-    check_system(system)
-    return in_full(carried(system, as_pulse(control), initial, engine, keep_edges, whole=True, linear=True))
-
-
-def to_draw(
-    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, whole: bool
-) -> Array | Pure:
-    """A trajectory that is wanted only once."""
-    check_system(system)
-    with on_device_of(system, pulse := as_pulse(control)):
-        return carried(system, pulse, initial, "auto", True, whole=whole, carry=propagate_once)
-
-
-def mean_populations(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput) -> np.ndarray:
-    """At each edge, (M + 1, N), over a stack of states."""
-    states = to_draw(system, control, initial, whole=False)
-    each = (
-        abs(np.asarray(states.kets)) ** 2
-        if isinstance(states, Pure)
-        else np.diagonal(np.real(states), 0, -2, -1)
-    )
-    return each.reshape(len(each), -1, system.dimension).mean(1)
-
-
-@explains_order
-def evolve(
-    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
-) -> Complex[Array, "*S N N"]:
-    """The density matrix at the end of a pulse.
-
-    With L_j the system's generator under the controls of segment j,
-
-        ρ(T) = exp(L_M Δt_M) ⋯ exp(L_1 Δt_1) ρ(0)
-
-    `jax.grad`, `jax.jacrev` and `jax.hessian` work with every engine, to any order. `jax.jvp` and
-    `jax.jacfwd` need `engine="expm"`, because the others define a `custom_vjp`.
-
-    Args:
-        system: A `System`, `Qubit` or `NLevel`.
-        control: A `Control` or a `Pulse`, of M segments.
-        initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N) or (S, N, 1). A ket is
-            normalised. Any Hermitian matrix is evolved linearly, such as one branch of a measurement.
-        engine: `"auto"`, or an engine's name (see `explain`).
-
-    Returns:
-        The final state, (N, N), or (S, N, N) for a stack.
+    Attributes:
+        final (States): The S states at the end of the pulse.
+        trajectory (States | None): The states at all edges, (M + 1, S), if they were asked for.
 
     Examples:
         >>> import numpy as np
         >>> import ingrape as ig
-        >>> qubit = ig.Qubit(omega=0.0, mu=0.5, gamma=0.0)
-        >>> quarter_turn = ig.Pulse(u=np.ones(10), n=np.zeros(10), dt=np.pi / 20)
-        >>> print(f"{ig.evolve(qubit, quarter_turn, [1, 0])[1, 1].real:.4f}")  # sin²(μuT)
-        0.5000
+        >>> ig.extend.Evolved(ig.extend.States.from_kets(np.eye(2)), None).final.shape
+        (2, 2, 2)
     """
-    return _evolve(system, control, initial, engine, keep_edges=False)
+
+    final: States
+    trajectory: States | None
 
 
-@explains_order
-def trajectory(
-    system: AbstractSystem, control: Control | Pulse, initial: ArrayInput, *, engine: str = "auto"
-) -> Complex[Array, "M+1 *S N N"]:
-    """The density matrices at all M + 1 edges of a pulse, as `evolve` gives the last.
+@self_contained
+class Evolution(Module):
+    """A problem's request that a system carry some states through the pulse.
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
-        control: A `Control` or a `Pulse`, of M segments.
-        initial: A state or a stack of states, as for `evolve`.
-        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
-
-    Returns:
-        The states with time first: (M + 1, N, N), or (M + 1, S, N, N) for a stack.
-
-    Examples:
-        >>> import numpy as np
-        >>> import ingrape as ig
-        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
-        >>> states = ig.trajectory(ig.Qubit(1.0, 0.1, 0.01), rest, [0, 1])
-        >>> states.shape, np.allclose(states[:, 1, 1], np.exp(-0.01 * rest.times))
-        ((11, 2, 2), True)
-    """
-    return _evolve(system, control, initial, engine, keep_edges=True)
-
-
-@explains_order
-def channel(
-    system: AbstractSystem, control: Control | Pulse, *, engine: str = "auto"
-) -> Complex[Array, "N*N N*N"]:
-    """The superoperator S of a whole pulse, with vec ρ(T) = S vec ρ(0).
-
-    vec stacks a matrix's columns, as QuTiP does.
-
-    Args:
-        system: A `System`, `Qubit` or `NLevel`.
-        control: A `Control` or a `Pulse`, of M segments.
-        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
-
-    Returns:
-        S, of shape (N², N²).
+        initial: A state or a stack as for `Problem`, or `States`, or a `Subspace`.
+        engine: `"auto"`, an engine's name, or an `Engine`.
+        trajectory: Whether the states are needed at every edge, and not only at the end.
+        kets: Whether they must come as kets, which needs a closed system and pure states. Otherwise they
+            come as whatever is fastest.
 
     Examples:
         >>> import ingrape as ig
-        >>> rest = ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)
-        >>> decay = ig.channel(ig.Qubit(1.0, 0.1, 0.01), rest)
-        >>> print(f"{decay[0, 3].real:.4f}")  # from ρ₁₁ to ρ₀₀: 1 − exp(−γT)
-        0.0488
+        >>> ig.extend.Evolution(ig.Qubit(1.0, 0.1, 0.01), [0, 1]).initial.shape
+        (2, 2)
     """
-    size = check_system(system).dimension
-    structure = structure_of(system).with_kets(size, True)
-    chosen, pulse = _fitting(engine, system, as_pulse(control), structure, size**2, size**4)
-    if chosen.takes_kets:
-        unitary = propagate(chosen, system, pulse, jnp.eye(size, dtype=pulse.dt.dtype)).T
-        return require_finite(jnp.kron(unitary.conj(), unitary), "the channel")
-    basis = from_coordinates(jnp.eye(size**2, dtype=pulse.dt.dtype))
-    images = propagate(chosen, system, pulse, basis).reshape((size,) * 4)
-    # |k⟩⟨l| = ((1 − i)E_kl + (1 + i)E_lk)/2 in that Hermitian basis E.
-    images = ((1 - 1j) * images + (1 + 1j) * images.swapaxes(0, 1)) / 2
-    return require_finite(images.transpose(3, 2, 1, 0).reshape(size**2, size**2), "the channel")
+
+    system: AbstractSystem
+    initial: States | Subspace
+    engine: str | Engine = eqx.field(static=True)
+    trajectory: bool = eqx.field(static=True)
+    kets: bool = eqx.field(static=True)
+    _counts: tuple[int, int] = eqx.field(static=True)
+    """Of density matrices and of kets. The shapes will not tell, once a sweep has stacked its lanes."""
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        initial: ArrayInput | States | Subspace,
+        *,
+        engine: str | Engine = "auto",
+        trajectory: bool = False,
+        kets: bool = False,
+    ) -> None:
+        self.system, self.engine = check_system(system), as_engine(engine)
+        self.trajectory, self.kets = bool(trajectory), bool(kets)
+        if not isinstance(initial, States | Subspace):
+            initial = as_value(as_states(initial, "initial", system.dimension, kets_above=0))
+        if isinstance(initial, Subspace):
+            size, self._counts = initial.dimension, (initial.num_matrices, initial.size)
+            if initial.traceless and trajectory:
+                raise ValueError("a `traceless` Subspace has no fully mixed state, and so no `trajectory`.")
+        else:
+            size, count = initial.shape[-1], len(initial) if initial.ndim == 3 else 1
+            self._counts = count, count
+        if size != system.dimension:
+            raise ValueError(f"`initial` has {size} levels, but the system has {system.dimension}.")
+        self.initial = initial
+
+
+def structure_for(evolution: Evolution) -> Structure:
+    """The system's structure, with what is known of the states. Its arrays may have leading axes of lanes."""
+    structure, initial, (matrices, kets) = (
+        structure_of(evolution.system),
+        evolution.initial,
+        evolution._counts,
+    )
+    pure = structure.closed and (isinstance(initial, Subspace) or purity(initial))
+    if evolution.kets and pure is not True:
+        raise ValueError(
+            "`kets=True` needs pure states, given as kets if they are traced."
+            if structure.closed
+            else "`kets=True` needs a closed system, but this one has jumps or baths."
+        )
+    return structure._replace(
+        num_states=matrices,
+        num_kets=0 if pure is False else kets,
+        maybe_mixed=pure is None,
+        needs_kets=evolution.kets,
+    )
+
+
+def engine_for(evolution: Evolution, prefer_kets: bool = False) -> Choice:
+    """With `prefer_kets`, "auto" takes kets even where two levels have a closed form."""
+    structure = structure_for(evolution)
+    on_kets = prefer_kets and structure.num_kets and evolution.engine == "auto"
+    return choose("kets" if on_kets else evolution.engine, structure)
+
+
+def check_fit(evolution: Evolution, choice: Choice, pulse: Pulse, returned: float = 0) -> None:
+    """Refuse a pulse with the wrong controls, and work that cannot fit in memory."""
+    check_controls(evolution.system, pulse)
+    if evolution.trajectory:
+        engine, size = choice.engine, evolution.system.dimension
+        count = (
+            1
+            if isinstance(evolution.initial, Subspace) and not engine.takes_kets
+            else engine.structure.num_states
+        )
+        returned = max(returned, len(pulse.dt) * count * size ** (1 if engine.takes_kets else 2))
+    check_memory(choice, len(pulse.dt), pulse.dt.dtype, returned)
+
+
+def initial_factor(evolution: Evolution) -> Complex[Array, "N r"]:
+    """A matrix whose columns span the initial states."""
+    if isinstance(initial := evolution.initial, Subspace):
+        return initial.kets().T
+    kets = (stack := as_stack(initial)).kets_up_to_phase
+    return jnp.concatenate(stack.matrices(), 1) if kets is None else kets.T
+
+
+def run(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate = propagate) -> Evolved:
+    """Carry the states with an engine that was chosen for this evolution."""
+    initial, keep_edges = evolution.initial, evolution.trajectory
+
+    def carried(states: States, keep_edges: bool) -> Evolved:
+        evolved = propagate(engine, evolution.system, pulse, states, keep_edges)
+        return Evolved(indexed(evolved, -1), evolved) if keep_edges else Evolved(evolved, None)
+
+    if isinstance(initial, States):
+        return carried(as_stack(as_kets(initial) if engine.takes_kets else initial), keep_edges)
+    if engine.takes_kets:
+        final, edges = carried(States.from_kets(initial.kets()), keep_edges)
+        return Evolved(final, None if edges is None else equal_mixture(edges))
+    basis = initial.embedded(initial.basis())
+    if not keep_edges:
+        return carried(States.from_matrices(basis), False)
+    # The first matrix is the fully mixed state but for a factor, so the others' trajectories are not kept.
+    first, edges = carried(States.from_matrices(basis[:1]), True)
+    assert edges is not None
+    others = [carried(States.from_matrices(basis[1:]), False).final.matrices()] if len(basis) > 1 else []
+    final = jnp.concatenate([first.matrices(), *others])
+    return Evolved(States.from_matrices(final), States.from_matrices(edges.matrices() / initial.size**0.5))
+
+
+def evolved_shapes(evolution: Evolution, engine: Engine, pulse: Any) -> Evolved:
+    """The shapes of what `run` would give, without tracing the engine."""
+    dtype = np.dtype(pulse.dt.dtype)
+
+    def idle(engine: Engine, _system: Any, pulse: Any, states: States, keep_edges: bool) -> States:
+        array: Any = states.kets if engine.takes_kets else states.matrices()
+        array = jnp.zeros((len(pulse.dt) + 1,) * keep_edges + array.shape, complex_type(dtype))
+        return with_phase((States.from_kets if engine.takes_kets else States.from_matrices)(array), dtype)
+
+    return jax.eval_shape(lambda pulse: run(evolution, engine, pulse, idle), pulse)

@@ -1,21 +1,24 @@
 """Pure states of a closed system, as kets. Their common phase is arbitrary."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._model.operators.compact import in_full
 from .._model.operators.eigenvalue_bounds import close_range
 from .._model.pulses.pulse import Pulse
+from .._model.states.states import States
+from .._model.systems.hamiltonians import energy_offsets
 from .._model.systems.lindbladian import Norms, centred_hamiltonians
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type
+from .._support.module import replaced
+from .._support.recording import self_contained
 from .._support.text import counted
 from .._transforms.platforms import for_accelerator
 from .engine import Cost, Engine
@@ -26,49 +29,45 @@ from .generators import costs
 from .generators.dense import Dense
 from .generators.form import Form
 from .generators.kets import BandedKets, ScatteredKets, Spectra, with_identity
-from .wilcox import Wilcox
 
 
-@dataclass(frozen=True)
+def _global_phase(system: AbstractSystem, pulse: Pulse, centres: Float[Array, " M"]) -> Float[Array, " M+1"]:
+    """At each edge, the phase of the multiples of the identity that the series left out."""
+    offsets = energy_offsets(system._hamiltonians())
+    widest = np.result_type(offsets.dtype, pulse.dt.dtype)
+    offsets, dt, u, centres = (x.astype(widest) for x in (offsets, pulse.dt, pulse.u, centres))
+    angles = dt * (offsets[0] + (u * offsets[None, 1:]).sum(1)) + centres
+    phases = -jnp.cumulative_sum(angles, include_initial=True)
+    if widest != pulse.dt.dtype:  # Whole turns would use up the digits of the narrower type.
+        phases -= 2 * np.pi * jnp.round(phases / (2 * np.pi))
+    return phases.astype(pulse.dt.dtype)
+
+
+@self_contained
 class Kets(Engine):
-    """It takes and gives kets, (S, N)."""
-
     accelerator: bool = False
-    stand_in: Engine | None = None
 
     name = "kets"
-    merit = "nothing dissipates and the states are pure"
     takes_kets = True
 
-    @classmethod
-    def lacks(cls, structure: Structure) -> str | None:
-        if not structure.closed:
-            return "a closed system"
-        return None if structure.num_kets else "a pure state"
-
-    @classmethod
-    def of(cls, structure: Structure, num_states: int) -> Self:
-        form = costs.ket_plans(structure, structure.num_kets)[0].form
+    def specialized(self, structure: Structure) -> Self:
+        form = costs.ket_plans(structure, structure.num_states)[0].form
         kept = structure.shapes_only()._replace(
             bands=structure.bands if form == "banded" else None,
             couplings=structure.couplings if form == "scattered" else None,
         )
-        for_mixed = Wilcox.of(structure, num_states) if structure.maybe_mixed else None
-        return cls(kept, structure.num_kets, for_accelerator(), for_mixed)
-
-    @property
-    def for_mixed(self) -> Engine | None:
-        return self.stand_in
+        return replaced(self, structure=kept, accelerator=for_accelerator())
 
     @property
     def plan(self) -> costs.Plan:
-        return costs.ket_plans(self.structure, self.num_states)[0]
+        return costs.ket_plans(self.structure, self.structure.num_states)[0]
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
-        numbers = chain.count_numbers(2 * self.structure.dimension, self.num_states, segments, dtype)
+        numbers = chain.count_numbers(
+            2 * self.structure.dimension, self.structure.num_states, segments, dtype
+        )
         numbers += 6 * self.plan.stored + 8 * segments * self.structure.num_weights
-        mixed = 0 if self.for_mixed is None else self.for_mixed.cost(segments, dtype).bytes
-        return Cost(np.dtype(dtype).itemsize * numbers + mixed, 50 * segments * self.plan.apply_time)
+        return Cost(np.dtype(dtype).itemsize * numbers, 50 * segments * self.plan.apply_time)
 
     def _form(self, system: AbstractSystem, kind: np.dtype) -> tuple[Form, Spectra]:
         stacks, structure = system._hamiltonians(), self.structure
@@ -82,7 +81,8 @@ class Kets(Engine):
 
     def _inputs(
         self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N"]
-    ) -> tuple[Inputs, Setting]:
+    ) -> tuple[Inputs, Setting, Float[Array, " M"]]:
+        """With the angle by which each segment is centred."""
         form, (lowest, highest) = self._form(system, complex_type(pulse.dt.dtype))
         drift, controls = pulse._weight_groups()
         groups, initial = (
@@ -96,25 +96,26 @@ class Kets(Engine):
         # Squaring needs no centre, and keeps a small gap beside a large one only without it.
         centre = jnp.where(schedule.shortcut, 0, (weights * ((highest + lowest) / 2)[None]).sum(1))
         groups = tuple(factor[:, None] * group for group in (*groups, -centre[:, None]))
-        return Inputs(form, groups, initial, schedule, None), setting
+        return Inputs(form, groups, initial, schedule, None), setting, centre
 
-    def carry(
-        self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N"], keep_edges: bool
-    ) -> Complex[Array, "*edges S N"]:
-        evolved = chain.carry(*self._inputs(system, pulse, states), keep_edges)
-        return jax.lax.complex(*jnp.split(evolved, 2, -1))
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
+        assert states.kets is not None
+        inputs, setting, centres = self._inputs(system, pulse, states.kets)
+        kets = jax.lax.complex(*jnp.split(chain.carry(inputs, setting, keep_edges), 2, -1))
+        phases = _global_phase(system, pulse, centres)
+        phases = phases[:, None] if keep_edges else phases[-1]
+        return States.from_kets(kets, jnp.broadcast_to(phases, kets.shape[:-1]))
 
-    def describe(self) -> list[str]:
-        carried = f"It carries {counted(self.num_states, 'ket')} of {self.structure.dimension:,} levels."
-        if self.stand_in is not None:
-            carried += " The states are traced, so matrices take over if they are mixed or differentiated."
-        return [
-            carried,
+    def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
+        count, size = self.structure.num_states, self.structure.dimension
+        lines = [
+            f"It carries {counted(count, 'ket')} of {size:,} levels.",
             costs.in_words(self.plan, self.structure, kets=True),
             describe_device(self.accelerator),
         ]
-
-    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
-        blank = jnp.zeros((1, self.structure.dimension), pulse.dt.dtype)
-        schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
-        return describe_schedule(schedule, squares=True)
+        if system is None or pulse is None:
+            return lines
+        schedule = eqx.filter_jit(self._inputs)(system, pulse, jnp.zeros((1, size), pulse.dt.dtype))[
+            0
+        ].schedule
+        return lines + describe_schedule(schedule, squares=True)

@@ -4,19 +4,25 @@ It works on complex, column-stacked states and shares no arithmetic with the oth
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
+from .._model.operators.compact import in_full
 from .._model.pulses.pulse import Pulse
+from .._model.states.states import States
 from .._model.systems.lindbladian import Lindbladian
-from .._model.systems.system import AbstractSystem
+from .._model.systems.structure import Structure
+from .._model.systems.system import AbstractSystem, check_system
+from .._support.arrays import complex_type, hermitian_part
+from .._support.recording import self_contained
 from .._transforms.lanes import fill_where
-from .engine import Cost, Engine, Evolved, Stack
+from .engine import Cost, Engine
 from .generators.costs import product_time
 
 _MAX_SQUARINGS = 72
@@ -42,6 +48,26 @@ def superoperators(lindbladian: Lindbladian) -> Complex[Array, "C D D"]:
     return table
 
 
+def liouvillians(system: AbstractSystem, dtype: Any = float) -> Complex[Array, "1+K+B N*N N*N"]:
+    """A system's superoperators L_c, such that a segment's generator is L_0 + Σ u_k·L_k + Σ n_b·L_{K+b}.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel` with no known terms, such as the one that an engine gets.
+        dtype: The real type of their precision, such as `pulse.dt.dtype`.
+
+    Returns:
+        One matrix for each of (1, u, n), which acts on column-stacked states: (1 + K + B, N², N²).
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.extend.liouvillians(ig.Qubit(1.0, 0.1, 0.01)).shape
+        (3, 4, 4)
+    """
+    if check_system(system)._known_terms is not None:
+        raise ValueError("`system` has known terms, so its superoperators depend on time.")
+    return superoperators(system._lindbladian(jax.dtypes.canonicalize_dtype(dtype)))
+
+
 def _scaled(generator: Superoperator, safe_norm: float) -> tuple[Superoperator, Array]:
     """The generator halved until its norm is safe, and the number of halvings."""
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
@@ -65,6 +91,7 @@ def scaled_expm(generator: Superoperator) -> Superoperator:
     return fill_where(squarings > 0, lambda: _repeated(lambda x: x @ x, root, squarings), root)
 
 
+@self_contained
 def guarded_expm(generator: Superoperator) -> Superoperator:
     """In a long segment it squares e^A − 1, since a slow rate would be lost beside the 1."""
     long = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1) > _SAFE_NORM
@@ -88,29 +115,68 @@ def guarded_expm(generator: Superoperator) -> Superoperator:
     return fill_where(long, by_squaring, root)
 
 
-@dataclass(frozen=True)
+def _scan(
+    exponential: Exponential,
+    table: Complex[Array, "C D D"],
+    weights: Float[Array, "M C"],
+    initial: Complex[Array, "S D"],
+    keep_edges: bool,
+) -> Complex[Array, "*edges S D"]:
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def segment(vectors: Complex[Array, "S D"], weights: Array) -> tuple[Array, Array | None]:
+        propagator = exponential(jnp.tensordot(weights.astype(table.dtype), table, 1))
+        return vectors @ propagator.T, vectors if keep_edges else None
+
+    final, starts = jax.lax.scan(segment, initial, weights)
+    return final if starts is None else jnp.concatenate([starts, final[None]])
+
+
+def _cost(structure: Structure, size: int, segments: int, dtype: np.dtype) -> Cost:
+    """For vectors of this size."""
+    matrices = 2 * _MAX_SQUARINGS + 40 + structure.num_weights
+    numbers = 2 * (matrices * size**2 + 2 * segments * structure.num_states * size)
+    microseconds = segments * (50 + 150 * product_time(size, size, size))
+    return Cost(np.dtype(dtype).itemsize * numbers, microseconds, advice="Use engine='auto'.")
+
+
+@self_contained
 class Reference(Engine):
     """The gradient laboratory puts other exponentials in the same scan."""
 
-    exponential: Exponential = guarded_expm
+    exponential: Exponential = eqx.field(static=True, default=guarded_expm)
 
     name = "expm"
-    if_too_large = "Use engine='auto'."
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
-        entries, matrices = self.structure.dimension**2, 2 * _MAX_SQUARINGS + 40 + self.structure.num_weights
-        numbers = 2 * (matrices * entries**2 + 2 * segments * self.num_states * entries)
-        microseconds = segments * (50 + 150 * product_time(entries, entries, entries))
-        return Cost(np.dtype(dtype).itemsize * numbers, microseconds)
+        return _cost(self.structure, self.structure.dimension**2, segments, dtype)
 
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
-        table = superoperators(system._lindbladian(pulse.dt.dtype))
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
+        table, initial = liouvillians(system, pulse.dt.dtype), states.matrices()
+        vectors = _scan(
+            self.exponential, table, pulse._weights(), initial.mT.reshape(len(initial), -1), keep_edges
+        )
+        return States.from_matrices(vectors.reshape(*vectors.shape[:-1], *initial.shape[1:]).mT)
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def segment(vectors: Complex[Array, "S D"], weights: Array) -> tuple[Array, Array | None]:
-            propagator = self.exponential(jnp.tensordot(weights.astype(table.dtype), table, 1))
-            return vectors @ propagator.T, vectors if keep_edges else None
 
-        final, starts = jax.lax.scan(segment, states.mT.reshape(len(states), -1), pulse._weights())
-        vectors = final if starts is None else jnp.concatenate([starts, final[None]])
-        return vectors.reshape(*vectors.shape[:-1], *states.shape[1:]).mT
+@self_contained
+class ReferenceOnKets(Engine):
+    """The same scan over exp(−iHΔt), for where the results must be kets."""
+
+    name = "expm"
+    takes_kets = True
+
+    def unmet_need(self, structure: Structure) -> str | None:
+        return None if structure.needs_kets else "kets=True"
+
+    def cost(self, segments: int, dtype: np.dtype) -> Cost:
+        return _cost(self.structure, self.structure.dimension, segments, dtype)
+
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
+        assert states.kets is not None
+        drift, drives = (
+            in_full(each).astype(complex_type(pulse.dt.dtype)) for each in system._hamiltonians()
+        )
+        table = -1j * hermitian_part(jnp.concatenate([drift[None], drives]))
+        return States.from_kets(
+            _scan(scaled_expm, table, pulse._weights()[:, : len(table)], states.kets, keep_edges)
+        )

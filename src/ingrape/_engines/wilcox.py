@@ -1,22 +1,25 @@
 """Density matrices of any system, by a series on the states, with Wilcox's integral as the gradient."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex
 
 from .._model.operators.eigenvalue_bounds import close_range, range_of_discs
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import from_coordinates, to_coordinates
+from .._model.states.states import States
 from .._model.systems.lindbladian import Lindbladian
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
+from .._support.module import replaced
+from .._support.recording import self_contained
 from .._transforms.guards import guard
 from .._transforms.platforms import for_accelerator
-from .engine import Cost, Engine, Evolved, Stack
+from .engine import Cost, Engine
 from .exponentials import chain
 from .exponentials.passes import Inputs
 from .exponentials.schedule import Setting, can_square, describe_device, describe_schedule, plan_segments
@@ -34,7 +37,7 @@ def _lost_rate() -> str:
     )
 
 
-def _watch_trace(evolved: Evolved, initial: Stack) -> Evolved:
+def _watch_trace(evolved: Complex[Array, "*edges S N N"], initial: Complex[Array, "S N N"]) -> Array:
     """With no matrix to square, a level's slow loss can round away while another level still gains."""
     after, before = (jnp.trace(x, axis1=-2, axis2=-1).real for x in (evolved, initial))
     return guard(
@@ -45,27 +48,25 @@ def _watch_trace(evolved: Evolved, initial: Stack) -> Evolved:
     )
 
 
-@dataclass(frozen=True)
+@self_contained
 class Wilcox(Engine):
     accelerator: bool = False
     only_squares: bool = False
 
     name = "wilcox"
-    merit = "it takes density matrices of any system"
 
-    @classmethod
-    def of(cls, structure: Structure, num_states: int) -> Self:
-        banded = costs.plans(structure, num_states)[0].form == "banded"
+    def specialized(self, structure: Structure) -> Self:
+        banded = costs.plans(structure, structure.num_states)[0].form == "banded"
         closed = structure.closed and structure.dimension > costs.LARGEST_SQUARED
         kept = structure.shapes_only()._replace(closed=closed, bands=structure.bands if banded else None)
-        return cls(kept, num_states, for_accelerator())
+        return replaced(self, structure=kept, accelerator=for_accelerator())
 
     @property
     def plan(self) -> costs.Plan:
-        return costs.plans(self.structure, self.num_states)[0]
+        return costs.plans(self.structure, self.structure.num_states)[0]
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
-        numbers = chain.count_numbers(self.structure.dimension**2, self.num_states, segments, dtype)
+        numbers = chain.count_numbers(self.structure.dimension**2, self.structure.num_states, segments, dtype)
         numbers += self.structure.num_weights * (6 * self.plan.stored + 8 * segments)
         return Cost(np.dtype(dtype).itemsize * numbers, 60 * segments * self.plan.apply_time)
 
@@ -76,7 +77,9 @@ class Wilcox(Engine):
             return Dense.of(lindbladian, self.plan.written_out)
         return Operators(lindbladian)
 
-    def _inputs(self, system: AbstractSystem, pulse: Pulse, states: Stack) -> tuple[Inputs, Setting]:
+    def _inputs(
+        self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N N"]
+    ) -> tuple[Inputs, Setting]:
         lindbladian = system._lindbladian(pulse.dt.dtype)
         form = self._form(lindbladian)
         initial = form.on_grid(to_coordinates(states).T)
@@ -94,26 +97,23 @@ class Wilcox(Engine):
             form, tuple(factor[:, None] * group for group in weights), initial, schedule, settling
         ), setting
 
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
-        inputs, setting = self._inputs(system, pulse, states)
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
+        inputs, setting = self._inputs(system, pulse, initial := states.matrices())
         evolved = from_coordinates(chain.carry(inputs, setting, keep_edges))
-        return (
-            _watch_trace(evolved, states)
-            if inputs.settling is not None and states.dtype == np.complex64
-            else evolved
-        )
+        if inputs.settling is not None and initial.dtype == np.complex64:
+            evolved = _watch_trace(evolved, initial)
+        return States.from_matrices(evolved)
 
-    def describe(self) -> list[str]:
-        count = f"{self.num_states:,} density {'matrix' if self.num_states == 1 else 'matrices'}"
-        carried = f"It carries {count} of {self.structure.dimension:,} levels, as real numbers."
-        return [
-            carried,
+    def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
+        count, size = self.structure.num_states, self.structure.dimension
+        matrices = f"{count:,} density {'matrix' if count == 1 else 'matrices'}"
+        lines = [
+            f"It carries {matrices} of {size:,} levels, as real numbers.",
             costs.in_words(self.plan, self.structure, kets=False),
             describe_device(self.accelerator),
         ]
-
-    def describe_segments(self, system: AbstractSystem, pulse: Pulse) -> list[str]:
-        size = self.structure.dimension
+        if system is None or pulse is None:
+            return lines
         blank = jnp.zeros((1, size, size), pulse.dt.dtype)
         schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
-        return describe_schedule(schedule, size <= costs.LARGEST_SQUARED)
+        return lines + describe_schedule(schedule, size <= costs.LARGEST_SQUARED)

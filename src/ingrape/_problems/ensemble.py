@@ -1,23 +1,35 @@
-"""One control for several problems."""
+"""One control for several problems.
+
+Members that differ only in their numbers run as one `vmap`. The loss is a power mean of theirs. The worst
+case has a kink wherever two members tie, at which a quasi-Newton method stalls. So it is approached through
+rising powers, as in Pólya's algorithm for the best uniform approximation.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .._engines.evolution import Evolution, Evolved
 from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
 from .._model.pulses.pulse import Pulse
-from .._support.arrays import is_traced, safe_root
+from .._support.arrays import is_traced, module_of, safe_root
+from .._support.module import replaced
+from .._support.recording import self_contained
 from .._support.wrong_arguments import wrong_kind
-from .evolving import EvolutionProblem
-from .problem import PULL, AbstractProblem, Engines, Evaluation, is_plain_problem
+from .loss import Evaluation, LossInfo, resolved
+from .problem import AbstractProblem, Choices, evolutions_of, is_plain_problem, systems_of
+
+T = TypeVar("T")
+_POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])  # one for each level of smoothing
 
 
+@self_contained
 class Ensemble(AbstractProblem):
     """One control for E problems, such as one for each detuning. With weights w that sum to 1, the loss is
 
@@ -43,6 +55,7 @@ class Ensemble(AbstractProblem):
     problems: tuple[AbstractProblem, ...]
     weights: Float[Array, " E"]
     _power: Float[Array, ""] | None
+    _lower_power: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None, *, power: ArrayInput = 1
@@ -61,9 +74,7 @@ class Ensemble(AbstractProblem):
                 "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "
                 "Write the mean as a function of the control."
             )
-        counts = {
-            (m.system.num_drives, m.system.num_baths) for problem in problems for m in problem._members()
-        }
+        counts = {(each.num_drives, each.num_baths) for problem in problems for each in systems_of(problem)}
         if len(counts) != 1:
             raise ValueError(
                 "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
@@ -83,43 +94,56 @@ class Ensemble(AbstractProblem):
     def power(self) -> Any:
         return 1.0 if self._power is None else self._power
 
-    def _members(self) -> tuple[EvolutionProblem, ...]:
-        return tuple(member for problem in self.problems for member in problem._members())
+    def evolutions(self) -> list[Evolution]:
+        return [each for problem in self.problems for each in evolutions_of(problem)]
 
-    def _floor(self) -> Any:
-        return sum(problem._floor() for problem in self.problems)
+    def loss_info(self) -> LossInfo:
+        floors, units, distances, _ = zip(*(problem.loss_info() for problem in self.problems), strict=True)
+        xp = module_of((self.weights, units))
+        unit = xp.sum(xp.asarray(self.weights) * module_of(units).asarray(units, self.weights.dtype))
+        levels = (
+            None if self._power is None else (module_of(self._power).asarray(self._power) > _POWERS).sum()
+        )
+        return LossInfo(sum(floors), unit, all(distances), levels)
 
-    def _unit(self) -> Any:
-        return sum(self.weights[index] * problem._unit() for index, problem in enumerate(self.problems))
+    def smoothed(self, level: Int[Array, ""]) -> Self:
+        return replaced(self, _lower_power=jnp.asarray(_POWERS)[jnp.minimum(level, len(_POWERS) - 1)])
+
+    def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
+        each = [
+            resolved(problem.evaluate_states(pulse, own), True, problem)
+            for problem, own in zip(self.problems, split_among(self.problems, evolved), strict=True)
+        ]
+        return self._combined(jax.tree.map(lambda array: array[None], each), list(range(len(each))), pulse)
+
+    def evaluate_pulse(self, pulse: Pulse, engines: Choices, squares: bool) -> Evaluation:
+        batches, indices = [], []
+        for own, stack, shared in _stack_alike(self.problems, engines):
+            evaluate = eqx.filter_vmap(
+                lambda problem, shared=shared: problem.evaluate_pulse(pulse, shared, squares)
+            )
+            batches.append(evaluate(stack))
+            indices += own
+        return self._combined(batches, indices, pulse)
 
     def _checked(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
-        rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self._unit(), losses.dtype)
+        rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self.loss_info().unit, losses.dtype)
         negative = (weights > 0) & (losses < -rounding) & (self.power != np.inf) & (self.power != 1)
         expected = "with a `power` other than 1 or inf, each member's loss must not be negative"
         return require(weights, negative, expected, losses)
 
-    def _evaluate(
-        self, pulse: Pulse, engines: Engines, squares: bool = False, softer: Array | None = None
-    ) -> Evaluation:
-        """With a `softer` power, one more term turns the total into what that power would give."""
-        batches, indices = [], []
-        for own, stack, shared in _stack_alike(self.problems, engines):
-            evaluate = eqx.filter_vmap(
-                lambda problem, shared=shared: problem._evaluate(pulse, shared, squares)
-            )
-            batches.append(evaluate(stack))
-            indices += own
+    def _combined(self, batches: list[Evaluation], indices: list[int], pulse: Pulse) -> Evaluation:
+        """Each batch holds the evaluations of some members, whose positions are the next `indices`."""
         shares = weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
         terms, cuts = {}, np.cumsum([len(batch.total) for batch in batches])[:-1]
-        descended = shares
+        descended, smoothing = shares, None
         if self._power is not None:
             losses = jnp.concatenate([batch.total for batch in batches])
             descended = shares = _shares(self._checked(weights, losses), losses, self._power)
-            if softer is not None:
-                descended = _shares(
-                    weights, losses, jnp.minimum(softer.astype(self._power.dtype), self._power)
-                )
-                terms[PULL] = jnp.sum((descended - shares) * losses)
+            if self._lower_power is not None:
+                power = jnp.minimum(self._lower_power.astype(self._power.dtype), self._power)
+                descended = _shares(weights, losses, power)
+                smoothing = jnp.sum((descended - shares) * losses)
         for batch, own in zip(batches, jnp.split(shares, cuts), strict=True):
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(own * values)
@@ -128,7 +152,9 @@ class Ensemble(AbstractProblem):
             for batch, own in zip(batches, jnp.split(descended, cuts), strict=True)
             if batch.residuals is not None
         ]
-        return Evaluation(terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None)
+        return Evaluation(
+            terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None, smoothing
+        )
 
 
 def _shares(weights: Float[Array, " E"], losses: Float[Array, " E"], power: Array) -> Float[Array, " E"]:
@@ -147,14 +173,26 @@ def _shares(weights: Float[Array, " E"], losses: Float[Array, " E"], power: Arra
     )
 
 
+def members_of(problem: AbstractProblem) -> list[AbstractProblem]:
+    """The problems within any nest of ensembles, or else the problem itself."""
+    if not isinstance(problem, Ensemble):
+        return [problem]
+    return [member for each in problem.problems for member in members_of(each)]
+
+
+def split_among(problems: Sequence[AbstractProblem], entries: Sequence[T]) -> list[tuple[T, ...]]:
+    """Each problem's own, from one entry for each of their evolutions."""
+    supply = iter(entries)
+    return [tuple(next(supply) for _ in evolutions_of(problem)) for problem in problems]
+
+
 def _stack_alike(
-    problems: Sequence[AbstractProblem], engines: Engines
-) -> list[tuple[list[int], AbstractProblem, Engines]]:
+    problems: Sequence[AbstractProblem], engines: Choices
+) -> list[tuple[list[int], AbstractProblem, Choices]]:
     """Problems that differ only in numbers, stacked for one `vmap`, with their positions and engines."""
-    groups, supply = defaultdict(list), iter(engines)
-    for index, problem in enumerate(problems):
+    groups = defaultdict(list)
+    for index, (problem, own) in enumerate(zip(problems, split_among(problems, engines), strict=True)):
         leaves, tree = jax.tree.flatten(problem)
-        own = tuple(next(supply) for _ in problem._members())
         kinds = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
         groups[own, tree, *kinds].append(index)
 

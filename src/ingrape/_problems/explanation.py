@@ -6,15 +6,14 @@ from typing import Any
 
 import jax
 
-from .._engines.choice import reasons_for
-from .._engines.engine import Engine
+from .._engines.choice import Choice, reasons_for
+from .._engines.evolution import Evolution, structure_for
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
 from .._support.text import byte_size, counted
 from .._support.wrong_arguments import explains_order, wrong_kind
-from .evolving import EvolutionProblem
-from .problem import AbstractProblem
+from .problem import AbstractProblem, choose_engines, engines_for, evolutions_of
 
 
 @dataclass(frozen=True)
@@ -33,15 +32,15 @@ class Explanation:
         return self.text
 
 
-def _lines(member: EvolutionProblem, engine: Engine, pulse: Pulse | None) -> str:
-    lines = [*reasons_for(member.engine, engine, member._counted(member._structure())), *engine.describe()]
-    if (known := member.system._known_terms) is not None:
-        lines.append(known.in_words())
+def _lines(evolution: Evolution, choice: Choice, pulse: Pulse | None) -> str:
+    system, lines = evolution.system, reasons_for(evolution.engine, choice, structure_for(evolution))
+    is_concrete = pulse is not None and not is_traced((system, pulse))
+    with jax.default_matmul_precision("highest"):
+        lines += choice.engine.describe(*(system._sampled(pulse) if pulse and is_concrete else (None, None)))
+    if system._known_terms is not None:
+        lines.append(system._known_terms.in_words())
     if pulse is not None:
-        if not is_traced((member.system, pulse)):
-            with jax.default_matmul_precision("highest"):
-                lines += engine.describe_segments(*member.system._sampled(pulse))
-        lines.append(f"A gradient needs about {byte_size(engine.cost(len(pulse.dt), pulse.dt.dtype).bytes)}.")
+        lines.append(f"A gradient needs about {byte_size(choice.cost(len(pulse.dt), pulse.dt.dtype).bytes)}.")
     return "\n  ".join(lines)
 
 
@@ -69,10 +68,10 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
     if not isinstance(problem, AbstractProblem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     pulse = None if control is None else as_pulse(control)
-    engines = problem._engines() if pulse is None else problem._engines_for(pulse)
-    texts = Counter(_lines(*pair, pulse) for pair in zip(problem._members(), engines, strict=True))
+    engines = choose_engines(problem) if pulse is None else engines_for(problem, pulse)
+    texts = Counter(_lines(*pair, pulse) for pair in zip(evolutions_of(problem), engines, strict=True))
     parts = [
         text if len(engines) == 1 else f"For {counted(count, 'member')}: {text}"
         for text, count in texts.items()
     ]
-    return Explanation(tuple(engine.name for engine in engines), "\n".join(parts))
+    return Explanation(tuple(choice.engine.name for choice in engines), "\n".join(parts))

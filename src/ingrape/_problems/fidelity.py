@@ -13,6 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
+from .._model.states.states import overlap
 from .._support.arrays import dagger, in_full_precision
 from .._transforms.lanes import fill_where
 from .._transforms.linalg import eigh, svd, svdvals
@@ -23,13 +24,6 @@ Matrix = Complex[Array, "N N"]
 def _noise(like: Array) -> float:
     """Eigenvalues below this are rounding, whose square root would cost half of the digits."""
     return float(np.finfo(like.dtype).eps) ** 0.85
-
-
-def overlap(
-    left: Complex[Array, "*batch N N"], right: Complex[Array, "*batch N N"]
-) -> Float[Array, "*batch"]:
-    """Tr AB for Hermitian matrices."""
-    return jnp.sum(left.real * right.real + left.imag * right.imag, (-2, -1))
 
 
 def _inverse(values: Array) -> Array:
@@ -111,6 +105,7 @@ def _impurity(state: Matrix) -> Float[Array, ""]:
     return (jnp.trace(state).real ** 2 - overlap(state, state)) / 2
 
 
+@jax.jit
 def fidelity(rho: Matrix, sigma: Matrix) -> Float[Array, ""]:
     """(Tr √(√ρσ√ρ))², which is Tr ρσ if either state is pure."""
     impurities = _impurity(rho), _impurity(sigma)

@@ -2,15 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from .._engines.engine import Stack
 from .._model.inputs import ArrayInput
 from .._model.operators.compact import LARGEST_ALWAYS_DENSE, in_full
 from .._model.operators.hermitian import as_hermitian
@@ -19,67 +18,113 @@ from .._model.operators.stacks import stored
 from .._model.operators.tensor_dims import TensorDims, common_dims
 from .._model.states.coordinates import traceless_coordinates
 from .._model.states.inputs import as_states, bloch_cure
-from .._model.states.states import Pure, density_matrices
+from .._model.states.states import States, as_stack, as_value, overlap
 from .._model.time_dependence.sampling import tracing_function
-from .._support.arrays import is_traced, module_of
-from .._support.module import Module
+from .._support.arrays import is_traced, module_of, squared_modulus
+from .._support.module import Module, hook
+from .._support.recording import Recording, record, self_contained
 from .._support.wrong_arguments import check_function, is_function, kind_of, wrong_kind
 from .._transforms.linalg import eigh
 from .._transforms.shard_map import varying_axes
-from .fidelity import fidelity, overlap
-from .mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_phase_derivative
+from .fidelity import fidelity
+from .loss import LossInfo, real_vector
 
 _MOST_DECOMPOSED = 512  # levels of a sparse observable, whose least eigenvalue is then still sought
 
 
 class Objective(Module):
-    """Call it on a ket or a density matrix for its loss, or on a stack for the mean loss."""
+    """The base of every objective, which scores final states. Define `state_losses`.
 
-    _takes_any_hermitian: ClassVar[bool] = True
+    Call it on a ket or a density matrix for its loss, or on a stack for the mean loss. It may be given kets
+    or matrices, so its value must depend on a state's density matrix alone, and not on a ket's phase.
+
+    Attributes:
+        takes_any_hermitian (bool): Whether a call may pass any Hermitian matrix, and not only a state.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> class Excited(ig.extend.Objective):
+        ...     def state_losses(self, states):
+        ...         return states.populations()[:, 1]
+        >>> print(f"{Excited()([0.6, 0.8]):.2f}")
+        0.64
+    """
+
+    takes_any_hermitian: ClassVar[bool] = True
     _dims: TensorDims = eqx.field(default=TensorDims(), kw_only=True, static=True)
 
+    @hook
     @abstractmethod
-    def _losses(self, states: Stack) -> Float[Array, " S"]: ...
+    def state_losses(self, states: States) -> Float[Array, " S"]:
+        """The loss of each of S states."""
 
-    @abstractmethod
-    def _check(self, shape: tuple[int, ...]) -> None:
-        """Refuse a stack of states of this shape, if it does not fit."""
-
-    def _residuals(self, states: Stack) -> Float[Array, " R"] | None:
-        """A vector whose squared length is the mean loss, if there is one."""
+    @hook
+    def state_residuals(self, states: States) -> Inexact[Array, "..."] | None:
+        """Real or complex numbers whose squared length is the sum of the S losses. By default, `None`."""
         return None
 
-    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
-        return self._losses(states.matrices())
+    @hook
+    def loss_info(self) -> LossInfo:
+        """What is known of the loss beforehand, such as `LossInfo(floor=0)`. By default, nothing."""
+        return LossInfo()
 
-    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"] | None:
-        return None
-
-    def _reads_whole_states(self) -> bool:
-        """Whether it makes even one ket into a density matrix."""
-        return True
-
-    def _floor(self) -> Any:
-        """The least value over all states, or NaN if that is unknown."""
-        return 0.0
-
-    def _unit(self) -> Any:
-        """The size of a loss that is far from its floor."""
-        return 1.0
+    @hook
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
+        """This objective, or an error if it does not fit a stack of states of the shape (S, N, N)."""
+        return self
 
     def __call__(self, rho: ArrayInput) -> Float[Array, ""]:
-        states = as_states(rho, "rho", linear=self._takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE)
-        shape = (len(states) if states.ndim == 3 else 1, *states.shape[-2:])
-        self._check(shape)
+        given = as_states(rho, "rho", linear=self.takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE)
+        states = as_stack(as_value(given))
+        shape: Any = states.shape
+        checked = self.checked_for(shape)
         common_dims(objective=self._dims, rho=rho)
-        if isinstance(states, Pure):
-            return self._losses_of_mixtures(Mixtures(states.kets.reshape(shape[0], 1, -1))).mean()
-        return self._losses(states.reshape(shape)).mean()
+        return mean_loss(checked, states)
+
+
+def mean_loss(objective: Objective, states: States) -> Float[Array, ""]:
+    losses = objective.state_losses(states)
+    if getattr(losses, "shape", None) != (len(states),) or jnp.iscomplexobj(losses):
+        got = "complex numbers" if jnp.iscomplexobj(losses) else kind_of(losses)
+        raise TypeError(
+            f"`{type(objective).__name__}.state_losses` must return one real number for each state, of shape "
+            f"({len(states)},), but returns {got}."
+        )
+    return losses.mean()
+
+
+def residuals_of_mean(objective: Objective, states: States) -> Float[Array, " R"] | None:
+    """A vector whose squared length is `mean_loss`, if there is one."""
+    residuals = objective.state_residuals(states)
+    return None if residuals is None else real_vector(residuals) / len(states) ** 0.5
+
+
+def pure_residuals(ket: Complex[Array, " N"], unit: Complex[Array, " N"]) -> Float[Array, " 2N+2"]:
+    """A vector of squared length ‖ψψ† − φφ†‖², for φ of length 1. It keeps its digits as ψ nears φ."""
+    along = jnp.sum(unit.conj() * ket)
+    across = ket - along * unit
+    mixed = 2**0.5 * along.conj() * across
+    rest = jnp.stack([squared_modulus(along) - 1, squared_modulus(across).sum()])
+    return jnp.concatenate([mixed.real, mixed.imag, rest])
+
+
+def without_phase_derivative(kets: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """The same unit vector, with the change in its global phase taken out of its derivative.
+
+    That phase does not change the loss, and in a residual it would mislead Gauss–Newton.
+    """
+    angle = jnp.sum(jax.lax.stop_gradient(kets).conj() * kets).imag
+    return kets * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
 
 
 def dims_in(penalties: Sequence[Any]) -> list[TensorDims]:
-    """Those of the objective in each penalty that has one."""
-    return [getattr(getattr(penalty, "cost", None), "_dims", TensorDims()) for penalty in penalties]
+    """Those of the objective in each penalty, if it holds one."""
+
+    def is_objective(node: Any) -> bool:
+        return isinstance(node, Objective)
+
+    held = (filter(is_objective, jax.tree.leaves(penalty, is_leaf=is_objective)) for penalty in penalties)
+    return [next((each._dims for each in objectives), TensorDims()) for objectives in held]
 
 
 class _TargetObjective(Objective):
@@ -89,7 +134,7 @@ class _TargetObjective(Objective):
         self.target = as_states(target, "target", kets_above=LARGEST_ALWAYS_DENSE)
         self._dims = common_dims(target=target)
 
-    def _check(self, shape: tuple[int, ...]) -> None:
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
         if self.target.shape not in (shape, shape[1:]):
             levels, own = shape[-1], self.target.shape[-1]
             if levels != own:
@@ -101,16 +146,18 @@ class _TargetObjective(Objective):
                 f"`target` has shape {self.target.shape}, but must be one state, or {shape} to pair each "
                 "initial state with a target."
             )
+        return self
 
-    def _targets(self, states: Stack) -> Stack:
-        return jnp.broadcast_to(in_full(self.target).astype(states.dtype), states.shape)
+    def _targets(self, like: Complex[Array, "S N N"]) -> Complex[Array, "S N N"]:
+        return jnp.broadcast_to(in_full(self.target).astype(like.dtype), like.shape)
 
     def _target_kets(self, like: Complex[Array, "S N"]) -> Complex[Array, "S N"] | None:
-        if not isinstance(self.target, Pure):
-            return None
-        return jnp.broadcast_to(self.target.kets.astype(like.dtype), like.shape)
+        """None unless the targets are held as kets."""
+        kets = as_value(self.target).kets_up_to_phase
+        return None if kets is None else jnp.broadcast_to(kets.astype(like.dtype), like.shape)
 
 
+@self_contained
 class Distance(_TargetObjective):
     """The paper's objective, the squared Hilbert–Schmidt distance from a target σ.
 
@@ -127,27 +174,22 @@ class Distance(_TargetObjective):
         2.0
     """
 
-    def _losses(self, states: Stack) -> Float[Array, " S"]:
-        difference = states - self._targets(states)
+    def state_losses(self, states: States) -> Float[Array, " S"]:
+        if (kets := states.kets_up_to_phase) is not None and (targets := self._target_kets(kets)) is not None:
+            return jnp.sum(jax.vmap(pure_residuals)(kets, targets) ** 2, 1)
+        difference = (matrices := states.matrices()) - self._targets(matrices)
         return overlap(difference, difference)
 
-    def _residuals(self, states: Stack) -> Float[Array, " R"]:
-        return traceless_coordinates(states - self._targets(states)).ravel() / len(states) ** 0.5
+    def state_residuals(self, states: States) -> Float[Array, "S R"]:
+        if (kets := states.kets_up_to_phase) is not None and (targets := self._target_kets(kets)) is not None:
+            return jax.vmap(pure_residuals)(kets, targets)
+        return traceless_coordinates((matrices := states.matrices()) - self._targets(matrices))
 
-    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
-        if (kets := states.single()) is None or (targets := self._target_kets(kets)) is None:
-            return self._losses(states.matrices())
-        return jnp.sum(jax.vmap(pure_residuals)(kets, targets) ** 2, 1)
-
-    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"]:
-        if (targets := self._target_kets(kets)) is None:
-            return self._residuals(density_matrices(kets))
-        return jax.vmap(pure_residuals)(kets, targets).ravel() / len(kets) ** 0.5
-
-    def _reads_whole_states(self) -> bool:
-        return not isinstance(self.target, Pure)
+    def loss_info(self) -> LossInfo:
+        return LossInfo(floor=0.0, is_distance=True)
 
 
+@self_contained
 class Infidelity(_TargetObjective):
     """One minus the Uhlmann–Jozsa fidelity with a target σ.
 
@@ -164,21 +206,20 @@ class Infidelity(_TargetObjective):
         0.25
     """
 
-    _takes_any_hermitian = False
+    takes_any_hermitian = False
 
-    def _losses(self, states: Stack) -> Float[Array, " S"]:
-        return 1 - jax.vmap(fidelity)(states, self._targets(states))
+    def state_losses(self, states: States) -> Float[Array, " S"]:
+        if states.kets_up_to_phase is not None or isinstance(self.target, States):
+            return 1 - states.expectation(self.target)  # Where either state is pure, the fidelity is Tr ρσ.
+        return 1 - jax.vmap(fidelity)(matrices := states.matrices(), self._targets(matrices))
 
-    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
-        """Where either state is pure, the fidelity is Tr ρσ."""
-        if (targets := self._target_kets(states.kets[:, 0])) is not None:
-            return 1 - squared(jnp.sum(states.kets * targets.conj()[:, None], -1)).sum(1)
-        if states.single() is None:
-            return self._losses(states.matrices())
-        return 1 - states.expectations(self.target)
+    def loss_info(self) -> LossInfo:
+        return LossInfo(floor=0.0)
 
-    def _residuals_of_kets(self, kets: Complex[Array, "S N"]) -> Float[Array, " R"]:
-        """1 − ⟨σ⟩ = ‖ψ − σψ‖² + ⟨σ − σ²⟩, and the last term is 0 for a pure target."""
+    def state_residuals(self, states: States) -> Float[Array, " R"] | None:
+        """1 − ⟨σ⟩ = ‖ψ − σψ‖² + ⟨σ − σ²⟩. The last term is 0 for a pure target, so all states share one."""
+        if (kets := states.kets_up_to_phase) is None:
+            return None
         kets = jax.vmap(without_phase_derivative)(kets)
         if (targets := self._target_kets(kets)) is not None:
             images = targets * jnp.sum(targets.conj() * kets, 1, keepdims=True)
@@ -188,12 +229,10 @@ class Infidelity(_TargetObjective):
         rest = jnp.sum(images.conj() * (kets - images)).real
         mixed = rest > 64 * len(kets) * float(np.finfo(rest.dtype).eps)
         root = jnp.where(mixed, jnp.sqrt(jnp.where(mixed, rest, 1)), 0)
-        return jnp.append(real_and_imaginary(kets - images), root) / len(kets) ** 0.5
-
-    def _reads_whole_states(self) -> bool:
-        return False
+        return jnp.append(real_vector(kets - images), root)
 
 
+@self_contained
 class Expectation(Objective):
     """The loss −Tr ρO, so that minimising it maximises an observable O.
 
@@ -216,29 +255,23 @@ class Expectation(Objective):
         self.observable, self.maximize = stored(as_hermitian(observable, "observable")), bool(maximize)
         self._dims = common_dims(observable=observable)
 
-    def _check(self, shape: tuple[int, ...]) -> None:
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
         if self.observable.shape != shape[1:]:
             raise ValueError(
                 f"`observable` has shape {self.observable.shape}, but the states have shape {shape[1:]}."
             )
+        return self
 
-    def _losses(self, states: Stack) -> Float[Array, " S"]:
-        mean = overlap(states, in_full(self.observable).astype(states.dtype)[None])
+    def state_losses(self, states: States) -> Float[Array, " S"]:
+        mean = states.expectation(self.observable)
         return -mean if self.maximize else mean
-
-    def _losses_of_mixtures(self, states: Mixtures) -> Float[Array, " S"]:
-        mean = states.expectations(self.observable)
-        return -mean if self.maximize else mean
-
-    def _reads_whole_states(self) -> bool:
-        return False
 
     def _spectrum(self) -> tuple[Any, Any]:
         """The eigenvalues, and the size of the entries to whose rounding each is known."""
         observable: Any = jax.lax.stop_gradient(self.observable) if is_traced(self) else self.observable
         if isinstance(observable, Sparse):
             if np.array_equal(*observable.pattern.indices[1:]):
-                return (diagonal := observable.discs()[0]), abs(diagonal)
+                return (diagonal := observable.gershgorin_discs()[0]), abs(diagonal)
             observable = observable.to_array()
         matrix: Any = module_of(observable).asarray(observable)
         _, vectors = eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
@@ -262,43 +295,26 @@ class Expectation(Objective):
         gap = xp.where(gap < np.inf, gap, abs(least))
         return xp.where(abs(least) <= rounding * gap, 0, least), gap
 
-    def _floor(self) -> Any:
-        return self._floor_and_gap()[0]
-
-    def _unit(self) -> Any:
-        return self._floor_and_gap()[1]
+    def loss_info(self) -> LossInfo:
+        return LossInfo(*self._floor_and_gap())
 
 
+@self_contained
 class StateFunction(Objective):
     """A user's function of one density matrix."""
 
     function: Callable[[Array], Any]
 
-    def _check(self, shape: tuple[int, ...]) -> None:
-        pass  # `as_objective` has tried it
-
-    def _losses(self, states: Stack) -> Float[Array, " S"]:
-        return jax.vmap(self.function)(states).astype(states.real.dtype)
-
-    def _floor(self) -> float:
-        return np.nan
+    def state_losses(self, states: States) -> Float[Array, " S"]:
+        matrices = states.matrices()
+        given = matrices.astype(complex) if isinstance(self.function, Recording) else matrices
+        return jax.vmap(self.function)(given).astype(matrices.real.dtype)
 
 
-class _Closure(eqx.Module):
-    """A function that captured traced values, which are leaves here so that they can leave their trace."""
-
-    converted: Callable[[Array], Any]
-    dtype: np.dtype = eqx.field(static=True)
-
-    def __call__(self, rho: Array) -> Any:
-        return self.converted(rho.astype(self.dtype))
-
-
-def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective:
+def as_objective(objective: Any, name: str, shape: tuple[int, int, int]) -> Objective:
     """`objective`, ready for stacks of states of this shape."""
     if isinstance(objective, Objective) and type(objective).__call__ is Objective.__call__:
-        objective._check(shape)
-        return objective
+        return objective.checked_for(shape)
     if not is_function(objective, "objective") or hasattr(objective, "dims"):
         is_state = hasattr(objective, "shape") or isinstance(objective, list)
         raise wrong_kind(
@@ -310,14 +326,14 @@ def as_objective(objective: Any, name: str, shape: tuple[int, ...]) -> Objective
     check_function(objective, name, "ρ", role="objective")
     example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
     with tracing_function(f"`{name}`"):
-        traced, output = jax.make_jaxpr(lambda rho: objective(rho), return_shape=True)(example)
+        output = (recording := record(objective, example, differentiated=False)).shapes
     if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(
             f"`{name}` must return one real number (take `.real` of a trace), but returns "
             f"{'a complex one' if getattr(output, 'shape', None) == () else kind_of(output)}."
         )
-    if is_traced(traced.consts) and not is_traced(objective) and not varying_axes(traced.consts):
-        objective = _Closure(eqx.filter_closure_convert(objective, example), example.dtype)
+    if is_traced(recording) and not is_traced(objective) and not varying_axes(recording.numbers):
+        objective = record(objective, example)  # What it captured can then leave its trace, as leaves.
     elif jax.tree_util.all_leaves([objective]):
         objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`
     return StateFunction(objective)

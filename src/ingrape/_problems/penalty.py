@@ -1,67 +1,88 @@
 """What a problem asks of a penalty. The built-in ones are in `ingrape.penalties`."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from .._engines.evolution import Evolved
 from .._model.pulses.pulse import Pulse
-from .._support.module import Module
+from .._model.systems.system import AbstractSystem
+from .._model.time_dependence.sampling import tracing_function
+from .._support.module import CLASS_NAME, Module, hook
+from .._support.recording import self_contained
 from .._support.wrong_arguments import is_function, kind_of, role_of, wrong_kind
+from .loss import Evaluation, LossInfo, as_number
 from .objectives import Objective
-
-# Density matrices (M + 1, S, N, N) or `Mixtures` of that shape, if a penalty follows the states.
-Edges = Any
 
 
 class Penalty(Module):
-    _name: ClassVar[str]
-    _follows_states: ClassVar[bool] = False
+    """The base of every penalty, which adds one named term to a problem's loss. Define `evaluate_term`.
 
+    Attributes:
+        term_name (str): Its key in `terms`. The default is the class's name, in snake case.
+        needs_trajectory (bool): Set it in the class if the term reads the states at every edge.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> class PeakDrive(ig.extend.Penalty):
+        ...     def evaluate_term(self, system, pulse, evolved):
+        ...         return abs(pulse.u).max()
+        >>> qubit = ig.Qubit(1.0, 0.1, 0.01)
+        >>> problem = ig.Problem(qubit, [0, 1], ig.Distance([1, 0]), penalties=[PeakDrive()])
+        >>> print(problem.terms(ig.Pulse(u=[2] * 10, n=[0] * 10, dt=0.5))["peak_drive"])
+        2.0
+    """
+
+    term_name: ClassVar[str] = CLASS_NAME
+    needs_trajectory: ClassVar[bool] = False
+
+    @hook
     @abstractmethod
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
-        """`edges` is the trajectory only if the penalty `_follows_states`."""
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
+        """One real number. For a gate, `evolved` is that of a `Subspace`."""
 
-    def _bound_to(self, shape: tuple[int, ...]) -> Self:
-        """This penalty, checked against stacks of states of this shape."""
+    @hook
+    def loss_info(self) -> LossInfo:
+        """Only its `floor` is read. Give `LossInfo(floor=0)` for a term that can vanish and not go below."""
+        return LossInfo()
+
+    @hook
+    def checked_for(self, shape: tuple[int, int, int]) -> Self:
+        """This penalty, or an error if it does not fit a stack of states of the shape (S, N, N)."""
         return self
 
-    def _reads_whole_states(self) -> bool:
-        """Whether kets must be made into density matrices for it."""
-        return False
 
-    def _floor(self) -> Any:
-        return 0.0
-
-
+@self_contained
 class PulseFunction(Penalty):
-    function: Callable[[Pulse], Any]
-    _name = "penalty"
+    """A user's function of the pulse."""
 
-    def _cost(self, pulse: Pulse, edges: Edges) -> Float[Array, ""]:
-        cost = jnp.asarray(self.function(pulse))
+    function: Callable[[Pulse], Any]
+
+    term_name = "penalty"
+
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
+        with tracing_function("a function in `penalties`"):
+            cost = jnp.asarray(self.function(pulse))
         if cost.shape != () or jnp.iscomplexobj(cost):
             raise ValueError(
                 f"a function in `penalties` must return one real number, but returns "
                 f"{kind_of(cost) if cost.shape else 'a complex one'}."
             )
-        return cost.astype(pulse.dt.dtype)
-
-    def _floor(self) -> float:
-        return np.nan
+        return cost
 
 
-def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
+def as_penalties(penalties: Any, shape: tuple[int, int, int]) -> tuple[Penalty, ...]:
     if not isinstance(penalties, list | tuple) or role_of(penalties):
         raise wrong_kind("penalties", "be a list", penalties, "Wrap one penalty in [ ].")
 
     def convert(penalty: Any) -> Penalty:
         if isinstance(penalty, Penalty):
-            return penalty._bound_to(shape)
+            return penalty.checked_for(shape)
         if not is_function(penalty, "problem"):
             cure = (
                 "Use penalties.RunningCost for a cost on the states."
@@ -74,3 +95,27 @@ def as_penalties(penalties: Any, shape: tuple[int, ...]) -> tuple[Penalty, ...]:
         )
 
     return tuple(map(convert, penalties))
+
+
+def with_penalties(
+    objective: Evaluation,
+    penalties: Sequence[Penalty],
+    system: AbstractSystem,
+    pulse: Pulse,
+    evolved: Evolved,
+) -> Evaluation:
+    """The objective with one more term for each penalty. A name that is taken gets a number."""
+    terms, counts = dict(objective.terms), Counter(list(objective.terms))
+    for penalty in penalties:
+        counts[name := penalty.term_name] += 1
+        term = as_number(
+            penalty.evaluate_term(system, pulse, evolved), f"`{type(penalty).__name__}.evaluate_term`"
+        )
+        terms[name if counts[name] == 1 else f"{name}_{counts[name]}"] = term.astype(pulse.dt.dtype)
+    return Evaluation(terms) if penalties else objective
+
+
+def penalised_info(objective: LossInfo, penalties: Sequence[Penalty]) -> LossInfo:
+    """The floors of a sum need not be reached together, so this says only whether all of them are 0."""
+    floor = sum((abs(penalty.loss_info().floor) for penalty in penalties), abs(objective.floor))
+    return LossInfo(floor, objective.unit, objective.is_distance and not penalties)

@@ -1,69 +1,102 @@
-"""Problems turn a control into the number to minimise."""
+"""What a problem is: some evolutions, and a loss that is made of their results.
+
+A problem never runs an engine itself. It states its evolutions, the library chooses their engines while the
+operators can still be read, and the problem then scores what came of them.
+"""
 
 from abc import abstractmethod
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeGuard
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Self, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._engines.choice import check_fit, check_values, choose
-from .._engines.engine import Engine, EngineMaker
+from .._engines.choice import Choice, check_values
+from .._engines.evolution import Evolution, Evolved, check_fit, engine_for, run
 from .._model.inputs import require_finite
-from .._model.pulses.control import Control, Scales, as_pulse
+from .._model.operators.stacks import is_zero
+from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.pulse import Pulse
-from .._model.systems.structure import Structure
+from .._model.states.states import need_matrices
+from .._model.systems.structure import dissipators
 from .._model.systems.system import AbstractSystem
-from .._support.arrays import complex_type
-from .._support.module import Module
+from .._support.module import Module, hook
 from .._support.placement import on_device_of
+from .._support.wrong_arguments import kind_of
+from .loss import SUMS_OF_SQUARES, Evaluation, LossInfo, resolved
 
-if TYPE_CHECKING:
-    from .evolving import EvolutionProblem
-
-# One for each member of a problem.
-Engines = tuple[Engine, ...]
-
-SUMS_OF_SQUARES = (
-    "The sums of squares are a Distance, a gate's 'distance', and in a closed system the infidelity of pure "
-    "states or of a unitary, all without penalties."
-)
-
-
-PULL = "_pull"
-"""The name of a term that a solver descends on, but that is no part of the loss."""
-
-
-class Evaluation(NamedTuple):
-    terms: dict[str, Float[Array, ""]]
-    residuals: Float[Array, " R"] | None
-    """What is squared, if the loss is a sum of squares and that was asked for."""
-
-    @property
-    def total(self) -> Float[Array, ""]:
-        first, *others = (self.terms[name] for name in sorted(self.terms))
-        return sum(others, first)
+# One for each of a problem's evolutions.
+Choices = tuple[Choice, ...]
 
 
 class AbstractProblem(Module):
-    """All that a solver may ask of a problem."""
+    """The base of every problem. Define `evolutions` and `evaluate_states`, and hold the systems in fields.
 
+    It is then called like a `Problem`, has its methods, and works in `Ensemble`, `optimize`, `sweep`,
+    `explain` and `check_gradients`. The default optimiser sizes its steps by the first evolution.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> class Decay(ig.extend.AbstractProblem):
+        ...     qubit: ig.Qubit
+        ...
+        ...     def evolutions(self):
+        ...         return [ig.extend.Evolution(self.qubit, [0, 1])]
+        ...
+        ...     def evaluate_states(self, pulse, evolved):
+        ...         return ig.extend.Evaluation({"objective": evolved[0].final.populations()[0, 1]})
+        >>> print(f"{Decay(ig.Qubit(1.0, 0.1, 0.01))(ig.Pulse(u=[0] * 10, n=[0] * 10, dt=0.5)):.4f}")
+        0.9512
+    """
+
+    @hook
     @abstractmethod
-    def _evaluate(self, pulse: Pulse, engines: Engines, squares: bool = False) -> Evaluation: ...
+    def evolutions(self) -> Sequence[Evolution]:
+        """What must be carried through the pulse. All of the systems take the same controls."""
 
+    @hook
     @abstractmethod
-    def _floor(self) -> Any:
-        """0 if the loss cannot go below 0, NaN if that is unknown, and otherwise some other number."""
+    def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
+        """The loss, from the pulse and the result of each evolution."""
 
-    def _unit(self) -> Any:
-        """What the default tolerance is a fraction of."""
-        return 1.0
+    @hook
+    def loss_info(self) -> LossInfo:
+        """What is known of the loss beforehand. By default, nothing."""
+        return LossInfo()
 
-    @abstractmethod
-    def _members(self) -> "tuple[EvolutionProblem, ...]":
-        """The problems, each with one system, of which this one consists."""
+    @hook
+    def smoothed(self, level: Int[Array, ""]) -> Self:
+        """For a loss with kinks: the same problem, whose `Evaluation` also has a `smoothing`.
+
+        The library's optimisers solve the levels 0, 1, … in turn, up to `loss_info().smoothing_levels`, from
+        which on the smoothing must be 0.
+        """
+        return self
+
+    @hook
+    def evaluate_pulse(self, pulse: Pulse, engines: Choices, squares: bool) -> Evaluation:
+        """Run each evolution on its entry of `engines`, and evaluate the states, with residuals if `squares`.
+
+        Override it only to give the same result sooner, as `Ensemble` does by batching its members. A solver
+        uses an override only in a class that is `self_contained`.
+        """
+        pairs = list(zip(evolutions_of(self), engines, strict=True))
+
+        def evaluate(mixed: bool, squares: bool) -> Evaluation:
+            evolved = [
+                run(each, (mixed and choice.for_mixed) or choice.engine, pulse) for each, choice in pairs
+            ]
+            return resolved(self.evaluate_states(pulse, evolved), squares, self)
+
+        in_doubt: list[Any] = [each.initial for each, choice in pairs if choice.for_mixed is not None]
+        if not in_doubt:
+            return evaluate(False, squares)
+        squares = squares and self.loss_info().is_distance  # Both branches must give the same shapes.
+        mixed = reduce(jnp.logical_or, (need_matrices(states.matrices()) for states in in_doubt))
+        return jax.lax.cond(mixed, lambda: evaluate(True, squares), lambda: evaluate(False, squares))
 
     def __call__(self, control: Control | Pulse) -> Float[Array, ""]:
         """The objective plus every penalty.
@@ -74,7 +107,7 @@ class AbstractProblem(Module):
         Returns:
             The loss, one real number.
         """
-        return require_finite(self._check_and_evaluate(control).total, "the loss")
+        return require_finite(_checked_evaluation(self, control).total, "the loss")
 
     def terms(self, control: Control | Pulse) -> dict[str, Float[Array, ""]]:
         """The loss in its parts.
@@ -92,7 +125,7 @@ class AbstractProblem(Module):
             >>> list(problem.terms(ig.controls.paper_guess(duration=5.0, segments=10)))
             ['objective', 'duration']
         """
-        return self._check_and_evaluate(control).terms
+        return _checked_evaluation(self, control).terms
 
     def residuals(self, control: Control | Pulse) -> Float[Array, " R"]:
         """The vector whose squared length is the loss.
@@ -114,7 +147,7 @@ class AbstractProblem(Module):
             >>> problem.residuals(ig.controls.paper_guess(duration=5.0, segments=10)).shape
             (3,)
         """
-        residuals = self._check_and_evaluate(control, squares=True).residuals
+        residuals = _checked_evaluation(self, control, squares=True).residuals
         if residuals is None:
             raise ValueError(f"this loss has no residuals. {SUMS_OF_SQUARES}")
         return residuals
@@ -139,7 +172,14 @@ class AbstractProblem(Module):
         def is_system(node: Any) -> bool:
             return isinstance(node, AbstractSystem)
 
-        return jax.tree.map(lambda node: node._closed() if is_system(node) else node, self, is_leaf=is_system)
+        closed = jax.tree.map(
+            lambda node: node._closed() if is_system(node) else node, self, is_leaf=is_system
+        )
+        if not all(is_zero(each) for system in systems_of(closed) for each in dissipators(system)):
+            raise TypeError(
+                f"{type(self).__name__} does not hold its systems in fields, so it must define `closed`."
+            )
+        return closed
 
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(problem)` needs one, and arrays have none
@@ -148,58 +188,53 @@ class AbstractProblem(Module):
         """JAX's caches compare a function with itself, and under `jit` a comparison of arrays is traced."""
         return self is other or eqx.tree_equal(self, other)
 
-    def _systems(self) -> list[AbstractSystem]:
-        return [member.system for member in self._members()]
-
-    def _structures(self) -> list[Structure]:
-        return [member._structure() for member in self._members()]
-
-    def _engines(
-        self,
-        make: EngineMaker | None = None,
-        structures: list[Structure] | None = None,
-        squares: bool = False,
-    ) -> Engines:
-        """Choose them before the problem is traced, while its operators can still be read."""
-        return tuple(
-            (make or partial(choose, member._engine_name(structure, squares)))(
-                member._counted(structure), member._num_states()
-            )
-            for member, structure in zip(self._members(), structures or self._structures(), strict=True)
-        )
-
-    def _check_fit(self, pulse: Pulse, engines: Engines) -> None:
-        for member, engine in zip(self._members(), engines, strict=True):
-            check_fit(engine, member.system, pulse, member._numbers_scored(engine, len(pulse.dt)))
-
-    def _engines_for(self, pulse: Pulse, squares: bool = False) -> Engines:
-        """Chosen and checked for the device on which this pulse will run."""
-        with on_device_of(pulse, self):
-            engines = self._engines(squares=squares)
-            self._check_fit(pulse, engines)
-        return engines
-
-    def _check_and_evaluate(self, control: Control | Pulse, squares: bool = False) -> Evaluation:
-        engines = self._engines_for(pulse := as_pulse(control), squares)
-        return self._evaluate(check_values(self._systems(), pulse), engines, squares)
-
-    def _scales(self, pulse: Pulse) -> Scales:
-        own, start = (first := self._members()[0]).system, first._initial_factor()
-        system, widened = own._sampled(pulse)
-        angles = system._strengths(start.astype(complex_type(pulse.dt.dtype))) * pulse.duration
-        drift, drives, baths = jnp.split(angles, [1, 1 + system.num_drives])
-        if system is not own:  # known terms are part of the drift
-            for each, values, count in (
-                (drives, widened.u, own.num_drives),
-                (baths, widened.n, own.num_baths),
-            ):
-                drift += jnp.sum((each * jnp.abs(values).mean(0))[count:])
-        u, n, dt = (
-            1 / jnp.where(x > 0, x, 1) for x in (drives[: own.num_drives], baths[: own.num_baths], drift[0])
-        )
-        return Scales(u, n, jnp.minimum(dt, 0.5))
-
 
 def is_plain_problem(problem: Any) -> TypeGuard[AbstractProblem]:
     """Whether a solver may look inside it. A subclass with a `__call__` of its own is just a function."""
     return isinstance(problem, AbstractProblem) and type(problem).__call__ is AbstractProblem.__call__
+
+
+def evolutions_of(problem: AbstractProblem) -> Sequence[Evolution]:
+    evolutions = problem.evolutions()
+    if not isinstance(evolutions, list | tuple) or not all(
+        isinstance(each, Evolution) for each in evolutions
+    ):
+        raise TypeError(
+            f"`{type(problem).__name__}.evolutions` must return a list of Evolution, but returns "
+            f"{kind_of(evolutions)}."
+        )
+    return evolutions
+
+
+def systems_of(problem: AbstractProblem) -> list[AbstractSystem]:
+    return [each.system for each in evolutions_of(problem)]
+
+
+def prefers_kets(problem: AbstractProblem, squares: bool) -> bool:
+    """Unless a loss is a distance, only kets may make it a sum of squares."""
+    return squares and not problem.loss_info().is_distance
+
+
+def choose_engines(problem: AbstractProblem, squares: bool = False) -> Choices:
+    """Do this before the problem is traced, while its operators can still be read."""
+    on_kets = prefers_kets(problem, squares)
+    return tuple(engine_for(each, on_kets) for each in evolutions_of(problem))
+
+
+def check_engines(problem: AbstractProblem, engines: Choices, pulse: Pulse) -> None:
+    for evolution, choice in zip(evolutions_of(problem), engines, strict=True):
+        check_fit(evolution, choice, pulse)
+
+
+def engines_for(problem: AbstractProblem, pulse: Pulse, squares: bool = False) -> Choices:
+    """Chosen and checked for the device on which this pulse will run."""
+    with on_device_of(pulse, problem):
+        check_engines(problem, engines := choose_engines(problem, squares), pulse)
+    return engines
+
+
+def _checked_evaluation(
+    problem: AbstractProblem, control: Control | Pulse, squares: bool = False
+) -> Evaluation:
+    engines = engines_for(problem, pulse := as_pulse(control), squares)
+    return problem.evaluate_pulse(check_values(systems_of(problem), pulse), engines, squares)

@@ -46,6 +46,11 @@ def as_complex(array: AnyArray) -> Array:
     return to_device(array.astype(complex_type(array.dtype)))
 
 
+def squared_modulus(values: AnyArray) -> AnyArray:
+    """|z|², which unlike `abs(z) ** 2` has derivatives at 0."""
+    return values.real**2 + values.imag**2
+
+
 def dagger(matrix: AnyArray) -> AnyArray:
     return matrix.conj().swapaxes(-1, -2)
 

@@ -7,7 +7,6 @@ exception is `forks.py`, which must not import JAX, and whose use of it is tried
 
 from typing import Any
 
-import jax
 from equinox.internal import unvmap_any
 from jax.core import Tracer, eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -54,7 +53,7 @@ def bind(equation: Any, operands: Any) -> list[Any]:
     return results if equation.primitive.multiple_results else [results]
 
 
-def as_small_call(output: jax.Array) -> jax.Array:
+def as_small_call(output: Any) -> Any:
     """Mark the jitted call that gave this output as XLA marks the loops that it compiles as one kernel."""
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 

@@ -1,22 +1,44 @@
-"""The base of the modules that every call to a solver consults."""
+"""The base of the equinox modules that every call to a solver consults."""
 
+import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 
+F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=eqx.Module)
+
+
+_hooks: set[str] = set()
+
+
+def hook(method: F) -> F:
+    """Mark a method that subclasses define and the library calls."""
+    _hooks.add(method.__name__)
+    return method
 
 
 class Module(eqx.Module):
     """equinox turns a bound method into a pytree at each access, which costs as much as a solver's step.
 
-    Private methods are only ever called, so they are left as they are.
+    Hooks and private methods are only ever called, so they are left as they are.
     """
 
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            return object.__getattribute__(self, name) if name[0] == "_" else super().__getattribute__(name)
+            is_plain = name[0] == "_" or name in _hooks
+            return object.__getattribute__(self, name) if is_plain else super().__getattribute__(name)
+
+
+class _ClassName:
+    def __get__(self, _instance: object, owner: type) -> str:
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", owner.__name__).lower()
+
+
+CLASS_NAME: Any = _ClassName()
+"""A default for a class attribute: the name of each subclass, in snake case."""
 
 
 def replaced(module: M, **fields: Any) -> M:

@@ -1,12 +1,19 @@
-"""A user's function as it behaves now, split into its numbers and its operations.
+"""A function as it behaves now, split into its numbers and its operations.
 
-Compiled code that is cached by the function itself goes stale when a global or a closure changes. A recording
-is made afresh at each call. It equals an earlier one only if the operations do, and its numbers are leaves.
+`jax.jit` caches compiled code by the function itself, and so goes stale when a global or a closure changes. A
+solver avoids that by tracing the function afresh at each call. The `Recording` that this gives equals an
+earlier one only if their operations do, and its numbers are leaves, so new numbers compile nothing. This is
+closure conversion, with the jaxpr compared by value. It is the one way in which users' code is kept.
+
+Tracing takes milliseconds, which is as long as a small solve. So a class may declare itself `self_contained`,
+and is then taken as it is.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from types import FunctionType
+from typing import Any, TypeVar
+from weakref import WeakSet
 
 import equinox as eqx
 import jax
@@ -15,24 +22,65 @@ import numpy as np
 
 from .fingerprint import Fingerprint, digest_of, fingerprint
 from .jax_internals import Jaxpr, Literal, Var, eval_jaxpr, jaxpr_and_constants
+from .wrong_arguments import wrong_kind
 
-_OWN_MODULES = ("ingrape.", "equinox.nn._linear")
+D = TypeVar("D", bound=Callable[..., Any])
+
+_declared: WeakSet[Any] = WeakSet([eqx.nn.Linear])
 
 
-def holds_user_code(node: Any) -> bool:
-    """Whether a class or a function from outside the library is anywhere in this tree, static fields too."""
-    if isinstance(node, np.ndarray | jax.Array | str | int | float | np.generic | None):
-        return False
-    if type(node) in (tuple, list):
-        return any(map(holds_user_code, node))
-    if isinstance(node, jax.tree_util.Partial):
+def self_contained(definition: D) -> D:
+    """Declare that a class's methods read nothing but its fields, and return only valid values.
+
+    A solver otherwise traces those methods at each call, in case a global has changed, and checks the pulse
+    and the bounds that a control gives. With this it skips both, which saves a few milliseconds a call. A
+    subclass that overrides anything must declare it again.
+
+    Args:
+        definition: A class, or a function that such a class holds in a field.
+
+    Returns:
+        The same class or function.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> @ig.extend.self_contained
+        ... class Excited(ig.extend.Objective):
+        ...     def state_losses(self, states):
+        ...         return states.populations()[:, 1]
+        >>> print(Excited()([0, 1]))
+        1.0
+    """
+    if not callable(definition):
+        raise wrong_kind("definition", "be a class or a function", definition)
+    _declared.add(definition)
+    return definition
+
+
+def runs_declared_code(kind: type) -> bool:
+    """Whether the class is declared self-contained, or overrides nothing of one that is."""
+    if kind in _declared:
         return True
+    parent = next((each for each in kind.__mro__ if each in _declared), None)
+    added = (
+        name for each in kind.__mro__ if each not in getattr(parent, "__mro__", ()) for name in vars(each)
+    )
+    methods = (name for name in added if name == "__call__" or not name.startswith(("__", "_abc_")))
+    return parent is not None and not any(hasattr(parent, name) for name in methods)
+
+
+def is_self_contained(node: Any) -> bool:
+    """Whether every class and function in this tree is declared so, static fields included."""
+    if isinstance(node, tuple | list):
+        return all(map(is_self_contained, node))
     if isinstance(node, eqx.Module):
-        own = type(node).__module__.startswith(_OWN_MODULES)
-        return not own or any(map(holds_user_code, vars(node).values()))
-    return not getattr(node, "__module__", "").startswith(_OWN_MODULES)
+        return runs_declared_code(type(node)) and all(map(is_self_contained, vars(node).values()))
+    if isinstance(node, np.ndarray | jax.Array | str | int | float | np.generic | np.dtype | None):
+        return True
+    return type(node) in _declared or (isinstance(node, FunctionType) and node in _declared)
 
 
+@self_contained
 @dataclass(frozen=True)
 class _Operations:
     jaxpr: Jaxpr = field(compare=False)
@@ -41,6 +89,7 @@ class _Operations:
     derivative: Hashable = None
 
 
+@self_contained
 class Recording(eqx.Module):
     numbers: list[Any]
     """Every array and floating-point number that the function read, apart from its arguments."""

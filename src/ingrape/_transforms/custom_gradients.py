@@ -278,7 +278,7 @@ def _in_both_modes(function: _Function, leaves: Arrays) -> Array:
 
 
 @partial(_in_both_modes.defjvp, symbolic_zeros=True)
-def _jvp(function: _Function, primals: tuple[Arrays], tangents: tuple[Sequence[Any]]) -> tuple[Array, Any]:
+def _jvp(function: _Function, primals: tuple[Arrays], tangents: tuple[Sequence[Any]]) -> Any:
     (leaves,), (changes,) = primals, tangents
     moved = tuple(
         is_variable and not isinstance(change, SymbolicZero)

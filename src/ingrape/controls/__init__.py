@@ -4,6 +4,7 @@ from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from ._carriers import Carriers
 from ._filtered import Filtered
+from ._free_duration import FreeDuration
 from ._frozen import Frozen
 from ._guesses import from_function, paper_guess, random_guess
 from ._mapped import Mapped
@@ -14,7 +15,6 @@ from ._polar import Polar
 from ._slew import SlewLimited
 from ._smooth import Fourier, Spline
 from ._spectral import Spectral, Thermal
-from ._wrapper import FreeDuration
 
 __all__ = [
     "Carriers",

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._model.inputs import reject, require
+from .._model.pulses.bounds import Sides, between, inwards
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Sides
-from .._model.pulses.parameter_bounds import inwards
 from .._support.arrays import AnyArray, is_traced, module_of
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of, wrong_kind
@@ -120,22 +118,6 @@ def as_bounds(
 
 def rounded_inwards(bounds: Bounds, dtype: np.dtype) -> Sides:
     return inwards(*bounds.value, dtype)
-
-
-def between(values: Array, low: AnyArray, high: AnyArray) -> Array:
-    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
-
-
-def computed_between(values: Float[Array, "M C"], low: AnyArray, high: AnyArray) -> Float[Array, "M C"]:
-    """`between` for a spline's or a filter's sums. One that is outside by rounding keeps its derivative.
-
-    Otherwise a plateau on a bound would lose the gradient of about half of its samples.
-    """
-    inside, fixed = between(values, low, high), jax.lax.stop_gradient(values)
-    rounding = 16 * float(np.finfo(values.dtype).eps) * jnp.abs(fixed).max(0, keepdims=True)
-    barely = (jnp.abs(fixed - inside) <= rounding) & (low < high) & jnp.isfinite(rounding)
-    return jnp.where(barely, jax.lax.stop_gradient(inside) + (values - fixed), inside)
 
 
 def clip(values: Array, bounds: Bounds) -> Array:

@@ -1,7 +1,7 @@
 """Envelopes that modulate carrier waves."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._model.inputs import ArrayInput, as_count, as_real
-from .._model.pulses.control import Control, Scales, Surroundings, as_pulse, check_control, played
+from .._model.pulses.control import Control, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits, pinned_entries
 from .._model.pulses.pulse import Pulse
 from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import AnyArray, module_of
+from .._support.recording import self_contained
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of
 from .._transforms.guards import guard
-from ._limiter import pinned_entries
-from ._wrapper import Wrapper, subdivided
+from ._wrapper import Context, Wrapper, subdivided
 
 
 def _too_coarse() -> str:
@@ -38,6 +38,7 @@ def _as_groups(frequencies: Any) -> list[AnyArray]:
     return groups
 
 
+@self_contained
 class Carriers(Wrapper):
     """Pairs of drives that are sums of carrier waves, each under an envelope (I, Q) from another control.
 
@@ -61,9 +62,12 @@ class Carriers(Wrapper):
         [ 0.924  0.383 -0.383 -0.924]
     """
 
+    control: Control
     _frequencies: Fixed[AnyArray]
     _counts: tuple[int, ...] = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
+
+    keeps_grid = True
 
     def __init__(
         self, control: Control, frequencies: Sequence[Sequence[ArrayInput]] | ArrayInput, *, oversample: int
@@ -87,25 +91,22 @@ class Carriers(Wrapper):
         """Over the carriers of each output pair, which are on axis 1."""
         return jnp.stack([part.sum(1) for part in jnp.split(values, np.cumsum(self._counts)[:-1], 1)], 1)
 
-    def _played(self, around: Surroundings) -> Pulse:
-        pulse = subdivided(played(self.control, around), self._oversample)
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        pulse = subdivided(pulse, self._oversample)
         angles = midpoints(pulse.dt)[:, None] * jnp.asarray(self._frequencies.value, pulse.dt.dtype)[None]
         i, q, cos, sin = pulse.u[:, ::2], pulse.u[:, 1::2], jnp.cos(angles), jnp.sin(angles)
         waves = self._summed(jnp.stack([i * cos - q * sin, i * sin + q * cos], -1))
         return Pulse(waves.reshape(len(waves), -1), pulse.n, pulse.dt)
 
-    def _region(self) -> Region:
-        inner, pulse = self.control._region(), as_pulse(self.control)
+    def pulse_limits(self) -> Limits:
+        inner, pulse = self.control.pulse_limits(), as_pulse(self.control)
         pinned, inner = pinned_entries(inner, pulse), inner.on(pulse.dt)
-        region = Region(n=inner.n, dt=inner.dt)
+        limits = Limits(n=inner.n, dt=inner.dt)
         if inner.radii is not None:
             low, high = map(self._summed, map(jnp.asarray, inner.radii))
-            return region._replace(radii=(jnp.where(np.equal(self._counts, 1)[None], low, 0), high))
+            return limits._replace(radii=(jnp.where(np.equal(self._counts, 1)[None], low, 0), high))
         if pinned is None:
-            return region
+            return limits
         u, n = jnp.split(pinned, [pulse.u.shape[1]], 1)
         still = self._summed(~(u[:, ::2] & u[:, 1::2])) == 0
-        return region._replace(held=jnp.concatenate([jnp.repeat(still, 2, 1), n], 1))
-
-    def _step_sizes(self, scales: Scales) -> Self | None:
-        return None
+        return limits._replace(held=jnp.concatenate([jnp.repeat(still, 2, 1), n], 1))

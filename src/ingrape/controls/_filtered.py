@@ -1,5 +1,7 @@
 """A control as it arrives after a line of limited bandwidth."""
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,19 +9,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
-from .._model.pulses.control import Control, Surroundings, as_pulse, check_control, played
+from .._model.pulses.bounds import computed_between
+from .._model.pulses.control import Control, Scales, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import AnyArray, is_traced, module_of
+from .._support.recording import runs_declared_code, self_contained
 from .._support.text import warn
 from .._support.wrong_arguments import check_function
 from .._transforms.guards import guard
-from ._bounds import computed_between
-from ._frozen import has_even_grid
+from ._grid import Grid
 from ._kernels import Transfer, gaussian_kernel, lags, response_at, transfer_kernel, wrap_error
-from ._limiter import pinning, within
-from ._wrapper import Wrapper, subdivided
+from ._wrapper import (
+    Context,
+    Wrapper,
+    inner_step_sizes,
+    passes_context,
+    stored_control,
+    subdivided,
+)
 
 _LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
 _WRAP_ERROR = 1e-4
@@ -40,6 +49,14 @@ def segment_means(
     return starts.at[cell].add(jnp.diff(values, axis=0) * shares[:, None])
 
 
+def has_even_grid(control: Control) -> bool:
+    """Whether its segments are known to be equal, without their numbers."""
+    while passes_context(control) and control.keeps_grid:
+        control = stored_control(control)
+    grid = getattr(control, "_grid", None) if runs_declared_code(type(control)) else None
+    return isinstance(grid, Grid) and grid.uneven() is None
+
+
 def _unresolved() -> str:
     return (
         "the filter passes detail of the shortest segments that its uniform grid cannot hold, and they are "
@@ -55,6 +72,7 @@ def _wraps_round() -> str:
     )
 
 
+@self_contained
 class Filtered(Wrapper):
     """Any control, convolved with a filter on a finer grid. Outside the pulse its input is 0.
 
@@ -80,12 +98,15 @@ class Filtered(Wrapper):
         Pulse(40 segments, u: (40, 1), n: (40, 1))
     """
 
+    control: Control
     _bandwidth: Fixed[AnyArray] | None
     _transfer: Transfer | None = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
     _on: str = eqx.field(static=True)
     _padding: int = eqx.field(static=True, default=_LEAST_PADDING, kw_only=True)
     """The period of the FFT that turns `transfer` into a kernel, in durations of the pulse."""
+
+    keeps_grid = True
 
     def __init__(
         self,
@@ -112,7 +133,7 @@ class Filtered(Wrapper):
             self._padding, wrapped = self._fitting_padding(step, cells)
             outside = self._share_outside(step, cells)
             too_wide, wraps = ~(outside <= 0.1), wrapped > _WRAP_ERROR
-            unresolved = self._misses_detail(dt, step, self._keeps_grid(pulse))
+            unresolved = self._misses_detail(dt, step, self._keeps_segments(pulse))
         expected = (
             f"the filter given by `{'transfer' if bandwidth is None else 'bandwidth'}` is wider than the "
             "pulse: at most 0.1 of its response's energy may lie more than half the duration away"
@@ -158,18 +179,18 @@ class Filtered(Wrapper):
             return response_at(self._transfer, omega)
         return 2 ** (-((omega / self._own_bandwidth(omega)) ** 2) / 2)
 
-    def _keeps_grid(self, pulse: Pulse) -> bool:
+    def _keeps_segments(self, pulse: Pulse) -> bool:
         """Whether some control is not filtered, and so must keep its own segments."""
         return self._on != "both" and bool((pulse.n if self._on == "u" else pulse.u).size)
 
-    def _misses_detail(self, dt: AnyArray, step: AnyArray, keeps_grid: bool) -> AnyArray:
+    def _misses_detail(self, dt: AnyArray, step: AnyArray, keeps_segments: bool) -> AnyArray:
         """Whether segments under half a cell long have frequencies that the cells would treat wrongly."""
         if has_even_grid(self.control):  # a check at run time would keep a program out of JAX's cache
             return False
         xp = module_of(dt)
         shortest = xp.where(dt > 0, dt, np.inf).min()
         gains = self._gain(np.pi / step * (step / shortest) ** np.linspace(0, 1, 8, dtype=dt.dtype))
-        passed = gains[0].real.astype(gains.dtype) if keeps_grid else 0
+        passed = gains[0].real.astype(gains.dtype) if keeps_segments else 0
         return (shortest < step / 2) & (abs(gains - passed).max() > 0.1)
 
     def _kernel(self, step: Float[Array, ""], cells: int) -> Float[Array, " 2*cells"]:
@@ -180,23 +201,26 @@ class Filtered(Wrapper):
     def _segments(self, pulse: Pulse) -> Float[Array, " cells"]:
         """The lengths of those that the filter makes of this pulse's."""
         cells = len(pulse.dt) * self._oversample
-        if self._keeps_grid(pulse):
+        if self._keeps_segments(pulse):
             return jnp.repeat(pulse.dt / self._oversample, self._oversample)
         return jnp.full(cells, pulse.duration / cells)
 
-    def _region(self) -> Region:
+    def pulse_limits(self) -> Limits:
         """On the grid that comes out, so that a wrapper outside holds the same segments."""
-        if (region := self.control._region()).dt is None:
-            return region
+        if (limits := self.control.pulse_limits()).dt is None:
+            return limits
         pulse = jax.lax.stop_gradient(as_pulse(self.control))
-        return region.on(pulse.dt).on(self._segments(pulse))
+        return limits.on(pulse.dt).on(self._segments(pulse))
 
-    def _played(self, around: Surroundings) -> Pulse:
-        pulse = played(self.control, around)
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
+        return inner_step_sizes(self, Filtered, scales)
+
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
         fine, is_even = subdivided(pulse, self._oversample), has_even_grid(self.control)
         cells = len(fine.dt)
         uniform = jnp.full(cells, pulse.duration / cells)
-        step = (pulse if around.duration is None else as_pulse(self.control)).duration / cells
+        # The response stretches with a free duration, so the kernel is that of the unstretched grid.
+        step = (pulse if context.duration is None else as_pulse(self.control)).duration / cells
         spectrum = jnp.fft.rfft(self._kernel(step, cells))[:, None]
 
         def passed(name: str) -> Float[Array, "cells controls"]:
@@ -205,7 +229,7 @@ class Filtered(Wrapper):
                 return own
             means = own if is_even else segment_means(getattr(pulse, name), pulse.dt, uniform)
             filtered = jnp.fft.irfft(jnp.fft.rfft(means, 2 * cells, axis=0) * spectrum, axis=0)[:cells]
-            if is_even or not self._keeps_grid(pulse):
+            if is_even or not self._keeps_segments(pulse):
                 return filtered
             # Detail that is finer than the cells passes with the gain of their highest frequency.
             direct = self._gain(np.pi / step[None])[0].real
@@ -213,6 +237,6 @@ class Filtered(Wrapper):
 
         n = computed_between(passed("n"), 0, np.inf)
         filtered = Pulse(passed("u"), n, self._segments(pulse))
-        region = pinning(self.control._region().on(pulse.dt), pulse).on(filtered.dt)
-        keeps_rate = not around.unlimited and self._on != "n"
-        return within(region if keeps_rate else region._replace(rate=None), filtered)
+        # An unfiltered u is still a staircase, to which the rate does not apply on the finer grid.
+        limits, keeps_rate = self.control.pulse_limits(), context.limits_slew and self._on != "n"
+        return (limits if keeps_rate else limits._replace(rate=None)).enforce(filtered, pulse)

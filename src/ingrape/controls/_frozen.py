@@ -9,28 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.pulses.control import (
-    Control,
-    Scales,
-    Surroundings,
-    check_control,
-    checked_bounds,
-    is_built_in,
-    played,
-)
+from .._model.pulses.control import ChangeOfVariables, Control, Scales, check_control, checked_bounds
 from .._model.pulses.fixed import Fixed, is_fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
+from .._support.recording import runs_declared_code, self_contained
 from .._support.wrong_arguments import check_function
-from ._wrapper import Wrapper
+from ._wrapper import Context, Wrapper, stored_control, with_stored_control
 
 
+@self_contained
 class _Held(eqx.Module):
     """Stands where a frozen parameter was."""
 
     fixed: Fixed[Any]
 
 
+@self_contained
 class _PartlyHeld(eqx.Module):
     """Stands where a parameter was. `fixed` holds a mask, and the values that stay where it is set."""
 
@@ -74,7 +69,8 @@ def _picked_entries(control: Control, where: Callable[[Any], Any]) -> list[np.nd
     return split(np.isin(order, places))
 
 
-class Frozen(Control):
+@self_contained
+class Frozen(Wrapper):
     """Any control with some parameters held fixed, for every optimiser and in a user's own loop.
 
     Args:
@@ -95,6 +91,8 @@ class Frozen(Control):
     """
 
     _remainder: Control
+
+    keeps_grid = True
 
     def __init__(self, control: Control, where: Callable[[Any], Any]) -> None:
         check_control(control)
@@ -121,21 +119,14 @@ class Frozen(Control):
         """The control with its frozen parts back in place."""
         return jax.tree.map(_restored, self._remainder, is_leaf=_stands_alone)
 
-    def __call__(self) -> Pulse:
-        return self._played(Surroundings())
+    def inner_context(self, context: Context) -> Context:
+        return context._replace(frozen=frozen_entries(self, context))
 
-    def _inside(self, around: Surroundings) -> Surroundings:
-        return around._replace(frozen=frozen_entries(self, around))
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        return pulse
 
-    def _played(self, around: Surroundings) -> Pulse:
-        return played(self.control, self._inside(around))
-
-    def _around(self, remainder: Control) -> Self:
-        return (
-            self
-            if remainder is self._remainder
-            else eqx.tree_at(lambda frozen: frozen._remainder, self, remainder)
-        )
+    def pulse_limits(self) -> Limits:
+        return self.control.pulse_limits()
 
     def _trained_part(self, whole: Control) -> Self:
         def pick(own: Any, other: Any) -> Any:
@@ -143,32 +134,19 @@ class Frozen(Control):
                 return _PartlyHeld(other, own.fixed)
             return own if _stands_alone(own) else other
 
-        return self._around(jax.tree.map(pick, self._remainder, whole, is_leaf=_stands_alone))
+        return with_stored_control(self, jax.tree.map(pick, self._remainder, whole, is_leaf=_stands_alone))
 
     def parameter_bounds(self) -> tuple[Self, Self]:
         low, high = checked_bounds(self.control)
         return self._trained_part(low), self._trained_part(high)
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
-        sizes = self.control._step_sizes(scales)
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
+        sizes = self.control.natural_step_sizes(scales)
         return None if sizes is None else self._trained_part(sizes)
 
-    def _region(self) -> Region:
-        return self.control._region()
-
-    def _hides_samples(self) -> bool:
-        return self._remainder._hides_samples()
-
-    def _direct(self) -> Self:
-        return self._around(self._remainder._direct())
-
-    def _like(self, original: Any) -> Self:
-        return self._around(self._remainder._like(original._remainder))
-
-
-def stored_inside(control: Any) -> Control:
-    """The control in a wrapper or a `Frozen`, with any frozen parts out of place."""
-    return control._remainder if isinstance(control, Frozen) else control.control
+    def change_of_variables(self) -> ChangeOfVariables | None:
+        """The control inside has stand-ins for its frozen arrays, which only a declared class must expect."""
+        return super().change_of_variables() if runs_declared_code(type(innermost(self))) else None
 
 
 def _mask(node: Any) -> Any:
@@ -178,17 +156,13 @@ def _mask(node: Any) -> Any:
     return np.ones(np.shape(node.fixed.raw), bool) if isinstance(node, _Held) else None
 
 
-def frozen_entries(control: Control, around: Surroundings) -> Any:
-    """`Surroundings.frozen`, with what any `Frozen` in this control adds to it."""
-    while isinstance(control, Wrapper | Frozen):
-        control = stored_inside(control)
-    own = _mask(getattr(control, "amplitude" if hasattr(control, "amplitude") else "u", None))
-    return around.frozen if own is None else own if around.frozen is None else own | around.frozen
+def innermost(control: Control) -> Any:
+    """The control within all wrappers, with stand-ins for its frozen arrays."""
+    return innermost(stored_control(control)) if isinstance(control, Wrapper) else control
 
 
-def has_even_grid(control: Control) -> bool:
-    """Whether that is known without its numbers."""
-    while isinstance(control, Wrapper | Frozen) and is_built_in(control, "__call__"):
-        control = stored_inside(control)
-    grid = getattr(control, "_grid", None) if is_built_in(control, "__call__") else None
-    return grid is not None and grid.uneven() is None
+def frozen_entries(control: Control, context: Context) -> Any:
+    """`Context.frozen`, with what any `Frozen` in this control adds to it."""
+    leaf = innermost(control)
+    own = _mask(getattr(leaf, "amplitude" if hasattr(leaf, "amplitude") else "u", None))
+    return context.frozen if own is None else own if context.frozen is None else own | context.frozen

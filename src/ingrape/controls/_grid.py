@@ -8,17 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_count, as_positive, as_real, require
+from .._model.pulses.bounds import computed_between
 from .._model.pulses.control import Control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse, common_length, working_type
 from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import AnyArray
-from ._bounds import Bounds, BoundsInput, as_bounds, computed_between, rounded_inwards
+from .._support.recording import self_contained
+from ._bounds import Bounds, BoundsInput, as_bounds, rounded_inwards
 
 C = TypeVar("C", bound=eqx.Module)
 
 
+@self_contained
 class Grid(eqx.Module):
     """M segments from time 0. A uniform grid stores one length, so its size does not grow with M."""
 
@@ -93,5 +96,5 @@ class GridControl(Control):
             self._grid.dt(working_type(u, n)),
         )
 
-    def _region(self) -> Region:
-        return Region(self._u_bounds.value, self._n_bounds.value, dt=self._grid.uneven())
+    def pulse_limits(self) -> Limits:
+        return Limits(self._u_bounds.value, self._n_bounds.value, dt=self._grid.uneven())

@@ -1,7 +1,7 @@
 """A control as the system sees it, after a function of each sample."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,17 +10,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._model.inputs import as_count
-from .._model.pulses.control import Control, Scales, Surroundings, as_pulse, check_control, played
-from .._model.pulses.limits import Region
+from .._model.pulses.bounds import between
+from .._model.pulses.control import Control, as_pulse, check_control
+from .._model.pulses.limits import Limits, pinned_entries
 from .._model.pulses.pulse import Pulse
 from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
-from ._bounds import between
+from .._support.recording import self_contained
 from ._dependence import may_vary
-from ._limiter import pinned_entries
 from ._parametric import as_sample
-from ._wrapper import Wrapper, subdivided
+from ._wrapper import Context, Wrapper, subdivided
 
 
+@self_contained
 class Mapped(Wrapper):
     """Any control, passed sample by sample through a function: a mixer, saturation or crosstalk.
 
@@ -44,15 +45,18 @@ class Mapped(Wrapper):
         [0.0997 0.9951]
     """
 
+    control: Control
     _function: Callable[[Array, Array, Array], Any] = eqx.field(static=True)
     _oversample: int = eqx.field(static=True)
+
+    keeps_grid = True
 
     def __init__(
         self, control: Control, function: Callable[[Array, Array, Array], Any], *, oversample: int = 1
     ) -> None:
         self.control, self._function = check_control(control), as_function(function, "t", "u", "n")
         self._oversample = as_count(oversample, "oversample")
-        jax.eval_shape(lambda: self._played(Surroundings()))
+        jax.eval_shape(lambda: self.transform_pulse(as_pulse(control), Context()))
 
     def _sample(self, t: Array, u: Array, n: Array) -> tuple[Array, Array]:
         with tracing_function():
@@ -63,17 +67,17 @@ class Mapped(Wrapper):
             )
         return as_sample(*value, t.dtype)
 
-    def _played(self, around: Surroundings) -> Pulse:
-        pulse = subdivided(played(self.control, around), self._oversample)
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        pulse = subdivided(pulse, self._oversample)
         u, n = jax.vmap(self._sample)(midpoints(pulse.dt), pulse.u, pulse.n)
         return Pulse(u, between(n, 0, np.inf), pulse.dt)
 
-    def _region(self) -> Region:
+    def pulse_limits(self) -> Limits:
         """In a segment that has pinned values, what provably depends on those alone is pinned too."""
-        inner = self.control._region()
+        inner = self.control.pulse_limits()
         pulse = jax.lax.stop_gradient(subdivided(as_pulse(self.control), self._oversample))
         if (pinned := pinned_entries(inner, pulse)) is None:
-            return Region()
+            return Limits()
 
         def varies(t: Array, samples: Array, free: Array) -> Array:
             def mapped(samples: Array) -> Array:
@@ -86,7 +90,4 @@ class Mapped(Wrapper):
         # What is fixed even without this segment's own pins, such as a constant, is no pin but a shape.
         throughout = jnp.broadcast_to(pinned.all(0, keepdims=True), pinned.shape)
         held = fixed & jax.vmap(varies)(times, samples, ~throughout)
-        return Region(held=held, dt=None if inner.dt is None else pulse.dt)
-
-    def _step_sizes(self, scales: Scales) -> Self | None:
-        return None
+        return Limits(held=held, dt=None if inner.dt is None else pulse.dt)

@@ -13,10 +13,12 @@ from .._model.pulses.fixed import Fixed
 from .._model.pulses.pulse import Pulse
 from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import AnyArray, in_full_precision
+from .._support.recording import self_contained
 from ._bounds import BoundsInput
 from ._grid import Grid, GridControl, filled
 
 
+@self_contained
 class Neural(GridControl):
     """A multilayer perceptron f with tanh units, sampled at the segments' midpoints. Its weights are trained.
 
@@ -79,7 +81,7 @@ class Neural(GridControl):
             values = jnp.tanh(layer(values))
         return self.layers[-1](values)
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
         """A saturated unit has little effect for the moment, but its weights must not take long steps."""
         if type(self) is not Neural:
             return None

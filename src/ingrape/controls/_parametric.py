@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._model.inputs import ArrayInput, as_array
+from .._model.pulses.bounds import Sides, between, bounds_for
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Sides
-from .._model.pulses.parameter_bounds import limits_of
 from .._model.pulses.pulse import Pulse
 from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
+from .._support.recording import self_contained
 from .._support.wrong_arguments import kind_of
-from ._bounds import BoundsInput, between
+from ._bounds import BoundsInput
 from ._grid import Grid, GridControl
 
 
@@ -83,6 +83,7 @@ def _clipped(value: Array, sides: Sides) -> Array:
     return jax.lax.complex(between(value.real, low.real, high.real), between(value.imag, low.imag, high.imag))
 
 
+@self_contained
 class Parametric(GridControl):
     """A function of time with trained parameters, sampled at the segments' midpoints.
 
@@ -136,7 +137,7 @@ class Parametric(GridControl):
         with jax.ensure_compile_time_eval():
             self._bounds = Fixed(
                 tuple(
-                    limits_of(array, low, high, f"the `bounds` of `{name}`")
+                    bounds_for(array, low, high, f"the `bounds` of `{name}`")
                     for array, (name, low), (_, high) in zip(self._arrays(), lows, highs, strict=True)
                 )
             )

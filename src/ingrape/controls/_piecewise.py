@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, reject
-from .._model.pulses.control import Scales
+from .._model.pulses.control import ChangeOfVariables, Scales
 from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._support.arrays import safe_root
+from .._support.module import replaced
+from .._support.recording import self_contained
 from ._bounds import Bounds, BoundsInput, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
 
+@self_contained
 class PiecewiseConstant(GridControl):
     """The paper's control: one value of each control on each of M segments.
 
@@ -87,28 +90,20 @@ class PiecewiseConstant(GridControl):
         low, high = super().parameter_bounds()
         return filled(low, u=u_low, n=n_low, w=w_low), filled(high, u=u_high, n=n_high, w=w_high)
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
-        if type(self) is not PiecewiseConstant:
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
+        if type(self) is not PiecewiseConstant:  # A subclass may make another pulse of the same parameters.
             return None
         share = self._grid.shares(scales.dt.dtype)
         return filled(
             self, u=scales.u[None] * share, n=scales.n[None] * share, w=jnp.sqrt(scales.n)[None] * share / 2
         )
 
-    def _with_incoherent(self, n: Array | None, w: Array | None) -> Self:
-        return eqx.tree_at(
-            lambda control: (control.n, control.w), self, (n, w), is_leaf=lambda node: node is None
-        )
+    def change_of_variables(self) -> ChangeOfVariables | None:
+        """n in place of w, since n = w² has no gradient at 0, where a bound on n itself does."""
+        if type(self) is not PiecewiseConstant or (w := self.w) is None or not eqx.is_array(w):
+            return None
 
-    def _direct(self) -> Self:
-        """n = w² has no gradient at 0, where a bound on n itself does."""
-        if type(self) is not PiecewiseConstant or self.w is None or not eqx.is_array(self.w):
-            return self
-        return self._with_incoherent(self.w**2, None)
+        def restore(control: Any) -> Self:
+            return replaced(control, n=None, w=jnp.where(w < 0, -1, 1).astype(w.dtype) * safe_root(control.n))
 
-    def _like(self, original: Any) -> Self:
-        if self.n is None or original.w is None:
-            return self
-        return self._with_incoherent(
-            None, jnp.where(original.w < 0, -1, 1).astype(self.n.dtype) * safe_root(self.n)
-        )
+        return ChangeOfVariables(replaced(self, n=w**2, w=None), restore)

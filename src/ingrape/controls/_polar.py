@@ -8,20 +8,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_real, reject
-from .._model.pulses.control import Control
+from .._model.pulses.control import ChangeOfVariables, Control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits, from_polar
 from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._support.arrays import module_of
+from .._support.module import replaced
+from .._support.recording import self_contained
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import Grid, filled, width
-from ._limiter import from_polar
 
 
 def columns(values: Array) -> Float[Array, "M P"]:
     return values.reshape(len(values), -1)
 
 
+@self_contained
 class Polar(Control):
     """P pairs of drives, with one amplitude and one phase for each pair on each of M segments.
 
@@ -91,10 +93,10 @@ class Polar(Control):
         n = None if self.n is None else clip(self.n, self._n_bounds)
         return Pulse(columns(pairs), n, self._grid.dt(pairs.dtype))
 
-    def _region(self) -> Region:
+    def pulse_limits(self) -> Limits:
         low, high = self._amplitude_bounds.value
         radii = jnp.maximum(jnp.maximum(low, -high), 0), jnp.maximum(-low, high)
-        return Region(None, self._n_bounds.value, radii, dt=self._grid.uneven())
+        return Limits(None, self._n_bounds.value, radii, dt=self._grid.uneven())
 
     def _shaped(self, values: Any) -> Any:
         return values[:, 0] if self.phase.ndim == 1 else values
@@ -109,28 +111,21 @@ class Polar(Control):
             filled(high, amplitude=self._shaped(amplitude[1]), n=n[1]),
         )
 
-    def _is_all_trained(self) -> bool:
-        return type(self) is Polar and eqx.is_array(self.amplitude) and eqx.is_array(self.phase)
-
-    def _direct(self) -> Self:
-        """At A = 0 the phase has no gradient, so a bound there would trap a segment that points astray."""
-        if not self._is_all_trained():
-            return self
+    def change_of_variables(self) -> ChangeOfVariables | None:
+        """An amplitude of either sign, since at a bound A = 0 the phase has no gradient to turn round by."""
+        if type(self) is not Polar or not (eqx.is_array(self.amplitude) and eqx.is_array(self.phase)):
+            return None
         low, high = self._amplitude_bounds.value
+
+        def restore(polar: Self) -> Self:
+            flipped = (polar.amplitude < 0) & self._shaped(low == 0)
+            return replaced(
+                polar,
+                amplitude=jnp.where(flipped, -polar.amplitude, polar.amplitude),
+                phase=jnp.where(flipped, polar.phase + np.pi, polar.phase),
+                _amplitude_bounds=self._amplitude_bounds,
+            )
+
         bounds = Fixed.exposed((jnp.where(low == 0, -high, low), high))
         amplitude = self._shaped(clip(columns(self.amplitude), self._amplitude_bounds))
-        return eqx.tree_at(
-            lambda polar: (polar.amplitude, polar._amplitude_bounds), self, (amplitude, bounds)
-        )
-
-    def _like(self, original: Any) -> Self:
-        if not original._is_all_trained():
-            return self
-        flipped = (self.amplitude < 0) & self._shaped(original._amplitude_bounds.value[0] == 0)
-        amplitude = jnp.where(flipped, -self.amplitude, self.amplitude)
-        phase = jnp.where(flipped, self.phase + np.pi, self.phase)
-        return eqx.tree_at(
-            lambda polar: (polar.amplitude, polar.phase, polar._amplitude_bounds),
-            self,
-            (amplitude, phase, original._amplitude_bounds),
-        )
+        return ChangeOfVariables(replaced(self, amplitude=amplitude, _amplitude_bounds=bounds), restore)

@@ -1,21 +1,24 @@
 """A control whose drives cannot change faster than a given rate."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_positive
-from .._model.pulses.control import Control, Surroundings, as_pulse, check_control, played
+from .._model.pulses.control import Control, Scales, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits, length, pinned_at, with_pins, within
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import AnyArray, is_traced, module_of
-from ._frozen import Frozen, frozen_entries, stored_inside
-from ._limiter import length, pinned_at, pinning, within
+from .._support.recording import self_contained
+from ._free_duration import FreeDuration
+from ._frozen import Frozen, frozen_entries
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar
-from ._wrapper import FreeDuration, Wrapper
+from ._wrapper import Context, Wrapper, inner_step_sizes, stored_control
 
 
 def _as_rate(rate: ArrayInput, drives: int) -> AnyArray:
@@ -29,6 +32,7 @@ def _as_rate(rate: ArrayInput, drives: int) -> AnyArray:
     return xp.broadcast_to(xp.where(open_ended, np.inf, rate), (drives,))
 
 
+@self_contained
 class SlewLimited(Wrapper):
     """Any control, with a limit on how fast each drive changes between the segments' midpoints.
 
@@ -49,41 +53,46 @@ class SlewLimited(Wrapper):
         [0. 1. 2. 2. 1. 0.]
     """
 
+    control: Control
     _rate: Fixed[AnyArray]
+
+    keeps_grid = True
 
     def __init__(self, control: Control, rate: ArrayInput) -> None:
         self.control = check_control(control)
         with jax.ensure_compile_time_eval():  # concrete bounds that cannot be met are refused now
             self._rate = Fixed(_as_rate(rate, as_pulse(control).u.shape[1]))
-            self._played(Surroundings())
+            self.transform_pulse(as_pulse(control), Context())
 
     def _rates(self) -> Float[Array, " K"]:
-        own, inner = jnp.asarray(self._rate.value), self.control._region().rate
-        return own if inner is None else jnp.minimum(own, inner.astype(own.dtype))
+        own, inner = jnp.asarray(self._rate.value), self.control.pulse_limits().rate
+        return own if inner is None else jnp.minimum(own, jnp.asarray(inner, own.dtype))
 
-    def _region(self) -> Region:
-        return self.control._region()._replace(rate=self._rates())
+    def pulse_limits(self) -> Limits:
+        return self.control.pulse_limits()._replace(rate=self._rates())
 
-    def _hides_samples(self) -> bool:
-        return not has_samples(self, (PiecewiseConstant,))
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
+        return inner_step_sizes(self, SlewLimited, scales)
 
-    def _played(self, around: Surroundings) -> Pulse:
-        pulse = played(self.control, around)
-        if around.unlimited:
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        if not context.limits_slew:
             return pulse
-        region = pinning(self._region().on(pulse.dt), pulse)
-        if has_samples(self.control) and (frozen := frozen_entries(self.control, around)) is not None:
+        limits = with_pins(self.pulse_limits().on(pulse.dt), pulse)
+        if has_samples(self.control) and (frozen := frozen_entries(self.control, context)) is not None:
             frozen = frozen.reshape(len(frozen), -1)
-            if region.radii is None:
-                region = region._replace(u=pinned_at(region.u, frozen, pulse.u))
+            if limits.radii is None:
+                limits = limits._replace(u=pinned_at(limits.u, frozen, pulse.u))
             else:
                 sizes = length(pulse.u.reshape(len(frozen), -1, 2))
-                region = region._replace(radii=pinned_at(region.radii, frozen, sizes))
-        return within(region, pulse)
+                limits = limits._replace(radii=pinned_at(limits.radii, frozen, sizes))
+        return within(limits, pulse)
 
 
 def has_samples(control: Control, kinds: tuple[type, ...] = (PiecewiseConstant, Polar)) -> bool:
-    """Whether the parameters are the samples themselves, with nothing in between that reshapes them."""
-    while type(control) in (Frozen, FreeDuration, SlewLimited):
-        control = stored_inside(control)
+    """Whether the parameters are the samples themselves, with nothing in between that reshapes them.
+
+    That follows from the formulas of these very classes, which a subclass may change.
+    """
+    while isinstance(control, Wrapper) and type(control) in (Frozen, FreeDuration, SlewLimited):
+        control = stored_control(control)
     return type(control) in kinds

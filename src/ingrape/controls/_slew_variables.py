@@ -1,4 +1,11 @@
-"""Samples as places in the windows that a slew limit leaves open, each given the sample before it."""
+"""Variables in which a slew limit is a box, so that an optimiser can leave the limit as well as reach it.
+
+Behind the limiter, a sample that is out of reach has no gradient, and a descent ends at a false minimum.
+Given the sample before it, each sample must lie in a window that the rate and the bounds leave open. So it is
+replaced by its position in that window, from −1 to 1. Where a window closes, or one of its ends changes from
+the rate to a bound, a descent can still be caught, but not in both directions of time at once. A solver
+therefore reverses the direction in which the windows are taken, and goes on.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -8,17 +15,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.pulses.control import Control, Surroundings, as_pulse, is_built_in, played
+from .._model.pulses.bounds import between
+from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
+from .._model.pulses.limits import (
+    Columns,
+    Corridor,
+    angle,
+    corridor_of,
+    length,
+    longest_steps,
+    pinned_at,
+    wrapped,
+)
 from .._model.pulses.pulse import Pulse
 from .._support.module import replaced
-from ._bounds import between, rounded_inwards
-from ._frozen import Frozen, stored_inside
-from ._limiter import Columns, Corridor, angle, corridor_of, length, longest_steps, pinned_at, wrapped
+from .._support.recording import self_contained
+from ._bounds import rounded_inwards
+from ._frozen import innermost
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar, columns
 from ._slew import SlewLimited, has_samples
-from ._wrapper import FreeDuration, Wrapper
+from ._wrapper import Context, Wrapper, passes_context, play, stored_control, with_stored_control
 
 
 def _ends(last: Array, corridor: Corridor) -> tuple[Array, Array]:
@@ -28,7 +46,7 @@ def _ends(last: Array, corridor: Corridor) -> tuple[Array, Array]:
 
 
 def _window(last: Array, corridor: Corridor) -> tuple[Array, Array]:
-    """The value at place 0, and its change with the place. An endless window has places of any size."""
+    """The value at position 0, and its change with the position, which in an endless window has no bound."""
     down, up = _ends(last, corridor)
     has_low, has_high = jnp.isfinite(down), jnp.isfinite(up)
     down, up, closed = jnp.where(has_low, down, 0), jnp.where(has_high, up, 0), has_low & has_high
@@ -36,7 +54,7 @@ def _window(last: Array, corridor: Corridor) -> tuple[Array, Array]:
     return jnp.where(closed, last + (up + down) / 2, origin), jnp.where(closed, (up - down) / 2, 1)
 
 
-def place_bounds(corridor: Corridor) -> tuple[Columns, Columns]:
+def position_bounds(corridor: Corridor) -> tuple[Columns, Columns]:
     has_low, has_high = map(jnp.isfinite, _ends(jnp.zeros_like(corridor.step), corridor))
     far = (has_low & has_high).astype(corridor.step.dtype)
     return jnp.where(has_low, -far, -np.inf), jnp.where(has_high, far, np.inf)
@@ -46,90 +64,98 @@ def _before(values: Columns) -> Columns:
     return jnp.pad(values[:-1], [(1, 0), (0, 0)])
 
 
-def places_of(values: Columns, corridor: Corridor) -> Columns:
+def positions_of(values: Columns, corridor: Corridor) -> Columns:
     origin, unit = _window(_before(values), corridor)
-    low, high = place_bounds(corridor)
+    low, high = position_bounds(corridor)
     wide = (high - low > 2) | (unit > 16 * float(np.finfo(values.dtype).eps) * jnp.abs(origin))
     return jnp.clip(jnp.where(wide, (values - origin) / jnp.where(wide, unit, 1), 0), low, high)
 
 
 @jax.jit
-def values_at(places: Columns, corridor: Corridor) -> Columns:
+def values_at(positions: Columns, corridor: Corridor) -> Columns:
     def step(last: Array, row: tuple[Array, Corridor]) -> tuple[Array, Array]:
-        place, (low, high, step) = row
+        position, (low, high, step) = row
         origin, unit = _window(last, row[1])
-        value = origin + place * unit
+        value = origin + position * unit
         # Rounding must not carry it past a limit, where its derivative would be lost.
         inside = jax.lax.stop_gradient(jnp.clip(jnp.clip(value, last - step, last + step), low, high))
         value = inside + (value - jax.lax.stop_gradient(value))
         return value, value
 
-    return jax.lax.scan(step, jnp.zeros_like(places[0]), (places, corridor))[1]
-
-
-def _innermost(control: Control) -> Any:
-    return _innermost(stored_inside(control)) if isinstance(control, Wrapper | Frozen) else control
+    return jax.lax.scan(step, jnp.zeros_like(positions[0]), (positions, corridor))[1]
 
 
 def has_slew_limit(control: Control) -> bool:
-    """On samples that are themselves the parameters."""
-    if not (is_built_in(control) and isinstance(control, Wrapper | Frozen)):
+    """Whether it limits samples that are themselves the parameters.
+
+    A wrapper that merely inherits its transformation may read those parameters in ways of its own.
+    """
+    if not passes_context(control) or "transform_pulse" not in vars(type(control)):
         return False
     return (isinstance(control, SlewLimited) and has_samples(control)) or has_slew_limit(
-        stored_inside(control)
+        stored_control(control)
     )
 
 
-def can_slide(control: Control) -> bool:
-    """A `Polar` cannot: places for a phase would keep it from unwinding."""
-    return has_slew_limit(control) and isinstance(_innermost(control), PiecewiseConstant)
+def has_windows(control: Control) -> bool:
+    """A `Polar` has none, since a window for a phase would keep it from unwinding."""
+    return has_slew_limit(control) and isinstance(innermost(control), PiecewiseConstant)
+
+
+def hides_samples(control: Control) -> bool:
+    """Whether a slew limit can leave parameters without a gradient, whichever variables are chosen."""
+    while passes_context(control):
+        if isinstance(control, SlewLimited):
+            return not has_samples(control, (PiecewiseConstant,))
+        control = stored_control(control)
+    return False
 
 
 class _Samples(NamedTuple):
     """The control that holds the samples, and the slew limit on them."""
 
     leaf: Any
-    around: Surroundings
+    context: Context
     limiter: SlewLimited
-    around_limiter: Surroundings
+    limiter_context: Context
 
     @staticmethod
     def of(control: Any) -> "_Samples":
-        around, limiter = Surroundings(), None
-        while isinstance(control, Wrapper | Frozen):
+        context, limiter = Context(), None
+        while isinstance(control, Wrapper):
             if limiter is None and isinstance(control, SlewLimited) and has_samples(control):
-                limiter = control, around
-            around = control._inside(around) if isinstance(control, Frozen | FreeDuration) else around
+                limiter = control, context
+            context = control.inner_context(context)
             control = control.control
         assert limiter is not None
-        return _Samples(control, around, *limiter)
+        return _Samples(control, context, *limiter)
 
     def limited(self) -> Columns:
-        return played(self.limiter, self.around_limiter).u
+        return play(self.limiter, self.limiter_context).u
 
     def _ordered(self, values: Columns, backwards: Bool[Array, ""]) -> Columns:
         return jnp.where((backwards & jnp.isfinite(self.limiter._rates()))[None], values[::-1], values)
 
     def corridor(self, backwards: Bool[Array, ""]) -> Corridor:
-        pulse, frozen = played(self.leaf, self.around), self.around.frozen
+        pulse, frozen = play(self.leaf, self.context), self.context.frozen
         sides = rounded_inwards(self.leaf._u_bounds, pulse.u.dtype)
         sides = sides if frozen is None else pinned_at(sides, frozen, pulse.u)
         low, high = (self._ordered(side, backwards) for side in sides)
         dt = jnp.where(backwards, pulse.dt[::-1], pulse.dt)
         return corridor_of((low, high), longest_steps(self.limiter._rates(), dt))
 
-    def places(self, values: Columns, backwards: Bool[Array, ""]) -> Columns:
+    def positions(self, values: Columns, backwards: Bool[Array, ""]) -> Columns:
         """In the order in which they are taken, so that their bounds and sizes suit both directions."""
-        return places_of(self._ordered(values, backwards), self.corridor(backwards))
+        return positions_of(self._ordered(values, backwards), self.corridor(backwards))
 
-    def values(self, places: Columns, backwards: Bool[Array, ""]) -> Columns:
-        return self._ordered(values_at(places, self.corridor(backwards)), backwards)
+    def values(self, positions: Columns, backwards: Bool[Array, ""]) -> Columns:
+        return self._ordered(values_at(positions, self.corridor(backwards)), backwards)
 
 
 def _holding(control: Any, **arrays: Columns) -> Any:
     """With these in place of the innermost control's parameters."""
-    if isinstance(control, Wrapper | Frozen):
-        return control._around(_holding(stored_inside(control), **arrays))
+    if isinstance(control, Wrapper):
+        return with_stored_control(control, _holding(stored_control(control), **arrays))
 
     def replace(name: str) -> Any:
         return jax.tree.map(
@@ -141,60 +167,47 @@ def _holding(control: Any, **arrays: Columns) -> Any:
     return replaced(control, **{name: replace(name) for name in arrays})
 
 
-class _Sliding(Control):
+@self_contained
+class InWindows(Control):
+    """A slew-limited control whose parameters are the positions of its samples in their windows."""
+
     coded: Control
-    """It has places where its samples should be."""
+    """It has positions where its samples should be."""
     direction: Float[Array, ""]
     """1 or −1. It is a parameter so as to be kept with the others, but has no gradient."""
 
     def _values(self, samples: _Samples) -> Columns:
-        stored = filter(eqx.is_array, jax.tree.leaves(_innermost(self.coded).u, is_leaf=is_fixed))
+        stored = filter(eqx.is_array, jax.tree.leaves(innermost(self.coded).u, is_leaf=is_fixed))
         return samples.values(next(stored, jnp.zeros_like(samples.leaf.u)), self.direction < 0)
 
-    def _decoded(self) -> Control:
+    def decoded(self) -> Control:
         return _holding(self.coded, u=self._values(_Samples.of(self.coded)))
 
     def __call__(self) -> Pulse:
-        return as_pulse(self._decoded())
+        return as_pulse(self.decoded())
 
     def parameter_bounds(self) -> tuple[Self, Self]:
-        places = place_bounds(_Samples.of(self.coded).corridor(jnp.array(False)))
+        positions = position_bounds(_Samples.of(self.coded).corridor(jnp.array(False)))
         low, high = (
             type(self)(_holding(copy, u=side), jnp.full_like(self.direction, end))
-            for copy, side, end in zip(self.coded.parameter_bounds(), places, (-2, 2), strict=True)
+            for copy, side, end in zip(self.coded.parameter_bounds(), positions, (-2, 2), strict=True)
         )
         return low, high
 
-    def _hides_samples(self) -> bool:
-        return self.coded._hides_samples()
-
-    def _unlimited(self) -> Pulse:
-        return self._decoded()._unlimited()
-
-    def _can_turn(self) -> bool:
-        return True
-
-    def _turned(self) -> Self:
+    def time_reversed(self) -> Self:
         samples = _Samples.of(self.coded)
-        places = samples.places(self._values(samples), self.direction > 0)
-        return type(self)(_holding(self.coded, u=places), -self.direction)
-
-    def _like(self, original: Any) -> Any:
-        return self._decoded()._like(original)
+        positions = samples.positions(self._values(samples), self.direction > 0)
+        return type(self)(_holding(self.coded, u=positions), -self.direction)
 
 
-def sliding(control: Control) -> Control:
-    """The same pulse, in places if it can be. `_like` undoes this."""
-    if not can_slide(control):
-        return control
-    places = (samples := _Samples.of(control)).places(samples.limited(), jnp.array(False))
-    return _Sliding(_holding(control, u=places), jnp.ones((), places.dtype))
+def in_windows(control: Control) -> InWindows:
+    """The same pulse, for a control that `has_windows`."""
+    positions = (samples := _Samples.of(control)).positions(samples.limited(), jnp.array(False))
+    return InWindows(_holding(control, u=positions), jnp.ones((), positions.dtype))
 
 
-def settled(control: Control) -> Control:
-    """The same pulse, from samples that keep to the slew limit themselves."""
-    if not has_slew_limit(control):
-        return control
+def projected(control: Control) -> Control:
+    """The same pulse from samples that keep to the limit themselves, if the control `has_slew_limit`."""
     leaf, u = (samples := _Samples.of(control)).leaf, samples.limited()
     if not isinstance(leaf, Polar):
         return _holding(control, u=u)

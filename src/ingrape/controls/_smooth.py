@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._model.inputs import ArrayInput, reject
 from .._model.pulses.control import Scales
 from .._model.pulses.pulse import Pulse, as_columns, working_type
+from .._support.recording import self_contained
 from .._support.wrong_arguments import check_function
 from ._bounds import BoundsInput, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
@@ -19,6 +20,7 @@ from ._grid import Grid, GridControl, filled, width
 Envelope = Callable[[Float[Array, " M"]], Float[Array, " M"]]
 
 
+@self_contained
 def _half_sine(fraction: Float[Array, " M"]) -> Float[Array, " M"]:
     return jnp.sin(np.pi * fraction)
 
@@ -78,6 +80,7 @@ class _Expansion(GridControl):
         return self._pulse(self._sum(self.u), self._sum(self.n))
 
 
+@self_contained
 class Fourier(_Expansion):
     """A Fourier series under an envelope, sampled at the segments' midpoints and clipped to its bounds.
 
@@ -104,10 +107,11 @@ class Fourier(_Expansion):
         angles = fractions[:, None] * jnp.asarray(2 * np.pi * ((order + 1) // 2), fractions.dtype)
         return jnp.where(order % 2 == 1, jnp.sin(angles), jnp.cos(angles))
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
         return filled(self, u=2 * scales.u, n=2 * scales.n) if type(self) is Fourier else None
 
 
+@self_contained
 class Spline(_Expansion):
     """A cubic B-spline on equally spaced knots under an envelope, sampled at the segments' midpoints.
 
@@ -157,7 +161,7 @@ class Spline(_Expansion):
         # A coefficient reaches many segments, so it gets the widest of their bounds.
         return filled(low, u=u[0].min(0), n=n[0].min(0)), filled(high, u=u[1].max(0), n=n[1].max(0))
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
         u_terms, n_terms = (0 if values is None else len(values) for values in (self.u, self.n))
         return (
             filled(self, u=scales.u * u_terms**0.5, n=scales.n * n_terms**0.5)

@@ -12,6 +12,7 @@ from .._model.pulses.pulse import Pulse, as_columns, working_type
 from .._model.systems.levels import LevelSystem, frequencies_of
 from .._model.thermal import gaussians, occupation
 from .._support.arrays import AnyArray
+from .._support.recording import self_contained
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
@@ -48,6 +49,7 @@ class _Environment(GridControl):
         return filled(low, u=u_low), filled(high, u=u_high)
 
 
+@self_contained
 class Thermal(_Environment):
     """A bath with one temperature a segment, which sets the occupation of every pair of levels.
 
@@ -115,6 +117,7 @@ class Thermal(_Environment):
         return filled(low, temperature=coldest[0]), filled(high, temperature=hottest[0])
 
 
+@self_contained
 class Spectral(_Environment):
     """Radiation through G Gaussian filters, whose heights, centres and widths are all trained.
 

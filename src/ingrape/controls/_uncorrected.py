@@ -5,34 +5,36 @@ wrappers changed some pulses. The classes here play the earlier ones, faults inc
 recognise such files.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.pulses.control import Control, Surroundings, as_pulse, played
-from .._model.pulses.limits import Region
+from .._model.pulses.control import as_pulse
+from .._model.pulses.limits import Limits, pinned_entries, with_pins, within
 from .._model.pulses.pulse import Pulse
 from .._model.time_dependence.sampling import midpoints
+from .._support.recording import self_contained
 from ._filtered import Filtered, segment_means
-from ._limiter import pinned_entries, pinning, within
 from ._mapped import Mapped
-from ._wrapper import subdivided
+from ._wrapper import Context, subdivided
+
+T = TypeVar("T")
 
 
+@self_contained
 class _UncorrectedFiltered(Filtered):
     """It averages every control onto the uniform grid, and its response wraps round after four durations."""
 
-    def _region(self) -> Region:
-        return self.control._region()
+    def pulse_limits(self) -> Limits:
+        return self.control.pulse_limits()
 
-    def _played(self, around: Surroundings) -> Pulse:
-        pulse = played(self.control, around)
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
         cells = len(pulse.dt) * self._oversample
         uniform, period = jnp.full(cells, pulse.duration / cells), 4 * cells
-        step = (pulse if around.duration is None else as_pulse(self.control)).duration / cells
+        step = (pulse if context.duration is None else as_pulse(self.control)).duration / cells
         if self._transfer is None:
             spectrum = jnp.fft.rfft(self._kernel(step, period // 2))
         else:
@@ -44,19 +46,24 @@ class _UncorrectedFiltered(Filtered):
                 return means
             return jnp.fft.irfft(jnp.fft.rfft(means, period, axis=0) * spectrum[:, None], axis=0)[:cells]
 
-        region = pinning(self._region().on(pulse.dt), pulse).on(uniform)
+        limits = with_pins(self.pulse_limits().on(pulse.dt), pulse).on(uniform)
         filtered = Pulse(passed("u"), jnp.maximum(passed("n"), 0), uniform)
-        return within(region._replace(rate=None) if around.unlimited else region, filtered)
+        return within(limits if context.limits_slew else limits._replace(rate=None), filtered)
 
 
+@self_contained
 class _UncorrectedMapped(Mapped):
     """It pins whatever has no slope in the free samples, at the present point."""
 
-    def _region(self) -> Region:
-        inner = self.control._region()
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        """Stated again, so that a solver picks the same variables as for a `Mapped`."""
+        return super().transform_pulse(pulse, context)
+
+    def pulse_limits(self) -> Limits:
+        inner = self.control.pulse_limits()
         pulse = jax.lax.stop_gradient(subdivided(as_pulse(self.control), self._oversample))
         if (pinned := pinned_entries(inner, pulse)) is None:
-            return Region()
+            return Limits()
 
         def mapped(samples: Array, t: Array) -> Array:
             return jnp.concatenate(self._sample(t, *jnp.split(samples, [pulse.u.shape[1]])))
@@ -64,13 +71,13 @@ class _UncorrectedMapped(Mapped):
         slopes = jax.vmap(jax.jacrev(mapped))(jnp.concatenate([pulse.u, pulse.n], 1), midpoints(pulse.dt))
         has_own_pins = (pinned & ~pinned.all(0, keepdims=True)).any(1, keepdims=True)
         held = has_own_pins & ((slopes == 0) | pinned[:, None]).all(2)
-        return Region(held=held, dt=None if inner.dt is None else pulse.dt)
+        return Limits(held=held, dt=None if inner.dt is None else pulse.dt)
 
 
 _UNCORRECTED = {Filtered: _UncorrectedFiltered, Mapped: _UncorrectedMapped}
 
 
-def uncorrected(control: Control) -> Control:
+def uncorrected(control: T) -> T:
     """The same parameters, with these classes in place of today's at any depth."""
 
     def replaced(node: Any) -> Any:

@@ -10,52 +10,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 
-from .._engines.engine import EngineMaker
+from .._engines.choice import choose
+from .._engines.engine import Engine
+from .._engines.evolution import structure_for
 from .._engines.reference import Exponential, Reference, Superoperator, guarded_expm
 from .._model.inputs import as_count
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.pulse import Pulse
 from .._model.systems.system import check_systems
-from .._problems.problem import AbstractProblem, Engines
-from .._support.recording import holds_user_code
+from .._problems.problem import (
+    AbstractProblem,
+    Choices,
+    check_engines,
+    evolutions_of,
+    is_plain_problem,
+    systems_of,
+)
+from .._support.recording import is_self_contained, self_contained
 from .._support.wrong_arguments import wrong_kind
 from ..qubit import scaled_controls
 from ._paper import Diagonalized
 
 
 def check_problem(problem: Any) -> AbstractProblem:
-    if not isinstance(problem, AbstractProblem):
+    if not is_plain_problem(problem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     return problem
 
 
-def around(exponential: Exponential) -> EngineMaker:
-    """The reference scan around another exponential."""
-    return lambda structure, num_states: Reference(structure.shapes_only(), num_states, exponential)
-
-
-def _gradient(problem: AbstractProblem, control: Any, engines: Engines) -> Any:
+def _gradient(problem: AbstractProblem, control: Any, engines: Choices) -> Any:
     with jax.default_matmul_precision("highest"):
-        return eqx.filter_grad(lambda control: problem._evaluate(as_pulse(control), engines).total)(control)
+        return eqx.filter_grad(
+            lambda control: problem.evaluate_pulse(as_pulse(control), engines, False).total
+        )(control)
 
 
 _compiled_gradient = eqx.filter_jit(_gradient)
 
 
-def gradient_through(problem: Any, control: Control | Pulse, make: EngineMaker) -> Any:
-    pulse, engines = as_pulse(control), check_problem(problem)._engines(make)
-    problem._check_fit(pulse, engines)
-    control = check_systems(control, problem._systems())
-    # A user's function may read a global, which compiled code would not see change.
-    return (_gradient if holds_user_code((problem, control)) else _compiled_gradient)(
-        problem, control, engines
-    )
+def on_engine(problem: AbstractProblem, engine: str | Engine) -> Choices:
+    """This engine for each of the problem's evolutions, in place of their own."""
+    return tuple(choose(engine, structure_for(evolution)) for evolution in evolutions_of(problem))
+
+
+def gradient_through(problem: Any, control: Control | Pulse, engine: str | Engine) -> Any:
+    pulse, engines = as_pulse(control), on_engine(check_problem(problem), engine)
+    check_engines(problem, engines, pulse)
+    control = check_systems(control, systems_of(problem))
+    # Other code may read a global, which compiled code would not see change.
+    is_kept = is_self_contained((problem, control, [choice.engine for choice in engines]))
+    return (_compiled_gradient if is_kept else _gradient)(problem, control, engines)
 
 
 def _with_derivative(derivative: Callable[[Superoperator, Superoperator], Superoperator]) -> Exponential:
     exponential = jax.custom_jvp(guarded_expm)
     exponential.defjvp(lambda primals, tangents: (guarded_expm(*primals), derivative(*primals, *tangents)))
-    return exponential
+    return self_contained(lambda generator: exponential(generator))
 
 
 def _trapezoid(nodes: int, generator: Superoperator, direction: Superoperator) -> Superoperator:
@@ -71,6 +81,9 @@ def _trapezoid_exponential(nodes: int) -> Exponential:
 
 
 _first_order_exponential = _with_derivative(lambda generator, direction: direction @ guarded_expm(generator))
+
+
+UNGUARDED = Reference(self_contained(lambda generator: expm(generator)))
 
 
 def trapezoid_gradient(problem: AbstractProblem, control: Control | Pulse, nodes: int) -> Any:
@@ -96,7 +109,7 @@ def trapezoid_gradient(problem: AbstractProblem, control: Control | Pulse, nodes
         (10, 1)
     """
     return gradient_through(
-        problem, control, around(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
+        problem, control, Reference(_trapezoid_exponential(as_count(nodes, "nodes", least=2)))
     )
 
 
@@ -119,7 +132,7 @@ def first_order_gradient(problem: AbstractProblem, control: Control | Pulse) -> 
         >>> ig.gradients.first_order_gradient(problem, guess).w.shape
         (10, 1)
     """
-    return gradient_through(problem, control, around(_first_order_exponential))
+    return gradient_through(problem, control, Reference(_first_order_exponential))
 
 
 def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
@@ -141,7 +154,7 @@ def unguarded_gradient(problem: AbstractProblem, control: Control | Pulse) -> An
         >>> ig.gradients.unguarded_gradient(problem, pulse).u.shape
         (10, 1)
     """
-    return gradient_through(problem, control, around(expm))
+    return gradient_through(problem, control, UNGUARDED)
 
 
 def diagonalized_gradient(problem: AbstractProblem, control: Control | Pulse) -> Any:
@@ -161,6 +174,6 @@ def diagonalized_gradient(problem: AbstractProblem, control: Control | Pulse) ->
         >>> ig.gradients.diagonalized_gradient(problem, pulse).u.shape
         (10, 1)
     """
-    for member in check_problem(problem)._members():
-        scaled_controls(member.system, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
-    return gradient_through(problem, control, Diagonalized.of)
+    for system in systems_of(check_problem(problem)):
+        scaled_controls(system, 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+    return gradient_through(problem, control, Diagonalized())

@@ -1,50 +1,67 @@
-"""Every way of computing a gradient, compared."""
+"""Every way of computing a gradient, compared.
+
+Each engine gives the whole gradient in reverse mode, and its slope along one random direction in forward
+mode. Finite differences of fourth order give it once more, from values alone. Errors are judged in the
+parameters' natural units, so that a parameter which is small in the user's units is not overlooked.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._engines.choice import suitable
-from .._engines.engine import EngineMaker, total_cost
+from .._engines.engine import Cost, Engine, total_cost
+from .._engines.evolution import structure_for
 from .._engines.reference import Reference
 from .._model.inputs import as_positive
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.pulse import Pulse
-from .._problems.problem import AbstractProblem
+from .._problems.problem import Choices, check_engines, evolutions_of, is_plain_problem
+from .._solvers.compiled.minimization import Minimization
+from .._solvers.compiled.recorded_task import recorded
+from .._solvers.compiled.static_task import StaticTask, unpack
+from .._solvers.compiled.task import Task
 from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
-from .._solvers.methods.space import Space, parameters_of
+from .._solvers.methods.space import Box, Space, Vector, parameters_of
 from .._support.memory import device_memory
 from .._support.placement import on_device_of, uncommitted
 from .._support.text import counted
-from .._support.wrong_arguments import check_function, explains_order, wrong_kind
+from .._support.wrong_arguments import check_function, explains_order, is_function, wrong_kind
+from .._transforms.guards import as_solver
 from ..controls._piecewise import PiecewiseConstant
-from ._approximations import around, check_problem, gradient_through
-from ._differences import finite_differences
+from ._approximations import on_engine
 from ._oracle import MOST_LEVELS, mpmath_expm
 from ._report import Comparison, Report
 
 # What one method may cost before it is thinned out or left out, by the engines' own estimate.
 _MICROSECONDS = 3e7
-_DIFFERENCES = "finite differences"
+_MOST_DIFFERENCES_OF_A_FUNCTION = 200  # whose cost is unknown
+_DIFFERENCES, _REVERSE, _FORWARD = "finite differences", "reverse mode", "forward mode"
+_OFFSETS = np.arange(-2, 3)
 
 
 @explains_order
 def check_gradients(
-    problem: AbstractProblem,
+    problem: Callable[[Any], Array],
     control: Control | Pulse,
     gradient: Callable[[Any], Any] | None = None,
     *,
     mpmath: bool = False,
     tol: float | None = None,
 ) -> Report:
-    """Compare the gradient in the control's parameters across engines and finite differences.
+    """Compare the gradient in the control's parameters across engines, modes and finite differences.
+
+    Every engine that applies is checked in reverse and in forward mode, and so is one that was handed in as
+    `engine=`. A plain function chooses its own engines, so its reverse mode is the reference.
 
     Args:
-        problem: A `Problem`, `GateProblem` or `Ensemble`.
+        problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from `control` to a number.
         control: Where to differentiate. A parameter outside its bounds is first moved onto them.
         gradient: A function of your own to check too. It takes the control and returns a pytree like it,
             as `equinox.filter_grad` does, or a tuple of arrays in the order of the control's fields.
@@ -70,88 +87,201 @@ def check_gradients(
         return _compare(*uncommitted((problem, control)), gradient, mpmath, tol)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[..., Any], static: StaticTask, arrays: list[Any], *others: Any) -> Any:
+    with as_solver():
+        return function(Minimization(static.fill(arrays)), *others)
+
+
+def _ready(task: Task) -> Callable[..., Any]:
+    """It runs `function(minimization, *others)`, as code that is kept for any task of the same shapes."""
+    static, arrays = unpack(recorded(task))
+    return lambda function, *others: jax.device_get(_compiled(function, static, arrays, *others))
+
+
+def _guess_and_box(work: Minimization) -> tuple[Vector, Box]:
+    return work.guess(), work.landscape(work.units()).box
+
+
+def _loss(work: Minimization, x: Vector) -> Array:
+    return work.landscape().loss(x)
+
+
+def _gradient(work: Minimization, x: Vector) -> Vector:
+    return jax.grad(work.landscape().loss)(x)
+
+
+def _slope(work: Minimization, x: Vector, direction: Vector) -> Array:
+    return jax.jvp(work.landscape().loss, (x,), (direction,))[1]
+
+
+def _losses(work: Minimization, x: Vector, entries: Array, nodes: Array) -> Array:
+    """For each of `entries`, the losses with that entry of x at its `nodes`."""
+
+    def losses(row: tuple[Array, Array]) -> Array:
+        return jax.vmap(lambda value: work.landscape().loss(x.at[row[0]].set(value)))(row[1])
+
+    return jax.lax.map(losses, (entries, nodes))
+
+
+def _finite_differences(run: Callable[..., Any], x: np.ndarray, box: Box, entries: np.ndarray) -> np.ndarray:
+    """The gradient at `entries`, by steps within the bounds. It is NaN elsewhere, and without room."""
+    low, high, scale = (np.asarray(vector)[entries] for vector in box[:3])
+    step = np.minimum(np.finfo(x.dtype).eps ** 0.2 * scale / 2, (high - low) / 8)
+    shifts = np.where(x[entries] - 2 * step < low, 2, np.where(x[entries] + 2 * step > high, -2, 0))
+    nodes = (x[entries, None] + step[:, None] * (_OFFSETS + shifts[:, None])).astype(x.dtype)
+    values = np.asarray(run(_losses, x, entries, nodes), float)
+    stencils = [np.linalg.inv(np.vander(_OFFSETS + shift, increasing=True))[1] for shift in (-2, 0, 2)]
+    changes = np.sum(np.array(stencils)[shifts // 2 + 1] * (values - values[:, 2:3]), 1)
+    gradient = np.full(len(x), np.nan)
+    gradient[entries] = changes / np.where(step > 0, step, np.nan)
+    return gradient
+
+
+class _Judge(NamedTuple):
+    """Compares derivatives with the reference's gradient."""
+
+    expected: np.ndarray
+    scale: np.ndarray
+    sizes: np.ndarray
+    """For each entry, the size in natural units beside which its error counts."""
+    space: Space
+    segments: int
+
+    @staticmethod
+    def of(expected: np.ndarray, scale: np.ndarray, least: float, space: Space, segments: int) -> "_Judge":
+        parts = np.split(np.abs(expected * scale), np.cumsum(space.sizes)[:-1])
+        sizes = np.maximum(np.repeat([part.max(initial=0) for part in parts], space.sizes), least)
+        return _Judge(expected, scale, np.where(sizes > 0, sizes, 1), space, segments)
+
+    def of_gradient(
+        self, method: str, found: np.ndarray, tol: float, forward: float | None = None
+    ) -> Comparison:
+        errors = np.nan_to_num(np.abs(found - self.expected), nan=np.inf, posinf=np.inf)
+        relative = errors * self.scale / self.sizes
+        place = _place(self.space, int(np.argmax(relative)), self.segments)
+        return Comparison(method, float(errors.max()), float(relative.max()), *place, tol, forward)
+
+    def of_slope(self, run: Callable[..., Any], x: np.ndarray) -> tuple[float, float] | None:
+        """Forward mode's absolute and relative errors, or None if a `custom_vjp` forbids it."""
+        signs = np.random.default_rng(0).choice([-1, 1], len(x))
+        direction = (signs * self.scale).astype(x.dtype)
+        try:
+            slope = float(run(_slope, x, direction))
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+            return None
+        error = float(
+            np.nan_to_num(abs(slope - direction.astype(float) @ self.expected), nan=np.inf, posinf=np.inf)
+        )
+        return error, error / float(np.linalg.norm(self.sizes))
+
+
 def _compare(
-    problem: AbstractProblem,
+    problem: Any,
     control: Control | Pulse,
     gradient: Callable[[Any], Any] | None,
     mpmath: bool,
     tol: float | None,
 ) -> Report:
     pulse = as_pulse(control)
-    if isinstance(control, Pulse):
-        control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
-    # Any method that is not scale-free leaves the control in the user's own parameters.
-    task = as_task(
-        check_problem(problem), control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
-    ).with_engines()
-    landscape, x = task.landscape(jax.jit(lambda: task.units())()), np.asarray(task.guess())
-    space, control = landscape.space, landscape.space.unravel(task.guess())
     single = pulse.dt.dtype == np.float32
     tol = (2e-3 if single else 1e-9) if tol is None else float(as_positive(tol, "tol", ndim=0))
-    tolerances = {_DIFFERENCES: max(tol, 5e-2 if single else 1e-6)}
-    loss = float(problem(control))
-
-    makers, notes = _applicable(problem, pulse, mpmath)
-    gradients = {
-        name: np.asarray(space.ravel(gradient_through(problem, control, each)))
-        for name, each in makers.items()
-    }
-    affordable = (
-        int(np.clip(_MICROSECONDS / total_cost(task.engines, pulse).microseconds, 16, len(x)))
-        if len(x) > 16
-        else len(x)
+    if isinstance(control, Pulse):
+        control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
+        if is_function(problem, "problem") and not is_plain_problem(problem):
+            check_function(problem, "problem", "a pulse", role="problem")
+            problem = partial(lambda loss, control: loss(control()), problem)
+    # Any method that is not scale-free leaves the control in the user's own parameters.
+    task = as_task(
+        problem, control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
+    ).with_engines()
+    methods, notes = _methods(task, pulse, mpmath)
+    own, space = _ready(task), Space(control)
+    x, box = own(_guess_and_box)
+    control, scale = space.unravel(jax.device_put(x)), np.asarray(box.scale, float)
+    nearby = np.clip(x + (scale / len(x) ** 0.5).astype(x.dtype), box.low, box.high)
+    loss, runs = (
+        float(problem(control)),
+        {name: _ready(task._replace(engines=each)) for name, each in methods.items()},
     )
-    entries = np.unique(np.linspace(0, len(x) - 1, affordable).round().astype(int))
+
+    reference, *others = runs
+    expected = runs[reference](_gradient, x)
+    # Entries far below the loss's own scale are rounding, and are judged against that scale instead.
+    change = float(own(_loss, nearby)) - loss
+    least = (3e-2 if single else 1e-3) * np.nanmax([abs(loss), abs(change), *np.abs(expected * scale)])
+    judge, rows = _Judge.of(expected, scale, least, space, len(pulse.dt)), []
+    slopes = {name: judge.of_slope(runs[name], x) for name in (others or [reference])}
+    notes += [
+        f"Forward mode is left out for {name}: a custom_vjp forbids it."
+        for name in slopes
+        if not slopes[name]
+    ]
+    for name, slope in slopes.items():
+        if name != reference:
+            rows.append(judge.of_gradient(name, runs[name](_gradient, x), tol, slope and slope[1]))
+        elif slope is not None:
+            rows.append(Comparison(_FORWARD, *slope, "-", None, tol))
+
+    entries = _affordable_entries(task, pulse, len(x))
     if len(entries) < len(x):
         notes.append(f"Finite differences cover {len(entries)} of the {len(x)} parameters.")
-    differences = finite_differences(landscape, x, entries)
-    covered = np.isin(np.arange(len(x)), entries) & np.asarray(landscape.box.low < landscape.box.high)
-    reference = next(iter(gradients))
-    signs = _conjugation_signs(space)
-    gradients[_DIFFERENCES] = np.where(covered, signs * differences, gradients[reference])
+    covered = np.isin(np.arange(len(x)), entries) & (box.low < box.high)
+    differences = np.where(covered, _finite_differences(own, x, box, entries), expected)
+    rows.append(judge.of_gradient(_DIFFERENCES, differences, max(tol, 5e-2 if single else 1e-6)))
     if gradient is not None:
-        gradients["supplied"] = _as_vector(gradient(control), space)
-
-    # Entries far below the loss's own scale are rounding, and are judged against that scale instead.
-    scale, expected = np.asarray(landscape.box.scale, float), gradients.pop(reference)
-    nearby = float(landscape.loss(landscape.box.clip(x + (scale / len(x) ** 0.5).astype(x.dtype))))
-    floor = (3e-2 if single else 1e-3) * np.nanmax([abs(loss), abs(nearby - loss), *np.abs(expected * scale)])
-    parts = np.split(np.abs(expected * scale), np.cumsum(space.sizes)[:-1])
-    sizes = np.maximum(np.repeat([part.max(initial=0) for part in parts], space.sizes), floor)
-    rows = []
-    for name, found in gradients.items():
-        errors = np.nan_to_num(np.abs(found - expected), nan=np.inf, posinf=np.inf)
-        relative = errors * scale / np.where(sizes > 0, sizes, 1)
-        place = _place(space, int(np.argmax(relative)), len(pulse.dt))
         rows.append(
-            Comparison(name, float(errors.max()), float(relative.max()), *place, tolerances.get(name, tol))
+            judge.of_gradient(
+                "supplied", _conjugation_signs(space) * _as_vector(gradient(control), space), tol
+            )
         )
     return Report(reference, tuple(rows), tuple(notes))
 
 
-def _applicable(
-    problem: AbstractProblem, pulse: Pulse, mpmath: bool
-) -> tuple[dict[str, EngineMaker], list[str]]:
-    """The reference comes first."""
-    structures, makers, notes = problem._structures(), {}, []
+def _cost(engines: Choices, pulse: Pulse) -> Cost:
+    return total_cost(choice.cost(len(pulse.dt), pulse.dt.dtype) for choice in engines)
+
+
+def _affordable_entries(task: Task, pulse: Pulse, count: int) -> np.ndarray:
+    """Those to try by finite differences, evenly spread."""
+    most = _MOST_DIFFERENCES_OF_A_FUNCTION
+    if task.engines:
+        most = max(16, int(min(_MICROSECONDS / _cost(task.engines, pulse).microseconds, count)))
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))
+
+
+def _methods(task: Task, pulse: Pulse, mpmath: bool) -> tuple[dict[str, Choices], list[str]]:
+    """The engines to compare by their names, with the reference first, and notes on any that are left out."""
+    problem, evolutions = task.problem, evolutions_of(task.problem)
+    if not evolutions:
+        if mpmath:
+            raise ValueError("`mpmath` needs a Problem, since a plain function chooses its own engines.")
+        return {_REVERSE: ()}, []
+    check_engines(problem, task.engines, pulse)
+    structures, methods, notes = list(map(structure_for, evolutions)), {}, []
     levels = max(structure.dimension for structure in structures)
     if mpmath and levels > MOST_LEVELS:
         raise ValueError(
             f"`mpmath` would take days at {levels} levels; it is offered for up to {MOST_LEVELS}."
         )
     if mpmath:
-        makers["mpmath"] = around(mpmath_expm)
-    kinds = suitable(*structures)
-    for kind in sorted(kinds, key=lambda kind: kind is not Reference):
-        cost = total_cost(problem._engines(kind.of), pulse)
-        if kind is kinds[0] or (cost.microseconds < 4 * _MICROSECONDS and cost.bytes < device_memory()):
-            makers[kind.name] = kind.of
+        methods["mpmath"] = on_engine(problem, Reference(mpmath_expm))
+    names = suitable(*structures)
+    for name in sorted(names, key=lambda name: name != Reference.name):
+        cost = _cost(engines := on_engine(problem, name), pulse)
+        if name == names[0] or (cost.microseconds < 4 * _MICROSECONDS and cost.bytes < device_memory()):
+            methods[name] = engines
         else:
             notes.append(
-                f"Engine {kind.name} is left out: it is too slow for {counted(levels, 'level')} and "
+                f"Engine {name} is left out: it is too slow for {counted(levels, 'level')} and "
                 f"{counted(len(pulse.dt), 'segment')}."
             )
-    return makers, notes
+    if handed_in := dict.fromkeys(each.engine.name for each in evolutions if isinstance(each.engine, Engine)):
+        name = ", ".join(handed_in)
+        methods[f"{name} (given)" if name in methods else name] = task.engines
+    return methods, notes
 
 
 def _conjugation_signs(space: Space) -> np.ndarray:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from .._engines.choice import suitable
-from .._engines.engine import Engine, EngineMaker, Stack, propagate
+from .._engines.choice import choose, suitable
+from .._engines.engine import Engine, propagate
 from .._model.inputs import ArrayInput, as_positive, as_real
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import matrix_to_bloch
 from .._model.states.inputs import from_bloch
+from .._model.states.states import States
 from .._model.systems.levels import Qubit
 from .._model.systems.structure import structure_of
-from ._approximations import around
+from ._approximations import UNGUARDED
 from ._oracle import exact_expm
 from ._paper import Diagonalized
 
@@ -56,10 +56,10 @@ def _exact(u: float, n: float, angle: float) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnums=0)
-def _slopes_and_states(engine: Engine, grid: list[Array], angle: float, start: Stack) -> tuple[Array, Array]:
+def _slopes_and_states(engine: Engine, grid: list[Array], angle: float, start: States) -> tuple[Array, Array]:
     def final(u: Array, n: Array) -> tuple[Array, Array]:
         pulse = Pulse(u[None], jnp.zeros_like(u)[None], angle)
-        r = matrix_to_bloch(propagate(engine, Qubit(1.0, 0.5, 2 * n), pulse, start)[0])
+        r = matrix_to_bloch(propagate(engine, Qubit(1.0, 0.5, 2 * n), pulse, start).matrices()[0])
         return r, r
 
     return jax.lax.map(lambda point: jax.jacrev(final, has_aux=True)(*point), grid)
@@ -82,7 +82,7 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
         ['analytic', 'wilcox', 'expm', 'diagonalized', 'unguarded']
     """
     us, ns = as_real(u_hat, "u_hat", ndim=1), as_positive(n_hat, "n_hat", ndim=1)
-    angle, start = float(as_positive(angle, "angle", ndim=0)), from_bloch(_START)[None]
+    angle, start = float(as_positive(angle, "angle", ndim=0)), States.from_matrices(from_bloch(_START)[None])
     grid = [jnp.asarray(values.ravel()) for values in np.meshgrid(us, ns)]
     exact = np.array(
         [_exact(u, n, angle) for u, n in zip(*(values.tolist() for values in grid), strict=True)]
@@ -90,12 +90,12 @@ def error_map(u_hat: ArrayInput, n_hat: ArrayInput, *, angle: float = 1.0) -> Er
 
     structure = structure_of(Qubit(1.0, 0.5, 1.0))
 
-    def errors(make: EngineMaker) -> list[np.ndarray]:
-        slope, r = _slopes_and_states(make(structure, 1), grid, angle, start)
+    def errors(engine: str | Engine) -> list[np.ndarray]:
+        slope, r = _slopes_and_states(choose(engine, structure).engine, grid, angle, start)
         differences = np.asarray(r) - np.real(exact), np.asarray(slope) - np.imag(exact) / _COMPLEX_STEP
         return [np.abs(difference).max(1).reshape(len(ns), len(us)) for difference in differences]
 
-    methods: dict[str, EngineMaker] = {kind.name: kind.of for kind in suitable(structure)}
-    methods |= {"diagonalized": Diagonalized.of, "unguarded": around(expm)}
-    found = {name: errors(make) for name, make in methods.items()}
+    methods: dict[str, str | Engine] = {name: name for name in suitable(structure)}
+    methods |= {"diagonalized": Diagonalized(), "unguarded": UNGUARDED}
+    found = {name: errors(engine) for name, engine in methods.items()}
     return ErrorMap(us, ns, *({name: pair[part] for name, pair in found.items()} for part in (0, 1)))

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._engines.analytic import Analytic
-from .._engines.engine import Evolved, Stack
 from .._engines.reference import scaled_expm
 from .._model.inputs import ArrayInput, as_nonnegative, as_real
 from .._model.pulses.control import Control, as_pulse, check_controls
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
 from .._model.states.inputs import as_states
+from .._model.states.states import States
 from .._model.systems.levels import Qubit
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import in_full_precision
+from .._support.recording import self_contained
 from .._support.wrong_arguments import kind_of
 from .._transforms.linalg import inv
 from ..controls._piecewise import PiecewiseConstant
@@ -105,20 +106,21 @@ def _edges(maps: Affine, initial: Float[Array, "3"], trace: Any = 1) -> Float[Ar
     return jnp.concatenate([starts, final[None]])
 
 
+@self_contained
 class Diagonalized(Analytic):
     """`diagonalized_map` as an engine, which only the laboratory uses."""
 
     name = "diagonalized"
 
-    def carry(self, system: AbstractSystem, pulse: Pulse, states: Stack, keep_edges: bool) -> Evolved:
+    def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
         maps = diagonalized_map(_require_qubit(system), pulse.u[:, 0], pulse.n[:, 0], pulse.dt)
 
         def evolve(state: Array) -> Array:
             trace = jnp.trace(state).real
             return bloch_to_matrix(_edges(maps, matrix_to_bloch(state), trace), trace)
 
-        edges = jax.vmap(evolve, out_axes=1)(states)
-        return edges if keep_edges else edges[-1]
+        edges = jax.vmap(evolve, out_axes=1)(states.matrices())
+        return States.from_matrices(edges if keep_edges else edges[-1])
 
 
 def paper_jacobian(

@@ -10,13 +10,15 @@ class Comparison:
     """One method's gradient against the reference: a row of a `Report`.
 
     Attributes:
-        method (str): An engine, `"finite differences"` or `"supplied"`.
+        method (str): An engine, `"finite differences"`, `"supplied"`, or `"forward mode"` for that of a
+            reference which no other engine is compared with.
         absolute (float): The largest error in any entry.
         relative (float): The largest error as a share of its own array's largest entry, in natural units.
         parameter (str): The entry with that error, such as `"u[7, 0]"`.
         segment (int | None): That entry's segment, if its array has one row a segment.
         tolerance (float): The largest `relative` that passes.
-        passed (bool): Whether `relative` is within it.
+        forward (float | None): For an engine, the relative error of forward mode along a random direction.
+        passed (bool): Whether `relative` and `forward` are within the tolerance.
 
     Examples:
         >>> import ingrape as ig
@@ -30,10 +32,11 @@ class Comparison:
     parameter: str
     segment: int | None
     tolerance: float
+    forward: float | None = None
 
     @property
     def passed(self) -> bool:
-        return self.relative <= self.tolerance
+        return self.relative <= self.tolerance and (self.forward is None or self.forward <= self.tolerance)
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,10 +73,20 @@ class Report:
 
     def __repr__(self) -> str:
         table = [
-            ("method", "abs. error", "rel. error", "tolerance", "worst segment", "worst entry", "verdict")
+            (
+                "method",
+                "abs. error",
+                "rel. error",
+                "forward mode",
+                "tolerance",
+                "worst segment",
+                "worst entry",
+                "verdict",
+            )
         ]
         for row in self.rows:
-            errors = f"{row.absolute:.1e}", f"{row.relative:.1e}", f"{row.tolerance:.0e}"
+            forward = "-" if row.forward is None else f"{row.forward:.1e}"
+            errors = f"{row.absolute:.1e}", f"{row.relative:.1e}", forward, f"{row.tolerance:.0e}"
             segment = "-" if row.segment is None else str(row.segment)
             table.append((row.method, *errors, segment, row.parameter, "ok" if row.passed else "FAILED"))
         failed = ", ".join(row.method for row in self.rows if not row.passed)

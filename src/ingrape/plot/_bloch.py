@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._engines.evolution import to_draw
+from .._engines.evolve import to_draw
 from .._model.inputs import ArrayInput
 from .._model.pulses.control import Control, as_pulse, check_controls
 from .._model.pulses.pulse import Pulse
@@ -94,7 +94,7 @@ def bloch(
         raise ValueError("`ax` must be three-dimensional: make it with projection='3d'.")
     if not any(line.get_gid() == "ball" for line in ball.lines):
         _draw_ball(ball)
-    paths = np.asarray(to_bloch(to_draw(*_finer(system, as_pulse(control)), initial, whole=True)))
+    paths = np.asarray(to_bloch(to_draw(*_finer(system, as_pulse(control)), initial).matrices()))
     for path in paths.reshape(len(paths), -1, 3).transpose(1, 2, 0):
         style = next_style(ball)
         ball.plot(*path, label=label, **style)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from .._engines.evolution import mean_populations
+from .._engines.evolve import mean_populations
 from .._model.inputs import ArrayInput, as_choice, as_levels, as_real
 from .._model.operators.tensor_dims import as_sizes, marked_sizes
 from .._model.pulses.control import Control, as_pulse

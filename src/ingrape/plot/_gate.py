@@ -28,12 +28,12 @@ _ROUNDING, _LEAST_PHASE = 1e-14, 1e-6
 def _names(problem: GateProblem, dims: Any) -> list[str]:
     size, levels = problem._size, problem.system.dimension
     sizes = problem.system._dims.sizes if dims is None else as_sizes(dims, levels, size)
-    if problem._levels is not None and sizes is not None and prod(sizes) == levels:
-        return digits_of(problem._levels, sizes)
+    if problem._subspace.levels is not None and sizes is not None and prod(sizes) == levels:
+        return digits_of(problem._subspace.levels, sizes)
     for parts in (sizes, problem._dims.sizes, problem.free_phases):
         if parts is not None and len(parts) > 1 and prod(parts) == size:
             return digits_of(range(size), parts)
-    return digits_of(problem._levels or range(size), None)
+    return digits_of(problem._subspace.levels or range(size), None)
 
 
 def _draw_matrix(ax: Axes, matrix: np.ndarray, names: list[str], title: str) -> None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from .._model.pulses.control import Control, as_pulse
-from .._model.pulses.limits import Region
+from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
 from ._style import COLOURS, TIME, edges_of, figure_or_new
 
@@ -25,12 +25,12 @@ def height_of(controls: int) -> float:
     return 0.7 + 0.95 * count_rows(controls)
 
 
-def _bounds(region: Region, name: str, values: np.ndarray) -> list[np.ndarray]:
+def _bounds(limits: Limits, name: str, values: np.ndarray) -> list[np.ndarray]:
     """The lowest and the highest values, each (M, controls)."""
-    sides = [np.broadcast_to(side, values.shape) for side in getattr(region, name) or (-np.inf, np.inf)]
-    if name == "n" or region.radii is None:
+    sides = [np.broadcast_to(side, values.shape) for side in getattr(limits, name) or (-np.inf, np.inf)]
+    if name == "n" or limits.radii is None:
         return sides
-    radius = np.repeat(np.broadcast_to(region.radii[1], (len(values), values.shape[1] // 2)), 2, 1)
+    radius = np.repeat(np.broadcast_to(limits.radii[1], (len(values), values.shape[1] // 2)), 2, 1)
     return [np.maximum(sides[0], -radius), np.minimum(sides[1], radius)]
 
 
@@ -72,7 +72,7 @@ def pulse(control: Control | Pulse, *, figure: FigureBase | None = None) -> Figu
         ['$u_{1}$', '$n_{1}$']
     """
     samples = as_pulse(control)
-    region = control._region().on(samples.dt) if isinstance(control, Control) else Region()
+    limits = control.pulse_limits().on(samples.dt) if isinstance(control, Control) else Limits()
     u, n, edges = np.asarray(samples.u), np.asarray(samples.n), edges_of(samples)
     if not (count := u.shape[1] + n.shape[1]):
         raise ValueError("`control` has neither `u` nor `n`, so there is nothing to draw.")
@@ -82,12 +82,12 @@ def pulse(control: Control | Pulse, *, figure: FigureBase | None = None) -> Figu
     grid = figure.add_gridspec(rows, columns)
     axes: list[Any] = []
     for name, values, colour in (("u", u, COLOURS[0]), ("n", n, COLOURS[1])):
-        sides = _bounds(region, name, values)
+        sides = _bounds(limits, name, values)
         for k in range(values.shape[1]):
             column, row = divmod(len(axes), rows)
             axes.append(ax := figure.add_subplot(grid[row, column], sharex=axes[0] if axes else None))
             shown = [side[:, k] for side in sides]
-            if name == "u" and region.radii is not None:
+            if name == "u" and limits.radii is not None:
                 amplitude = np.hypot(*values[:, k - k % 2 : k - k % 2 + 2].T)
                 ax.stairs(amplitude, edges, baseline=None, color="0.7", linewidth=0.9, gid="amplitude")
             _draw_row(ax, edges, values[:, k], shown, colour)

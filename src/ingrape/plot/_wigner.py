@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from .._model.inputs import ArrayInput, as_count, as_positive
 from .._model.operators.tensor_dims import as_sizes, marked_sizes
 from .._model.states.inputs import as_states
-from .._model.states.states import Pure
+from .._model.states.states import States
 from .._support.text import counted
 from ._style import axes_or_new, finish
 
@@ -34,7 +34,7 @@ def _reduced(state: ArrayInput, dims: Any, part: Any) -> np.ndarray:
             f"`part` counts from 0, and `dims` has {counted(len(sizes), 'part')}, but got {part}."
         )
     shape = (prod(sizes[:part]), sizes[part], prod(sizes[part + 1 :]))
-    if isinstance(states, Pure):
+    if isinstance(states, States):
         ket = np.asarray(states.kets, complex).reshape(shape)
         return np.einsum("aib,ajb->ij", ket, ket.conj())
     return np.einsum("aibajb->ij", np.asarray(states, complex).reshape(shape * 2))

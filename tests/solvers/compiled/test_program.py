@@ -9,7 +9,8 @@ from cases import START, assert_close, first_example, flat
 import ingrape as ig
 from ingrape._solvers.compiled import program
 from ingrape._solvers.compiled.task_info import TaskInfo
-from ingrape._solvers.drivers.single_run import as_only_solve
+from ingrape._solvers.drivers.optimize import solve
+from ingrape._solvers.drivers.options import Options
 from ingrape._transforms.effort import Effort, compile_with
 
 
@@ -67,22 +68,23 @@ def test_a_long_run_is_compiled_again_and_ends_the_same_wherever_it_was_cut(effo
 
 @pytest.mark.slow
 def test_an_only_solve_compiles_each_stage_as_it_gets_there(efforts, tmp_path):
-    def solve(steps, **options):
-        return ig.optimize(
-            first_example(oracles.density([1, 0, 0])), flat(1.0, 1.0), max_steps=steps, **options
-        )
+    posed, checkpoint = (
+        (first_example(oracles.density([1, 0, 0])), flat(1.0, 1.0)),
+        tmp_path / "checkpoint.npz",
+    )
 
-    checkpoint = tmp_path / "checkpoint.npz"
-    with as_only_solve():
-        solve(1, checkpoint=checkpoint)
-        assert len(efforts) == 1
-        solve(40, checkpoint=checkpoint)
-        assert len(efforts) == 2
-        program._program.cache_clear()  # as in a new process, which resumes in the second stage
-        resumed = solve(50, checkpoint=checkpoint)
-        assert len(efforts) == 3
+    def alone(steps):
+        return solve(*posed, None, Options(max_steps=steps, checkpoint=checkpoint), only_solve=True)
+
+    alone(1)
+    assert len(efforts) == 1
+    alone(40)
+    assert len(efforts) == 2
+    program._program.cache_clear()  # as in a new process, which resumes in the second stage
+    resumed = alone(50)
+    assert len(efforts) == 3
     assert resumed.steps > 40
-    assert_close(resumed.history, solve(50).history, 0)
+    assert_close(resumed.history, ig.optimize(*posed, max_steps=50).history, 0)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import ingrape as ig
 from ingrape._model.pulses.control import Scales
+from ingrape._solvers.compiled.parametrization import parametrize
 from ingrape._solvers.compiled.units import COHERENT_GROUPS, natural_units
 from ingrape._solvers.methods.space import Space
 
@@ -92,9 +93,13 @@ def test_entries_that_have_no_effect_at_the_guess_get_a_sensible_size(size):
     """With 16 segments, one of them must change by 4 to move the pulse by 1."""
     control = Entries(jnp.ones((3, 16)) * np.array([[1e6 * size], [0.3], [1e-9]]))
     scales = Scales(jnp.ones(2), jnp.ones(1), jnp.ones(()))
-    units = eqx.filter_jit(lambda control: natural_units(space := Space(control), space.box(), scales))(
-        control
-    )
+
+    @eqx.filter_jit
+    def measure(control):
+        variables = parametrize(control, may_change=True, loss_reads_parameters=False)
+        return natural_units(variables, Space(control).box(), scales)
+
+    units = measure(control)
     amplitude, phase, root = np.reshape(units.scale, (3, 16))
     assert_close(amplitude, 4e6, 0, 1e-12)
     assert np.all((phase > 0.5) & (phase < 50))

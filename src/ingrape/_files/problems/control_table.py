@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from ... import controls
 from ..._model.pulses.control import Control, check_controls
+from ..._model.pulses.limits import angle, length
 from ..._model.pulses.pulse import Pulse
 from ..._model.systems.system import AbstractSystem, System
 from ..._support.text import counted, suggestion
 from ...controls._bounds import as_bounds
 from ...controls._grid import Grid
-from ...controls._limiter import angle, length
 from ..pulses.columns import IN_A_PROBLEM_FILE, as_names
 from ..pulses.pulse_file import read_pulse
 from ..pulses.times import Duration

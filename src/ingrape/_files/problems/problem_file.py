@@ -11,14 +11,13 @@ import numpy as np
 from ... import penalties
 from ..._engines.choice import check_engine, check_memory
 from ..._model.pulses.control import Control
+from ..._model.states.subspace import Subspace
 from ..._model.systems.levels import NLevel, Qubit
 from ..._model.systems.system import AbstractSystem, System
 from ..._problems.ensemble import Ensemble
-from ..._problems.evolving import EvolutionProblem
 from ..._problems.gates.gate_problem import GateProblem
-from ..._problems.gates.inputs import as_subspace
 from ..._problems.objectives import Distance, Expectation, Infidelity
-from ..._problems.problem import AbstractProblem
+from ..._problems.problem import AbstractProblem, choose_engines
 from ..._problems.transfer import Problem
 from ..._solvers.drivers.optimizers import adaptive_descent, gauss_newton, quasi_newton
 from ..._transforms.guards import as_solver
@@ -141,7 +140,8 @@ class ProblemFile:
         if (value := self.document.problem.subspace) is None:
             return None
         with self.source.at("problem.subspace"):
-            return as_subspace(self.source.subspace(value, self._levels), self._levels)
+            subspace = Subspace(self.source.subspace(value, self._levels), self._levels)
+        return subspace.levels or np.asarray(subspace.kets())
 
     def _read_states(self) -> dict[str, Any]:
         table, states = self.document.problem, {}
@@ -198,7 +198,7 @@ class ProblemFile:
             return optax.lbfgs(memory_size=table.memory)
         return (optax.adam if table.method == "adam" else optax.sgd)(table.learning_rate)
 
-    def _problem(self, lane: dict[str, Any]) -> EvolutionProblem:
+    def _problem(self, lane: dict[str, Any]) -> Problem | GateProblem:
         table, system = self.document.problem, self._system(lane)
         states = {key: lane.get(key, value) for key, value in self._states.items()}
         options: dict[str, Any] = {"penalties": self._penalties, "engine": table.engine}
@@ -216,10 +216,10 @@ class ProblemFile:
             else:
                 objective = (Distance if table.objective == "distance" else Infidelity)(states["target"])
                 problem = Problem(system, states["initial"], objective, **options)
-            check_memory(problem._engines()[0], len(self._guesses.edges) - 1, np.dtype(float))
+            check_memory(choose_engines(problem)[0], len(self._guesses.edges) - 1, np.dtype(float))
         return problem
 
-    def member(self, lane: dict[str, Any], values: dict[str, float]) -> EvolutionProblem:
+    def member(self, lane: dict[str, Any], values: dict[str, float]) -> Problem | GateProblem:
         """One of the ensemble, or one that lies between its members."""
         return self._problem(combined(lane, values))
 

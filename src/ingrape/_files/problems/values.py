@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from ..._model.operators.compact import LARGEST_ALWAYS_DENSE
 from ..._model.states.inputs import as_states, from_bloch
-from ..._model.states.states import Pure, density_matrices
+from ..._model.states.states import States, density_matrices
 from ..._support.memory import require_host_memory
 from ..._support.text import suggestion
 from ..numpy_files import read_arrays, the_one_array
@@ -225,7 +225,7 @@ class Source:
             "file": lambda: self._array(content),
         }
         states = as_states(readers[form](), name, size, kets_above=LARGEST_ALWAYS_DENSE)
-        return np.asarray(states.kets)[..., None] if isinstance(states, Pure) else np.asarray(states)
+        return np.asarray(states.kets)[..., None] if isinstance(states, States) else np.asarray(states)
 
 
 def alike(states: list[np.ndarray]) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from ..._model.pulses.control import Control
 from ..._model.pulses.fixed import Fixed, expose, hide, is_fixed
 from ..._model.pulses.pulse import Pulse
 from ..._support.arrays import is_key
+from ..._support.recording import self_contained
 from ..._support.stored_names import map_with_names, named_leaves, stored_as
 from ...controls._frozen import _Held, _PartlyHeld
 from ...controls._grid import Grid
@@ -53,6 +54,7 @@ class Stored(NamedTuple):
     header: dict[str, Any]
 
 
+@self_contained
 class Unbuilt(Control):
     """Stands for a control whose class is not in the file. It replays the pulse and keeps the parameters."""
 

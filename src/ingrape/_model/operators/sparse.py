@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._support.arrays import AnyArray, is_traced, module_of
+from ..._support.recording import self_contained
 from .compact import Compact
 
 
+@self_contained
 class Pattern:
     """Where an array of this shape may be non-zero, as sorted flat indices. It compares by value."""
 
@@ -71,6 +73,7 @@ def _summed(values: AnyArray, groups: np.ndarray, count: int) -> AnyArray:
     return totals
 
 
+@self_contained
 class Sparse(Compact):
     """An operator (N, N), or a stack (K, N, N). It has derivatives only in the places of its pattern."""
 
@@ -137,7 +140,7 @@ class Sparse(Compact):
         rows = self.pattern.shape[:-1]
         return _summed(values, self.pattern.places // rows[-1], prod(rows)).reshape(*values.shape[:-1], *rows)
 
-    def discs(self) -> tuple[AnyArray, AnyArray]:
+    def gershgorin_discs(self) -> tuple[AnyArray, AnyArray]:
         """Gershgorin's: each row's diagonal entry, and the summed sizes of its others."""
         xp, diagonal = module_of(self.values), np.equal(*self.pattern.indices[1:])
         values = xp.asarray(self.values)

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._support.recording import self_contained
 from ..._support.wrong_arguments import wrong_kind
 from ..inputs import as_count
 
 
+@self_contained
 class TensorDims:
     """Only checks and pictures read it. All are equal, so that it never makes a system compile twice."""
 

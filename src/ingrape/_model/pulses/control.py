@@ -1,7 +1,7 @@
-"""The abstract control, and the checks on the pulse that it produces."""
+"""The base class of controls, and the checks on the pulses and bounds that they give."""
 
 from abc import abstractmethod
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,31 +11,55 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support.arrays import is_traced
+from ..._support.recording import runs_declared_code
 from ..._support.text import counted, python_or_cli
 from ..._support.wrong_arguments import kind_of, wrong_kind
 from ..systems.system import AbstractSystem
+from .bounds import as_copies
 from .fixed import is_fixed
-from .limits import Region
-from .parameter_bounds import as_copies
+from .limits import Limits
 from .pulse import Pulse
 
 
 class Scales(NamedTuple):
-    """The change in each u and n, and the relative change in dt, that moves the final state by order 1."""
+    """The changes in a pulse that move the final state by about 1. The default optimiser steps by these.
+
+    Attributes:
+        u (Array): For each drive, the change over the whole pulse, (K,).
+        n (Array): For each bath, (B,).
+        dt (Array): The relative change in the duration, a number.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> scales = ig.extend.Scales(u=np.array([2.0]), n=np.zeros(0), dt=np.array(0.5))
+        >>> print(ig.PiecewiseConstant([0.0] * 4, duration=1.0).natural_step_sizes(scales).u[:, 0])
+        [4. 4. 4. 4.]
+    """
 
     u: Float[Array, " K"]
     n: Float[Array, " B"]
     dt: Float[Array, ""]
 
 
-class Surroundings(NamedTuple):
-    """What the wrappers around a control ask of it."""
+class ChangeOfVariables(NamedTuple):
+    """The same pulse in other parameters, on which the library's optimisers descend more easily.
 
-    duration: Float[Array, ""] | None = None
-    frozen: Any = None
-    """A mask of the innermost control's entries of u, or of its amplitude, that a `Frozen` holds."""
-    unlimited: bool = False
-    """Whether to leave out slew limits."""
+    Attributes:
+        control (Control): The control in the new parameters.
+        restore (Callable): Takes such a control, once it has been trained, back to the user's parameters.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> change = ig.PiecewiseConstant(w=[-2.0], duration=1.0).change_of_variables()
+        >>> isinstance(change, ig.extend.ChangeOfVariables)
+        True
+        >>> print(change.control.n, change.restore(change.control).w)
+        [[4.]] [[-2.]]
+    """
+
+    control: Any
+    restore: Callable[[Any], Any]
 
 
 class Control(eqx.Module):
@@ -85,81 +109,61 @@ class Control(eqx.Module):
             >>> print(ig.optimize(lambda c: -c().u.sum(), Level(jnp.array(0.5))).control.height)
             2.0
         """
-        return parameter_limits(self, 0, descend=True), parameter_limits(self, 1, descend=True)
+        return bounds_in(self, 0, descend=True), bounds_in(self, 1, descend=True)
 
-    def _step_sizes(self, scales: Scales) -> Self | None:
-        """A copy that holds each parameter's natural size, or None to have that measured."""
+    def pulse_limits(self) -> Limits:
+        """The `extend.Limits` that its pulse always keeps, for wrappers and plots. By default, none."""
+        return Limits()
+
+    def natural_step_sizes(self, scales: Scales) -> Self | None:
+        """A copy that holds, in place of each parameter, the change in it that moves the pulse by `scales`.
+
+        The default is `None`, and a solver then measures these, which takes a little longer to compile.
+        """
         return None
 
-    def _region(self) -> Region:
-        return Region()
+    def change_of_variables(self) -> ChangeOfVariables | None:
+        """Other parameters for the library's optimisers to work on. By default, `None`.
 
-    def _played(self, around: Surroundings) -> Pulse:
-        """Its pulse within wrappers. A control that reads the time overrides this."""
-        pulse = as_pulse(self)
-        if around.duration is None:
-            return pulse
-        return Pulse(pulse.u, pulse.n, pulse.dt * (around.duration.astype(pulse.dt.dtype) / pulse.duration))
+        A subclass that overrides `parameter_bounds` must override this too, or it is not used.
+        """
+        return None
 
-    def _direct(self) -> Self:
-        """The same pulse, in the parameters that are easiest to optimise."""
-        return self
 
-    def _hides_samples(self) -> bool:
-        """Whether a slew limit can leave parameters without a gradient, whichever are chosen for it."""
+def variables_of(control: Control) -> ChangeOfVariables | None:
+    """Its change of variables, unless a subclass has since stated bounds, which are on its own parameters."""
+    for kind in type(control).__mro__:
+        if "change_of_variables" in vars(kind):
+            return control.change_of_variables()
+        if "parameter_bounds" in vars(kind):
+            break
+    return None
+
+
+def _has_unchecked_bounds(node: Any) -> bool:
+    if not isinstance(node, Control) or runs_declared_code(type(node)):
         return False
-
-    def _unlimited(self) -> Pulse:
-        return played(self, Surroundings(unlimited=True))
-
-    def _can_turn(self) -> bool:
-        return False
-
-    def _turned(self) -> Self:
-        """The same pulse in other parameters with the same bounds, to try where a descent has ended."""
-        return self
-
-    def _settled(self) -> Self:
-        """For a stand-in, what `settled` does to the control that it stands for."""
-        return self
-
-    def _like(self, original: Any) -> Self:
-        """The inverse of `original._direct`."""
-        return self
-
-
-def is_built_in(control: Control, method: str | None = None) -> bool:
-    """Whether its class is the library's, or leaves that method as the library wrote it."""
-    owner = next(kind for kind in type(control).__mro__ if method is None or method in vars(kind))
-    return owner.__module__.startswith("ingrape.")
-
-
-def played(control: Control, around: Surroundings) -> Pulse:
-    return (control._played if is_built_in(control, "__call__") else partial(Control._played, control))(
-        around
-    )
-
-
-def _has_users_bounds(node: Any) -> bool:
-    return isinstance(node, Control) and not is_built_in(node, "parameter_bounds")
+    return type(node).parameter_bounds is not Control.parameter_bounds
 
 
 def checked_bounds(control: Control) -> tuple[Any, Any]:
     if not callable(control.parameter_bounds):  # a field that happens to have this name
         return Control.parameter_bounds(control)
     answer = control.parameter_bounds()
-    return as_copies(control, answer) if _has_users_bounds(control) else answer
+    return as_copies(control, answer) if _has_unchecked_bounds(control) else answer
 
 
-def check_users_bounds(control: Control) -> Control:
-    """A solver's compiled code could only turn bad ones into NaN."""
-    if any(map(_has_users_bounds, jax.tree.leaves(control, _has_users_bounds))) and not is_traced(control):
+def check_bounds(control: Control) -> Control:
+    """Refuse bad bounds now, since a solver's compiled code could only turn them into NaN."""
+    if any(map(_has_unchecked_bounds, jax.tree.leaves(control, _has_unchecked_bounds))) and not is_traced(
+        control
+    ):
         with jax.ensure_compile_time_eval():
             checked_bounds(control)
     return control
 
 
-def parameter_limits(tree: Any, side: int, *, descend: bool = False) -> Any:
+def bounds_in(tree: Any, side: int, *, descend: bool = False) -> Any:
     """`tree` with its parameters at their lower (0) or upper (1) limit, as the controls in it set them."""
 
     def is_whole(node: Any) -> bool:
@@ -194,6 +198,11 @@ def as_pulse(control: Any) -> Pulse:
             raise ValueError(f"`control` ({type(control).__name__}) gives a bad pulse: {error}") from error
     else:
         raise wrong_kind("control", "be a Control or a Pulse", control, "Make one with Pulse(u, n, dt).")
+    return checked_pulse(pulse, control)
+
+
+def checked_pulse(pulse: Any, control: Control | Pulse) -> Pulse:
+    """What this control returned. Unless its class vouches for the values, they are checked when known."""
     if not isinstance(pulse, Pulse):
         raise TypeError(
             f"`control` ({type(control).__name__}) must return a Pulse, but returned {kind_of(pulse)}."
@@ -205,7 +214,7 @@ def as_pulse(control: Any) -> Pulse:
             f"`control` must give u (M, K), n (M, B) and dt (M,), but gives {pulse.u.shape}, {pulse.n.shape} "
             f"and {pulse.dt.shape}. For a batch, use `jax.vmap`."
         )
-    clips = isinstance(control, Control) and is_built_in(control)
+    clips = isinstance(control, Control) and runs_declared_code(type(control))
     return pulse if clips else pulse._after(pulse._check)
 
 

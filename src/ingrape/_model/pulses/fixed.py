@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..._support.arrays import is_key, is_traced
+from ..._support.recording import self_contained
 from ..._transforms.operations import Arrays, Operation, Tangent, is_zero, on_floats, zero_tangent
 
 T = TypeVar("T")
@@ -57,6 +58,7 @@ class _UnlessTrained(Operation):
         return values, tangents[:-1] if is_zero(tangents[-1]) else list(map(zero_tangent, values))
 
 
+@self_contained
 @jax.tree_util.register_pytree_node_class
 class Fixed(Generic[T]):
     """Holds concrete values outside the pytree's leaves, where even weight decay cannot reach them.

@@ -1,26 +1,43 @@
-"""What a control promises of its pulse, so that a wrapper can hold its own pulse to the same."""
+"""The limits that a pulse keeps, and the holding of any pulse to them.
+
+Bounds and discs are met by clipping. A slew rate is met in two passes. A backward pass narrows each segment's
+bounds to the corridor from which all later bounds can still be reached. A forward pass then follows the pulse
+through that corridor, as fast as the rate allows. This is the reachability analysis of time-optimal path
+following (Pham and Pham, IEEE Trans. Robot. 34, 645, 2018), in one dimension.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._support.arrays import AnyArray
+from ..._support.arrays import AnyArray, module_of, safe_root
+from ..inputs import require
 from ..time_dependence.sampling import midpoints
+from .bounds import Sides, between, computed_between, inwards
+from .pulse import Pulse
 
-Sides = tuple[AnyArray, AnyArray]
 
+class Limits(NamedTuple):
+    """What a control promises of its pulse, so that a wrapper can hold its own pulse to the same.
 
-class Region(NamedTuple):
-    """Each array has one row, or one for each segment. None promises nothing.
+    Each side of a pair `(low, high)` is a number, one row (controls,), or a row for each segment
+    (M, controls). `None` promises nothing.
 
     Attributes:
-        u: The lowest and the highest value of each drive.
-        n: The same for each bath.
-        radii: The least and the greatest length of each pair of drives.
-        held: Entries of u and then n that must keep the value that they have.
-        rate: The fastest change of each drive.
-        dt: The grid of the rows, in any unit, or None if it is uniform.
+        u (tuple | None): The lowest and the highest value of each drive. Equal sides pin a value.
+        n (tuple | None): The same for each bath.
+        radii (tuple | None): The least and the greatest length of each pair of drives, in place of `u`.
+        held (Array | None): A mask (M, K + B) of the entries of u and n that no parameter can move.
+        rate (Array | None): The fastest change of each drive, (K,).
+        dt (Array | None): The segments' lengths, in any unit, unless they are equal.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> print(ig.extend.Limits(u=(-1, 1)).enforce(ig.Pulse(u=[0.5, 3.0], n=None, dt=1.0)).u[:, 0])
+        [0.5 1. ]
     """
 
     u: Sides | None = None
@@ -30,18 +47,194 @@ class Region(NamedTuple):
     rate: Float[Array, " K"] | None = None
     dt: Float[Array, " M"] | None = None
 
-    def on(self, dt: Float[Array, " M"]) -> "Region":
-        """For another grid over the same time. Each segment takes the row at its midpoint."""
-        u, n, radii = (x and (self.rows(x[0], dt), self.rows(x[1], dt)) for x in self[:3])
-        held = None if self.held is None else self.rows(self.held, dt)
-        return Region(u, n, radii, held, self.rate, None if self.dt is None else dt)
+    def on(self, dt: Float[Array, " M"]) -> "Limits":
+        """The same on another grid. A segment takes the row that is at the same fraction of the duration."""
+        u, n, radii = (x and (self._rows(x[0], dt), self._rows(x[1], dt)) for x in self[:3])
+        held = None if self.held is None else self._rows(self.held, dt, bool)
+        return Limits(u, n, radii, held, self.rate, None if self.dt is None else dt)
 
-    def rows(self, values: AnyArray, dt: Float[Array, " M"]) -> AnyArray:
+    def enforce(self, pulse: Pulse, source: Pulse | None = None) -> Pulse:
+        """The pulse within these limits. `source` is the one that they were stated for, if it is another."""
+        source = pulse if source is None else source
+        if (pulse.u.shape[1], pulse.n.shape[1]) != (source.u.shape[1], source.n.shape[1]):
+            raise ValueError(f"the limits of a {source} cannot be kept by a {pulse}, whose controls differ.")
+        return within(with_pins(self.on(source.dt), source).on(pulse.dt), pulse)
+
+    def _rows(self, values: AnyArray, dt: Float[Array, " M"], kind: type = float) -> AnyArray:
+        if getattr(values, "ndim", 0) < 2 or not (kind is bool or jnp.issubdtype(values.dtype, jnp.floating)):
+            values = module_of(values).atleast_2d(module_of(values).asarray(values, kind))
         if len(values) == 1:
             return values
-        if self.dt is None:
+        if self.dt is None and len(dt) % len(values) == 0:
             return jnp.repeat(values, len(dt) // len(values), 0)
-        middles, ends = midpoints(dt) / dt.sum(), jnp.cumsum(self.dt) / self.dt.sum()
+        own = jnp.ones(len(values), dt.dtype) if self.dt is None else self.dt
+        middles, ends = midpoints(dt) / dt.sum(), jnp.cumsum(own) / own.sum()
         # A pinned end holds however short it is.
         index = jnp.searchsorted(ends[:-1], middles).at[0].set(0).at[-1].set(len(values) - 1)
         return jnp.asarray(values)[index]
+
+
+Columns = Float[Array, "M C"]
+Pairs = Float[Array, "*rows P 2"]
+
+_INFEASIBLE = (
+    "the slew `rate` is too low for the bounds, pinned or frozen values on this grid. Raise it or the "
+    "duration: the distance that it leaves uncovered should be 0"
+)
+
+
+class Corridor(NamedTuple):
+    """Where a value may be if all later ones are to meet their bounds, and its longest step to get there."""
+
+    low: Columns
+    high: Columns
+    step: Columns
+
+
+def _rounding(*values: Array) -> Array:
+    """A value that is past a limit by only this much is let be, and so keeps its own derivative."""
+    return 8 * float(np.finfo(values[0].dtype).eps) * sum(map(jnp.abs, values[1:]), jnp.abs(values[0]))
+
+
+def longest_steps(rate: Float[Array, " C"], dt: Float[Array, " M"]) -> Columns:
+    """Into each segment. The first has no limit."""
+    limited, rate = jnp.isfinite(rate)[None], rate.astype(dt.dtype)[None]
+    steps = jnp.where(limited, jnp.where(limited, rate, 0) * ((dt[1:] + dt[:-1]) / 2)[:, None], np.inf)
+    return jnp.pad(steps, [(1, 0), (0, 0)], constant_values=np.inf)
+
+
+@jax.jit
+def _narrowed(low: Columns, high: Columns, steps: Columns) -> tuple[Columns, Columns]:
+    def back(reach: Sides, row: tuple[Array, ...]) -> tuple[Sides, Sides]:
+        low, high = between(row[0], reach[0], np.inf), between(row[1], -np.inf, reach[1])
+        return (low - row[2], high + row[2]), (low, high)
+
+    return jax.lax.scan(back, (low[-1], high[-1]), (low, high, steps), reverse=True)[1]
+
+
+def corridor_of(sides: Sides, steps: Columns) -> Corridor:
+    low, high = (jnp.broadcast_to(side, steps.shape) for side in sides)
+    if len(sides[0]) > 1:
+        low, high = _narrowed(low, high, steps)
+        bad = low - high > len(steps) * _rounding(low, high) + _rounding(jnp.nan_to_num(steps, posinf=0))
+        low, high = require((low, high), bad, _INFEASIBLE, low - high)
+    return Corridor(low, high, steps)
+
+
+def _nearly_between(value: Array, low: Array, high: Array, slack: Array) -> Array:
+    return jnp.where(value < low - slack, low, jnp.where(value > high + slack, high, value))
+
+
+@jax.jit
+def _follow(values: Columns, corridor: Corridor) -> Columns:
+    def step(last: Array, row: tuple[Array, Corridor]) -> tuple[Array, Array]:
+        value, (low, high, step) = row
+        value = _nearly_between(value, last - step, last + step, _rounding(value, last))
+        value = _nearly_between(value, low, high, _rounding(value, last))
+        return value, value
+
+    followed = jax.lax.scan(step, jnp.zeros_like(values[0]), (values, corridor))[1]
+    return jnp.where(jnp.isnan(corridor.low), np.nan, followed)  # a solver's mark for a refused trial
+
+
+def length(pairs: Pairs) -> Array:
+    origin = (pairs == 0).all(-1)
+    return jnp.where(origin, 0, jnp.hypot(jnp.where(origin, 1, pairs[..., 0]), pairs[..., 1]))
+
+
+def angle(pairs: Pairs) -> Array:
+    size = length(pairs)
+    units = pairs / jnp.where(size > 0, size, 1)[..., None]
+    return jnp.arctan2(units[..., 1], jnp.where(size > 0, units[..., 0], 1))
+
+
+def from_polar(amplitude: Array, phase: Array) -> Pairs:
+    return amplitude[..., None] * jnp.stack([jnp.cos(phase), jnp.sin(phase)], -1)
+
+
+def wrapped(angles: Array) -> Array:
+    return angles - 2 * np.pi * jnp.round(angles / (2 * np.pi))
+
+
+def _outside(size: Array, low: Array, high: Array, slack: Array) -> Bool[Array, "..."]:
+    return (size < low - slack) | (size > high + slack)
+
+
+def _into_rings(pairs: Pairs, low: Array, high: Array) -> Pairs:
+    size = length(pairs)
+    moved = from_polar(between(size, low, high), angle(pairs))
+    return jnp.where(_outside(size, low, high, _rounding(size))[..., None], moved, pairs)
+
+
+@jax.jit
+def _follow_in_rings(pairs: Pairs, corridor: Corridor) -> Pairs:
+    """Straight towards each point. Where that would leave the ring, it goes along the ring's edge."""
+
+    def step(last: Pairs, row: tuple[Pairs, Corridor]) -> tuple[Pairs, Pairs]:
+        wanted, (low, high, step) = row
+        before, distance = length(last), length(wanted - last)
+        slack = _rounding(before, length(wanted))
+        far = distance > step + 4 * slack
+        share = jnp.where(far, step, 1) / jnp.where(far, distance, 1)
+        near = jnp.where(far[:, None], last + share[:, None] * (wanted - last), wanted)
+        size = between(length(near), low, high)
+        # From |Δz|² = ΔA² + 4AA′sin²(Δφ/2).
+        free = (step >= size + before) | (size == 0) | (before == 0)
+        reach, one, other = (jnp.where(free, 1, x) for x in (step, size, before))
+        sine = safe_root((reach - one + other) / one * ((reach + one - other) / other)) / 2
+        most = jnp.where(free | (sine >= 1), np.pi, 2 * jnp.arcsin(jnp.where(sine >= 1, 0, sine)))
+        turned = angle(last) + between(wrapped(angle(wanted) - angle(last)), -most, most)
+        point = jnp.where(_outside(length(near), low, high, slack)[:, None], from_polar(size, turned), near)
+        return point, point
+
+    followed = jax.lax.scan(step, jnp.zeros_like(pairs[0]), (pairs, corridor))[1]
+    return jnp.where(jnp.isnan(corridor.low)[..., None], np.nan, followed)
+
+
+def sides_in(sides: Sides | None, like: Array) -> Sides:
+    if sides is None:
+        return tuple(np.full((1, like.shape[1]), end, like.dtype) for end in (-np.inf, np.inf))  # pyright: ignore[reportReturnType]
+    return inwards(*sides, like.dtype)
+
+
+def pinned_at(sides: Sides | None, mask: Bool[Array, "M C"], values: Columns) -> Sides:
+    low, high = sides_in(sides, values)
+    return jnp.where(mask, values, low), jnp.where(mask, values, high)
+
+
+def with_pins(limits: Limits, pulse: Pulse) -> Limits:
+    """With equal bounds in place of what is `held`. Both must be on one grid."""
+    if limits.held is None:
+        return limits
+    u, n = jnp.split(limits.held, [pulse.u.shape[1]], 1)
+    return limits._replace(u=pinned_at(limits.u, u, pulse.u), n=pinned_at(limits.n, n, pulse.n), held=None)
+
+
+def within(limits: Limits, pulse: Pulse) -> Pulse:
+    """A pulse that is in the limits already stays as it is."""
+    u, n, dt = pulse.u, pulse.n, pulse.dt
+    if limits.rate is not None:
+        limits = limits._replace(rate=jnp.broadcast_to(jnp.asarray(limits.rate), u.shape[1:]))
+    if limits.radii is not None:
+        rings = inwards(*limits.radii, u.dtype)
+        pairs = _into_rings(u.reshape(len(u), -1, 2), *rings)
+        if limits.rate is not None:
+            steps = longest_steps(limits.rate.reshape(-1, 2).min(1), dt)
+            pairs = _follow_in_rings(pairs, corridor_of(rings, steps))
+        u = jnp.where(jnp.repeat(rings[1] == 0, 2, 1), 0, pairs.reshape(u.shape))
+    elif limits.u is not None or limits.rate is not None:
+        sides = sides_in(limits.u, u)
+        if limits.rate is not None:
+            u = _follow(computed_between(u, *sides), corridor_of(sides, longest_steps(limits.rate, dt)))
+        u = computed_between(u, *sides)
+    return Pulse(u, n if limits.n is None else computed_between(n, *sides_in(limits.n, n)), dt)
+
+
+def pinned_entries(limits: Limits, pulse: Pulse) -> Bool[Array, "M K+B"] | None:
+    """What no parameter can move, or None if bounds are the same in every segment."""
+    limits = with_pins(limits.on(pulse.dt), pulse)
+    if all(sides is None or len(sides[0]) == 1 for sides in limits[:3]):
+        return None
+    u, n = (jnp.equal(*sides_in(sides, x)) for sides, x in ((limits.u, pulse.u), (limits.n, pulse.n)))
+    u = u if limits.radii is None else jnp.repeat(limits.radii[1] == 0, 2, 1)
+    return jnp.concatenate([jnp.broadcast_to(u, pulse.u.shape), jnp.broadcast_to(n, pulse.n.shape)], 1)

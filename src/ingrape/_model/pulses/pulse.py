@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support.arrays import AnyArray, module_of
+from ..._support.recording import self_contained
 from ..._support.text import counted
 from ..inputs import ArrayInput, as_real, reject, require
 
@@ -42,6 +43,7 @@ def working_type(*arrays: AnyArray | None) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types) if types else np.float64)
 
 
+@self_contained
 class Pulse(eqx.Module):
     """Controls that are constant on each of M segments.
 

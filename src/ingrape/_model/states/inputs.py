@@ -13,7 +13,7 @@ from ..._support.text import python_or_cli, warn
 from ..._transforms.linalg import eigh
 from ..inputs import ArrayInput, as_array, as_real, reject, require
 from .coordinates import bloch_to_matrix, matrix_to_bloch
-from .states import Pure
+from .states import States
 
 _LOOSEST_NORM = 0.25  # or among thousands of levels, any vector would pass for a typed ket
 
@@ -56,9 +56,11 @@ def as_states(
 
     A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, so may
     a concrete one, and a matrix need be no more than Hermitian. Kets of more levels than `kets_above` stay
-    kets, as `Pure`.
+    kets, as `States`.
     """
-    array = as_array(value.kets[..., None] if isinstance(value, Pure) else value, name)
+    if isinstance(value, States) and (kets := value.kets) is not None:
+        value = kets[..., None]
+    array = as_array(value, name)
     shape = array.shape
     if array.ndim == 1:
         array = array[:, None]
@@ -75,7 +77,7 @@ def as_states(
         return as_complex(_from_matrices(array, name, linear))
     norm = _squared_norm(array, name, linear)[..., None, None]
     if size > kets_above:
-        return Pure(as_complex((array / (norm**0.5).astype(array.dtype))[..., 0]))
+        return States(None, as_complex((array / (norm**0.5).astype(array.dtype)).swapaxes(-1, -2)))
     return as_complex(array * dagger(array) / norm.astype(array.dtype))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from ..._support.arrays import AnyArray, is_traced, module_of
 from ..operators.sparse import Sparse, gathered
@@ -20,11 +20,22 @@ def _common_offset(diagonals: AnyArray) -> AnyArray:
     return module_of(diagonals).clip(0, diagonals.min(-1, keepdims=True), diagonals.max(-1, keepdims=True))
 
 
+def energy_offsets(stacks: tuple[Any, Any]) -> Float[Array, " 1+K"]:
+    """What the engines take off the diagonal of H₀ and of each drive. It changes only a ket's phase."""
+    diagonals = [
+        (stack.gershgorin_discs()[0] if isinstance(stack, Sparse) else jnp.diagonal(stack, 0, -2, -1).real)
+        for stack in jax.lax.stop_gradient(stacks)
+    ]
+    widest = np.result_type(*(part.dtype for part in diagonals))
+    rows = [jnp.asarray(part, widest).reshape(-1, stacks[0].shape[-1]) for part in diagonals]
+    return _common_offset(jnp.concatenate(rows))[:, 0]
+
+
 def frequency_bounds(operators: Any) -> tuple[AnyArray, AnyArray]:
     """For each of a stack, Gershgorin's bound on its energies, with their common offset and without."""
     if not isinstance(operators, Sparse):
         return abs(operators).sum(-1).max(-1), abs(without_energy_offset(operators)).sum(-1).max(-1)
-    centres, radii = (part.reshape(-1, operators.shape[-1]) for part in operators.discs())
+    centres, radii = (part.reshape(-1, operators.shape[-1]) for part in operators.gershgorin_discs())
     return (abs(centres) + radii).max(-1), (abs(centres - _common_offset(centres)) + radii).max(-1)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._support.arrays import AnyArray, as_complex, complex_type, module_of, to_device
+from ..._support.recording import self_contained
 from ..._support.text import number
 from ..._support.wrong_arguments import kind_of, wrong_kind
 from ..inputs import ArrayInput, as_count, as_nonnegative, as_operators, as_real, require
@@ -94,6 +95,7 @@ def frequencies_of(system: Any) -> Float[Array, " B"]:
     return jnp.abs(system.transition_frequencies)
 
 
+@self_contained
 class Qubit(LevelSystem):
     """The paper's qubit, with one drive and one incoherent control. Its evolution has a closed form.
 
@@ -157,6 +159,7 @@ class Qubit(LevelSystem):
         return f"Qubit(omega={number(self.omega)}, mu={number(self.mu)}, gamma={number(self.gamma)})"
 
 
+@self_contained
 class NLevel(LevelSystem):
     """The paper's N-level system, with one incoherent control for each of B pairs of levels.
 

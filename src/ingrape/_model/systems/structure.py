@@ -43,16 +43,26 @@ class Bands(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """A system without its numbers, and what is known of the states that it is to carry.
+    """What is known of an evolution without its numbers. An engine is chosen, and specialised, for this.
 
     Attributes:
-        num_jumps: Jump operators that are held as matrices, fixed or controlled.
-        is_qubit: Whether it is the paper's qubit, whose parameters the closed form reads.
-        closed: Whether it is proved that nothing dissipates, whatever the pulse.
-        bands: None unless they are proved.
-        couplings: For a closed system with many diagonals, where any of its operators can be non-zero.
-        num_kets: How many kets can stand for the states, or 0 if they are mixed.
-        maybe_mixed: Whether only the run will show that they can.
+        dimension (int): The number of levels, N.
+        num_drives (int): K, with those that stand for known terms.
+        num_baths (int): B, likewise.
+        num_jumps (int): Jump operators that are held as matrices, fixed or controlled.
+        is_qubit (bool): Whether the system is a `Qubit`, whose parameters the closed form reads.
+        num_states (int): How many density matrices are carried, or for an engine that takes kets, kets.
+        closed (bool): Whether it is proved that nothing dissipates, whatever the pulse.
+        bands (tuple | None): The diagonals on which each operator can be non-zero, if they are proved.
+        couplings (object | None): For a closed system with many diagonals, the entries that can be.
+        num_kets (int): How many kets can stand for the states, or 0 if they are mixed.
+        maybe_mixed (bool): Whether only the run will show that they can.
+        needs_kets (bool): Whether the results must be kets.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> ig.extend.Structure(2, num_drives=1, num_baths=1, num_jumps=0, is_qubit=True).num_weights
+        3
     """
 
     dimension: int
@@ -60,11 +70,13 @@ class Structure(NamedTuple):
     num_baths: int
     num_jumps: int
     is_qubit: bool
+    num_states: int = 1
     closed: bool = False
     bands: Bands | None = None
     couplings: Pattern | None = None
     num_kets: int = 0
     maybe_mixed: bool = False
+    needs_kets: bool = False
 
     @property
     def num_weights(self) -> int:
@@ -73,10 +85,7 @@ class Structure(NamedTuple):
 
     def shapes_only(self) -> "Structure":
         """What holds for any numbers."""
-        return Structure(*self[:5])
-
-    def with_kets(self, count: int, pure: bool | None) -> "Structure":
-        return self._replace(num_kets=0 if pure is False else count, maybe_mixed=pure is None)
+        return Structure(*self[:6])
 
 
 class _Places(NamedTuple):
@@ -90,6 +99,13 @@ class _Places(NamedTuple):
 _FEW_DIAGONALS = 16
 
 
+def dissipators(system: AbstractSystem) -> list[Any]:
+    """The arrays that are all 0 just if the system is closed: its rates, or its stacks of jump operators."""
+    if isinstance(system, LevelSystem):
+        return [system.gamma if isinstance(system, Qubit) else system.einstein]
+    return [system.jumps, *system.baths, *(() if system._known_terms is None else system._known_terms.baths)]
+
+
 def structure_of(system: AbstractSystem) -> Structure:
     """If arrays have leading axes of lanes, the result holds for every lane."""
     size, is_qubit, gaps = system.dimension, isinstance(system, Qubit), ()
@@ -97,16 +113,15 @@ def structure_of(system: AbstractSystem) -> Structure:
     drives = [] if is_qubit else [system.drives]  # a Qubit would have to build its own
     if isinstance(system, LevelSystem):  # H₀ is real and diagonal, and decay is a table of rates
         stacks, gaps = [], tuple(j - i for i, j in system.pairs)
-        dissipation = [system.gamma if isinstance(system, Qubit) else system.einstein]
         drift = None if is_qubit else _Places(1, np.arange(size) * (size + 1), np.zeros(0, int))
     else:
-        stacks = dissipation = [system.jumps, *system.baths, *(() if terms is None else terms.baths)]
+        stacks = dissipators(system)
         drift = _places(system.hamiltonian, 2)
     if terms is not None:  # the engines get known terms as drives and baths
         drives.append(terms.drives)
         num_drives, num_baths = num_drives + terms.drives.shape[-3], num_baths + len(terms.baths)
-    closed, num_jumps = all(map(is_zero, dissipation)), sum(stack.shape[-3] for stack in stacks)
-    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed)
+    closed, num_jumps = all(map(is_zero, dissipators(system))), sum(stack.shape[-3] for stack in stacks)
+    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed=closed)
     found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
     known, first_jump = [places for places in found if places is not None], 1 + len(drives)
     if not known or len(known) < len(found):

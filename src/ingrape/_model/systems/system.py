@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._support.arrays import AnyArray, complex_type, is_traced, module_of, to_device
 from ..._support.module import Module, replaced
+from ..._support.recording import self_contained
 from ..._support.text import counted
 from ..._support.wrong_arguments import wrong_kind
 from ..inputs import ArrayInput, as_operator, as_operators
@@ -109,6 +110,7 @@ def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
     return value
 
 
+@self_contained
 class System(AbstractSystem):
     """Any Lindblad system of N levels, with K coherent and B incoherent controls.
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._support.arrays import is_traced, to_device, with_copied_arrays
 from ..._support.fingerprint import ByIdentity
-from ..._support.recording import Recording, record
+from ..._support.recording import Recording, record, self_contained
 from ..._transforms.shard_map import varying_axes
 from ..inputs import as_array
 from .host_calls import Caller, on_host
@@ -39,6 +39,7 @@ class Coefficient(eqx.Module):
     def is_complex(self) -> bool: ...
 
 
+@self_contained
 class Sampled(Coefficient):
     values: Inexact[Array, " M"]
 
@@ -62,6 +63,7 @@ def _time() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
 
 
+@self_contained
 class TracedFunction(Coefficient):
     function: Callable[[Array], Any]
     time: np.dtype = eqx.field(static=True)
@@ -88,6 +90,7 @@ class TracedFunction(Coefficient):
         )
 
 
+@self_contained
 class HostFunction(Coefficient):
     caller: Caller = eqx.field(static=True)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..._support.arrays import complex_type, is_traced
 from ..._support.fingerprint import ByIdentity
 from ..._support.jax_internals import CALLBACK_LOGGER
+from ..._support.recording import self_contained
 
 # Five-point differences for the slope, at steps of this share of Δt.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 1e-3
@@ -41,6 +42,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
 logging.getLogger(CALLBACK_LOGGER).addFilter(_is_worth_logging)
 
 
+@self_contained
 @dataclass(frozen=True)
 class Caller:
     """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""

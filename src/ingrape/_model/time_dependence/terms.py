@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._support.arrays import AnyArray, as_complex, complex_type, is_traced, module_of, to_device
 from ..._support.module import replaced
+from ..._support.recording import self_contained
 from ..._support.text import counted
 from ..operators.sparse import is_sparse
 from ..operators.stacks import (
@@ -51,6 +52,7 @@ def _values(coefficient: Coefficient | None, times: Times, dt: Float[Array, " M"
     return values.astype(complex_type(dt.dtype))
 
 
+@self_contained
 class _Jump(eqx.Module):
     """Σ f_k·J_k. The cross terms of a pair are made of D[J_k + J_l] and D[J_k + iJ_l]."""
 
@@ -85,6 +87,7 @@ class _Jump(eqx.Module):
         return own + crossed
 
 
+@self_contained
 class KnownTerms(eqx.Module):
     drives: Complex[Array, "D N N"]
     coefficients: tuple[Coefficient, ...]

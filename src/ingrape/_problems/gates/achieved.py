@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engines.engine import propagate
+from ..._engines.evolution import engine_for, run
 from ..._model.pulses.pulse import Pulse
+from ..._model.states.states import States
+from ..._model.states.subspace import Subspace
 from ..._support.module import replaced
 from .free_phases import phase_factors
 from .gate_problem import GateProblem
@@ -33,32 +35,33 @@ def _leading_kraus(units: np.ndarray) -> np.ndarray:
     return max(weight[0], 0) ** 0.5 * vector.reshape(size, size)
 
 
-def _images_of_units(problem: GateProblem, pulse: Pulse) -> np.ndarray:
+def _final_states(problem: GateProblem, pulse: Pulse) -> States:
+    """Without penalties, and for a distance, which carries every state of the basis."""
+    (evolution,) = replaced(problem, measure="distance", penalties=()).evolutions()
+    return run(evolution, engine_for(evolution).engine, pulse).final
+
+
+def _images_of_units(subspace: Subspace, final: States) -> np.ndarray:
     """[k, l] is the image of |k⟩⟨l|."""
-    whole = replaced(problem, measure="distance", penalties=())  # which carries every state of the basis
-    (engine,) = whole._engines()
-    basis = np.asarray(whole._basis(), complex)
-    if engine.takes_kets:
-        block = _block(whole, pulse)
+    if (kets := final.kets_up_to_phase) is not None:
+        block = np.asarray(subspace.components(kets), complex).T
         return np.einsum("ik,jl->klij", block, block.conj())
-    images = np.asarray(whole._inside(whole._carry(engine, pulse)[0]), complex)
+    basis, images = (
+        np.asarray(x, complex) for x in (subspace.basis(), subspace.restricted(final.matrices()))
+    )
     return np.tensordot(basis.conj(), images, (0, 0))
-
-
-def _block(problem: GateProblem, pulse: Pulse) -> np.ndarray:
-    finals = propagate(problem._engines()[0], problem.system, pulse, problem._initial_kets())
-    return np.asarray(problem._components(finals), complex).T
 
 
 def achieved(problem: GateProblem, pulse: Pulse) -> Achieved:
     report, target = problem.report(pulse), np.asarray(problem.target, complex)
     size, parts = problem._size, problem.free_phases
     undo = np.ones(size) if parts is None else np.conj(phase_factors(report.angles, parts))
-    if problem._is_unitary and problem._engines()[0].takes_kets:
-        matrix = undo[:, None] * _block(problem, pulse)
+    subspace, final = problem._subspace, _final_states(problem, pulse)
+    if problem._is_unitary and (kets := final.kets_up_to_phase) is not None:
+        matrix = undo[:, None] * np.asarray(subspace.components(kets), complex).T
         kept, errors = np.sum(abs(matrix) ** 2, 0), 1 - abs(np.sum(target.conj() * matrix, 0)) ** 2
     else:
-        units = _images_of_units(problem, pulse) * np.outer(undo, np.conj(undo))
+        units = _images_of_units(subspace, final) * np.outer(undo, np.conj(undo))
         kept = np.einsum("kkii->k", units).real
         if not problem._is_unitary:
             matrix = units.T.reshape(size**2, size**2)

@@ -1,54 +1,61 @@
-"""Gates: problems whose target is a whole map."""
+"""Gates: problems whose target is a whole map.
+
+The average gate fidelity on a subspace of d states is (d·F + s)/(d + 1), where F is the process fidelity and
+s is the population that stays in the subspace (Wood and Gambetta, Phys. Rev. A 97, 032306, 2018). A closed
+system gives both from the d × d block of its unitary. An open one gives them from the images of an
+orthonormal basis of Hermitian matrices.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._engines.choice import check_engine, check_values
-from ..._engines.engine import Engine, Stack, propagate
+from ..._engines.engine import Engine
+from ..._engines.evolution import Evolution, Evolved, run
 from ..._model.inputs import ArrayInput, as_choice, require_finite
 from ..._model.operators.tensor_dims import TensorDims, common_dims
 from ..._model.pulses.control import Control, as_pulse
 from ..._model.pulses.pulse import Pulse
 from ..._model.states.coordinates import (
-    from_coordinates,
-    identity_reflection,
     to_coordinates,
     traceless_coordinates,
 )
-from ..._model.states.states import density_matrices
-from ..._model.systems.structure import Structure, structure_of
+from ..._model.states.states import States, density_matrices, overlap
+from ..._model.states.subspace import Subspace, conjugated
 from ..._model.systems.system import AbstractSystem
-from ..._support.arrays import as_complex, dagger
+from ..._support.arrays import as_complex, squared_modulus
+from ..._support.module import replaced
+from ..._support.recording import self_contained
 from ..._support.wrong_arguments import explains_order
-from ..evolving import EvolutionProblem, Score
-from ..fidelity import fidelity, overlap
-from ..mixtures import Mixtures, pure_residuals, real_and_imaginary, squared, without_phase_derivative
-from ..objectives import dims_in
-from ..penalty import Penalty, as_penalties
+from ..fidelity import fidelity
+from ..loss import Evaluation, LossInfo, real_vector
+from ..objectives import dims_in, pure_residuals, without_phase_derivative
+from ..penalty import Penalty, as_penalties, penalised_info, with_penalties
+from ..problem import AbstractProblem, engines_for
 from .free_phases import Overlaps, best_angles, phase_factors
-from .inputs import as_parts, as_subspace, as_target
+from .inputs import as_parts, as_target
 from .report import GateReport
 
 _MOST_WITH_IMAGES = 32  # levels of a gate, whose distance then has d⁴ residuals
 
 
 class _Comparison(NamedTuple):
-    """With a target that the free rotations have turned."""
+    """The achieved gate beside the target, after the free rotations. A function is traced only if used."""
 
-    score: Score
+    loss: Float[Array, ""]
+    residuals: Callable[[], Float[Array, " R"] | None]
     fidelity: Callable[[], Float[Array, ""]]
     survival: Float[Array, ""] | int
     overlaps: Callable[[], Overlaps]
     angles: Float[Array, " P"]
 
 
-class GateProblem(EvolutionProblem):
+@self_contained
+class GateProblem(AbstractProblem):
     """Realise a unitary or a channel on d of the system's levels, or on d code words.
 
     With S the pulse's superoperator restricted to those states, F its process fidelity with the target,
@@ -68,7 +75,7 @@ class GateProblem(EvolutionProblem):
             loss is then the least over a rotation diag(1, e^{iθ}, e^{2iθ}, …) of each part after the target.
         measure: `"infidelity"` or `"distance"`.
         penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
-        engine: `"auto"`, or an engine's name (see `explain`). Forward mode (`jax.jvp`) needs `"expm"`.
+        engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
 
     Examples:
         >>> import ingrape as ig
@@ -81,12 +88,11 @@ class GateProblem(EvolutionProblem):
     system: AbstractSystem
     target: Complex[Array, "rows rows"]
     penalties: tuple[Penalty, ...]
-    _kets: Complex[Array, "d N"] | None
-    _levels: tuple[int, ...] | None = eqx.field(static=True)
+    _subspace: Subspace
     free_phases: tuple[int, ...] | None = eqx.field(static=True)
     _dims: TensorDims = eqx.field(static=True)
     measure: str = eqx.field(static=True)
-    engine: str = eqx.field(static=True)
+    engine: str | Engine = eqx.field(static=True)
 
     @explains_order
     def __init__(
@@ -98,19 +104,18 @@ class GateProblem(EvolutionProblem):
         free_phases: Sequence[int] | None = None,
         measure: str = "infidelity",
         penalties: Sequence[Any] = (),
-        engine: str = "auto",
+        engine: str | Engine = "auto",
     ) -> None:
         self.system, self.engine = system, check_engine(engine, system)
         levels = system.dimension
         self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
-        states = as_subspace(subspace, levels)
-        self._levels, self._kets = (states, None) if isinstance(states, tuple) else (None, as_complex(states))
+        self._subspace = states = Subspace(subspace, levels)
         self.penalties = as_penalties(penalties, (1, levels, levels))
-        self.target = as_complex(as_target(target, len(states), "system" if subspace is None else "subspace"))
+        self.target = as_complex(as_target(target, states.size, "system" if subspace is None else "subspace"))
         self._dims = common_dims(target=target)
         on_system = {"target": target} if subspace is None else {"subspace": subspace}
         common_dims(system=system._dims, **on_system, penalties=dims_in(self.penalties))
-        self.free_phases = as_parts(free_phases, len(states))
+        self.free_phases = as_parts(free_phases, states.size)
         if free_phases is not None and not self._is_unitary and self.measure == "infidelity":
             raise ValueError(
                 "`free_phases` needs a unitary `target`, or measure='distance' for a channel: the fidelity "
@@ -120,11 +125,11 @@ class GateProblem(EvolutionProblem):
     @property
     def subspace(self) -> Any:
         """The level numbers, or the kets (d, N)."""
-        return self._kets if self._levels is None else self._levels
+        return self._subspace.levels or self._subspace.kets()
 
     @property
     def _size(self) -> int:
-        return self._kets.shape[-2] if self._kets is not None else len(self.subspace)
+        return self._subspace.size
 
     @property
     def _is_unitary(self) -> bool:
@@ -154,96 +159,45 @@ class GateProblem(EvolutionProblem):
             >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
             1.0000 -1.0000
         """
-        (engine,) = self._engines_for(pulse := as_pulse(control))
-        pulse = check_values([self.system], pulse)
-        if engine.takes_kets:
-            found = self._compare_kets(propagate(engine, self.system, pulse, self._initial_kets()))
-        else:
-            found = self._compare_images(self._inside(self._carry(engine, pulse)[0]))
+        (evolution,), (choice,) = self.evolutions(), engines_for(self, pulse := as_pulse(control))
+        found = self._compare(run(evolution, choice.engine, check_values([self.system], pulse)).final)
         mean = require_finite(found.fidelity(), "the fidelity")
         leakage = jnp.maximum(1 - jnp.asarray(found.survival, mean.dtype), 0)
         return GateReport(mean, leakage, jnp.angle(found.overlaps().column()), found.angles)
 
-    def _num_states(self) -> int:
-        """On the whole space, the identity adds only its trace to a unitary's fidelity."""
-        known = (
-            self._is_whole
-            and self._is_unitary
-            and self.measure == "infidelity"
-            and not self._follows_states()
-        )
-        return max(1, self._size**2 - known)
+    def evolutions(self) -> list[Evolution]:
+        return [Evolution(self.system, self._start, engine=self.engine, trajectory=self._needs_trajectory)]
 
-    def _basis(self) -> Complex[Array, "S d d"]:
-        """Orthonormal Hermitian matrices, of which the first of all d² is 1/√d."""
-        normal = identity_reflection(self._size)
-        rows = np.outer(normal, normal) - np.eye(len(normal))
-        return from_coordinates(jnp.asarray(rows[-self._num_states() :]))
+    def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
+        found = self._compare(evolved[0].final)
+        own = Evaluation({"objective": found.loss}, found.residuals)
+        return with_penalties(own, self.penalties, self.system, pulse, evolved[0])
 
-    def _block(self) -> tuple[Any, ...]:
-        return (slice(None), *np.ix_(self.subspace, self.subspace))
+    def loss_info(self) -> LossInfo:
+        return penalised_info(LossInfo(floor=0.0, is_distance=self.measure == "distance"), self.penalties)
 
-    def _initial_states(self) -> Stack:
-        basis, levels = self._basis(), self.system.dimension
-        if self._kets is not None:
-            return _conjugated(self._kets.T.astype(basis.dtype), basis)
-        return jnp.zeros((len(basis), levels, levels), basis.dtype).at[self._block()].set(basis)
+    @property
+    def _needs_trajectory(self) -> bool:
+        return any(penalty.needs_trajectory for penalty in self.penalties)
 
-    def _inside(self, states: Stack) -> Complex[Array, "S d d"]:
-        if self._kets is None:
-            return states[self._block()]
-        return _conjugated(self._kets.conj().astype(states.dtype), states)
+    @property
+    def _start(self) -> Subspace:
+        """On the whole space the identity adds only its trace to a unitary's fidelity, and is not carried."""
+        is_known = self._is_whole and self._is_unitary and self.measure == "infidelity"
+        return replaced(self._subspace, traceless=is_known and not self._needs_trajectory)
 
-    def _components(self, kets: Complex[Array, "d N"]) -> Complex[Array, "d d"]:
-        if self._kets is None:
-            return kets[:, np.array(self.subspace)]
-        return jnp.matmul(kets, dagger(self._kets).astype(kets.dtype), precision="highest")
-
-    def _structure(self) -> Structure:
-        return structure_of(self.system).with_kets(self._num_kets(), True)
-
-    def _num_kets(self) -> int:
-        return self._size
-
-    def _is_infidelity(self) -> bool:
-        return self.measure == "infidelity" and self._is_unitary
-
-    def _is_distance(self) -> bool:
-        return self.measure == "distance"
-
-    def _num_followed(self) -> int:
-        return 1
-
-    def _initial_kets(self) -> Complex[Array, "d N"]:
-        if self._kets is not None:
-            return self._kets
-        return jax.nn.one_hot(np.array(self.subspace), self.system.dimension, dtype=self.target.dtype)
-
-    def _mixtures(self, edges: Complex[Array, "M+1 d N"]) -> Mixtures:
-        return Mixtures(edges[:, None] / self._size**0.5)
-
-    def _carry(self, engine: Engine, pulse: Pulse) -> tuple[Stack, Complex[Array, "M+1 1 N N"] | None]:
-        """Running costs follow only the first state, so the others' trajectories are not kept."""
-        initial = self._initial_states()
-        if not self._follows_states():
-            return propagate(engine, self.system, pulse, initial), None
-        edges = propagate(engine, self.system, pulse, initial[:1], True)
-        others = [propagate(engine, self.system, pulse, initial[1:])] if len(initial) > 1 else []
-        return jnp.concatenate([edges[-1], *others]), edges / self._size**0.5
-
-    def _score(self, finals: Stack) -> Score:
-        return self._compare_images(self._inside(finals)).score
-
-    def _score_kets(self, finals: Complex[Array, "d N"]) -> Score:
-        return self._compare_kets(finals).score
+    def _compare(self, final: States) -> _Comparison:
+        if (kets := final.kets_up_to_phase) is not None:
+            return self._compare_kets(kets)
+        return self._compare_images(self._subspace.restricted(final.matrices()))
 
     def _average(self, process: Array, survival: Array | int) -> Float[Array, ""]:
         return (self._size * process + survival) / (self._size + 1)
 
     def _compare_kets(self, finals: Complex[Array, "d N"]) -> _Comparison:
-        size, gate = self._size, self._components(finals).T
+        size, gate = self._size, self._subspace.components(finals).T
         if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
-            return self._compare_images(_conjugated(gate, self._basis().astype(gate.dtype)))
+            return self._compare_images(conjugated(gate, self._start.basis().astype(gate.dtype)))
         target, angles = self.target.astype(gate.dtype), jnp.zeros(0, gate.real.dtype)
 
         def overlaps(target: Array) -> Overlaps:
@@ -253,33 +207,33 @@ class GateProblem(EvolutionProblem):
             angles = best_angles(overlaps(target), self.free_phases)
             target = phase_factors(angles, self.free_phases)[:, None] * target
         achieved, wanted = gate.ravel() / size**0.5, target.ravel() / size**0.5
-        survival = 1 if self._is_whole else squared(achieved).sum()
-        mean = self._average(squared(jnp.sum(wanted.conj() * achieved)), survival)
+        survival = 1 if self._is_whole else squared_modulus(achieved).sum()
+        mean = self._average(squared_modulus(jnp.sum(wanted.conj() * achieved)), survival)
         if self.measure == "distance":
             residuals = pure_residuals(achieved, wanted) / 2**0.5
             score = jnp.sum(residuals**2), lambda: residuals
         else:
             score = 1 - mean, lambda: self._infidelity_residuals(finals, target)
-        return _Comparison(score, lambda: mean, survival, lambda: overlaps(target), angles)
+        return _Comparison(*score, lambda: mean, survival, lambda: overlaps(target), angles)
 
     def _infidelity_residuals(self, finals: Complex[Array, "d N"], target: Array) -> Float[Array, " 2dN"]:
         """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
-        size, starts = self._size, self._initial_kets().astype(finals.dtype)
+        size, starts = self._size, self._subspace.kets().astype(finals.dtype)
         wanted = jnp.matmul(target.T, starts, precision="highest") / size**0.5
         kets = without_phase_derivative(finals / size**0.5)
         errors = kets - wanted * jnp.sum(wanted.conj() * kets)
-        inside = jnp.matmul(self._components(errors), starts, precision="highest")
-        return real_and_imaginary(errors - (1 - (size / (size + 1)) ** 0.5) * inside)
+        inside = jnp.matmul(self._subspace.components(errors), starts, precision="highest")
+        return real_vector(errors - (1 - (size / (size + 1)) ** 0.5) * inside)
 
     def _compare_images(self, images: Complex[Array, "S d d"]) -> _Comparison:
         size, angles = self._size, jnp.zeros(0, images.real.dtype)
-        basis, target = self._basis().astype(images.dtype), self.target.astype(images.dtype)
+        basis, target = self._start.basis().astype(images.dtype), self.target.astype(images.dtype)
         if self._is_unitary:
-            wanted = _conjugated(target, basis)
+            wanted = conjugated(target, basis)
         else:
             wanted = jnp.einsum("jilk,skl->sij", target.reshape((size,) * 4), basis, precision="highest")
 
-        def overlaps(wanted: Stack) -> Overlaps:
+        def overlaps(wanted: Complex[Array, "S d d"]) -> Overlaps:
             return Overlaps(jnp.sum(images * wanted.conj(), 0))
 
         if self.free_phases is not None:
@@ -287,7 +241,7 @@ class GateProblem(EvolutionProblem):
             wanted = density_matrices(phase_factors(angles, self.free_phases))[None] * wanted
         survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
 
-        def choi(images: Stack) -> Array:
+        def choi(images: Complex[Array, "S d d"]) -> Array:
             return jnp.einsum("slk,sij->kilj", basis, images, precision="highest").reshape(size**2, -1) / size
 
         def mean() -> Array:
@@ -301,8 +255,4 @@ class GateProblem(EvolutionProblem):
             score = overlap(difference, difference).sum(), lambda: coordinates(difference).ravel()
         else:
             score = 1 - mean(), lambda: None
-        return _Comparison(score, mean, survival, lambda: overlaps(wanted), angles)
-
-
-def _conjugated(matrix: Complex[Array, "A B"], states: Complex[Array, "S B B"]) -> Complex[Array, "S A A"]:
-    return jnp.einsum("ij,sjk,lk->sil", matrix, states, matrix.conj(), precision="highest")
+        return _Comparison(*score, mean, survival, lambda: overlaps(wanted), angles)

@@ -16,8 +16,8 @@ from ..._transforms.shard_map import on_each_device
 from ..._transforms.undefined_derivatives import without_derivative
 from ..methods.space import Box, Vector
 from . import loop
+from .minimization import Minimization, Outcome
 from .static_task import StaticTask
-from .task import Outcome
 
 _ONLY_VALUE = (
     "of the result of `optimize`, only `value` has a derivative. Apply jax.lax.stop_gradient to the "
@@ -40,9 +40,11 @@ def _following(box: Box, x: Vector, grad: Vector) -> Vector:
 @partial(jax.jit, static_argnums=(0, 2))
 def _solve(static: StaticTask, arrays: list[Array], max_steps: int) -> Any:
     def solve(arrays: list[Array]) -> Any:
-        run, history, grad = loop.solve_whole(static.fill(jax.lax.stop_gradient(arrays)), max_steps)
-        task, x = static.fill(arrays), without_derivative(run.x, arrays, _ONLY_FIRST, order=2)
-        return run, history, task.outcome(_following(task.box(), x, grad))
+        run, history, grad = loop.solve_whole(
+            Minimization(static.fill(jax.lax.stop_gradient(arrays))), max_steps
+        )
+        work, x = Minimization(static.fill(arrays)), without_derivative(run.x, arrays, _ONLY_FIRST, order=2)
+        return run, history, work.outcome(_following(work.box, x, grad))
 
     with as_solver():
         return on_each_device(solve, arrays)

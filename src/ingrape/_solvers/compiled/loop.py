@@ -1,4 +1,10 @@
-"""The compiled loop. Each turn makes one evaluation, and a finished lane no longer changes."""
+"""The solver's loop, in which each turn makes exactly one evaluation of the loss.
+
+A turn has four steps. The method proposes a point, the loss is evaluated there, the method judges that
+trial, and the run decides whether to stop. A rejected trial is just another turn, so in a batch no lane waits
+for another's line search. Each step is a pure function of the state, which a finished lane no longer changes.
+`advance` repeats them in a `lax.while_loop`, and a host could as well call them one by one.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,34 +13,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._problems.problem import Evaluation
+from ..._problems.loss import Evaluation, Terms
 from ..._transforms.lanes import any_lane, fill_where, select
-from ..methods.method import Method, Point, Terms, rounding
+from ..methods.method import Method, Point, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
+from .minimization import Minimization, Outcome
 from .subproblems import Subproblem
-from .task import Outcome, Task
 from .units import COHERENT_GROUPS, Units
 
 RUNNING = 0
-_TINY = 0.03
+_TINY_SLOPE = 0.03  # of the whole gradient
 
 
 class Run(NamedTuple):
-    """What outlives a stage. All zeros is a run that has not begun."""
+    """The state that outlives a stage. All zeros is a run that has not begun."""
 
     x: Vector
     """The best point seen."""
     value: Float[Array, ""]
     steepest: Float[Array, ""]
-    """The largest gradient seen, in natural units."""
+    """The length of the largest gradient seen, in natural units."""
     steps: Int[Array, ""]
     status: Int[Array, ""]
     stage: Int[Array, ""]
     begun: Bool[Array, ""]
     evaluations: Int[Array, ""]
     terms: Terms
-    """Of the loss at `x`."""
+    """Those of the loss at `x`."""
 
 
 class Search(NamedTuple):
@@ -44,34 +50,58 @@ class Search(NamedTuple):
     memory: Any
     turns: Int[Array, ""]
     rejected: Int[Array, ""]
-    """Trials since the last accepted one."""
+    """The number of trials since the last accepted one."""
     units: Units
     subproblem: Subproblem | None = None
 
+    @property
+    def starts_afresh(self) -> Bool[Array, ""]:
+        """Whether the next turn only evaluates the point from which a stage or a subproblem starts."""
+        return self.turns == 0 if self.subproblem is None else self.subproblem.turns == 0
+
 
 class Log(NamedTuple):
+    """The history's new entries, of which the first `filled` count."""
+
     values: Float[Array, " window"]
     filled: Int[Array, ""]
 
 
-def blanks(task: Task, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
+class Trial(NamedTuple):
+    """A proposal, once it has been evaluated."""
+
+    point: Point
+    terms: Terms
+    memory: Any
+
+
+class Judged(NamedTuple):
+    """The search after a trial, and what became of that trial."""
+
+    search: Search
+    stepped: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
     """The shapes of a run and of its searches. It traces no engine."""
 
     def build() -> tuple[Run, tuple[Search, ...]]:
-        landscape = task.landscape()
+        landscape, rows = work.landscape(), getattr(shapes.residuals, "size", 0)
         x, count, flag = landscape.box.scale, jnp.int32(0), jnp.array(False)
 
         def search(method: Method) -> Search:
             point = Point(x, x[0], x)
-            if method.least_squares and shapes.residuals is not None:
-                rows = jnp.zeros((shapes.residuals.size, len(x)), x.dtype)
-                point = point._replace(residuals=rows[:, 0], jacobian=rows)
+            if method.least_squares:
+                jacobian = jnp.zeros((rows, len(x)), x.dtype)
+                point = point._replace(residuals=jacobian[:, 0], jacobian=jacobian)
             units = Units(x, landscape.box.groups, flag)
-            subproblem = Subproblem(x[0], count, count, count, x[0]) if task.has_legs() else None
+            subproblem = None if work.restarts is None else Subproblem(x[0], count, count, count, x[0])
             return Search(point, method.start(x, landscape), count, count, units, subproblem)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {})
-        return run, tuple(map(search, task.stages(shapes)))
+        return run, tuple(map(search, work.stages(shapes)))
 
     run, searches = jax.eval_shape(build)
     return run._replace(terms=shapes.terms), searches
@@ -82,126 +112,192 @@ def blank_log(run: Run, window: int) -> Log:
 
 
 def _step_off_saddle(point: Point, box: Box, weak_guess: Bool[Array, ""]) -> tuple[Bool[Array, ""], Vector]:
-    """A full step in u alone, if both it and its gradient are tiny, as near the saddle at u = 0.
+    """Whether both u and its gradient are tiny, as near the saddle at u = 0, and a full step in u alone.
 
-    Otherwise n would settle before u had grown.
+    Without that step, n would settle before u had grown.
     """
     grad = box.project(point.x, point.grad) * box.scale
     coherent = jnp.where(box.groups < COHERENT_GROUPS, grad, 0)
     slope = length(coherent)
-    return weak_guess & (slope > 0) & (slope < _TINY * length(grad)), box.move(point.x, -unit(coherent))
+    return weak_guess & (slope > 0) & (slope < _TINY_SLOPE * length(grad)), box.move(point.x, -unit(coherent))
+
+
+class Stage:
+    """The turns of one of a task's methods. Trace them `as_solver`."""
+
+    def __init__(
+        self, work: Minimization, methods: tuple[Method, ...], index: int, run: Run, units: Units
+    ) -> None:
+        self._work, self._method, self._index = work, methods[index], index
+        self._is_last, self._landscape = index == len(methods) - 1, work.landscape(units)
+        self._origin = jnp.where(run.begun, run.x, work.guess())
+
+    def is_active(self, run: Run) -> Bool[Array, ""]:
+        return (run.status == RUNNING) & (run.stage == self._index)
+
+    def started(self, search: Search) -> Search:
+        """With the method's first memory, if the stage has not begun."""
+        first = self._method.start(self._origin, self._landscape)
+        return search._replace(memory=select(search.turns == 0, first, search.memory))
+
+    def propose(self, run: Run, search: Search) -> tuple[Vector, Any]:
+        """The point to evaluate next, and the method's memory after proposing it."""
+        method, point, is_step = self._method, search.point, self.is_active(run) & ~search.starts_afresh
+        propose = partial(method.propose, point, search.memory, self._landscape)
+        # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
+        x, memory = propose() if method.scale_free else fill_where(is_step, propose, (point.x, search.memory))
+        if method.scale_free and self._index == 0:
+            is_near_saddle, away = _step_off_saddle(point, self._landscape.box, search.units.weak_guess)
+            x = jnp.where(is_near_saddle & (search.turns == 1), away, x)
+        start = (
+            self._origin if search.subproblem is None else jnp.where(search.turns == 0, self._origin, run.x)
+        )
+        return self._work.projected(jnp.where(is_step, x, start)), memory
+
+    def evaluate(self, run: Run, search: Search, x: Vector, memory: Any) -> Trial:
+        subproblem = search.subproblem
+        point, terms = self._work.point(
+            x, self._method, jnp.int32(0) if subproblem is None else subproblem.level
+        )
+        if subproblem is not None and not self._work.has_surrogate:
+            # A restart has the same pulse in other variables, whose rounding must not show in the history.
+            is_restart = search.starts_afresh & (search.turns != 0)
+            point = point._replace(value=jnp.where(is_restart, run.value, point.value))
+        return Trial(point, terms, memory)
+
+    def judge(self, run: Run, search: Search, trial: Trial) -> Judged:
+        """Accept the trial or reject it. The first point of a stage or a subproblem is taken as it is."""
+        method, active = self._method, self.is_active(run)
+        is_step = active & ~search.starts_afresh
+        verdict = method.judge(search.point, trial.point, trial.memory, self._landscape)
+        stepped = is_step & verdict.accepted
+        rejected = jnp.where(stepped, 0, search.rejected + is_step.astype(jnp.int32))
+        stuck = is_step & (verdict.stuck | (rejected >= method.most_rejections()))
+        evaluations = 1 + jnp.where(
+            is_step, method.own_evaluations(search.point, trial.memory, self._landscape), 0
+        )
+        search = search._replace(
+            point=select(stepped | (active & search.starts_afresh), trial.point, search.point),
+            memory=select(is_step, verdict.memory, search.memory),
+            turns=search.turns + active.astype(jnp.int32),
+            rejected=rejected,
+        )
+        return Judged(search, stepped, stuck, evaluations)
+
+    def _record(self, run: Run, log: Log, trial: Trial, judged: Judged) -> tuple[Run, Log, Float[Array, ""]]:
+        """The run with its counts and its best point updated, the history, and the present loss."""
+        point, is_first = judged.search.point, judged.search.turns == 1
+        is_new, loss = judged.stepped | (self.is_active(run) & ~run.begun), point.value
+        if self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
+            found = Evaluation(trial.terms).total.astype(loss.dtype)
+            loss = jnp.where(
+                is_first, found, jnp.where(judged.stepped, jnp.minimum(found, run.value), run.value)
+            )
+        log = Log(log.values.at[log.filled].set(loss), log.filled + is_new.astype(jnp.int32))
+        # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
+        is_best = is_first | (is_new & (~run.begun | (loss < run.value)))
+        x, value, terms = select(is_best, (point.x, loss, trial.terms), (run.x, run.value, run.terms))
+        box = self._landscape.box
+        run = run._replace(
+            x=x,
+            value=value,
+            terms=terms,
+            steepest=jnp.maximum(run.steepest, length(box.project(point.x, point.grad) * box.scale)),
+            steps=run.steps + judged.stepped.astype(jnp.int32),
+            evaluations=run.evaluations + judged.evaluations,
+            begun=jnp.array(True),
+        )
+        return run, log, loss
+
+    def _is_stationary(self, run: Run, judged: Judged) -> Bool[Array, ""]:
+        box, point, eps = self._landscape.box, judged.search.point, rounding(run.x)
+        grad, size = box.project(point.x, point.grad), jnp.abs(point.value)
+        slope, gtol = length(grad * box.scale), jnp.asarray(self._work.task.stopping.gtol, run.x.dtype)
+        # By default a gradient is small only beside those seen before, so a tiny guess is not converged.
+        flat = slope <= eps**0.6 * jnp.minimum(run.steepest, size)
+        # An entry may be so near its bound that the loss could not show the step which takes it there.
+        visible = jnp.where(box.gain_to_bound(point.x, grad) <= 16 * eps * size, 0, grad)
+        largest = jnp.maximum(run.steepest, size) if self._method.scale_free else run.steepest
+        flat |= judged.stuck & self._is_last & (length(visible * box.scale) <= eps ** (1 / 3) * largest)
+        return jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
+
+    def _restart(
+        self, run: Run, judged: Judged, stationary: Bool[Array, ""]
+    ) -> tuple[Run, Search, Bool[Array, ""], Bool[Array, ""]]:
+        """Go on to the next subproblem if it is time. It also says whether there is one, and `stationary`."""
+        search, restarts, active = judged.search, self._work.restarts, self.is_active(run)
+        if restarts is None or search.subproblem is None:
+            return run, search, jnp.array(False), stationary
+        point, box = search.point, self._landscape.box
+        search = search._replace(subproblem=(subproblem := search.subproblem.after_turn(point, active)))
+        if not self._is_last:
+            return run, search, jnp.array(False), stationary
+        has_next, ended = restarts.has_next(subproblem, point), stationary | judged.stuck
+        is_due = active & ((has_next & ended) | restarts.is_overdue(subproblem, point, box))
+        afresh = search._replace(
+            memory=self._method.start(run.x, self._landscape),
+            rejected=0 * search.rejected,
+            subproblem=subproblem.next(point, ended),
+        )
+        if restarts.can_reverse:
+            run = run._replace(x=fill_where(is_due, partial(self._work.time_reversed, run.x), run.x))
+        stationary |= judged.stuck & restarts.is_at_corner(point, box)
+        return run, select(is_due, afresh, search), has_next, stationary
+
+    def conclude(self, before: Run, log: Log, trial: Trial, judged: Judged) -> tuple[Run, Search, Log]:
+        """Keep the best point, and decide whether to stop, to restart, or to hand over to the next stage."""
+        run, log, loss = self._record(before, log, trial, judged)
+        run, search, has_next, stationary = self._restart(run, judged, self._is_stationary(run, judged))
+        gives_up = judged.stuck & self._is_last
+        endings = {
+            Status.nonfinite: ~search.point.finite | (gives_up & ~trial.point.finite),
+            Status.reached_tol: self._work.meets_tolerance(loss),
+            Status.stationary: stationary & ~has_next,
+            Status.stalled: gives_up & ~has_next,
+            Status.max_steps: run.steps >= self._work.task.stopping.max_steps,
+        }
+        status = jnp.int32(RUNNING)
+        for ending, holds in reversed(endings.items()):  # so that the first of those that hold is kept
+            status = jnp.where(holds, int(ending), status)
+        hands_over = judged.stuck & (not self._is_last)
+        run = run._replace(status=status, stage=run.stage + hands_over.astype(jnp.int32))
+        return select(self.is_active(before), run, before), search, log
+
+    def turn(self, run: Run, search: Search, log: Log) -> tuple[Run, Search, Log]:
+        trial = self.evaluate(run, search, *self.propose(run, search))
+        return self.conclude(run, log, trial, self.judge(run, search, trial))
 
 
 def advance(
-    task: Task, stages: tuple[Method, ...], stage: int, run: Run, search: Search, log: Log, turns: Any
+    work: Minimization,
+    methods: tuple[Method, ...],
+    index: int,
+    run: Run,
+    search: Search,
+    log: Log,
+    turns: Any,
 ) -> tuple[Run, Search, Log]:
-    """Up to `turns` turns of one stage, for a run that is in that stage. Trace it `as_solver`."""
-    units, floor = fill_where(search.units.scale[0] == 0, task.units, search.units), jnp.asarray(task.floor())
-    method, landscape = stages[stage], task.landscape(units)._replace(never_negative=floor == 0)
-    box, eps, last = landscape.box, rounding(run.x), stage == len(stages) - 1
-    reached, gtol = task.tolerance_test(floor, run.x.dtype), jnp.asarray(task.stopping.gtol, run.x.dtype)
-    origin = jnp.where(run.begun, run.x, task.guess())
-    memory = select(search.turns == 0, method.start(origin, landscape), search.memory)
-    search = search._replace(memory=memory, units=units)
-
-    def is_active(run: Run) -> Bool[Array, ""]:
-        return (run.status == RUNNING) & (run.stage == stage)
-
-    def turn(carry: tuple[Run, Search, Log, Array]) -> tuple[Run, Search, Log, Array]:
-        run, search, log, count = carry
-        active, first, point = is_active(run), search.turns == 0, search.point
-        subproblem = search.subproblem
-        anew = first if subproblem is None else subproblem.turns == 0
-        judged, propose = active & ~anew, partial(method.propose, point, search.memory, landscape)
-        # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
-        x, memory = propose() if method.scale_free else fill_where(judged, propose, (point.x, search.memory))
-        if method.scale_free and stage == 0:
-            wanted, kicked = _step_off_saddle(point, box, units.weak_guess)
-            x = jnp.where(wanted & (search.turns == 1), kicked, x)
-        start = origin if subproblem is None else jnp.where(first, origin, run.x)
-        x = task.settled(jnp.where(judged, x, start))
-        trial, terms = task.point(x, method, jnp.int32(0) if subproblem is None else subproblem.level)
-        if subproblem is not None and not task.has_surrogate:  # the same pulse, whose rounding must not show
-            trial = trial._replace(value=jnp.where(anew & ~first, run.value, trial.value))
-        verdict = method.judge(point, trial, memory, landscape)
-        stepped = judged & verdict.accepted
-        evaluations = (
-            run.evaluations + 1 + jnp.where(judged, method.own_evaluations(point, memory, landscape), 0)
-        )
-        rejected = jnp.where(stepped, 0, search.rejected + judged.astype(jnp.int32))
-        stuck = judged & (verdict.stuck | (rejected >= method.most_rejections()))
-        point = select(stepped | (active & anew), trial, point)
-        memory = select(judged, verdict.memory, search.memory)
-        search = Search(point, memory, search.turns + active.astype(jnp.int32), rejected, units, subproblem)
-
-        recorded = stepped | (active & ~run.begun)
-        loss = point.value
-        if task.has_surrogate:  # the loss may rise, and the history shows the best so far
-            found = Evaluation(terms, None).total.astype(loss.dtype)
-            loss = jnp.where(first, found, jnp.where(stepped, jnp.minimum(found, run.value), run.value))
-        log = Log(log.values.at[log.filled].set(loss), log.filled + recorded.astype(jnp.int32))
-        better = recorded & (~run.begun | (loss < run.value))
-        grad = box.project(point.x, point.grad)
-        slope, steps = length(grad * box.scale), run.steps + stepped.astype(jnp.int32)
-        steepest, size = jnp.maximum(run.steepest, slope), jnp.abs(point.value)
-
-        # By default a gradient is small only beside those seen before, so a tiny guess is not converged.
-        flat = slope <= eps**0.6 * jnp.minimum(steepest, size)
-        # An entry may be so near its bound that the loss could not show the step which takes it there.
-        visible = jnp.where(box.gain_to_bound(point.x, grad) <= 16 * eps * size, 0, grad)
-        largest = jnp.maximum(steepest, size) if method.scale_free else steepest
-        flat |= stuck & last & (length(visible * box.scale) <= eps ** (1 / 3) * largest)
-        stationary = jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
-        goes_on = turning = jnp.array(False)
-        subproblem = None if subproblem is None else subproblem.after_turn(point, active)
-        if subproblem is not None and last:
-            goes_on = subproblem.needs_another(task, point)
-            turning = active & ((goes_on & (stationary | stuck)) | subproblem.is_overdue(task, point, box))
-            stationary |= stuck & subproblem.is_cornered(task, point, box)
-        endings = {
-            Status.nonfinite: ~point.finite | (stuck & last & ~trial.finite),
-            Status.reached_tol: reached(loss),
-            Status.stationary: stationary & ~goes_on,
-            Status.stalled: stuck & last & ~goes_on,
-            Status.max_steps: steps >= task.stopping.max_steps,
-        }
-        status = jnp.int32(RUNNING)
-        for ending, holds in reversed(endings.items()):
-            status = jnp.where(holds, int(ending), status)
-        # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
-        x, value, terms = select(better | first, (point.x, loss, terms), (run.x, run.value, run.terms))
-        if subproblem is not None:
-            afresh = search._replace(
-                memory=method.start(x, landscape),
-                rejected=0 * rejected,
-                subproblem=subproblem.next(point, stationary | stuck),
-            )
-            search = select(turning, afresh, search._replace(subproblem=subproblem))
-            x = fill_where(turning, partial(task.turned, x), x) if last and task.can_turn() else x
-        next_stage = run.stage + (stuck & (not last)).astype(jnp.int32)
-        run = select(
-            active,
-            Run(x, value, steepest, steps, status, next_stage, jnp.array(True), evaluations, terms),
-            run,
-        )
-        return run, search, log, count + 1
-
-    def unfinished(carry: tuple[Run, Search, Log, Array]) -> Array:
-        return any_lane(is_active(carry[0])) & (carry[3] < turns)
-
-    return jax.lax.while_loop(unfinished, turn, (run, search, log, jnp.int32(0)))[:3]
+    """Up to `turns` turns of one stage, for a run that is in that stage."""
+    units = fill_where(search.units.scale[0] == 0, work.units, search.units)
+    stage = Stage(work, methods, index, run, units)
+    run, search, log, _ = jax.lax.while_loop(
+        lambda state: any_lane(stage.is_active(state[0])) & (state[3] < turns),
+        lambda state: (*stage.turn(*state[:3]), state[3] + 1),
+        (run, stage.started(search._replace(units=units)), log, jnp.int32(0)),
+    )
+    return run, search, log
 
 
-def finish(task: Task, run: Run) -> Outcome:
-    return task.outcome(run.x, run.terms)
+def finish(work: Minimization, run: Run) -> Outcome:
+    return work.outcome(run.x, run.terms)
 
 
-def solve_whole(task: Task, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Vector]:
+def solve_whole(work: Minimization, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Vector]:
     """Every stage to its end. It gives the run, its history and the last gradient."""
-    stages = task.stages(shapes := task.shapes())
-    run, searches = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks(task, shapes))
+    methods = work.stages(shapes := work.shapes())
+    run, searches = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks(work, shapes))
     log, grad = blank_log(run, max_steps + 1), run.x
-    for stage, blank in enumerate(searches):
-        run, search, log = advance(task, stages, stage, run, blank, log, jnp.iinfo(jnp.int32).max)
+    for index, blank in enumerate(searches):
+        run, search, log = advance(work, methods, index, run, blank, log, jnp.iinfo(jnp.int32).max)
         grad = jnp.where(search.turns > 0, search.point.grad, grad)
     return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad

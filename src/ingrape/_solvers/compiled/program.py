@@ -10,15 +10,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..._problems.problem import Evaluation
+from ..._problems.loss import Evaluation
 from ..._support.placement import compiling_for
 from ..._transforms.effort import Effort, compile_with
 from ..._transforms.guards import as_solver
 from . import loop
 from .loop import Run, Search
+from .minimization import Minimization, Outcome
 from .signature import measured_rounding, signature_of
 from .static_task import StaticTask
-from .task import Outcome, Task
 from .task_info import TaskInfo, task_info
 
 # The most turns in one call, and so the most new entries of history.
@@ -43,8 +43,10 @@ class Layout(NamedTuple):
         return self.width * len(self.devices)
 
 
-def _advance(shapes: Evaluation, stage: int, task: Task, run: Run, search: Search, turns: Array) -> Any:
-    return loop.advance(task, task.stages(shapes), stage, run, search, loop.blank_log(run, WINDOW), turns)
+def _advance(
+    shapes: Evaluation, stage: int, work: Minimization, run: Run, search: Search, turns: Array
+) -> Any:
+    return loop.advance(work, work.stages(shapes), stage, run, search, loop.blank_log(run, WINDOW), turns)
 
 
 class Program:
@@ -151,11 +153,11 @@ class Program:
         return jax.device_put((self.info.run, *self.info.searches))
 
     def _lower(self, function: Callable[..., Any], per_lane: tuple[Any, ...], *shared: Any) -> Any:
-        """`function(task, *per_lane, *shared)`, taking the task's arrays in place of the task."""
+        """`function(minimization, *per_lane, *shared)`, with the task's arrays in place of the first."""
 
         def call(arrays: list[Array], *arguments: Any) -> Any:
             with as_solver():
-                return function(self._static.fill(arrays), *arguments)
+                return function(Minimization(self._static.fill(arrays)), *arguments)
 
         arguments = (self._static.shapes(), *per_lane, *shared)
         if self.layout is None:

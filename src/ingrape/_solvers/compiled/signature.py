@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods.method import Point
-from .task import Task
+from .minimization import Minimization
 
 _GUESS, _STEPS = 1, slice(5, 7)  # among the pairs of a signature
 
 
-def signature_of(task: Task, loss: Float[Array, ""]) -> tuple[Float[Array, "2 P"], Float[Array, " _"]]:
+def signature_of(
+    work: Minimization, loss: Float[Array, ""]
+) -> tuple[Float[Array, "2 P"], Float[Array, " _"]]:
     """Numbers that tell tasks apart by what they do, which holds across processes and releases.
 
     They are the losses at the two points that this gives, and then its sums. `loss` is that at the first.
     """
-    landscape, x = task.landscape(), task.guess()
+    task, landscape, x = work.task, work.landscape(), work.guess()
     box, wave = landscape.box, jnp.asarray(1.5 + np.sin(np.arange(len(x)) ** 2), x.dtype)
     size = jnp.abs(x) + jnp.mean(jnp.abs(x))
     points = jnp.stack([x, box.clip(x + 0.1 * wave * jnp.where(size > 0, size, 1))])

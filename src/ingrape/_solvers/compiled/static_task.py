@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..._model.pulses.fixed import expose
-from ..._problems.problem import Engines
+from ..._problems.problem import Choices
 from ..._support.fingerprint import ByIdentity, hashable
 from .task import Task
 
@@ -17,7 +17,7 @@ class StaticTask(NamedTuple):
     tree: Any
     others: tuple[tuple[type, Any] | None, ...]
     types: tuple[tuple[tuple[int, ...], Any], ...]
-    engines: Engines
+    engines: Choices
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [

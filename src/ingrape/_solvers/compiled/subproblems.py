@@ -1,83 +1,92 @@
-"""A search in legs, each of which starts afresh from the best point.
+"""A search as a sequence of subproblems, each of which starts afresh from the best point so far.
 
-Between legs, a slew-limited control turns to the other direction of time, and an ensemble's power rises.
+A quasi-Newton method can be caught at a kink, and two kinds are common. At a corner of a slew limit, the next
+subproblem takes the limit's windows in the other direction of time. A loss with kinks of its own, such as an
+ensemble's worst case, is approached through ever closer smooth ones, which is the method of continuation
+(Nocedal and Wright, Numerical Optimization, chapter 17). Results always hold the true loss.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.pulses.control import Control, as_pulse
-from ..._problems.problem import PULL, Evaluation
+from ..._model.pulses.pulse import Pulse
+from ..._problems.loss import Evaluation, smooth_total
 from ..methods.method import Point, rounding
 from ..methods.space import Box
 
-if TYPE_CHECKING:
-    from .task import Task
-
-_MOST_TURNS = 100  # while a bound holds. Each softer power gets so many more than the one before
-_GOOD_PROGRESS = 0.1  # of the loss, in that many turns. While it lasts, the power stays
+_TURNS_BETWEEN_CHECKS = 100  # Each level of smoothing is allowed so many more than the one before.
+_GOOD_PROGRESS = 0.1  # While the loss falls by this share between checks, the smoothing stays.
+_SLEW_PENALTY = 50
 
 
 class Subproblem(NamedTuple):
+    """The progress of the present one."""
+
     first_value: Float[Array, ""]
     turns: Int[Array, ""]
     number: Int[Array, ""]
+    """How many came before it."""
     level: Int[Array, ""]
-    """Of the softer power."""
-    mark: Float[Array, ""]
+    """The level of its smoothing."""
+    checked_value: Float[Array, ""]
     """The value when progress was last checked."""
 
     def after_turn(self, point: Point, active: Bool[Array, ""]) -> "Subproblem":
-        first_value = jnp.where(self.turns == 0, point.value, self.first_value)
-        mark = jnp.where(self.turns % _MOST_TURNS == 0, point.value, self.mark)
-        return Subproblem(first_value, self.turns + active.astype(jnp.int32), self.number, self.level, mark)
+        return self._replace(
+            first_value=jnp.where(self.turns == 0, point.value, self.first_value),
+            turns=self.turns + active.astype(jnp.int32),
+            checked_value=jnp.where(self.turns % _TURNS_BETWEEN_CHECKS == 0, point.value, self.checked_value),
+        )
 
-    def _is_slow(self, point: Point) -> Bool[Array, ""]:
-        return self.mark - point.value < _GOOD_PROGRESS * jnp.abs(self.mark)
+    def is_slow(self, point: Point) -> Bool[Array, ""]:
+        return self.checked_value - point.value < _GOOD_PROGRESS * jnp.abs(self.checked_value)
 
     def next(self, point: Point, ended: Bool[Array, ""]) -> "Subproblem":
-        level = self.level + (ended | self._is_slow(point)).astype(jnp.int32)
+        level = self.level + (ended | self.is_slow(point)).astype(jnp.int32)
         return self._replace(turns=0 * self.turns, number=self.number + 1, level=level)
 
-    def is_cornered(self, task: "Task", point: Point, box: Box) -> Bool[Array, ""]:
+
+class Restarts(NamedTuple):
+    """When one subproblem gives way to the next."""
+
+    can_reverse: bool
+    smoothing_levels: Int[Array, ""] | None
+
+    def _is_smoothed(self, subproblem: Subproblem) -> Bool[Array, ""]:
+        return jnp.array(False) if self.smoothing_levels is None else subproblem.level < self.smoothing_levels
+
+    def is_at_corner(self, point: Point, box: Box) -> Bool[Array, ""]:
         """At a corner of a slew limit, the gradient need not vanish at a minimum."""
-        return jnp.any(box.blocked(point.x, point.grad)) & task.can_turn()
+        return jnp.any(box.blocked(point.x, point.grad)) & self.can_reverse
 
-    def is_overdue(self, task: "Task", point: Point, box: Box) -> Bool[Array, ""]:
-        spent = task.is_softened(self.level) & (self.turns > _MOST_TURNS * self.level) & self._is_slow(point)
-        return (self.turns % _MOST_TURNS == 0) & (spent | self.is_cornered(task, point, box))
+    def is_overdue(self, subproblem: Subproblem, point: Point, box: Box) -> Bool[Array, ""]:
+        """Whether to move on although the descent has not ended."""
+        is_long = subproblem.turns > _TURNS_BETWEEN_CHECKS * subproblem.level
+        is_spent = self._is_smoothed(subproblem) & is_long & subproblem.is_slow(point)
+        return (subproblem.turns % _TURNS_BETWEEN_CHECKS == 0) & (is_spent | self.is_at_corner(point, box))
 
-    def needs_another(self, task: "Task", point: Point) -> Bool[Array, ""]:
-        """If its descent ends here."""
-        gained = self.first_value - point.value > rounding(point.value) ** 0.5 * jnp.abs(point.value)
-        return task.is_softened(self.level) | (((self.number == 0) | gained) & task.can_turn())
-
-
-_REELING = 50
-_POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])
+    def has_next(self, subproblem: Subproblem, point: Point) -> Bool[Array, ""]:
+        """Whether another subproblem would follow, if this one's descent ended at this point."""
+        gained = subproblem.first_value - point.value > rounding(point.value) ** 0.5 * jnp.abs(point.value)
+        return self._is_smoothed(subproblem) | (((subproblem.number == 0) | gained) & self.can_reverse)
 
 
-def softer_power(level: Int[Array, ""]) -> Float[Array, ""]:
-    """An ensemble's worst case has a kink wherever two members tie, so it is approached through these."""
-    return jnp.asarray(_POWERS)[jnp.minimum(level, len(_POWERS) - 1)]
+def with_slew_penalty(found: Evaluation, wanted: Pulse, played: Pulse) -> Evaluation:
+    """A surrogate that is higher by a factor which grows with what a slew limit cuts off the wanted pulse.
 
-
-def with_slew_penalty(found: Evaluation, control: Control) -> Evaluation:
-    """Higher by a factor that grows with what a slew limit cuts off, so that no parameter stays out of reach.
-
-    The limit holds exactly without this, and the factor is 1 for a pulse that keeps to it.
+    It draws back any variable that is out of the limit's reach, and so has no gradient. The limit holds
+    exactly without it, and the factor is 1 for a pulse that keeps to the limit.
     """
-    wanted, played = control._unlimited().u, as_pulse(control).u
-    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(wanted), jnp.abs(played)).max(0, keepdims=True))
-    wanted, played = (u / jnp.where(size > 0, size, 1) for u in (wanted, played))
-    cut = jnp.sum((wanted - played) ** 2, 0) / jnp.maximum(jnp.sum(wanted**2 + played**2, 0), 0.5)
-    factor = (1 + _REELING * cut.sum() / max(1, len(cut))).astype(found.total.dtype)
-    pull = found.total * (jnp.where(found.total < 0, 1 / factor, factor) - 1)
-    residuals = (
-        None if found.residuals is None else found.residuals * jnp.sqrt(factor).astype(found.residuals.dtype)
+    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(wanted.u), jnp.abs(played.u)).max(0, keepdims=True))
+    before, after = (pulse.u / jnp.where(size > 0, size, 1) for pulse in (wanted, played))
+    cut = jnp.sum((before - after) ** 2, 0) / jnp.maximum(jnp.sum(before**2 + after**2, 0), 0.5)
+    total = smooth_total(found)
+    factor = (1 + _SLEW_PENALTY * cut.sum() / max(1, len(cut))).astype(total.dtype)
+    penalty = total * (jnp.where(total < 0, 1 / factor, factor) - 1)
+    residuals = jax.tree.map(lambda each: each * jnp.sqrt(factor).astype(each.dtype), found.residuals)
+    return Evaluation(
+        found.terms, residuals, penalty if found.smoothing is None else found.smoothing + penalty
     )
-    return Evaluation(found.terms | {PULL: found.terms.get(PULL, 0) + pull}, residuals)

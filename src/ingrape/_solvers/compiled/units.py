@@ -1,6 +1,9 @@
-"""Natural sizes for a control's parameters, so that neither their units nor their packing matters.
+"""Natural sizes for a control's variables, so that neither their units nor their packing matters.
 
-Everything here is read from the pulse, entry by entry.
+The system gives the change in each u and n that moves the final state by about 1. A variable's size is then
+the change in it that moves the pulse by that much, which is one over the length of its column in the pulse's
+Jacobian. A control may state its sizes. Otherwise they are estimated from a few random pull-backs, as the
+diagonal of a matrix is by Hutchinson's method.
 """
 
 from typing import NamedTuple
@@ -10,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.pulses.control import Scales, as_pulse
+from ..._engines.evolution import Evolution, initial_factor
+from ..._model.pulses.control import Scales
 from ..._model.pulses.pulse import Pulse
+from ..._support.arrays import complex_type
 from ..._transforms.lanes import any_lane, select
 from ..methods.space import GROUPS, Box, Space, Vector, length
+from .parametrization import Parametrization
 
 COHERENT_GROUPS = GROUPS // 2
 """The drives share the groups below this. The baths share the others but the last, which has the rest."""
@@ -35,7 +41,21 @@ def _shares(pulse: Pulse) -> Float[Array, "M 1"]:
     return jnp.sqrt(pulse.dt / pulse.duration)[:, None]
 
 
-def own_scales(pulse: Pulse) -> Scales:
+def scales_of_system(evolution: Evolution, pulse: Pulse) -> Scales:
+    """One over the angle by which a unit of each control turns the initial states during the pulse."""
+    own = evolution.system
+    system, widened = own._sampled(pulse)
+    start = initial_factor(evolution).astype(complex_type(pulse.dt.dtype))
+    drift, drives, baths = jnp.split(system._strengths(start) * pulse.duration, [1, 1 + system.num_drives])
+    if system is not own:  # Known terms are part of the drift.
+        for each, values, count in ((drives, widened.u, own.num_drives), (baths, widened.n, own.num_baths)):
+            drift += jnp.sum((each * jnp.abs(values).mean(0))[count:])
+    angles = drives[: own.num_drives], baths[: own.num_baths], drift[0]
+    u, n, dt = (1 / jnp.where(angle > 0, angle, 1) for angle in angles)
+    return Scales(u, n, jnp.minimum(dt, 0.5))
+
+
+def scales_of_guess(pulse: Pulse) -> Scales:
     """Where no system is known, a control is as large as its guess. If that is 0, it is like the others."""
 
     def sizes(values: Float[Array, "M C"], otherwise: Array | int) -> Float[Array, " C"]:
@@ -52,11 +72,11 @@ def _groups_of(scales: Scales) -> np.ndarray:
     return np.r_[np.arange(len(scales.u)) % COHERENT_GROUPS, baths, GROUPS - 1]
 
 
-def natural_units(space: Space, box: Box, scales: Scales) -> Units:
-    pulse = as_pulse(space.tree)
+def natural_units(variables: Parametrization, box: Box, scales: Scales) -> Units:
+    space, pulse = Space(variables.start), variables.pulse(variables.start)
     weak_guess = jnp.sum((pulse.u / scales.u[None] * _shares(pulse)) ** 2) < _WEAK**2
-    if (known := space.tree._step_sizes(scales)) is None:
-        return Units(*_measure(space, box, scales), weak_guess)
+    if (known := variables.step_sizes(variables.start, scales)) is None:
+        return Units(*_measure(variables, box, scales), weak_guess)
 
     # Each known size is a power of one scale, so marking the scales with their groups shows which. One
     # that follows none joins the last group.
@@ -64,7 +84,7 @@ def natural_units(space: Space, box: Box, scales: Scales) -> Units:
         parts = np.split(marks, np.cumsum([len(scales.u), len(scales.n)]))
         pairs = zip(scales, parts, strict=True)
         marked = Scales._make(x * part.reshape(x.shape).astype(x.dtype) for x, part in pairs)
-        return jnp.log(space.ravel(space.tree._step_sizes(marked)) / space.ravel(known))
+        return jnp.log(space.ravel(variables.step_sizes(variables.start, marked)) / space.ravel(known))
 
     groups = jnp.rint(factors(2.0 ** (owners := _groups_of(scales))) / factors(2.0 + 0 * owners))
     return Units(space.ravel(known), jnp.where(groups >= 0, groups, GROUPS - 1).astype(jnp.int32), weak_guess)
@@ -82,15 +102,16 @@ class _Sensitivities(NamedTuple):
     rounds: Int[Array, ""]
 
 
-def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array, " P"]]:
+def _measure(variables: Parametrization, box: Box, scales: Scales) -> tuple[Vector, Int[Array, " P"]]:
     """One over each entry's greatest effect on the pulse, on the way to a pulse about one unit away.
 
     The guess alone would not do: there w has no effect on n = w² near 0, nor has a phase on a weak pulse.
     """
-    x = box.clip(space.ravel(space.tree))
-    if space.tree._can_turn():  # its places are measured in the middle, where no window has closed
+    space = Space(variables.start)
+    x = box.clip(space.ravel(variables.start))
+    if variables.time_reversed is not None:  # Slew windows are measured in the middle, where none has closed.
         x = jnp.where((box.low == -1) & (box.high == 1), 0, x)
-    sample = (lambda control: control._unlimited()) if space.tree._hides_samples() else as_pulse
+    sample = variables.unlimited_pulse or variables.pulse
     start, owners = sample(space.unravel(x)), _groups_of(scales)
     groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
     noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)
@@ -103,8 +124,8 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
         parts = pulse.u / scales.u[None], pulse.n / scales.n[None], (pulse.dt / start.dt / scales.dt)[:, None]
         return (_shares(start) * jnp.concatenate(parts, 1)).astype(x.dtype)
 
-    def look_further(survey: _Sensitivities) -> _Sensitivities:
-        _, pull_back = jax.vjp(natural, box.clip(x + survey.signs * survey.reach / len(x) ** 0.5))
+    def look_further(found: _Sensitivities) -> _Sensitivities:
+        _, pull_back = jax.vjp(natural, box.clip(x + found.signs * found.reach / len(x) ** 0.5))
 
         def in_group(group: Array) -> tuple[Vector, Vector]:
             def probe(slot: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -115,28 +136,26 @@ def _measure(space: Space, box: Box, scales: Scales) -> tuple[Vector, Int[Array,
 
         rates, trends = jax.lax.map(in_group, np.arange(len(groups), dtype=np.int32))
         totals = jax.vmap(length, 1)(rates)
-        greater = jnp.isfinite(totals) & (totals > survey.rates)
+        greater = jnp.isfinite(totals) & (totals > found.rates)
         most = jnp.asarray(groups, jnp.int32)[rates.argmax(0)]
-        rates, most = select(greater, (totals, most), (survey.rates, survey.groups))
+        rates, most = select(greater, (totals, most), (found.rates, found.groups))
         linear = 1 / rates
         # An entry that is 0 has no size of its own to start from, and one with no effect no reason to grow.
-        further = jnp.where(survey.reach > 0, _GROWTH * survey.reach, jnp.where(x != 0, jnp.abs(x), linear))
+        further = jnp.where(found.reach > 0, _GROWTH * found.reach, jnp.where(x != 0, jnp.abs(x), linear))
         reach = jnp.where(jnp.isfinite(linear), jnp.minimum(linear, further), jnp.abs(x))
         signs = jnp.where(trends.sum(0) < 0, -1, 1).astype(x.dtype)
-        signs = jnp.where(survey.reach > 0, survey.signs, jnp.where(box.blocked(x, -signs), -signs, signs))
-        return _Sensitivities(
-            rates, most, reach, signs, jnp.any(reach > 1.5 * survey.reach), survey.rounds + 1
-        )
+        signs = jnp.where(found.reach > 0, found.signs, jnp.where(box.blocked(x, -signs), -signs, signs))
+        return _Sensitivities(rates, most, reach, signs, jnp.any(reach > 1.5 * found.reach), found.rounds + 1)
 
-    def is_open(survey: _Sensitivities) -> Bool[Array, ""]:
-        return survey.growing & (survey.rounds < _MOST_ROUNDS)
+    def is_open(found: _Sensitivities) -> Bool[Array, ""]:
+        return found.growing & (found.rounds < _MOST_ROUNDS)
 
     zeros = jnp.zeros_like(x)
-    survey = jax.lax.while_loop(
-        lambda survey: any_lane(is_open(survey)),
-        lambda survey: select(is_open(survey), look_further(survey), survey),
+    found = jax.lax.while_loop(
+        lambda found: any_lane(is_open(found)),
+        lambda found: select(is_open(found), look_further(found), found),
         _Sensitivities(zeros, box.groups, zeros, zeros, jnp.array(True), jnp.int32(0)),
     )
     # An entry that never moves the pulse may still enter a loss of the user's own.
-    scale, otherwise = 1 / survey.rates, jnp.where(x != 0, jnp.abs(x), 1)
-    return jnp.where(jnp.isfinite(scale), scale, otherwise), survey.groups
+    scale, otherwise = 1 / found.rates, jnp.where(x != 0, jnp.abs(x), 1)
+    return jnp.where(jnp.isfinite(scale), scale, otherwise), found.groups

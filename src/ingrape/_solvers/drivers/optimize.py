@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._model.pulses.control import Control
+from ..._model.pulses.control import Control, as_pulse
 from ..._model.systems.phase_error import check_phase, check_solved_phase
 from ..._model.systems.resolution import check_resolution
 from ..._support.arrays import as_number, is_traced
@@ -19,11 +19,12 @@ from ..._support.wrong_arguments import check_function, explains_order
 from ..._transforms.guards import LaneError
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
+from ..compiled.minimization import Outcome
 from ..compiled.program import none_compiled, program_of
+from ..compiled.recorded_task import recorded
 from ..compiled.static_task import StaticTask, unpack
-from ..compiled.task import Outcome, Task
+from ..compiled.task import Task
 from ..compiled.task_info import task_info
-from ..compiled.user_code import recorded
 from ..methods.optax_method import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
@@ -31,8 +32,8 @@ from .checkpoints.checkpoint import Checkpoint, Probe, claimed
 from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
-from .single_run import Solve
+from .options import MAX_STEPS, Options, as_stopping, as_task, warn_of_idle_tol
+from .single_run import SingleRun
 from .supervision import Supervisor
 
 if TYPE_CHECKING:
@@ -90,6 +91,22 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
+    return solve(
+        problem, control, optimizer, Options(tol, gtol, max_steps, time_limit, progress, checkpoint), callback
+    )
+
+
+def solve(
+    problem: Any,
+    control: Control,
+    optimizer: Any,
+    options: Options,
+    callback: Callable[[Result], Any] | None = None,
+    *,
+    only_solve: bool = False,
+) -> Result:
+    """`optimize`. A process whose `only_solve` this is need not compile a stage until it gets there."""
+    tol, gtol, max_steps, time_limit, progress, checkpoint = options
     if callback is not None:
         check_function(callback, "callback", "a Result")
     refuse_if_forked()
@@ -115,10 +132,10 @@ def optimize(
         if (program := program_of(static)).is_new():
             supervisor.say_compiling()
         warn_of_idle_tol(task, info := program.info)
-        solve = Solve(program, static, arrays, supervisor)
+        single = SingleRun(program, static, arrays, supervisor, lazily=only_solve)
         if place is not None:
             file = Checkpoint(place, info, prepared.method, task.stopping)
-            solve.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), supervisor))
+            single.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), supervisor))
 
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
             outcome = program.finish(arrays, run)
@@ -130,10 +147,10 @@ def optimize(
             assert callback is not None
             return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
 
-        run, history = solve.run_in_slices(signals, None if callback is None else watch)
-        if solve.failure is not None:
+        run, history = single.run_in_slices(signals, None if callback is None else watch)
+        if single.failure is not None:
             raise_with_result(
-                solve.failure, result_at(run, history, Status.interrupted)[0] if run.begun else None
+                single.failure, result_at(run, history, Status.interrupted)[0] if run.begun else None
             )
         status = Status(as_number(run.status) or supervisor.reason_to_stop())
         if status is Status.nonfinite and not run.steps:
@@ -162,14 +179,17 @@ def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]
 
 def _probe_of(task: Task, supervisor: Supervisor) -> Probe:
     _, static, arrays, _ = _prepare(task)
-    return Solve(program_of(static), static, uncommitted(arrays), supervisor).probe()
+    return SingleRun(program_of(static), static, uncommitted(arrays), supervisor).probe()
 
 
 def _refuse_a_bad_guess(task: Task) -> None:
     """In the loop a bad value is only NaN. Under a plain `vmap` it is named, and any other NaN is let be."""
 
     def loss(parameters: list[Array]) -> Array:
-        return task.evaluation(with_parameters(task.control, parameters)).total
+        argument: Any = (
+            parameters if task.reads_parameters else as_pulse(with_parameters(task.control, parameters))
+        )
+        return task.problem.evaluate_pulse(argument, task.engines, False).total
 
     try:
         jax.vmap(loss)([parameter[None] for parameter in parameters_of(task.control)])

@@ -1,23 +1,34 @@
 """The options that `optimize` and `sweep` share."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._model.inputs import as_count, as_nonnegative
-from ..._model.pulses.control import as_pulse, check_control, check_users_bounds
+from ..._model.pulses.control import as_pulse, check_bounds, check_control
 from ..._model.systems.resolution import check_known_terms
 from ..._model.systems.system import check_systems
-from ..._problems.problem import AbstractProblem, is_plain_problem
+from ..._problems.problem import AbstractProblem, is_plain_problem, systems_of
 from ..._support.arrays import is_traced
 from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
-from ..compiled.task import Stopping, Task
+from ..compiled.task import LossFunction, Stopping, Task
 from ..compiled.task_info import TaskInfo
 from ..methods.method import Method
 
 MAX_STEPS = 1000
+
+
+class Options(NamedTuple):
+    """The keywords that `optimize` and `sweep` share, not yet checked."""
+
+    tol: float | None = None
+    gtol: float | None = None
+    max_steps: int = MAX_STEPS
+    time_limit: float | None = None
+    progress: bool = False
+    checkpoint: Any = None
 
 
 def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
@@ -35,13 +46,12 @@ def as_task(problem: Any, control: Any, method: Method | None, stopping: Stoppin
         if not is_function(problem):
             raise wrong_kind("problem", "be a Problem or a function of a control", problem)
         check_function(problem, "problem", "a control")
-    control = check_users_bounds(check_control(control))
-    if is_plain_problem(problem):
-        control = check_systems(control, systems := problem._systems())
-        if any(system._known_terms is not None for system in systems):
-            control = check_known_terms(control, systems, as_pulse(control))
-    elif isinstance(problem, AbstractProblem):
-        problem = partial(problem)  # so that its own `__call__` is what is minimised
+    control = check_bounds(check_control(control))
+    if not is_plain_problem(problem):
+        return Task(LossFunction(partial(problem), control), control, method, stopping, reads_parameters=True)
+    control = check_systems(control, systems := systems_of(problem))
+    if any(system._known_terms is not None for system in systems):
+        control = check_known_terms(control, systems, as_pulse(control))
     return Task(problem, control, method, stopping)
 
 
@@ -50,10 +60,10 @@ def warn_of_idle_tol(task: Task, info: TaskInfo) -> None:
     tol = task.stopping.tol
     if is_traced(tol) or not tol > 0:
         return
-    floor = task.floor()
+    floor, _, is_distance, _ = task.problem.loss_info()
     if not is_traced(floor) and floor > 0:
         warn("`tol` has no effect, because this loss's least value is not 0. Use `gtol` or `max_steps`.")
-    elif info.precision == np.float32 and tol < (resolution := 1e-9 if task.is_distance else 1e-6):
+    elif info.precision == np.float32 and tol < (resolution := 1e-9 if is_distance else 1e-6):
         warn(
             f"float32 cannot resolve tol={float(tol):g}; "
             f"its limit for this loss is about {resolution:g}. Call "

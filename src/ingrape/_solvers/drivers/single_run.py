@@ -1,9 +1,7 @@
 """One problem, run in compiled slices between which the host can act."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -24,25 +22,21 @@ from .supervision import Supervisor
 Watcher = Callable[[Run, np.ndarray], bool]
 
 _SECONDS_A_SLICE = 0.2
-_is_only_solve = ContextVar("is_only_solve", default=False)
 
 
-@contextmanager
-def as_only_solve() -> Iterator[None]:
-    """For a process that solves one problem, and so need not compile a stage until it gets there."""
-    token = _is_only_solve.set(True)
-    try:
-        yield
-    finally:
-        _is_only_solve.reset(token)
-
-
-class Solve:
+class SingleRun:
     """Where slices begin and end has no effect on the result."""
 
     def __init__(
-        self, program: Program, static: StaticTask, arrays: list[Any], supervisor: Supervisor
+        self,
+        program: Program,
+        static: StaticTask,
+        arrays: list[Any],
+        supervisor: Supervisor,
+        lazily: bool = False,
     ) -> None:
+        """`lazily` compiles each stage only when the run reaches it."""
+        self._lazily = lazily
         self._program, self._static, self._arrays, self._supervisor = program, static, arrays, supervisor
         self._run, *self._searches = program.blanks
         self._history, self._turns = [np.zeros(0, program.info.run.x.dtype)], 0
@@ -53,8 +47,8 @@ class Solve:
     def _compile(self, signed: bool = False) -> Effort:
         """For the next turn."""
         info = self._program.info
-        effort = info.least_effort if self._turns < info.cheap_turns else Effort.full
-        only = as_number(self._run.stage) if _is_only_solve.get() else None
+        effort = info.cost.least_effort if self._turns < info.cheap_turns else Effort.full
+        only = as_number(self._run.stage) if self._lazily else None
         self._supervisor.compile(self._program, self._static, effort, signed, only)
         return effort
 

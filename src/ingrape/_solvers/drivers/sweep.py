@@ -27,9 +27,10 @@ from ..result import Interrupted, LaneControls, LostHost, Result
 from .checkpoints.checkpoint import Checkpoint, claimed
 from .distributed.gathering import SolvedLanes, gathered
 from .distributed.hosts import joining, own_share
+from .distributed.message_store import MessageStore
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, as_stopping, as_task, warn_of_idle_tol
+from .options import MAX_STEPS, Options, as_stopping, as_task, warn_of_idle_tol
 from .supervision import Supervisor
 from .sweeps.chunk import build_chunk, copy_on_host
 from .sweeps.lane_states import LaneStates
@@ -38,6 +39,8 @@ from .sweeps.runner import SweepRunner
 
 if TYPE_CHECKING:
     import optax
+
+_MEMORY_BUDGET = 1e9
 
 
 @explains_order
@@ -52,7 +55,7 @@ def sweep(
     time_limit: float | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    memory_budget: float = 1e9,
+    memory_budget: float = _MEMORY_BUDGET,
     chunk_size: int | None = None,
 ) -> Result:
     """Solve `build(value)` for each of L entries along the leading axis of `values`.
@@ -94,6 +97,21 @@ def sweep(
         >>> results.pulse.u.shape, results.best().status
         ((2, 10, 1), Status.reached_tol)
     """
+    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint)
+    return solve_lanes(build, values, optimizer, options, memory_budget, chunk_size)
+
+
+def solve_lanes(
+    build: Callable[[Any], tuple[Any, Any]],
+    values: Any,
+    optimizer: Any,
+    options: Options,
+    memory_budget: float = _MEMORY_BUDGET,
+    chunk_size: int | None = None,
+    store: MessageStore | None = None,
+) -> Result:
+    """`sweep`. Several processes talk through `store`, or by default through JAX's coordinator."""
+    tol, gtol, max_steps, time_limit, progress, checkpoint = options
     check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     refuse_if_forked()
@@ -118,7 +136,7 @@ def sweep(
     kept = _what_is_kept(checkpoint)
     with (
         holding_signals() as signals,
-        joining(share, signals, kept) as hosts,
+        joining(share, signals, kept, store) as hosts,
         claimed(checkpoint, share) as place,
         placement.as_default(),
         ExitStack() as stack,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._problems.problem import Evaluation
+from ..._problems.loss import Evaluation, Terms, smooth_total
 from ..._transforms.kernels import computed_once
 from .space import Box, Space, Vector
 
@@ -84,12 +84,9 @@ def too_short(point: Point, length: Float[Array, ""], promised: Float[Array, ""]
     return ~(length > eps) | ((length < eps**0.25) & (jnp.abs(promised) <= eps * jnp.abs(point.value)))
 
 
-Terms = dict[str, Float[Array, ""]]
-
-
 def with_gradient(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
     def loss(x: Vector) -> tuple[Array, Terms]:
-        return (found := evaluation(x)).total.astype(x.dtype), found.terms
+        return smooth_total(found := evaluation(x)).astype(x.dtype), found.terms
 
     (value, terms), grad = jax.value_and_grad(loss, has_aux=True)(x)
     value, terms = computed_once((value, terms))
@@ -100,7 +97,7 @@ def with_jacobian(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tupl
     """One forward pass, and one backward pass that carries all R costates."""
 
     def residuals_of(x: Vector) -> tuple[Any, tuple[Array, Terms]]:
-        return (found := evaluation(x)).residuals, (found.total.astype(x.dtype), found.terms)
+        return (found := evaluation(x)).residuals, (smooth_total(found).astype(x.dtype), found.terms)
 
     residuals, pull_back, losses = jax.vjp(residuals_of, x, has_aux=True)
     (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._problems.problem import Evaluation
+from ..._problems.loss import Evaluation
 from ..._support.arrays import in_full_precision
 from ..._transforms.lanes import select
 from .method import Landscape, Method, Point, Verdict, with_gradient, with_jacobian

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.pulses.control import parameter_limits
+from ..._model.pulses.control import bounds_in
 from ..._model.pulses.fixed import is_fixed
 from ..._support.recording import shape_of
 from ..._support.text import python_or_cli
@@ -46,6 +46,11 @@ class Box(NamedTuple):
     """A step of length 1 in x/scale changes the loss by order 1."""
     groups: Int[Array, " P"]
     """Below `GROUPS`. Parameters of one group shape the same control, and so have a like curvature."""
+
+    @staticmethod
+    def between(low: Vector, high: Vector) -> "Box":
+        """In the parameters' own units, and as one group."""
+        return Box(low, high, jnp.ones_like(low), jnp.zeros(len(low), jnp.int32))
 
     def clip(self, x: Vector) -> Vector:
         return jnp.clip(x, self.low, self.high)
@@ -111,6 +116,5 @@ class Space:
         return list(map(shape_of, self._parameters))
 
     def box(self) -> Box:
-        """Its bounds, in its own units and as one group."""
-        low, high = (self.ravel(parameter_limits(self.tree, side)) for side in (0, 1))
-        return Box(low, high, jnp.ones_like(low), jnp.zeros(len(low), jnp.int32))
+        """The bounds that the controls in the tree set."""
+        return Box.between(*(self.ravel(bounds_in(self.tree, side)) for side in (0, 1)))

@@ -47,4 +47,7 @@ def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], info: TaskI
 
 def with_uncorrected_loss(task: Task) -> Task:
     """The task whose losses a checkpoint holds, if it is of a format before 5."""
-    return task._replace(control=uncorrected(task.control))
+    return task._replace(
+        problem=uncorrected(task.problem) if task.reads_parameters else task.problem,
+        control=uncorrected(task.control),
+    )

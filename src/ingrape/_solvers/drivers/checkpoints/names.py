@@ -19,7 +19,7 @@ FIELD_NAMES: FieldNames = {
     Search: stored_as("point memory turns rejected units", subproblem="leg"),
     Point: stored_as("x value grad residuals jacobian"),
     Units: stored_as("scale groups", weak_guess="faint"),
-    Subproblem: stored_as("first_value turns number level mark"),
+    Subproblem: stored_as("first_value turns number level", checked_value="mark"),
     TrustRegion: stored_as("radius milestone waited"),
     QuasiNewtonMemory: stored_as("pairs model size radius stretch fraction", restarted="forgot"),
     CurvaturePairs: stored_as("steps changes next"),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ...._support.arrays import is_key
-from ...compiled.task import Outcome
+from ...compiled.minimization import Outcome
 from ...result import Status
 from .hosts import Hosts
 from .shares import Share

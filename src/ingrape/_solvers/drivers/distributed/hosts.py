@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from itertools import count
 from typing import Any
 
@@ -22,18 +21,7 @@ _SECONDS_OF_SILENCE = 45.0
 _SECONDS_FOR_SURVIVORS = 3.0
 _WORKING, _POSTED, _DONE, _FAILED = "working", "posted", "done", "failed"
 
-_store: ContextVar[MessageStore | None] = ContextVar("board", default=None)
 _sweeps = count()  # every process makes the same calls in the same order
-
-
-@contextmanager
-def meeting_at(store: MessageStore) -> Iterator[None]:
-    """For one sweep, in place of JAX's coordinator."""
-    token = _store.set(store)
-    try:
-        yield
-    finally:
-        _store.reset(token)
 
 
 class Hosts:
@@ -149,13 +137,15 @@ def own_share() -> Share:
 
 
 @contextmanager
-def joining(share: Share, signals: Signals, what_is_kept: str) -> Iterator[Hosts | None]:
+def joining(
+    share: Share, signals: Signals, what_is_kept: str, store: MessageStore | None
+) -> Iterator[Hosts | None]:
     """None for a process that is alone."""
     if share.processes == 1:
         yield None
         return
     with ExitStack() as stack:
-        if (store := _store.get()) is None:
+        if store is None:
             store = CoordinatorStore(next(_sweeps))
             words = (
                 f"ingrape: host {share.process} of {share.processes} was killed during a sweep. "

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...._engines.evolution import Evolution, engine_for
 from ...._model.inputs import strict_checks
 from ...._model.operators.sparse import with_common_patterns
 from ...._model.pulses.control import as_pulse
 from ...._model.pulses.fixed import Fixed, expose, is_fixed
 from ...._model.time_dependence.coefficients import HostFunction
 from ...._model.time_dependence.host_calls import shortened
-from ...._problems.problem import AbstractProblem
+from ...._problems.problem import evolutions_of, prefers_kets
 from ...._support.arrays import is_key, is_traced
 from ...._support.fingerprint import hashable
 from ...._support.placement import Placement, uncommitted
 from ...._transforms.guards import LaneError
+from ...compiled.recorded_task import captures_lanes, is_recorded_for, recorded
 from ...compiled.static_task import StaticTask, unpack
 from ...compiled.task import Task
-from ...compiled.user_code import captures_lanes, recorded
 from ..failures import RUN_TIME_ERRORS
 
 Builder = Callable[[Any], Task]
@@ -43,11 +44,11 @@ class _CoefficientSample(NamedTuple):
     values: np.ndarray
 
     @staticmethod
-    def all_of(task: Task, lane: int) -> list["_CoefficientSample"]:
-        nodes = jax.tree.leaves(task.problem, is_leaf=lambda node: isinstance(node, HostFunction))
+    def all_of(problem: Any, control: Any, lane: int) -> list["_CoefficientSample"]:
+        nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, HostFunction))
         if not (coefficients := [node for node in nodes if isinstance(node, HostFunction)]):
             return []
-        dt = as_pulse(task.control).dt
+        dt = as_pulse(control).dt
         return [
             _CoefficientSample(lane, each, dt, np.asarray(each.at_midpoints(dt))) for each in coefficients
         ]
@@ -86,13 +87,28 @@ class Chunk(NamedTuple):
 def build_chunk(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
     """Its engines are chosen for all of its lanes at once, from the stacked operators."""
     chunk = _build(build, values, lanes)
-    chunk.check_unchanged()
     task = chunk.static.fill(chunk.rows(np.array(0)))
-    stacked, one = chunk.static.fill(chunk.arrays).problem, task.problem
-    if not (isinstance(stacked, AbstractProblem) and isinstance(one, AbstractProblem)):
-        return chunk
-    engines = one._engines(structures=stacked._structures(), squares=task.needs_squares)
+    on_kets = prefers_kets(task.problem, task.needs_squares)
+    engines = tuple(engine_for(evolution, on_kets) for evolution in _stacked_evolutions(chunk))
+    if not is_recorded_for(task.engines, engines):  # One lane alone could not tell whether they run on kets.
+        chunk = _build(lambda value: build(value)._replace(engines=engines), values, lanes)
+    chunk.check_unchanged()
     return chunk._replace(static=chunk.static._replace(engines=engines))
+
+
+def _stacked_evolutions(chunk: Chunk) -> list[Evolution]:
+    """The problem's evolutions, with a leading axis of lanes on each array that differs between them."""
+    shared = []
+
+    def lane(varying: list[Any]) -> Any:
+        problem = chunk.static.fill(eqx.combine(varying, chunk.arrays)).problem
+        traced, rest = eqx.partition(evolutions_of(problem), is_traced)
+        shared.append(rest)
+        return traced
+
+    varying = eqx.filter(chunk.arrays, list(chunk.varying))
+    stacked = jax.vmap(lane)(varying) if any(chunk.varying) else lane(varying)
+    return eqx.combine(stacked, shared[0])
 
 
 def _build(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
@@ -145,11 +161,12 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
             task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
-        prepared = recorded(task)
+        # Every lane is recorded for the first one's engines, so that all have the same structure.
+        prepared = recorded(task._replace(engines=tasks[0].engines) if tasks else task)
         placement = placement if placement.sharding else Placement.of(prepared)
-        tasks.append(copied(prepared))
+        tasks.append(copied(prepared._replace(engines=()))._replace(engines=prepared.engines))
         controls.append(copied(expose(task.control)))
-        samples += _CoefficientSample.all_of(task, lane)
+        samples += _CoefficientSample.all_of(prepared.problem, task.control, lane)
     statics, columns = zip(*map(unpack, with_common_patterns(tasks)), strict=True)
     for lane, static in zip(lanes, statics, strict=True):
         if static != statics[0]:

@@ -1,6 +1,7 @@
 """One process's share of a sweep, built and solved chunk by chunk."""
 
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._model.operators.sparse import is_sparse
+from ...._model.operators.sparse import Sparse
 from ...._model.pulses.fixed import is_fixed
+from ...._support.recording import Recording
 from ...._support.signals import Signals
 from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Run
@@ -58,12 +60,23 @@ def _outcomes(start: int, size: int, chunk: Chunk, program: Program, plan: Plan,
 
 
 def _types(chunk: Chunk) -> list[tuple[Any, ...]]:
-    """One lane's, and whether they vary. A sparse operator's pattern may change from chunk to chunk."""
-    static = chunk.static
-    stand_ins = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in static.types]
-    nodes = jax.tree.leaves(static.fill(stand_ins), is_leaf=is_sparse)
-    shapes = [node.pattern.shape if is_sparse(node) else getattr(node, "shape", None) for node in nodes]
-    return [tuple(shapes), tuple(dtype for _, dtype in static.types), chunk.varying]
+    """The shape and type of each of one lane's arrays, and whether it varies between lanes.
+
+    A sparse operator's pattern may change from chunk to chunk, and so may the numbers in a recording.
+    """
+    stand_ins = [
+        SimpleNamespace(shape=shape, kind=(dtype, varies))
+        for (shape, dtype), varies in zip(chunk.static.types, chunk.varying, strict=True)
+    ]
+    task = chunk.static.fill(stand_ins)
+    nodes = jax.tree.leaves(
+        task._replace(engines=()), is_leaf=lambda node: isinstance(node, Sparse | Recording)
+    )
+    return [
+        (node.pattern.shape, node.values.kind) if isinstance(node, Sparse) else (node.shape, node.kind)
+        for node in nodes
+        if isinstance(node, Sparse | SimpleNamespace)
+    ]
 
 
 class SweepRunner:

@@ -1,4 +1,4 @@
-"""The bounds that a user's class gives for its parameters, read and checked."""
+"""Bounds on arrays: clipping that keeps derivatives, and the reading of bounds that users give."""
 
 from typing import Any
 
@@ -6,12 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._support.arrays import AnyArray, is_traced, module_of
 from ..._support.wrong_arguments import kind_of
 from ..inputs import reject, require
 from .fixed import is_fixed
-from .limits import Sides
+
+Sides = tuple[AnyArray, AnyArray]
 
 
 def inwards(low: AnyArray, high: AnyArray, dtype: np.dtype) -> Sides:
@@ -33,6 +35,22 @@ def inwards(low: AnyArray, high: AnyArray, dtype: np.dtype) -> Sides:
     )
 
 
+def between(values: Array, low: AnyArray, high: AnyArray) -> Array:
+    """Unlike `jnp.clip`, this has the full one-sided derivative on a bound, so a value there can leave."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def computed_between(values: Float[Array, "M C"], low: AnyArray, high: AnyArray) -> Float[Array, "M C"]:
+    """`between` for a spline's or a filter's sums. One that is outside by rounding keeps its derivative.
+
+    Otherwise a plateau on a bound would lose the gradient of about half of its samples.
+    """
+    inside, fixed = between(values, low, high), jax.lax.stop_gradient(values)
+    rounding = 16 * float(np.finfo(values.dtype).eps) * jnp.abs(fixed).max(0, keepdims=True)
+    barely = (jnp.abs(fixed - inside) <= rounding) & (low < high) & jnp.isfinite(rounding)
+    return jnp.where(barely, jax.lax.stop_gradient(inside) + (values - fixed), inside)
+
+
 def _side(value: Any, default: float, parameter: AnyArray, name: str) -> AnyArray:
     xp = module_of(value)
     try:
@@ -51,7 +69,7 @@ def _side(value: Any, default: float, parameter: AnyArray, name: str) -> AnyArra
     return array
 
 
-def limits_of(parameter: AnyArray, low: Any, high: Any, name: str) -> Sides:
+def bounds_for(parameter: AnyArray, low: Any, high: Any, name: str) -> Sides:
     """In its shape and type. None is an open side, and a real side bounds both parts of a complex number."""
     sides = _side(low, -np.inf, parameter, name), _side(high, np.inf, parameter, name)
     dtype = jax.dtypes.canonicalize_dtype(jnp.finfo(parameter.dtype).dtype)
@@ -86,7 +104,7 @@ def as_copies(control: Any, answer: Any) -> tuple[Any, Any]:
             "Make them with equinox.tree_at."
         ) from error
     pairs = [
-        limits_of(leaf, low, high, f"the bounds of `{jax.tree_util.keystr(path)[1:]}` from {method}")
+        bounds_for(leaf, low, high, f"the bounds of `{jax.tree_util.keystr(path)[1:]}` from {method}")
         if eqx.is_inexact_array(leaf)
         else (leaf, leaf)
         for (path, leaf), low, high in zip(leaves, lows, highs, strict=True)

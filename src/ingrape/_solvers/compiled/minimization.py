@@ -1,0 +1,162 @@
+"""A task as a function of one real vector x, with its bounds, its natural sizes and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._model.pulses.pulse import Pulse
+from ..._model.systems.phase_error import phase_error
+from ..._model.systems.resolution import coarseness
+from ..._model.time_dependence.coefficients import failing_as_nan
+from ..._problems.loss import SUMS_OF_SQUARES, Evaluation, Terms
+from ..._problems.problem import evolutions_of, systems_of
+from ..._support.text import python_or_cli
+from ..methods.gauss_newton import GaussNewton
+from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian
+from ..methods.quasi_newton import PAIRS, QuasiNewton
+from ..methods.space import Box, Space, Vector
+from .subproblems import Restarts, with_slew_penalty
+from .task import Task
+from .units import Units, natural_units, scales_of_guess, scales_of_system
+
+# Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
+_MOST_RESIDUALS = 24
+# Each remembered step costs a pass over the parameters in every turn, which two levels' closed form would
+# notice. Where bounds hold it costs many passes, and n ≥ 0 nearly always does.
+_FEW_PAIRS, _FEWEST_PAIRS, _MOST_REMEMBERED = 30, 10, 2_000_000
+
+
+class Outcome(NamedTuple):
+    """What a result holds of a point, and the evidence for the warnings about it."""
+
+    parameters: list[Array]
+    pulse: Pulse
+    value: Float[Array, ""]
+    terms: Terms
+    phase_error: Float[Array, ""]
+    coarseness: Float[Array, ""] | None
+
+
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
+
+
+class Minimization:
+    """It holds traced arrays, so each function that is compiled makes its own.
+
+    Attributes:
+        box: The bounds on x, in x's own units.
+        has_surrogate: Whether the method descends on something other than the loss: see `subproblems.py`.
+        restarts: What changes from one subproblem to the next, or None if there is only one.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.info = task, task.problem.loss_info()
+        self.variables = variables = task.parametrization()
+        self.space = Space(variables.start)
+        self.box = Box.between(*map(self.space.ravel, variables.bounds(variables.start)))
+        levels = self.info.smoothing_levels if task.is_scale_free else None
+        self.has_surrogate = levels is not None or (
+            task.is_scale_free and variables.unlimited_pulse is not None
+        )
+        can_reverse = variables.time_reversed is not None
+        self.restarts = Restarts(can_reverse, levels) if can_reverse or levels is not None else None
+
+    def guess(self) -> Vector:
+        return self.box.clip(self.space.ravel(self.variables.start))
+
+    def _original(self, arrays: list[Array]) -> list[Array]:
+        return arrays if self.variables.original is None else self.variables.original(arrays)
+
+    def evaluation(self, x: Vector, squares: bool = False, level: Int[Array, ""] | None = None) -> Evaluation:
+        """The loss at x. With a `level`, it also has the surrogate of that subproblem."""
+        task, variables, arrays = self.task, self.variables, self.space.unravel(x)
+        is_smoothed = level is not None and self.info.smoothing_levels is not None
+        problem = task.problem.smoothed(level) if is_smoothed and level is not None else task.problem
+        argument: Any = self._original(arrays) if task.reads_parameters else variables.pulse(arrays)
+        found = problem.evaluate_pulse(argument, task.engines, squares)
+        if level is None or variables.unlimited_pulse is None:
+            return found
+        return with_slew_penalty(found, variables.unlimited_pulse(arrays), variables.pulse(arrays))
+
+    def point(self, x: Vector, method: Method, level: Int[Array, ""]) -> tuple[Point, Terms]:
+        """What the method descends on, with the derivatives that it needs, and the terms of the loss."""
+        squares, own_level = method.least_squares, level if self.has_surrogate else None
+        return (with_jacobian if squares else with_gradient)(
+            lambda x: self.evaluation(x, squares, own_level), x
+        )
+
+    def shapes(self) -> Evaluation:
+        """Those of an evaluation, with its residuals if the method might use them."""
+        squares, x = self.task.may_use_squares(), self.box.low
+        shapes = jax.eval_shape(lambda x: self.evaluation(x, squares), x)
+        if self.task.needs_squares and shapes.residuals is None:
+            raise ValueError(
+                python_or_cli(
+                    f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
+                    "Use quasi_newton or the default.",
+                    'method = "gauss_newton" needs a sum of squares: a distance, or a closed system\'s '
+                    'infidelity, with no [[penalties]]. Use "quasi_newton" or "default".',
+                )
+            )
+        return shapes
+
+    def stages(self, shapes: Evaluation) -> tuple[Method, ...]:
+        """The methods to use, each of which takes over when the one before is stuck."""
+        if self.task.method is not None:
+            return (self.task.method,)
+        structures = [choice.engine.structure for choice in self.task.engines]
+        sparing = bool(structures) and all(each.dimension == 2 or each.num_baths for each in structures)
+        affordable = max(_FEWEST_PAIRS, _MOST_REMEMBERED // sum(self.space.sizes))
+        last = QuasiNewton(min(_FEW_PAIRS if sparing else PAIRS, affordable))
+        few = 0 < getattr(shapes.residuals, "size", 0) <= _MOST_RESIDUALS
+        return (GaussNewton(gives_way=True), last) if few else (last,)
+
+    def units(self) -> Units:
+        pulse, evolutions = self.variables.pulse(self.variables.start), evolutions_of(self.task.problem)
+        scales = scales_of_system(evolutions[0], pulse) if evolutions else scales_of_guess(pulse)
+        return natural_units(self.variables, self.box, scales)
+
+    def landscape(self, units: Units | None = None) -> Landscape:
+        """Without `units`, it is in the variables' own."""
+        box = self.box if units is None else self.box._replace(scale=units.scale, groups=units.groups)
+        never_negative = jnp.asarray(self.info.floor) == 0
+        return Landscape(self.space, box, lambda x: self.evaluation(x).total.astype(x.dtype), never_negative)
+
+    def _rewritten(self, rewrite: Callable[[list[Array]], list[Array]] | None, x: Vector) -> Vector:
+        return x if rewrite is None else self.box.clip(self.space.ravel(rewrite(self.space.unravel(x))))
+
+    def projected(self, x: Vector) -> Vector:
+        """A method that keeps the user's parameters is projected onto a slew limit, as it is onto bounds."""
+        return self._rewritten(self.variables.projected, x)
+
+    def time_reversed(self, x: Vector) -> Vector:
+        return self._rewritten(self.variables.time_reversed, x)
+
+    def meets_tolerance(self, loss: Float[Array, ""]) -> Bool[Array, ""]:
+        """An explicit `tol` says that a loss of unknown floor has its floor at 0, until it goes below."""
+        dtype, floor = loss.dtype, jnp.asarray(self.info.floor)
+        given = jnp.asarray(self.task.stopping.tol, dtype)
+        default = jnp.asarray((1e-10 if dtype == np.float64 else 1e-6) * self.info.unit, dtype)
+        is_below = jnp.maximum(loss, 0) < jnp.where(jnp.isnan(given), default, given)
+        return jnp.where(floor == 0, is_below, jnp.isnan(floor) & (jnp.abs(loss) < given))
+
+    def outcome(self, x: Vector, terms: Terms | None = None) -> Outcome:
+        """Without the `terms` at x it evaluates them, and they have derivatives."""
+        task, variables, arrays = self.task, self.variables, self.space.unravel(x)
+        parameters = self._original(arrays)
+        pulse = (variables.original_pulse or variables.pulse)(parameters)
+        systems = systems_of(task.problem)
+        error = phase_error(systems, pulse) if systems else jnp.zeros((), x.dtype)
+        # This looks between the midpoints, where a failure must not cost the result.
+        coarse = coarseness(failing_as_nan(systems), pulse)
+        if terms is None:
+            if variables.original is not None:  # It is the same pulse, but w = √n has no derivative at 0.
+                pulse = jax.tree.map(_with_derivative_of, pulse, variables.pulse(arrays))
+            argument: Any = parameters if task.reads_parameters else pulse
+            terms = task.problem.evaluate_pulse(argument, task.engines, False).terms
+        return Outcome(parameters, pulse, Evaluation(terms).total, terms, error, coarse)

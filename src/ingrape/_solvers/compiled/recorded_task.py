@@ -1,0 +1,193 @@
+"""A task with recordings in place of all code that is not self-contained, so that no program goes stale.
+
+`_support/recording.py` says what a recording is. A control is recorded through its `Parametrization`, and a
+problem through its `evaluate_states`, which takes in any objective or penalty. The systems stay as data, so
+that a sweep can still read their operators to choose its engines.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._engines.evolution import Evolution, Evolved, evolved_shapes, run
+from ..._model.pulses.control import Control, Scales, as_pulse
+from ..._model.pulses.fixed import expose
+from ..._model.states.states import is_factored
+from ..._model.time_dependence.coefficients import TracedFunction
+from ..._model.time_dependence.sampling import tracing_function
+from ..._problems.ensemble import Ensemble, split_among
+from ..._problems.loss import Evaluation, LossInfo, resolved
+from ..._problems.problem import AbstractProblem, Choices, evolutions_of
+from ..._support.arrays import is_traced, module_of
+from ..._support.module import replaced
+from ..._support.recording import Recording, is_self_contained, record, runs_declared_code, self_contained
+from ..._transforms.guards import as_solver
+from ..._transforms.shard_map import varying_axes
+from ..methods.optax_method import OptaxMethod
+from ..methods.space import parameters_of
+from .parametrization import Parametrization
+from .task import Task
+
+_UNSMOOTHED = np.int32(np.iinfo(np.int32).max)
+
+
+def _recorded_variables(variables: Parametrization, parameters: list[Array]) -> Parametrization:
+    """`parameters` are the user's own."""
+    start = variables.start
+
+    def kept(function: Any, *examples: Any, differentiated: bool = False) -> Any:
+        return None if function is None else record(function, *examples, differentiated=differentiated)
+
+    pulse = record(variables.pulse, start)
+    u, n, dt = jax.tree.leaves(pulse.shapes)
+    scales = Scales._make(jax.ShapeDtypeStruct(x.shape[1:], dt.dtype) for x in (u, n, dt))
+    return Parametrization(
+        start=start,
+        pulse=pulse,
+        bounds=kept(variables.bounds, start),
+        step_sizes=kept(variables.step_sizes, start, scales),
+        original=kept(variables.original, start, differentiated=True),
+        original_pulse=kept(variables.original_pulse, parameters, differentiated=True),
+        unlimited_pulse=kept(variables.unlimited_pulse, start, differentiated=True),
+        time_reversed=kept(variables.time_reversed, start),
+        projected=kept(variables.projected, start),
+    )
+
+
+@self_contained
+class _RecordedProblem(AbstractProblem):
+    _evolutions: tuple[Evolution, ...]
+    _info: LossInfo
+    _recordings: dict[tuple[bool, ...], Recording]
+    """Of `evaluate_states`, by which of the evolutions come as kets."""
+    _engine_code: Hashable = eqx.field(static=True)
+    """What any engine that is not self-contained does now. It is only compared."""
+    _level: Int[Array, ""] | None = None
+
+    def evolutions(self) -> tuple[Evolution, ...]:
+        return self._evolutions
+
+    def loss_info(self) -> LossInfo:
+        return self._info
+
+    def smoothed(self, level: Int[Array, ""]) -> Self:
+        return replaced(self, _level=level)
+
+    def evaluate_states(self, pulse: Any, evolved: Sequence[Evolved]) -> Evaluation:
+        recording = self._recordings[tuple(is_factored(each.final) for each in evolved)]
+        if self._level is None:
+            return recording(pulse, list(evolved), _UNSMOOTHED)._replace(smoothing=None)
+        return recording(pulse, list(evolved), self._level)
+
+
+def _variants(engines: Choices) -> dict[tuple[bool, ...], list[Any]]:
+    """The engines that may run, by which of them take kets. There is a second set if states may be mixed."""
+    sets = [choice.engine for choice in engines], [choice.for_mixed or choice.engine for choice in engines]
+    return {tuple(engine.takes_kets for engine in each): each for each in sets}
+
+
+def is_recorded_for(recorded_for: Choices, engines: Choices) -> bool:
+    """Whether a problem that was recorded for the first engines can run on the second."""
+    return not recorded_for or _variants(engines).keys() <= _variants(recorded_for).keys()
+
+
+def _with_recorded_coefficients(tree: Any) -> Any:
+    def is_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    return jax.tree.map(
+        lambda node: node.recorded() if is_function(node) else node, tree, is_leaf=is_function
+    )
+
+
+def _recorded_problem(
+    problem: AbstractProblem, engines: Choices, pulse: Any, squares: bool
+) -> AbstractProblem:
+    """`pulse` gives the shapes of what the problem is handed."""
+    if isinstance(problem, Ensemble):  # Its members are recorded one by one, so that it can still batch them.
+        members = zip(problem.problems, split_among(problem.problems, engines), strict=True)
+        problem = replaced(
+            problem, problems=tuple(_recorded_problem(*each, pulse, squares) for each in members)
+        )
+        if runs_declared_code(type(problem)):
+            return problem
+    elif is_self_contained(problem):
+        return problem
+    evolutions, info = _with_recorded_coefficients(tuple(evolutions_of(problem))), problem.loss_info()
+
+    def evaluate(pulse: Any, evolved: list[Evolved], level: Int[Array, ""]) -> Evaluation:
+        smoothed = problem if info.smoothing_levels is None else problem.smoothed(level)
+        with tracing_function("`problem`"):
+            return resolved(smoothed.evaluate_states(pulse, evolved), squares, problem)
+
+    recordings = {
+        kets: record(
+            evaluate,
+            pulse,
+            [evolved_shapes(*pair, pulse) for pair in zip(evolutions, each, strict=True)],
+            _UNSMOOTHED,
+        )
+        for kets, each in _variants(engines).items()
+    }
+    engine_code = tuple(
+        record(partial(run, evolution, choice.engine), pulse, differentiated=False).operations
+        for evolution, choice in zip(evolutions, engines, strict=True)
+        if not is_self_contained(choice.engine)
+    )
+    # As arrays, its numbers are no part of a program's key.
+    floor, unit, levels = jax.tree.map(
+        lambda x: module_of(x).asarray(x), (info.floor, info.unit, info.smoothing_levels)
+    )
+    info = LossInfo(floor, unit, bool(info.is_distance), levels)
+    return _RecordedProblem(evolutions, info, recordings, engine_code)
+
+
+def _recordings(tree: Any) -> list[Recording]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Recording))
+    return [node for node in nodes if isinstance(node, Recording)]
+
+
+def _pulse_shapes(task: Task) -> Any:
+    if isinstance(task.control, Parametrization) and isinstance(task.control.pulse, Recording):
+        return task.control.pulse.shapes
+    return jax.eval_shape(as_pulse, expose(task.control))
+
+
+def recorded(task: Task) -> Task:
+    """The same task. If its problem must be recorded and it has no engines yet, it gets some."""
+    problem, control, method = task.problem, task.control, task.method
+    assert isinstance(control, Control)
+    keeps_problem, keeps_control = is_self_contained(problem), is_self_contained(control)
+    if keeps_problem and keeps_control and not isinstance(method, OptaxMethod):
+        return task
+    with as_solver():
+        if isinstance(method, OptaxMethod):
+            task = task._replace(method=method.bound_to(control))
+        if not keeps_control:
+            task = task._replace(control=_recorded_variables(task.parametrization(), parameters_of(control)))
+        if not (keeps_problem or task.reads_parameters):
+            task = task._replace(problem=(problem := _with_recorded_coefficients(problem)))
+        if not (keeps_problem or is_self_contained(problem)):
+            task = task if task.engines else task.with_engines()
+            example = parameters_of(control) if task.reads_parameters else _pulse_shapes(task)
+            task = task._replace(
+                problem=_recorded_problem(problem, task.engines, example, task.may_use_squares())
+            )
+    if varying_axes(_recordings((task.problem, task.control))):
+        raise ValueError(
+            "a function of yours captures a value that differs between the devices of a `shard_map`. "
+            "Pass check_vma=False to `shard_map`, or use `sweep`, which shards its lanes itself."
+        )
+    return task
+
+
+def captures_lanes(control: Any, recorded_control: Any) -> bool:
+    """Whether the control's code reads a traced value that is not one of its own arrays."""
+    own = set(map(id, jax.tree.leaves(control)))
+    numbers = jax.tree.leaves(_recordings(recorded_control))
+    return any(is_traced(number) and id(number) not in own for number in numbers)
