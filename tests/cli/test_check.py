@@ -18,7 +18,7 @@ def test_every_check_passes_here(ingrape):
 
 
 def test_every_engine_has_a_check():
-    assert {name.split(",")[0] for name in device_checks.CHECKS} > {kind.name for kind in ENGINES}
+    assert {name.split(",")[0] for name in device_checks.CHECKS} > {engine.name for engine, _ in ENGINES}
 
 
 def test_a_device_that_is_off_or_raises_fails_with_a_whole_report(ingrape, monkeypatch):
