@@ -42,6 +42,7 @@ picture: $(VENV)/.core
 	cp out/picture/qubit.png docs/qubit.png
 	$(BIN)/ingrape run examples/general.toml --out out/picture/cnot --force
 	cp out/picture/cnot/figure.png docs/cnot.png
+	$(BIN)/python -m benchmarks.report docs/benchmarks.md docs/benchmarks.png
 
 # The lower bounds in pyproject.toml, as exact versions.
 oldest:

@@ -50,6 +50,7 @@ nav:
       - optimisers.md
       - long-runs.md
       - transforms.md
+      - extending.md
       - command-line.md
       - pulse-files.md
       - devices.md
@@ -74,3 +75,4 @@ nav:
       - reference/qubit.md
       - reference/gradients.md
       - reference/plot.md
+      - reference/extend.md

@@ -14,6 +14,8 @@ def _peers(name: str) -> list[str]:
         return []
     if name.endswith("-32") or name.startswith(("gate-open", "ket-", "ladder-batch")):
         return ["dynamiqs"]  # the others take many minutes a call
+    if name.startswith("jacobian"):
+        return ['engine "expm"']
     return {
         "qubit-sync": ["plain JAX"],
         "qubit-batch": ["plain JAX"],

@@ -7,6 +7,7 @@ import numpy as np
 
 from . import oracle
 from .applications import Application
+from .jacobians import Jacobian
 from .worker import Worker, work_of
 from .workloads import TOL, WORKLOADS, Workload
 
@@ -39,7 +40,15 @@ def _check_gradient(
     return {"error": float(error)}
 
 
-def _exact(work: Workload | Application) -> tuple[float, Any]:
+def _check_jacobian(found: np.ndarray, exact: np.ndarray) -> dict[str, Any]:
+    if not (error := np.abs(found - exact).max() / np.abs(exact).max()) < _WORST_ERROR:
+        raise AssertionError(f"the Jacobian is off by {error:.1e}")
+    return {"error": float(error)}
+
+
+def _exact(work: Workload | Application | Jacobian) -> Any:
+    if isinstance(work, Jacobian):
+        return work.exact()
     if isinstance(work, Application):
         return oracle.value_and_slope(work)
     return oracle.value_and_gradient(work, *(x[-1] if work.batched else x for x in (work.u, work.w)))
@@ -54,6 +63,8 @@ def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
         for who, worker in workers.items():
             if work.solve:
                 worker.facts |= _check_solve(work, worker.answer)
+            elif isinstance(work, Jacobian):
+                worker.facts |= _check_jacobian(*worker.answer, exact)
             elif exact is not None:
                 own = work_of(name, who)
                 worker.facts |= _check_gradient(

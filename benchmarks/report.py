@@ -1,7 +1,9 @@
-"""The measurements as Markdown tables and a plot."""
+"""The measurements as Markdown tables and a plot. Run as a module, it plots the table of a Markdown page."""
 
 import os
 import platform
+import re
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ _STYLES = {
     "dynamiqs": ("D", "#CC79A7"),
     "ingrape's Qubit": ("x", "#000000"),
     "ingrape on one core": ("+", "#D55E00"),
+    'engine "expm"': ("v", "#56B4E9"),
 }
 
 
@@ -102,5 +105,22 @@ def draw(results: Measurements, path: Path) -> None:
         ax.set_yticks(range(len(names)), names)
         ax.grid(alpha=0.3)
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
+
+
+def read_times(page: str) -> Measurements:
+    """The warm and first times in the first table that `markdown` wrote."""
+    time, results = r"([\d.]+) (m?)s", {}
+    table = page[page.index("| Workload | Tool |") :].split("\n\n")[0]
+    for name, tool, *times in re.findall(
+        rf"^\| (.*?) \| (.*?) \| {time} \| .*? \| {time} \|", table, re.MULTILINE
+    ):
+        tools = results.setdefault(name.strip("*"), {}) if name else results[next(reversed(results))]
+        warm, first = (float(number) * (1e-3 if milli else 1) for number, milli in (times[:2], times[2:]))
+        tools[tool] = {"warm": warm, "first": first}
+    return results
+
+
+if __name__ == "__main__":
+    draw(read_times(Path(sys.argv[1]).read_text("utf-8")), Path(sys.argv[2]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from . import applications
+from . import applications, jacobians
 
 TOL = 1e-10
 
@@ -128,6 +128,8 @@ WORKLOADS = {
     "ket-1024": applications.ghz_state,
     "two-level-batch": lambda: two_levels(1024, 100),
     **{f"ladder-batch-{levels}": lambda levels=levels: ladder(levels, 1024, 100) for levels in (4, 8)},
+    "jacobian": lambda: jacobians.transmon(3),
+    "jacobian-2": lambda: jacobians.transmon(2),
     "sweep": lambda: solve(4096),
     "solve": solve,
     "solve-batch": lambda: solve(1024),

@@ -10,6 +10,7 @@ MODULES = {
     "dynamiqs": "dynamiqs_solvers",
     "ingrape's Qubit": "ours",
     "ingrape on one core": "ours",
+    'engine "expm"': "reference_engine",
 }
 
 

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 import ingrape as ig
 
 from ..applications import Application
+from ..jacobians import Jacobian
 from ..workloads import TOL, Workload
 from . import Job
 from .differentiated import gradient_job
@@ -24,7 +26,19 @@ def _application(work: Application) -> Job:
     return gradient_job(lambda u: problem(ig.PiecewiseConstant(u, duration=work.duration)), work.u)
 
 
-def prepare(work: Workload | Application) -> Job:
+def jacobian_job(work: Jacobian, engine: str = "auto") -> Job:
+    def populations(parameters: jax.Array, u: jax.Array) -> jax.Array:
+        system, start = ig.System(*work.operators(parameters)), np.eye(work.levels)[0]
+        return ig.trajectory(system, ig.Pulse(u, None, work.dt), start, engine=engine).diagonal(0, 1, 2).real
+
+    compiled = jax.jit(jax.jacfwd(jax.vmap(populations, (None, 0))))
+    arrays = jax.device_put((work.parameters, work.u))
+    return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output,))
+
+
+def prepare(work: Workload | Application | Jacobian) -> Job:
+    if isinstance(work, Jacobian):
+        return jacobian_job(work)
     if isinstance(work, Application):
         return _application(work)
     a, drives, jumps = work.lowering, [work.drive, *work.more_drives], [work.lowering, *work.more_jumps]

@@ -1,4 +1,4 @@
-"""The manual's table: every engine under every pair of JAX's transformations."""
+"""Every engine under every pair of JAX's transformations."""
 
 import itertools
 import os
@@ -47,6 +47,7 @@ TRANSFORMS = {
     "jit": lambda f, _: jax.jit(f),
     "vmap": lambda f, _: lambda x: jax.vmap(f)(rows(x, 8)),
     "grad": lambda f, _: jax.grad(bent(f)),
+    "jacfwd": lambda f, _: jax.jacfwd(bent(f)),
     "hessian": lambda f, _: jax.hessian(bent(f)),
     "scan": lambda f, _: (
         lambda x: jax.lax.scan(lambda y, _: (y + bent(f)(y) / 4 + bent(f)(x) / 8, y), x, length=2)[0]
@@ -55,13 +56,22 @@ TRANSFORMS = {
     "checkpoint": lambda f, _: jax.checkpoint(f),
     "shard_map": lambda f, axis: lambda x: over_devices(f, axis)(x[None]),
 }
-SAMPLED_HESSIANS = [("hessian", "scan"), ("vmap", "hessian")]
+# CI runs these, in which each transformation is once outside and once inside. `make test-all` runs all pairs.
+SAMPLED = {
+    "jit": "lax.map",
+    "vmap": "hessian",
+    "grad": "jacfwd",
+    "jacfwd": "jit",
+    "hessian": "scan",
+    "scan": "checkpoint",
+    "lax.map": "grad",
+    "checkpoint": "shard_map",
+    "shard_map": "vmap",
+}
 
 
 def marks_of(pair):
-    """The Hessian's row and column take most of the table's time, so CI runs one cell of each."""
-    is_left_out = "hessian" in pair and pair not in SAMPLED_HESSIANS
-    return [pytest.mark.slow, pytest.mark.exhaustive] if is_left_out else [pytest.mark.slow]
+    return [pytest.mark.slow] if pair in SAMPLED.items() else [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def composed(outer, inner, function):
@@ -96,7 +106,7 @@ def plain_height(x, decay=0.05):
     ("outer", "inner"),
     [pytest.param(*pair, marks=marks_of(pair)) for pair in itertools.product(TRANSFORMS, repeat=2)],
 )
-def test_a_cell_of_the_table(outer, inner):
+def test_a_pair_of_transformations(outer, inner):
     reference = composed(outer, inner, partial(height, "expm"))
     size = abs(reference).max()
     assert size > 1e-3
@@ -119,7 +129,8 @@ def shared_excitation(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("outer", "inner"), [("vmap", "grad"), ("hessian", "scan"), ("shard_map", "checkpoint")]
+    ("outer", "inner"),
+    [("vmap", "grad"), ("hessian", "scan"), ("shard_map", "checkpoint"), ("jacfwd", "vmap")],
 )
 @pytest.mark.parametrize("path", ["sparse", "accelerator", "stretches"])
 def test_the_other_paths_of_those_engines(path, outer, inner, monkeypatch):

@@ -1,10 +1,12 @@
 import equinox as eqx
+import jax
 import numpy as np
 import oracles
 import pytest
 from cases import START, TARGET, first_example, guess
 
 import ingrape as ig
+from ingrape._transforms import custom_gradients
 
 
 def by_scipy(control):
@@ -66,3 +68,33 @@ def test_every_engine_that_applies_has_a_row(size, jumps, engine):
     report = ig.check_gradients(problem, ig.PiecewiseConstant([0.3, -1.0], duration=2.0))
     assert report.passed
     assert [row.method for row in report.rows] == [engine, "wilcox", "finite differences"]
+
+
+@jax.custom_vjp
+def square_with_a_wrong_gradient(x):
+    return x**2
+
+
+square_with_a_wrong_gradient.defvjp(lambda x: (x**2, x), lambda x, cotangent: (3 * x * cotangent,))
+
+
+def test_a_loss_of_ones_own_is_checked_in_both_modes():
+    report = ig.check_gradients(lambda control: (control().u ** 3 * control().n).sum(), guess())
+    assert (report.reference, report.passed) == ("reverse mode", True)
+    assert [row.method for row in report.rows] == ["forward mode", "finite differences"]
+
+    report = ig.check_gradients(lambda pulse: square_with_a_wrong_gradient(pulse.u).sum(), guess()())
+    assert [(row.method, row.passed) for row in report.rows] == [("finite differences", False)]
+    assert "Forward mode is left out" in str(report)
+    with pytest.raises(ValueError, match="`mpmath` needs a Problem"):
+        ig.check_gradients(lambda control: control.u.sum(), guess(), mpmath=True)
+
+
+@pytest.mark.slow
+def test_an_engine_whose_forward_mode_alone_is_wrong_fails(monkeypatch):
+    original = custom_gradients._Tangent.run
+    monkeypatch.setattr(custom_gradients._Tangent, "run", lambda *both: [1.001 * original(*both)[0]])
+    report = ig.check_gradients(first_example(), guess(segments=3))
+    assert report["analytic"].relative < 1e-12
+    assert [row.method for row in report.rows if not row.passed] == ["analytic", "wilcox"]
+    jax.clear_caches()

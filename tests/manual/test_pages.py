@@ -16,7 +16,7 @@ from ingrape._files.problems import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
-LONG_PAGES = {"controls", "optimisers", "transforms", "tutorial"}
+LONG_PAGES = {"controls", "extending", "optimisers", "transforms", "tutorial"}
 
 
 def blocks(page):

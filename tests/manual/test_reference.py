@@ -12,7 +12,7 @@ import pytest
 import ingrape as ig
 
 PAGES = [path.read_text("utf-8") for path in sorted(Path(__file__).parents[2].glob("docs/reference/*.md"))]
-MODULES = ig, ig.controls, ig.penalties, ig.environment, ig.qubit, ig.gradients, ig.plot
+MODULES = ig, ig.controls, ig.penalties, ig.environment, ig.qubit, ig.gradients, ig.plot, ig.extend
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES
@@ -47,11 +47,13 @@ def test_every_argument_is_described(name):
     if isinstance(value, EnumType):
         names = set(value.__members__)
     else:
-        names = set(
-            inspect.signature(
+        names = {
+            name
+            for name in inspect.signature(
                 value.__init__ if inspect.isclass(value) and not issubclass(value, tuple) else value
             ).parameters
-        ) - {"self"}
+            if name != "self" and not name.startswith("_")
+        }
     described = re.findall(r"^    \**(\w+)(?: \(.*?\))?: ", inspect.getdoc(value), re.MULTILINE)
     assert names <= set(described)
 
