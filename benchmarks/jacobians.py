@@ -17,7 +17,7 @@ class Jacobian:
     u: np.ndarray
     """(pulses, M)."""
     parameters: np.ndarray
-    """The detuning, the anharmonicity, the drive's strength, and the roots of the decay and dephasing rates."""
+    """The detuning, anharmonicity and drive strength, and the roots of the decay and dephasing rates."""
     dt: float = 0.3
 
     solve = batched = synchronous = False

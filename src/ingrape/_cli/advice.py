@@ -20,7 +20,7 @@ _MEANINGS = {
 
 
 def _cures(status: Status, document: Document) -> list[str]:
-    """Only those that the file does not use already."""
+    """The remedies for a status that the file does not use already."""
     control, method = document.control, document.optimizer.method
     if document.sweep is not None and document.sweep.starts is not None:
         guesses = ["more sweep.starts"]

@@ -25,7 +25,7 @@ _rounds = count()
 
 
 def _bind_address(coordinator: str | None) -> str | None:
-    """None is every interface, which a name needs: on its own host it may stand for loopback."""
+    """Where the coordinator listens. None is every interface, which a name needs, as it may mean loopback."""
     if coordinator is None:
         return None
     host, _, port = coordinator.rpartition(":")
@@ -39,7 +39,7 @@ def _bind_address(coordinator: str | None) -> str | None:
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Before any computation. What is not given comes from Slurm or Open MPI."""
+    """Join the other processes, before any computation. What is not given comes from Slurm or Open MPI."""
     if processes is not None and process_id is not None and process_id >= processes:
         raise ValueError(f"--process-id counts from 0, so it must be below --processes, {processes}.")
     address = _bind_address(coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"))
@@ -79,7 +79,7 @@ def remove_stale_stores(out: Path) -> None:
 
 
 def move_to_folder(out: Path) -> FolderStore:
-    """The first process must hold the folder's lock."""
+    """Leave `jax.distributed` for a store in the output folder, whose lock the first process must hold."""
 
     def make() -> str | None:
         if own_share().process:

@@ -46,7 +46,7 @@ def _bloch_panel(problem: Problem, best: Result) -> Panel:
 
 
 def _final_state(problem: Problem, best: Result) -> np.ndarray:
-    """The first, if there are several."""
+    """The final state, or the first of them if there are several."""
     states = to_draw(problem.system, best.pulse, problem.initial)
     kets = states.kets_up_to_phase
     final = np.asarray(states.matrices()[-1] if kets is None else kets[-1][..., None])
@@ -72,7 +72,7 @@ def _state_panels(file: ProblemFile, problem: Problem, best: Result) -> list[Pan
 
 
 def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> list[Panel]:
-    """Along the first of its values that varies, with any others at the middle member's."""
+    """The loss along the first of the ensemble's values that varies, with others at the middle member's."""
     members = file.members.values
     middle = members[len(members) // 2]
     for name in middle:

@@ -15,7 +15,7 @@ from .._support.text import counted
 
 
 def gate_entries(problem: AbstractProblem, members: list[dict[str, float]], pulse: Pulse) -> dict[str, Any]:
-    """For a summary. `gate` is the report of an ensemble's worst member."""
+    """A summary's entries on a gate. `gate` is the report of an ensemble's worst member."""
     gates = [member for member in members_of(problem) if isinstance(member, GateProblem)]
     reports = [jax.device_get(gate.report(pulse))._asdict() for gate in gates]
     if len(reports) < 2:

@@ -89,7 +89,7 @@ class Outputs:
             write_text(folder / "summary.csv", "".join(lines))
 
     def _rescue(self) -> str:
-        """The temporary folder is often on another disk."""
+        """Write the results to the temporary folder, which is often on another disk than the full one."""
         folder = None
         try:
             self._write_data(folder := Path(tempfile.mkdtemp(prefix="ingrape-result-")))

@@ -22,7 +22,7 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 @contextmanager
 def _collecting_seldom() -> Iterator[None]:
-    """Imports and tracing make millions of objects that last, and each collection would walk through all."""
+    """Collect garbage seldom, since imports and tracing make millions of objects that last."""
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     try:
@@ -52,7 +52,7 @@ def perform(command: Callable[[], int]) -> int:
 
 
 def configure_jax() -> None:
-    """float64, and a cache of compiled code unless the user has set up their own."""
+    """Turn on float64, and a cache of compiled code unless the user has set up their own."""
     import jax  # noqa: PLC0415 - `init` does without it
 
     from .._support.cache import cache_compiled_code  # noqa: PLC0415 - as above

@@ -1,1 +1,1 @@
-"""Engines carry a stack of Hermitian matrices through a pulse. They know nothing of objectives."""
+"""Engines carry states through a pulse. They know nothing of objectives."""

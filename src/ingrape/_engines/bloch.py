@@ -1,4 +1,10 @@
-"""Any system of two levels, in closed form."""
+"""Any system of two levels, in closed form.
+
+The Lindblad equation of two levels is the Bloch equation dr/dt = Ar + b, whose (A | b) is linear in each
+segment's weights Δt·(1, u, n). `qubit/_general.py` exponentiates it by Cardano's roots, as the paper does for
+its own qubit. This module builds the equation, lays out lanes for the device, and hands a pulse with a stiff
+segment to scaling and squaring.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -45,6 +51,7 @@ class _Inputs(NamedTuple):
 
 
 def _arranged(function: Callable[..., Any], plain: bool, inputs: _Inputs, *others: Any) -> Any:
+    """Call one of the closed form's passes: plainly, or for a CPU in blocks of columns, each one kernel."""
     columns = inputs.table[..., None], tuple(x[..., None] for x in inputs.weights), inputs.initial, *others
     if plain:
         return function(jax.jit, *columns)
@@ -60,7 +67,7 @@ def _forward(inputs: _Inputs, plain: bool, keep_edges: bool) -> Array:
 def _contracted(
     wanted: _Inputs, loop: _general.Loop, table: Array, weights: tuple[Array, ...], *others: Any
 ) -> Any:
-    """Each column's share of the cotangents that are wanted."""
+    """Each column's share of the wanted cotangents, from those of each segment's (A | b)."""
     entries, initial = _general.backward(loop, table, weights, *others)
     places, tables = (
         list(product(range(3), range(4))),
@@ -92,7 +99,10 @@ def _times(left: Float[Array, "4 4"], right: Float[Array, "4 S"]) -> Float[Array
 
 
 def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Array], _Inputs]]:
-    """The same map and its pull-back in a few small loops. The closed form's derivatives are too long."""
+    """The same map and its pull-back, by small matrix products, for forward mode and higher derivatives.
+
+    Differentiating the closed form itself would take twice as long to compile.
+    """
     table, weights = jnp.pad(inputs.table, [(0, 0), (0, 1), (0, 0)]), jnp.concatenate(inputs.weights, 1)
     matrices = jnp.tensordot(weights, table, 1)
     norm = most_of_any_lane(jnp.maximum(jnp.nan_to_num(jnp.abs(matrices).sum(2).max(), posinf=0), 1))
@@ -104,6 +114,7 @@ def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Ar
         last, earlier = (
             (sources[:, -1], sources[:, :-1].swapaxes(0, 1)) if keep_edges else (sources, 0 * starts)
         )
+        # The costates go backwards, and each segment's Wilcox integral is then independent of the others.
         initial, costates = jax.lax.scan(
             lambda x, row: (x + row[0].T @ x + row[1], x), last, (changes, earlier), reverse=True
         )
@@ -129,7 +140,7 @@ def _propagate(inputs: _Inputs, accelerator: bool, keep_edges: bool) -> Array:
 
 
 def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4"], tuple[Array, ...]]:
-    """(A | b) for each weight, and the weights."""
+    """The table of (A | b) for each weight, and each segment's weights."""
     dtype = pulse.dt.dtype
     matrices = Dense.of(system._lindbladian(dtype)).table.reshape(-1, 4, 4)
     table = jnp.einsum("ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype))
@@ -138,6 +149,7 @@ def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4
 
 
 def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array:
+    """Whether any segment of any lane decays or turns too far for the closed form."""
     matrices, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
     each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
     decay, angle = (

@@ -1,4 +1,10 @@
-"""Pure states of a closed system, as kets. Their common phase is arbitrary."""
+"""Pure states of a closed system, by Chebyshev's series on kets.
+
+This is the propagator of Tal-Ezer and Kosloff (J. Chem. Phys. 81, 3967, 1984). Each segment's Hamiltonian is
+shifted to centre its spectrum on 0, which halves the series. That shift, and any offset that all energies
+share, only turn the global phase. They are summed apart from the kets, so that a loss which ignores the phase
+never sees their rounding.
+"""
 
 from typing import Self
 
@@ -70,6 +76,7 @@ class Kets(Engine):
         return Cost(np.dtype(dtype).itemsize * numbers, 50 * segments * self.plan.apply_time)
 
     def _form(self, system: AbstractSystem, kind: np.dtype) -> tuple[Form, Spectra]:
+        """The way to store −iH that `specialized` chose, and bounds on each operator's eigenvalues."""
         stacks, structure = system._hamiltonians(), self.structure
         if structure.bands is not None:
             return BandedKets.of(stacks, structure.bands, kind)
@@ -82,7 +89,7 @@ class Kets(Engine):
     def _inputs(
         self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N"]
     ) -> tuple[Inputs, Setting, Float[Array, " M"]]:
-        """With the angle by which each segment is centred."""
+        """What the series needs, and the angle by which each segment is centred."""
         form, (lowest, highest) = self._form(system, complex_type(pulse.dt.dtype))
         drift, controls = pulse._weight_groups()
         groups, initial = (

@@ -69,7 +69,7 @@ def liouvillians(system: AbstractSystem, dtype: Any = float) -> Complex[Array, "
 
 
 def _scaled(generator: Superoperator, safe_norm: float) -> tuple[Superoperator, Array]:
-    """The generator halved until its norm is safe, and the number of halvings."""
+    """The generator, halved until its norm is safe, and the number of halvings."""
     norm = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1)
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / safe_norm, 1)))
     scale = jnp.ldexp(jnp.ones_like(norm), -squarings.astype(int))
@@ -78,6 +78,8 @@ def _scaled(generator: Superoperator, safe_norm: float) -> tuple[Superoperator, 
 
 
 def _repeated(square: Exponential, start: Superoperator, squarings: Array) -> Superoperator:
+    """Apply `square` so many times, in a loop of fixed length that reverse mode can differentiate."""
+
     def step(matrix: Superoperator, count: Array) -> tuple[Superoperator, None]:
         return fill_where(count < squarings, lambda: square(matrix), matrix), None
 
@@ -93,7 +95,7 @@ def scaled_expm(generator: Superoperator) -> Superoperator:
 
 @self_contained
 def guarded_expm(generator: Superoperator) -> Superoperator:
-    """In a long segment it squares e^A − 1, since a slow rate would be lost beside the 1."""
+    """The exponential of a superoperator. A long segment squares e^A − 1, or a slow rate would be lost."""
     long = jnp.linalg.norm(jax.lax.stop_gradient(generator), 1) > _SAFE_NORM
     small, squarings = _scaled(generator, _QUADRATURE_NORM)
     root = expm(jnp.where(long, small / 4, generator), max_squarings=1)

@@ -1,4 +1,10 @@
-"""Density matrices of any system, by a series on the states, with Wilcox's integral as the gradient."""
+"""Density matrices of any system, by a series on the states, with Wilcox's integral as the gradient.
+
+The N² × N² exponential is never formed unless squaring it is cheaper. Instead each segment's generator is
+applied to the states some tens of times, in Faber's series. The gradient is the paper's theorem for N levels:
+costates go backwards, and one integral a segment gives every derivative (Wilcox, J. Math. Phys. 8, 962,
+1967). `generators` has the ways to store a generator, and `exponentials` the ways to exponentiate one.
+"""
 
 from typing import Self
 
@@ -38,7 +44,7 @@ def _lost_rate() -> str:
 
 
 def _watch_trace(evolved: Complex[Array, "*edges S N N"], initial: Complex[Array, "S N N"]) -> Array:
-    """With no matrix to square, a level's slow loss can round away while another level still gains."""
+    """Warn if the trace has moved. Without squaring, a level's slow loss can round away in float32."""
     after, before = (jnp.trace(x, axis1=-2, axis2=-1).real for x in (evolved, initial))
     return guard(
         evolved,
@@ -80,6 +86,7 @@ class Wilcox(Engine):
     def _inputs(
         self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N N"]
     ) -> tuple[Inputs, Setting]:
+        """The generator in its form, and each segment's weights and method."""
         lindbladian = system._lindbladian(pulse.dt.dtype)
         form = self._form(lindbladian)
         initial = form.on_grid(to_coordinates(states).T)

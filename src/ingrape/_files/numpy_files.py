@@ -23,12 +23,12 @@ def _members(data: bytes) -> list[zipfile.ZipInfo]:
 
 
 def is_from_numpy(data: bytes) -> bool:
-    """A spreadsheet is a zip file too."""
+    """Whether NumPy wrote these bytes. Being a zip file is no proof, as a spreadsheet is one too."""
     return data.startswith(_NPY) or (data.startswith(_ZIP) and b".npy" in data[:300])
 
 
 def read_arrays(path: Path, data: bytes) -> dict[str, np.ndarray]:
-    """Those of an `.npz`, or under "" that of an `.npy`."""
+    """The arrays of an `.npz` by their names, or that of an `.npy` under ""."""
     if not is_from_numpy(data):
         raise FileError(
             f"{path} is not a NumPy file. Read it with numpy.loadtxt, and write it with numpy.save."

@@ -134,6 +134,8 @@ class Ensemble(AbstractProblem):
 
     def _combined(self, batches: list[Evaluation], indices: list[int], pulse: Pulse) -> Evaluation:
         """Each batch holds the evaluations of some members, whose positions are the next `indices`."""
+        # The terms are weighted by each member's share in the loss, and the residuals by its share in what is
+        # descended on.
         shares = weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
         terms, cuts = {}, np.cumsum([len(batch.total) for batch in batches])[:-1]
         descended, smoothing = shares, None

@@ -1,7 +1,11 @@
 """The Uhlmann–Jozsa fidelity, with derivatives that survive zero and equal eigenvalues.
 
-Where a variation would raise a state's rank the true derivative is infinite. Only its finite part, which
-is all of it for variations that keep the rank, is returned.
+The root of the fidelity is the sum of the singular values of √ρ·√σ (Jozsa, J. Mod. Opt. 41, 2315, 1994).
+Autodiff through those decompositions is NaN for a pure or a degenerate state, so the derivatives are written
+by hand, from the Sylvester equation R·dR + dR·R = dM of a matrix's square root.
+
+Where a variation would raise a state's rank the true derivative is infinite. Only its finite part, which is
+all of it for variations that keep the rank, is returned.
 """
 
 from functools import partial
@@ -22,7 +26,7 @@ Matrix = Complex[Array, "N N"]
 
 
 def _noise(like: Array) -> float:
-    """Eigenvalues below this are rounding, whose square root would cost half of the digits."""
+    """The size below which an eigenvalue is rounding. Its square root would cost half of the digits."""
     return float(np.finfo(like.dtype).eps) ** 0.85
 
 
@@ -41,7 +45,7 @@ class _Root(NamedTuple):
 @jax.custom_jvp
 @in_full_precision
 def _root(matrix: Matrix, roots: Float[Array, " N"], vectors: Matrix) -> _Root:
-    """Of matrix = vectors·roots²·vectors†."""
+    """The square root of matrix = vectors·roots²·vectors†, with its inverse and its kernel."""
     spectra = roots, _inverse(roots), roots == 0
     return _Root(*((vectors * values.astype(vectors.dtype)[None]) @ dagger(vectors) for values in spectra))
 

@@ -29,14 +29,14 @@ def _scratch_beside(path: Path) -> Path:
 
 
 def remove_scratch(path: Path) -> None:
-    """What killed writers left. Only the holder of its lock may call this."""
+    """Delete the temporary files that killed writers left. The caller must hold the path's lock."""
     for scratch in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
         with suppress(OSError):
             scratch.unlink()
 
 
 def require_writable(path: Path) -> None:
-    """Fail now, rather than after the work."""
+    """Refuse a path that cannot be written, now and not after the work."""
     if path.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder.")
     if path.parent.is_file():

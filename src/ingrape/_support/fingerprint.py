@@ -1,4 +1,8 @@
-"""What a traced function does, as a value that can be compared with what it did before."""
+"""What a traced function does, as a value that can be compared with what it did before.
+
+A jaxpr compares only by identity. So its equations are walked in order, with each variable replaced by the
+number of its first use, and hashed together with their parameters and constants.
+"""
 
 import dataclasses
 import functools
@@ -43,7 +47,7 @@ def hashable(value: Any) -> Hashable:
 
 class Fingerprint(NamedTuple):
     digest: str
-    """Of the operations and their constants. It is the same in every process, for one version of JAX."""
+    """A hash of the operations and their constants, the same in every process for one version of JAX."""
     objects: tuple[Hashable, ...]
     """What no text can stand for, such as a callback."""
     has_rules: bool
@@ -51,7 +55,7 @@ class Fingerprint(NamedTuple):
 
 
 def digest_of(*parts: Any) -> str:
-    """Of texts and arrays. No two traced arrays are taken for the same."""
+    """A hash of texts and arrays. No two traced arrays are taken for the same."""
     texts = (part if isinstance(part, str) else _array_text(part) for part in parts)
     return hashlib.sha256(";".join(texts).encode()).hexdigest()
 
@@ -153,7 +157,7 @@ _fingerprints: WeakKeyDictionary[Any, Fingerprint] = WeakKeyDictionary()
 
 
 def fingerprint(jaxpr: Jaxpr | ClosedJaxpr) -> Fingerprint:
-    """A jitted function gives the same jaxpr each time, so an engine is read only once."""
+    """It is cached by the jaxpr, which is the same each time for a jitted function, such as an engine."""
     if jaxpr not in _fingerprints:
         _fingerprints[jaxpr] = _Reader().read(jaxpr)
     return _fingerprints[jaxpr]

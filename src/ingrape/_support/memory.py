@@ -38,7 +38,7 @@ def _mounts(kind: str, root: Path) -> Iterator[tuple[str, str]]:
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Those of this process's control group and of all above it, since Slurm limits the job, not the task."""
+    """The limits of this process's control group and of all above it, since Slurm limits the whole job."""
     for line in _lines(root / "proc/self/cgroup"):
         _, controllers, own = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
@@ -64,7 +64,7 @@ def _own_memory(device: Any) -> float | None:
 
 
 def device_memory() -> float:
-    """Of the device that work now runs on. A CPU has the host's."""
+    """The bytes of the device on which work now runs. A CPU has the host's."""
     return _own_memory(present_devices()[0]) or host_memory()
 
 
@@ -77,10 +77,10 @@ def _require(needed: float, available: float, owner: str, work: str, advice: str
 
 
 def require_host_memory(needed: float, work: str, advice: str) -> None:
-    """For NumPy's and SciPy's arrays."""
+    """Refuse NumPy's or SciPy's arrays, if they cannot fit."""
     _require(needed, host_memory(), "host", work, advice)
 
 
 def require_device_memory(needed: float, work: str, advice: str) -> None:
-    """For JAX's arrays."""
+    """Refuse JAX's arrays, if they cannot fit."""
     _require(needed, device_memory(), "device", work, advice)

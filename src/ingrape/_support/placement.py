@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def present_devices() -> tuple[Any, ...]:
-    """The one that `jax.default_device` names, or else all of this process's on the default platform."""
+    """The device that `jax.default_device` names, or else all of this process's on the default platform."""
     chosen = jax.config.values["jax_default_device"]
     return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
 
@@ -31,7 +31,7 @@ def _is_committed(leaf: Any) -> bool:
 
 
 def names_a_mesh(array: Any) -> bool:
-    """Whether its type does, so that a function which captured it can run nowhere else."""
+    """Whether the array's type names a mesh, so that a function which captured it can run nowhere else."""
     return _is_committed(array) and bool(jax.typeof(array).sharding.mesh.explicit_axes)
 
 
@@ -53,7 +53,7 @@ class Placement(NamedTuple):
 
     @staticmethod
     def of_context() -> "Placement":
-        """That of `jax.set_mesh`."""
+        """The placement that `jax.set_mesh` has set."""
         if not jax.sharding.get_abstract_mesh().empty:
             with suppress(ValueError):  # JAX does not tell it under a transformation
                 return Placement(NamedSharding(jax.sharding.get_mesh(), PartitionSpec()))
@@ -61,7 +61,7 @@ class Placement(NamedTuple):
 
     @staticmethod
     def of(inputs: Any) -> "Placement":
-        """Arrays that are replicated go with one that is on only some of their devices."""
+        """The placement of these inputs. Replicated arrays follow one that is on some of their devices."""
         found = Placement()
         for leaf in filter(_is_committed, jax.tree.leaves(inputs)):
             found = found.joined(Placement(_replicated(leaf.sharding)))
@@ -81,7 +81,7 @@ class Placement(NamedTuple):
 
     @property
     def devices(self) -> tuple[Any, ...]:
-        """Those of this process."""
+        """This process's devices among them."""
         if self.sharding is None:
             return present_devices()
         return tuple(sorted(self.sharding.addressable_devices, key=lambda device: device.id))
@@ -98,7 +98,7 @@ class Placement(NamedTuple):
             yield
 
     def put(self, results: Any) -> Any:
-        """On the device. They are committed if the inputs were, so that the two can be used together."""
+        """The results on the device. They are committed if the inputs were, so the two work together."""
 
         def placed(array: Any) -> Any:
             if self.sharding is None or self.sharding.is_fully_addressable:
@@ -110,7 +110,7 @@ class Placement(NamedTuple):
 
 
 def uncommitted(tree: T) -> T:
-    """With each committed array on the default device instead, from where any program may take it."""
+    """The tree with each committed array on the default device, from where any program may take it."""
 
     def moved(leaf: Any) -> Any:
         if not _is_committed(leaf):
@@ -128,7 +128,7 @@ def compiling_for() -> Hashable:
 
 
 def on_device_of(*inputs: Any) -> AbstractContextManager[None]:
-    """For a call that JAX runs where its inputs are. While they are traced, that is not yet known."""
+    """A context for a call that JAX runs where its inputs are. While they are traced, that is not known."""
     leaves = jax.tree.leaves(inputs)
     committed = [] if is_traced(leaves) else list(filter(_is_committed, leaves))
     return jax.default_device(Placement.of(committed[0]).devices[0]) if committed else nullcontext()

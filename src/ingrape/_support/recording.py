@@ -106,7 +106,7 @@ class Recording(eqx.Module):
         return jax.tree.unflatten(self.operations.outputs, [shape_of(aval) for aval in avals])
 
     def digest(self) -> str:
-        """Of the operations and the numbers together."""
+        """A hash of the operations and the numbers together."""
         return digest_of(self.operations.fingerprint.digest, *self.numbers)
 
 
@@ -115,6 +115,7 @@ def shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def _without_numbers(closed: Any) -> tuple[Jaxpr, list[Any]]:
+    """The jaxpr with its constants and floating-point literals as its first arguments, and their values."""
     jaxpr, numbers = jaxpr_and_constants(closed)
     variables = list(jaxpr.constvars)
 
@@ -144,7 +145,10 @@ def _derivative(recording: Recording, shapes: Any) -> Hashable:
 
 
 def record(function: Callable[..., Any], *examples: Any, differentiated: bool = True) -> Recording:
-    """`function` for arguments with the shapes and types of these."""
+    """Record `function` for arguments with the shapes and types of these examples.
+
+    Unless it will be `differentiated`, its own derivative rules are not looked at.
+    """
     shapes = jax.tree.map(shape_of, examples)
     # JAX remembers what it traced for a function that it has seen, so it gets one that it has not.
     closed, outputs = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*shapes)

@@ -20,7 +20,7 @@ def _sigaction() -> Any:
 
 @contextmanager
 def _handling(number: int, handler: Any) -> Iterator[None]:
-    """Python knows nothing of a handler set from C, as `jax.distributed` sets one, so that is kept apart."""
+    """Install a handler, and restore the old one after, even if C code such as `jax.distributed` set it."""
     native = ctypes.create_string_buffer(_BYTES_OF_A_SIGACTION)
     is_kept = _sigaction()(int(number), None, native) == 0
     previous = signal.signal(number, handler)
@@ -38,7 +38,7 @@ def _holder_of_sigterm() -> "Signals | None":
 
 
 class Signals:
-    """What has arrived. Off the main thread, where Python handles no signal, nothing ever does."""
+    """Which signals have arrived. Off the main thread, where Python handles none, none ever does."""
 
     def __init__(self, stack: ExitStack, is_lent: bool) -> None:
         self._stack, self.is_lent = stack, is_lent
@@ -46,7 +46,7 @@ class Signals:
         self.received = self._terminated = False
 
     def hold_sigterm(self) -> None:
-        """A handler of the user's is called afterwards."""
+        """Defer SIGTERM. Any handler of the user's is called afterwards."""
         previous = signal.getsignal(signal.SIGTERM)
         if self._is_main and previous not in (None, signal.SIG_IGN) and _holder_of_sigterm() is None:
             if callable(previous):
@@ -54,7 +54,7 @@ class Signals:
             self._stack.enter_context(_handling(signal.SIGTERM, self._on_sigterm))
 
     def hold_ctrl_c(self) -> None:
-        """Until this is called there is nothing to lose, and Ctrl-C acts at once."""
+        """Defer Ctrl-C. Until this is called there is nothing to lose, and it acts at once."""
         if self._is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             self._stack.enter_context(_handling(signal.SIGINT, self._on_ctrl_c))
 
@@ -70,7 +70,7 @@ class Signals:
 
 @contextmanager
 def holding_signals(lend: bool = False) -> Iterator[Signals]:
-    """With `lend`, a solver inside uses this hold, which so lasts until its result has been written."""
+    """Defer signals. With `lend`, a solver inside shares this hold, until its result is written."""
     outer = _holder_of_sigterm()
     if outer is not None and outer.is_lent:
         yield outer

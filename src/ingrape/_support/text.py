@@ -21,7 +21,7 @@ def command_line_wording() -> Iterator[None]:
 
 
 def python_or_cli(in_python: str, on_command_line: str) -> str:
-    """A cure in the terms of whoever will read it."""
+    """The wording for whoever will read it: a caller in Python, or a user of the command line."""
     return on_command_line if _on_command_line.get() else in_python
 
 

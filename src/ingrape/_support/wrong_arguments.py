@@ -112,7 +112,7 @@ def _cure(value: Any, name: str) -> str:
 
 
 def wrong_kind(name: str, expected: str, value: Any, cure: str = "") -> TypeError:
-    """`cure` is for where the value suggests none of its own."""
+    """The error for an argument of the wrong kind. `cure` is used if the value suggests none of its own."""
     cure = _cure(value, name) or (cure and f" {cure}")
     return TypeError(f"`{name}` must {expected}, but got {kind_of(value)}.{cure}")
 
@@ -130,7 +130,7 @@ def _takes(function: Any, count: int) -> bool:
 
 
 def is_function(value: Any, role: str | None = None) -> TypeGuard[Callable[..., Any]]:
-    """Classes and most of the library's objects can be called, but only one of this `role` counts."""
+    """Whether it is a function. Classes and the library's callables count only in this role."""
     return callable(value) and not isinstance(value, type) and role_of(value) in (None, "build", role)
 
 
@@ -150,7 +150,7 @@ def _suits(value: Any, role: str) -> bool:
 
 
 def explains_order(function: Callable[P, T]) -> Callable[P, T]:
-    """If a call fails, and an argument stands in another's place, that is the error."""
+    """Decorate a function, so that an argument in another's place is named as the cause when a call fails."""
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:

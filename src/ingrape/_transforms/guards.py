@@ -1,4 +1,9 @@
-"""Checks on values that may be traced. Those are checked when they are known, which may be at run time."""
+"""Checks on values that may be traced, which are then made at run time.
+
+A check is an operation that passes its values through, beside a flag that says whether they are suspect. In
+compiled code the flag guards a branch with a Python callback, which words the error and raises it. While all
+is well that branch is never taken. Unlike `equinox.error_if`, this names the lane and the bad number.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -47,14 +52,14 @@ def _nan_if(flag: Array, values: Arrays) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Guard(Operation):
-    """The values, then a flag, then what to examine if it is set. The last two have their lanes first."""
+    """The operands are the values, a flag, and the evidence to examine if it is set, with lanes first."""
 
     examine: Examiner
     fatal: bool
     told: set[str] = field(default_factory=set, compare=False)
 
     def _report(self, may_raise: bool, suspect: Any, *evidence: Any) -> np.ndarray:
-        """Whether the values must become NaN."""
+        """Raise or warn for the first suspect lane, and say whether the values must become NaN."""
         suspect, evidence = np.asarray(suspect), tuple(map(np.asarray, evidence))
         for lane in map(tuple, np.argwhere(suspect)):
             if message := self.examine(*(part[lane] for part in evidence)):
@@ -118,7 +123,7 @@ def guard(value: T, suspect: AnyArray, examine: Examiner, *evidence: AnyArray, f
 
 @contextmanager
 def as_solver() -> Iterator[None]:
-    """Bad values become NaN, and products keep their digits on a GPU.
+    """The one context for tracing a solver. Bad values become NaN, and products keep their digits.
 
     JAX traces a jitted function again in each new context, which for an engine takes tenths of a second. It
     counts a mesh that is unset and one that is empty as two, so the mesh is set too.

@@ -13,14 +13,14 @@ Function = Callable[..., Any]
 
 
 def unfused(function: Function, *arguments: Any) -> Any:
-    """A branch that is always taken. XLA cannot see that, and so fuses nothing into the function."""
+    """Call the function in a branch that is always taken. XLA cannot see that, and fuses nothing into it."""
     certain = jax.lax.optimization_barrier(jnp.array(True))
     shapes = jax.eval_shape(function, *arguments)
     return jax.lax.cond(certain, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments)
 
 
 def computed_once(value: T) -> T:
-    """XLA may copy a sum into each kernel that reads it, and round it differently in each."""
+    """The value, kept from being recomputed, with different rounding, in each kernel that reads it."""
     return unfused(lambda value: value, value)
 
 

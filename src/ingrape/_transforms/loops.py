@@ -1,7 +1,9 @@
 """Nests of small loops, compiled for a CPU as one piece of machine code.
 
-XLA otherwise starts a kernel for each operation in each turn, and may split it over threads, both of which
-cost more than a small problem's arithmetic. Nothing here changes a value, and none of it has derivatives.
+XLA starts a kernel for each operation in each iteration, and may split it over threads. Both cost more than a
+small problem's arithmetic. XLA compiles the very smallest loops whole, and `one_kernel` asks it to do so for
+a larger one. `by_columns` lays states and lanes side by side on the last axis, so that they fill the vector
+registers, in blocks that stay in cache. Nothing here changes a value, and none of it has derivatives.
 """
 
 from collections.abc import Callable
@@ -57,7 +59,7 @@ def _using_all(function: Function) -> Function:
 
 
 def _hinted(function: Function, *arguments: Any) -> Any:
-    """The mark is the one that XLA itself puts on the smallest loops."""
+    """Call the function as one kernel, if it has only operations that such a kernel can hold."""
     jitted = jax.jit(_using_all(function), inline=False)
     outputs = jitted(*arguments)
     if not _is_plain(jaxpr_and_constants(jitted.trace(*arguments).jaxpr)[0]):
@@ -70,7 +72,7 @@ def _axes(batched: list[Any]) -> tuple[Any, ...]:
 
 
 def one_kernel(function: Function) -> Function:
-    """Each traced value that it uses must be among its arguments, and none empty. `vmap` undoes it."""
+    """The function as one kernel. Its traced values must be arguments, none empty. `vmap` undoes it."""
     jitted = jax.jit(function, inline=True)
     if not _NEEDS_THE_MARK:
         return jitted
@@ -114,6 +116,7 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
     @jax.custom_batching.custom_vmap
     def arranged(shared: Any, columns: Any) -> Any:
         (leaves, tree), count = jax.tree.flatten(columns), _count_columns(columns)
+        # The columns run as they are if they fill whole registers. Otherwise they are cut into padded blocks.
         if count == 1 or (count <= width and count % VECTOR == 0):
             return kernel(shared, columns)
         blocks = -(-count // width)
@@ -128,10 +131,12 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
     def rule(lanes: int, batched: list[Any], shared: Any, columns: Any) -> Any:
         count, flags = _count_columns(columns), jax.tree.leaves(batched)
         leaves, tree = jax.tree.flatten((shared, columns))
+        # Lanes join the columns only if one lane leaves the registers empty, and `shared` has no lanes.
         together = 1 if count >= VECTOR - 1 else max(1, min(lanes, lane_width // count))
         if any(jax.tree.leaves(batched[0])) or together * count < VECTOR - 1:
             together = 1
 
+        # It moves the lanes of one block from the first axis into the columns.
         def side_by_side(block: Array, varies: bool) -> Array:
             if together == 1:
                 return block[0] if varies else block

@@ -24,7 +24,7 @@ Tangent = Any
 
 @dataclass(frozen=True)
 class Operation:
-    """Its results have the types of its first `count` operands. Unless told otherwise, they are those."""
+    """Override any of its rules. By default it returns its first `count` operands unchanged."""
 
     count: int
 
@@ -35,7 +35,7 @@ class Operation:
         return operands[: self.count]
 
     def run(self, operands: Arrays) -> Arrays:
-        """On concrete arrays."""
+        """Evaluate it on concrete arrays."""
         return operands[: self.count]
 
     def lower(self, context: Any, operands: Sequence[Any]) -> Sequence[Any]:
@@ -52,7 +52,7 @@ class Operation:
 
 
 def _batch(_axis: Any, operands: Arrays, axes: Axes, operation: Operation) -> tuple[list[Any], list[Any]]:
-    """JAX calls this rule even if no operand has lanes."""
+    """The batching rule, which JAX calls even if no operand has lanes."""
     if all(axis is None for axis in axes):
         return (results := operation(*operands)), [None] * len(results)
     results, axes = operation.batch(operands, axes)

@@ -73,7 +73,7 @@ class _Ambiguous:
 
 
 def _of_two_controls(bounds: Any, name: str, floor: float) -> Sides:
-    """Two entries of two numbers fit both forms. They are pairs only if they make no sense as sides."""
+    """Read two entries of two numbers, which fit both forms. They are pairs only if they fail as sides."""
     pairs = _from_pairs(bounds, name, floor)
     if any(entry is None for row in bounds if isinstance(row, list | tuple) for entry in row):
         return pairs

@@ -1,4 +1,8 @@
-"""A control as it arrives after a line of limited bandwidth."""
+"""A control as it arrives after a line of limited bandwidth.
+
+The pulse is averaged onto a fine uniform grid, and convolved with the filter's kernel from `_kernels.py` by
+an FFT of twice its length, so that nothing wraps round. The result is then held to the control's own limits.
+"""
 
 from typing import Self
 
@@ -130,6 +134,8 @@ class Filtered(Wrapper):
             dt = module_of(pulse.dt).asarray(pulse.dt)
             cells = len(dt) * self._oversample
             step = dt.sum() / cells
+            # Three things can be wrong with a filter: it wraps round, is wider than the pulse, or outruns the
+            # grid.
             self._padding, wrapped = self._fitting_padding(step, cells)
             outside = self._share_outside(step, cells)
             too_wide, wraps = ~(outside <= 0.1), wrapped > _WRAP_ERROR
@@ -145,7 +151,7 @@ class Filtered(Wrapper):
             warn(f"`on` is {on!r}, but `control` has no {on}, so nothing is filtered.")
 
     def _fitting_padding(self, step: AnyArray, cells: int) -> tuple[int, AnyArray]:
-        """The least that keeps the response from wrapping round, and how much of it still does."""
+        """The least padding that keeps the response from wrapping round, and how much of it still does."""
         padding = _LEAST_PADDING
         if self._transfer is None:
             return padding, np.zeros(())
@@ -156,7 +162,7 @@ class Filtered(Wrapper):
             padding *= 4
 
     def _share_outside(self, step: AnyArray, cells: int) -> AnyArray:
-        """Of the response's energy, what lies more than half the duration away."""
+        """The share of the response's energy that lies more than half the duration away."""
         period = _LEAST_PADDING * cells
         if self._transfer is None:
             kernel = gaussian_kernel(self._own_bandwidth(step), step, period)
@@ -199,14 +205,14 @@ class Filtered(Wrapper):
         return transfer_kernel(self._transfer, step, cells, self._padding * cells)
 
     def _segments(self, pulse: Pulse) -> Float[Array, " cells"]:
-        """The lengths of those that the filter makes of this pulse's."""
+        """The lengths of the segments that the filter makes of this pulse's."""
         cells = len(pulse.dt) * self._oversample
         if self._keeps_segments(pulse):
             return jnp.repeat(pulse.dt / self._oversample, self._oversample)
         return jnp.full(cells, pulse.duration / cells)
 
     def pulse_limits(self) -> Limits:
-        """On the grid that comes out, so that a wrapper outside holds the same segments."""
+        """Those of the control inside, on the output grid, so that an outer wrapper holds the same."""
         if (limits := self.control.pulse_limits()).dt is None:
             return limits
         pulse = jax.lax.stop_gradient(as_pulse(self.control))

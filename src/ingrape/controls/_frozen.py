@@ -62,6 +62,7 @@ def _picked_entries(control: Control, where: Callable[[Any], Any]) -> list[np.nd
             parts = jax.tree.leaves(where(labelled), is_leaf=is_fixed)
         return np.concatenate([np.zeros(0), *map(np.ravel, filter(eqx.is_inexact_array, parts))])
 
+    # A function that only picks entries gives back labels, and the same places for any labelling.
     order, shuffled = np.arange(ends[-1]), ends[-1] + np.random.default_rng(0).permutation(ends[-1])
     places = picked(order)
     if not np.isin(places, order).all() or not np.array_equal(picked(shuffled), shuffled[places.astype(int)]):

@@ -50,7 +50,7 @@ class Grid(eqx.Module):
         return jnp.broadcast_to(jnp.asarray(self.lengths.value, dtype), (self.segments,))
 
     def uneven(self) -> Float[Array, " M"] | None:
-        """The lengths, if they may differ."""
+        """The segments' lengths, or None if they are known to be equal."""
         return self.lengths.value if np.ndim(self.lengths.raw) else None
 
     def shares(self, dtype: np.dtype) -> Float[Array, "M 1"]:

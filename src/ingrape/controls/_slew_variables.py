@@ -40,7 +40,7 @@ from ._wrapper import Context, Wrapper, passes_context, play, stored_control, wi
 
 
 def _ends(last: Array, corridor: Corridor) -> tuple[Array, Array]:
-    """Of the window, as steps from the last value."""
+    """The two ends of the window, as steps from the last value."""
     low, high, step = corridor
     return between(-step, low - last, np.inf), between(step, -np.inf, high - last)
 
@@ -145,7 +145,7 @@ class _Samples(NamedTuple):
         return corridor_of((low, high), longest_steps(self.limiter._rates(), dt))
 
     def positions(self, values: Columns, backwards: Bool[Array, ""]) -> Columns:
-        """In the order in which they are taken, so that their bounds and sizes suit both directions."""
+        """The values' positions, in the order they are taken, so that one box suits both directions."""
         return positions_of(self._ordered(values, backwards), self.corridor(backwards))
 
     def values(self, positions: Columns, backwards: Bool[Array, ""]) -> Columns:
@@ -153,7 +153,7 @@ class _Samples(NamedTuple):
 
 
 def _holding(control: Any, **arrays: Columns) -> Any:
-    """With these in place of the innermost control's parameters."""
+    """The control with these arrays in place of its innermost control's parameters."""
     if isinstance(control, Wrapper):
         return with_stored_control(control, _holding(stored_control(control), **arrays))
 
@@ -181,6 +181,7 @@ class InWindows(Control):
         return samples.values(next(stored, jnp.zeros_like(samples.leaf.u)), self.direction < 0)
 
     def decoded(self) -> Control:
+        """The control with its samples back in place."""
         return _holding(self.coded, u=self._values(_Samples.of(self.coded)))
 
     def __call__(self) -> Pulse:
@@ -195,6 +196,7 @@ class InWindows(Control):
         return low, high
 
     def time_reversed(self) -> Self:
+        """The same pulse, with its windows taken in the other direction of time."""
         samples = _Samples.of(self.coded)
         positions = samples.positions(self._values(samples), self.direction > 0)
         return type(self)(_holding(self.coded, u=positions), -self.direction)

@@ -159,7 +159,7 @@ def play(control: Control, context: Context) -> Pulse:
 
 
 def limits_after(wrapper: Wrapper) -> Limits:
-    """Those of the control inside, on the grid that comes out, so that a wrapper outside holds the same."""
+    """Those of the control inside, on the grid that comes out, so that an outer wrapper holds the same."""
     if (limits := wrapper.control.pulse_limits()).dt is None and wrapper.keeps_grid:
         return limits
     inner = as_pulse(wrapper.control)

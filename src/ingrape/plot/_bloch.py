@@ -19,7 +19,7 @@ _POINTS, _ENOUGH_POINTS, _SMALL_ANGLE = 400, 100, 0.25
 
 
 def _finer(system: AbstractSystem, pulse: Pulse) -> tuple[AbstractSystem, Pulse]:
-    """The path curves within a segment, unless there are many and each turns it only a little."""
+    """The system and the pulse on a finer grid, unless the path cannot curve within a segment."""
     check_controls(system, pulse)
     sampled, widened = system._sampled(pulse)
     u, dt = np.asarray(widened.u), np.asarray(pulse.dt)

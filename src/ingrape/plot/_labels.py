@@ -9,7 +9,7 @@ _MOST_TICKS = 16
 
 
 def digits_of(levels: Iterable[int], sizes: tuple[int, ...] | None) -> list[str]:
-    """Such as "01", or "0,12" if a part has over ten levels."""
+    """Each level's name by its parts, such as "01", or "0,12" if a part has over ten levels."""
     if sizes is None:
         return list(map(str, levels))
     separator = "," if max(sizes) > 10 else ""

@@ -40,7 +40,7 @@ def _cell_edges(places: np.ndarray) -> np.ndarray:
 
 
 def _draw_line(ax: Axes, x: np.ndarray, values: np.ndarray, reached: np.ndarray) -> None:
-    """Those that reached `tol` stand at the highest of their losses."""
+    """Draw the losses along one axis. The lanes that reached `tol` stand at the highest of their losses."""
     shown = np.where(reached, values.max(where=reached, initial=-np.inf), values)
     logarithmic = suits_logarithm(shown)
     shown = np.maximum(shown, FLOOR) if logarithmic else shown
@@ -56,7 +56,7 @@ def _draw_line(ax: Axes, x: np.ndarray, values: np.ndarray, reached: np.ndarray)
 
 
 def _draw_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, reached: np.ndarray) -> None:
-    """The scale is of the lanes that did not reach `tol`. Those that did are put below it."""
+    """Draw the losses over two axes. The colours span the lanes that did not reach `tol`."""
     others = values[~reached & np.isfinite(values)]
     logarithmic = suits_logarithm(others)
     low, high = (others.min(), others.max()) if others.size else (1.0, 1.0)

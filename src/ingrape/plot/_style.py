@@ -65,7 +65,7 @@ def _above_title(ax: Axes) -> Bbox:
 
 
 def legend_above(ax: Axes, handles: list[Any]) -> None:
-    """Where it hides no curve."""
+    """Put the legend above the axes, where it hides no curve."""
     count, handles = len(handles), handles[:_MOST_IN_LEGEND]
     longest = max(len(re.sub(r"\\[a-z]+|[${}_]", "", handle.get_label())) for handle in handles)
     rows = -(-len(handles) // max(1, _LETTERS_A_ROW // (longest + _LETTERS_A_HANDLE)))

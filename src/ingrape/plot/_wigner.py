@@ -41,7 +41,7 @@ def _reduced(state: ArrayInput, dims: Any, part: Any) -> np.ndarray:
 
 
 def _levels_within(rho: np.ndarray, share: float) -> int:
-    """So many hold all but this share of the population."""
+    """How many of the lowest levels hold all but this share of the population."""
     return int(np.sum(np.cumsum(abs(np.diag(rho))[::-1]) > share))
 
 
@@ -53,7 +53,7 @@ def _wave_functions(x: np.ndarray, levels: int) -> np.ndarray:
 
 
 def _wigner(rho: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """[p, x]. The trapezoidal rule is exact once its step resolves the highest frequency."""
+    """The Wigner function at [p, x], by the trapezoidal rule, exact once it resolves every frequency."""
     reach = (2 * len(rho)) ** 0.5 + _MARGIN
     step = np.pi / (reach + axis[-1])
     y = step * np.arange(np.ceil(reach / step))

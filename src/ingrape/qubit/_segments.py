@@ -1,4 +1,9 @@
-"""A chain of qubit segments, with Wilcox's integral in closed form as its gradient."""
+"""A chain of qubit segments, with Wilcox's integral in closed form as its gradient.
+
+This is the paper's method for its qubit. Each segment sends the Bloch vector r to r + ψ(A)(Ar + b), where
+`_exponential.py` gives ψ(A) as a quadratic in A. All segments are exponentiated at once, and only the cheap
+products run in a scan. Vectors are tuples of three arrays, so that `vmap` can lay its lanes side by side.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,6 +44,7 @@ def add(left: Vector, right: Vector) -> Vector:
 
 
 def apply(quadratic: Vector, matrix: Any, vector: Vector) -> Vector:
+    """A quadratic in the matrix, applied to the vector."""
     once = matrix.times(vector)
     x, y, z = (dot(quadratic, powers) for powers in zip(vector, once, matrix.times(once), strict=True))
     return x, y, z
@@ -103,7 +109,7 @@ class _Saved(NamedTuple):
 
 
 def _spread(vector: Vector, inputs: Any) -> Vector:
-    """The vector over every lane that a scan's inputs have."""
+    """The vector, broadcast over every lane that a scan's inputs have."""
     x, y, z, *_ = jnp.broadcast_arrays(*vector, *(entry[0] for entry in jax.tree.leaves(inputs)))
     return x, y, z
 

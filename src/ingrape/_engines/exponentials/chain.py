@@ -1,4 +1,9 @@
-"""The paper's N-level theorem as a `custom_vjp`: one backward pass, one Wilcox integral a segment."""
+"""A whole chain of segments, as a function that JAX can differentiate.
+
+The gradient needs the states at the start of every segment. If those would take too much memory, the pulse is
+cut into about √M stretches. Only the states between stretches are kept, and the backward pass finds the
+others again, one stretch at a time. This is checkpointing (Griewank, Optim. Methods Softw. 1, 35, 1992).
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -43,7 +48,7 @@ def _propagate(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
 
 
 def count_stretches(segments: int, state_bytes: float) -> int:
-    """A gradient keeps the states at the start of each stretch, and those within one stretch."""
+    """Into how many stretches to cut the pulse, for states that take so many bytes."""
     return 1 if segments * state_bytes <= _MOST_KEPT else max(1, isqrt(segments))
 
 

@@ -36,7 +36,7 @@ _MARGIN = 1.03  # near a thin ellipse's ends, the recurrence magnifies rounding
 
 
 class _Table(NamedTuple):
-    """Each but the last has a row for each shape, and a column for each size."""
+    """The ellipses. Each field but the last has a row for each shape, and a column for each size."""
 
     length: np.ndarray
     radius: np.ndarray
@@ -51,6 +51,7 @@ def _coefficients(radius: float, sigma: float) -> np.ndarray:
     count = int(3 * radius) + 60
     with localcontext(prec=32):
         r, s = Decimal(radius), Decimal(sigma)
+        # The recurrence is stable only downwards, from an order at which the terms have vanished.
         bessel, found = [Decimal(0), Decimal(1)], [Decimal(0)] * 2
         for k in range(count, 0, -1):
             found.append(k * bessel[-1] / r + s * found[-2])
@@ -66,6 +67,7 @@ def _table(dtype: np.dtype) -> _Table:
             radius = float(dtype.type(length * (1 + shape) / 2))
             sigma = float(dtype.type((1 - shape) / (1 + shape)))
             series = _coefficients(radius, sigma)
+            # Keep every term whose tail, by the bound above, could exceed one rounding.
             tails = np.cumsum((2 * np.arange(1, len(series) + 1) * abs(series))[::-1])
             terms = max(_FEWEST_TERMS, int(np.sum(tails > np.finfo(dtype).eps * min(1, 8 * radius))))
             rows.append((length, radius, sigma, terms, sum(map(len, stored))))
@@ -84,7 +86,7 @@ def most_terms(dtype: np.dtype) -> int:
 
 
 class Series(NamedTuple):
-    """A row of the table."""
+    """One entry of the table: σ, the number of terms, and where its coefficients start."""
 
     sigma: Float[Array, "*M"]
     terms: Int[Array, "*M"]
@@ -118,10 +120,12 @@ def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
         return np.asarray(values).reshape(-1, *[1] * (rotation.ndim - 1))
 
     circle, longest = by_shape(np.equal(_SHAPES, 1)), by_shape(table.length[:, -1])
+    # For each shape: the share of its largest ellipse that the range takes, along each axis and in all.
     along = (rotation + decay) * (np.where(circle, 1, _MARGIN) / longest).astype(longest.dtype)
     across = decay * (np.where(circle, 0, 1 / by_shape(_SHAPES)) / longest).astype(longest.dtype)
     share = jnp.hypot(along, across)
     substeps = jnp.clip(jnp.ceil(share), 1, 2 * MAX_SUBSTEPS)
+    # The smallest size that still holds one substep, from the spacing of `_SIZES`.
     octaves = -jnp.log2(jnp.clip(share / substeps, float(_SIZES[0]), 1))
     below = jnp.minimum(jnp.minimum(6 * octaves, 9 + 3 * octaves), 27 + octaves).astype(jnp.int32)
     rows = by_shape((1 + np.arange(len(_SHAPES), dtype=np.int32)) * len(_SIZES) - 1) - below

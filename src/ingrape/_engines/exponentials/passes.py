@@ -1,4 +1,15 @@
-"""The forward and the backward pass over a pulse's segments, arranged for the device."""
+"""The forward and the backward pass over a pulse's segments, arranged for the device.
+
+The forward pass keeps the states ρ_j at the start of each segment. The backward pass carries the costates λ_j
+from the end, and pairs each with its ρ_j in Wilcox's integral. That is the adjoint method of GRAPE (Khaneja
+et al., J. Magn. Reson. 172, 296, 2005), with the exact derivative of each exponential.
+
+Both passes come in three arrangements, which give the same numbers but for rounding:
+
+- On a CPU, if every segment is one series, the whole pass is a single kernel.
+- On an accelerator, one branch is chosen among a few loops of fixed length, so that the host never waits.
+- Otherwise each segment branches to its own method.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,16 +45,17 @@ class Inputs(NamedTuple):
 
 
 def _joined(weights: tuple[Array, ...]) -> Callable[[], Float[Array, "M C 1"]]:
+    """The groups of weights as one array, to be read inside a branch."""
     return _passed_flat(jnp.concatenate(weights, 1)[..., None])
 
 
 def _passed_flat(array: Array) -> Callable[[], Array]:
-    """For use in a branch. Given more axes, XLA lays them out for the slow one, and the fast one copies."""
+    """An array that a branch will read. With more axes, XLA would lay it out for the slow branch."""
     return partial(jnp.reshape, jax.lax.optimization_barrier(array.ravel()), array.shape)
 
 
 def fixed_lengths(dtype: np.dtype) -> list[tuple[int, int]]:
-    """(substeps, terms), the least work first."""
+    """An accelerator's choices of (substeps, terms), with the least work first."""
     most = most_terms(dtype)
     return [(1, 14), (1, 22), (1, 36), (1, 56), (1, most), (4, 36), (4, most), (MOST_FIXED_SUBSTEPS, most)]
 
@@ -64,7 +76,11 @@ def _by_length(
     sweep: Callable[[Steps], Any],
     in_one_kernel: Callable[[], Any] | None,
 ) -> Any:
-    """Most pulses have only short segments, and their scan is faster with no branch inside it."""
+    """Run a pass in the arrangement that suits the device and the longest segment.
+
+    `sweep(steps)` is the pass with any way to take a step, and `in_one_kernel()` is the CPU's fast one. Most
+    pulses have only short segments, and their scan is faster with no branch inside it.
+    """
     form, _, initial, schedule, settling = inputs
     on_cpu = not (setting.accelerator or setting.differentiable)
     kernels = on_cpu and form.elementwise and prod(form.grid) <= _LARGEST_KERNEL
@@ -78,6 +94,7 @@ def _by_length(
                 in_one_kernel if kernels and in_one_kernel else partial(sweep, Steps(form, summation, wanted))
             )
             return jax.lax.cond(jnp.any(schedule.shortcut | (schedule.substeps > 1)), general, short)
+        # An accelerator: one branch for each fixed length, and a last one for whatever exceeds them all.
         branches = []
         for count, turns in fixed_lengths(initial.dtype):
             arguments = form, Summation(turns, False, slopes), wanted
@@ -93,7 +110,7 @@ def _by_length(
 
 
 def _widths(inputs: Inputs) -> tuple[int, int]:
-    """How many columns run side by side: with one generator, and with one each."""
+    """How many columns stay in cache side by side: if they share a generator, and if each has its own."""
     state = prod(inputs.form.grid) * inputs.initial.dtype.itemsize
     generator = inputs.form.own_bytes()
     shared, own = (
@@ -104,6 +121,7 @@ def _widths(inputs: Inputs) -> tuple[int, int]:
 
 
 def _forward_columns(series: Series, columns: tuple[Form, Array, StateArray]) -> tuple[StateArray, Array]:
+    """The forward pass for one block of columns, where every segment is one series."""
     form, weights, initial = columns
 
     def segment(states: StateArray, inputs: tuple[Array, Series]) -> tuple[StateArray, StateArray]:
@@ -134,7 +152,7 @@ def forward(inputs: Inputs, setting: Setting) -> tuple[StateArray, Float[Array, 
 
 
 def _partly_summed(parts: list[StateArray]) -> Float[Array, "parts rows S"]:
-    """Each as a few rows with the same sum. A loop does it, since a kernel can call no library."""
+    """Each array as a few rows with the same sum. A loop adds them, since a kernel can call no library."""
     length, columns = flat(parts[0]).shape
     rows = max(size for size in range(1, max(32 // columns, 6)) if length % size == 0)
     cut = [part.reshape(-1, rows, columns) for part in parts]
@@ -148,6 +166,7 @@ def _partly_summed(parts: list[StateArray]) -> Float[Array, "parts rows S"]:
 def _backward_columns(
     slopes: tuple[int, ...], series: Series, columns: tuple[Any, ...]
 ) -> tuple[StateArray, Array]:
+    """The backward pass for one block of columns, with the derivatives in the weights `slopes`."""
     form, adjoint, weights, starts, final, sources = columns
     summation = Summation(slopes=slopes)
     shape = *form.grid, max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
@@ -178,6 +197,8 @@ def backward(
     """The cotangents of the inputs that are wanted, with None for the others."""
     form, weights, (final, sources) = inputs.form, _joined(inputs.weights), cotangents
     adjoint, sizes, kept = form.adjoint(), [group.shape[1] for group in inputs.weights], _passed_flat(starts)
+    # If only weights are wanted, each derivative is summed directly, and no cotangent of the generator is
+    # formed.
     slopes = tuple(np.flatnonzero(np.repeat(wanted.weights, sizes)).tolist()) or (0,)
     direct = form.elementwise and not (setting.differentiable or any(jax.tree.leaves(wanted.form)))
     blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
@@ -190,6 +211,7 @@ def backward(
             costates, (form_part, weights_part), tapes = steps.backward(
                 adjoint, weights, states, costates, plan, tapes
             )
+            # A loss that reads the trajectory adds to the costates at every edge.
             costates = costates if source is None else costates + source
             return (costates, jax.tree.map(jnp.add, total, form_part), tapes), weights_part
 

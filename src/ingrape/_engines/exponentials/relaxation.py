@@ -21,7 +21,7 @@ _WORTH_TESTING = 300.0
 
 
 def _random_probes(like: StateArray) -> StateArray:
-    """A mode goes unseen only if its overlap with every one of these is tiny, with a chance below 1e-19."""
+    """Random matrices, all of which a slow mode escapes only with a chance below 1e-19."""
     return probes(like, 4 if like.dtype == np.float64 else 8)
 
 
@@ -100,7 +100,10 @@ def _examine_one(
     norm: Float[Array, ""],
     like: StateArray,
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """The steady state is tried last, once every lane is known to reach it."""
+    """Whether one segment settles, and otherwise the fraction of it that has to be computed.
+
+    The steady state is tried last, once every lane is known to reach it.
+    """
     one = jnp.ones((), like.dtype)
 
     def measure() -> Array:
@@ -111,6 +114,7 @@ def _examine_one(
             ~is_solvable(form.segment(weights / norm), combine(weights[:, 0] / norm, one_sided), like)
         )
 
+    # The cheap proof comes first. If it fails, the decay of random matrices is measured.
     contracts = _contracts(form.segment(weights), form.adjoint().segment(weights), like)
     measured = any_lane(~contracts)
     fraction = jax.lax.cond(measured, measure, lambda: one)

@@ -1,4 +1,9 @@
-"""How each segment is exponentiated: by one series, in substeps, or through a shortcut."""
+"""How each segment is exponentiated: by one series, in substeps, or through a shortcut.
+
+The bounds on each operator's rotation and decay, times the segment's weights, bound its generator.
+`ellipses.py` turns those into a series and a number of substeps. A segment that needs many substeps takes a
+shortcut if there is one: scaling and squaring for a small system, or the steady state for a large one.
+"""
 
 from dataclasses import dataclass
 from math import prod
@@ -37,7 +42,7 @@ class Setting:
 
 
 class Schedule(NamedTuple):
-    """All but `weights` is the same in every lane of a batch."""
+    """The method for each segment. All but `weights` is the same in every lane of a batch."""
 
     norm: Float[Array, " M"]
     substeps: Int[Array, " M"]
@@ -55,11 +60,12 @@ def for_higher_derivatives(schedule: Schedule) -> Schedule:
 
 
 def can_square(states: StateArray) -> bool:
+    """Whether the generator of such states is small enough to form as a matrix."""
     return prod(states.shape[:-1]) <= costs.LARGEST_SQUARED**2
 
 
 def always_squares(states: StateArray, setting: Setting) -> bool:
-    """For a small matrix, substeps never save enough to repay their compilation."""
+    """Whether every long segment is squared. For a small matrix, substeps never repay their compilation."""
     return prod(states.shape[:-1]) <= 25 and not setting.accelerator
 
 
@@ -77,11 +83,13 @@ def plan_segments(
         rotation, decay = (combine(bound, jnp.abs(weights).T) for bound in bounds)
     shortcut, factor = jnp.zeros(len(weights), bool), jnp.ones_like(decay)
     usable = jnp.isfinite(rotation + decay)  # a NaN lane must not set the work for the others
+    # A large system has no matrix to square. Its only shortcut is to skip what has decayed for good.
     if not can_square(like):
         if settling is not None:
             norms = jnp.where(usable, rotation + decay, 0)
             shortcut, factor = relaxation.examine(form, settling, weights, norms, decay, flat(like))
         usable &= shortcut | ((rotation + decay) * factor <= ellipses.REACH * MAX_SUBSTEPS)
+    # All lanes of a batch share one series, that of the worst, so that the loops have one length.
     rotation, decay = (most_of_any_lane(jnp.where(usable, x * factor, 0)) for x in (rotation, decay))
     series, radius, substeps = ellipses.fit(rotation, decay)
     norms = (
@@ -89,6 +97,7 @@ def plan_segments(
     )  # squaring takes energies from 0, not their centre
     if can_square(like):
         size = prod(form.grid)
+        # Squaring takes about a dozen products for its series, and one for each halving.
         products = (12 + squaring.count_squarings(norms)).astype(norms.dtype)
         series_time = substeps.astype(norms.dtype) * series.terms.astype(norms.dtype) * setting.apply_time
         cheaper = products * costs.product_time(size, size, size) < series_time
@@ -97,6 +106,7 @@ def plan_segments(
         if always_squares(like, setting):
             shortcut = jnp.broadcast_to(in_pieces.any() | setting.only_squares, in_pieces.shape)
     substeps = jnp.where(shortcut, 1, jnp.minimum(substeps, MAX_SUBSTEPS))
+    # A series takes the generator over its ellipse's radius, for one substep. A shortcut takes it whole.
     factor = jnp.where(usable, factor, jnp.nan) / jnp.where(
         shortcut, 1, radius * substeps.astype(radius.dtype)
     )
@@ -109,6 +119,7 @@ def _span(values: np.ndarray) -> str:
 
 
 def describe_schedule(schedule: Schedule, squares: bool) -> list[str]:
+    """A schedule in sentences, for `explain`."""
     shortcut, sigma, terms, substeps = map(
         np.asarray, (schedule.shortcut, schedule.series.sigma, schedule.series.terms, schedule.substeps)
     )

@@ -1,6 +1,11 @@
-"""One segment by the series of `ellipses` applied to the states, and its Wilcox integral from the same terms.
+"""One segment by the series of `ellipses.py`, and its Wilcox integral from the same terms.
 
-A segment here is X, the generator over its ellipse's radius.
+With X the generator over its ellipse's radius, the series is Σ d_k·P_k(X), and its polynomials obey P_{k+1} =
+X·P_k + σ·P_{k−1}. Clenshaw's recurrence sums it from the last term to the first. Run on the costates, that
+recurrence's partial sums are just the factors that Wilcox's integral needs beside P_k(X)ρ, so the gradient
+costs two series and no quadrature.
+
+Terms are written to a tape, an array with one row for each, from which the next term reads them.
 """
 
 from collections.abc import Callable
@@ -47,6 +52,7 @@ class Summation:
         tape = form.write(form.tape(states, 2), 0, states)
         velocity = form.apply_to_row(segment.generator, tape, 0, states)
 
+        # Two rows of the tape take turns, since each term needs only the two before it.
         def clenshaw(k: Array, carry: tuple[StateArray, Tape]) -> tuple[StateArray, Tape]:
             following, tape = _following(segment, series.sigma, *carry, k & 1, 1 - (k & 1), k > 0)
             return following + entry(coefficients, last - 1 - k) * velocity, tape
@@ -54,7 +60,7 @@ class Summation:
         return _loop(0, last, clenshaw, (entry(coefficients, last) * velocity, tape))[0]
 
     def blank_tapes(self, form: Form, like: StateArray) -> tuple[Tape, Tape]:
-        """Room for `pull_back` to work in. It is passed from segment to segment, to be cleared only once."""
+        """The room that `pull_back` works in. All segments share it, so it is cleared only once."""
         rows = (self.turns or most_terms(like.dtype) + SPARE_TERMS) + max(SHORT_TAPE, form.columns_an_outer)
         return form.tape(like, rows), form.tape(like, rows if self.slopes is None else SHORT_TAPE)
 
@@ -87,6 +93,7 @@ class Summation:
         series: Series,
         tapes: tuple[Tape, Tape],
     ) -> tuple[StateArray, Any, tuple[Tape, Tape]]:
+        """Clenshaw's recurrence on the costates, and then the polynomials on the states."""
         form, sigma, count, d = segment.form, series.sigma, self._count(series), series.coefficients()
         coefficients = jnp.concatenate([jnp.ones(1, d.dtype), d[:-2]]) - sigma * d[1:]  # of e^L itself
 
@@ -105,6 +112,7 @@ class Summation:
             )
             return _following(segment, sigma, *carry, *rows, k > 0)
 
+        # Without `slopes` both tapes are kept whole, and `_integral` pairs their rows.
         if (slopes := self.slopes) is None:
             return earlier, None, (partials, _loop(0, count, forward, (states, tapes[1]))[1])
 
@@ -136,7 +144,7 @@ class Summation:
 
 
 def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: Any) -> Any:
-    """With limits that are known now it is a `scan`, for which no host has to wait."""
+    """A `fori_loop`. If its limits are known now it is a `scan`, for which no host has to wait."""
     if isinstance(first, int) and isinstance(last, int):
         return jax.lax.scan(
             lambda carry, k: (step(k, carry), None), start, jnp.arange(first, last, dtype=jnp.int32)
@@ -147,7 +155,7 @@ def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: A
 def _following(
     segment: Segment, sigma: Array, current: StateArray, tape: Tape, row: Count, before: Count, begun: Array
 ) -> tuple[StateArray, Tape]:
-    """X·current + σ·(the term `before`). The current term goes on the tape first, so no loop copies it."""
+    """The next term, X·current + σ·(row `before`). The current one goes on the tape first, to save a copy."""
     form, tape = segment.form, segment.form.write(tape, row, current)
     previous = jnp.where(begun, sigma, 0) * form.read(tape, before, current)
     return form.apply_to_row(segment.generator, tape, row, current) + previous, tape

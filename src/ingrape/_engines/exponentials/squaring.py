@@ -1,4 +1,9 @@
-"""One segment by scaling and squaring its whole matrix, at a cost logarithmic in ‖LΔt‖."""
+"""One segment by scaling and squaring its whole matrix, at a cost logarithmic in ‖LΔt‖.
+
+The matrix is halved until Taylor's series is short, and the result is squared as often. Wilcox's integral is
+the Fréchet derivative of the exponential, and is carried through the same steps (Al-Mohy and Higham, SIAM J.
+Matrix Anal. Appl. 30, 1639, 2009). Both work on e^T − 1, which keeps a slow rate beside a fast one.
+"""
 
 from collections.abc import Callable
 from math import factorial
@@ -23,7 +28,7 @@ def count_squarings(norm: Float[Array, "*M"]) -> Int[Array, "*M"]:
 
 
 def _count_terms(norm: Float[Array, ""]) -> Int[Array, ""]:
-    """Of Taylor's series, until θ^m/m!, the first term that the gradient omits, is below one rounding."""
+    """How many Taylor terms take θ^m/m!, the first that the gradient omits, below one rounding."""
     eps = float(np.finfo(norm.dtype).eps)
     reaches = np.array([(eps * factorial(m)) ** (1 / m) for m in range(_FEWEST_TERMS, 16)], norm.dtype)
     return _FEWEST_TERMS + jnp.sum(reaches < norm, dtype=jnp.int32)
@@ -50,6 +55,7 @@ def exponential(
         gains = jnp.where(own, 0, matrix) @ identity.T
         matrix = jnp.where(own, -gains, matrix)
 
+    # The integral is the derivative of each step along `direction`, by the product rule.
     def horner(k: Array, carry: tuple[Matrix, Any]) -> tuple[Matrix, Any]:
         change, integral = carry
         factor = scale / (terms - k).astype(matrix.dtype)
@@ -61,6 +67,7 @@ def exponential(
         change, integral = carry
         if direction is not None:
             integral = 2 * integral + change @ integral + integral @ change
+        # (1 + E)² − 1 = 2E + E².
         change = 2 * change + times(change, change)
         if plain:
             return change, integral
@@ -75,7 +82,7 @@ def exponential(
 
 
 def _lane_by_lane(function: Callable[..., Any], states: StateArray, *others: Any) -> Any:
-    """Memory is reserved even for a branch not taken, so a batch must not hold a large matrix a lane."""
+    """Under `vmap`, run a large matrix's lanes in turn. XLA reserves memory even for a branch not taken."""
     if len(states) <= 100:
         return function(states, *others)
     leaves, tree = jax.tree.flatten((states, *others))  # JAX cannot differentiate a rule that is given a None
@@ -98,6 +105,8 @@ def _lane_by_lane(function: Callable[..., Any], states: StateArray, *others: Any
 
 
 def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: bool) -> StateArray:
+    """The states after the segment."""
+
     def run(states: StateArray, segment: Segment, norm: Array) -> StateArray:
         change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)
         return states + change.T @ states
@@ -108,6 +117,8 @@ def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: 
 def pull_back(
     segment: Segment, states: StateArray, costates: StateArray, norm: Float[Array, ""], kets: bool
 ) -> tuple[StateArray, Generator]:
+    """The costates before the segment, and the cotangent of its generator."""
+
     def run(
         states: StateArray, segment: Segment, costates: StateArray, norm: Array
     ) -> tuple[StateArray, Generator]:

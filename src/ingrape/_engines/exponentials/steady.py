@@ -1,4 +1,10 @@
-"""A generator's steady state by preconditioned GMRES, with no N² × N² matrix."""
+"""A generator's steady state by preconditioned GMRES, with no N² × N² matrix.
+
+The steady state is 1/N plus a traceless x with Lx = −L(1/N). On traceless matrices L is invertible, so
+restarted GMRES solves that (Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 856, 1986). The preconditioner is
+the diagonal of L in the basis of energies. Derivatives come from the implicit function theorem, through
+`lax.custom_linear_solve`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +23,7 @@ from ..generators.form import Generator, Segment
 _RESTART, _MOST_RESTARTS = 90, 40
 
 StateArray = Float[Array, "S D"]
-"""Here they are rows."""
+"""In this module, states are rows."""
 Linear = Callable[[StateArray], StateArray]
 OneSided = Complex[Array, "N N"]
 """G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
@@ -42,12 +48,12 @@ def probes(like: StateArray, count: int) -> StateArray:
 
 
 def _invertible(apply: Linear, x: StateArray) -> StateArray:
-    """`apply` on traceless matrices, and −1 on the identity."""
+    """`apply` on traceless matrices, and −1 on the identity, which together have an inverse."""
     return traceless(apply(traceless(x))) - _trace(x) * _mixed_state(x)
 
 
 def _preconditioner(one_sided: OneSided) -> Linear:
-    """Undoes each coherence's own rotation and decay, in the basis of energies."""
+    """The map that undoes each coherence's own rotation and decay, in the basis of energies."""
     energies, basis = eigh(1j * one_sided)  # of its Hermitian part, H
     decay = -jnp.sum(basis.conj() * (one_sided @ basis), 0).real
     decay = decay + decay.mean() / 100  # a ground state may not decay at all
@@ -61,7 +67,7 @@ def _preconditioner(one_sided: OneSided) -> Linear:
 
 
 def _solve(one_sided: OneSided, operator: Linear, source: StateArray, roundings: int = 1024) -> StateArray:
-    """Restarts while that helps. NaN if the residual stays above so many roundings."""
+    """Restart GMRES while that helps. The result is NaN if the residual stays above so many roundings."""
     eps, precondition = float(np.finfo(source.dtype).eps), _preconditioner(one_sided)
     options = {"tol": eps**0.5, "restart": _RESTART, "maxiter": 1, "solve_method": "incremental"}
 
@@ -73,6 +79,7 @@ def _solve(one_sided: OneSided, operator: Linear, source: StateArray, roundings:
         size = jnp.linalg.norm(residual)
         return (count < _MOST_RESTARTS) & (size > limit(x) / 4) & (size < 0.8 * before)
 
+    # Each restart solves for the correction, with the residual scaled to length 1.
     def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, residual, _ = carry
         size = jnp.linalg.norm(residual)

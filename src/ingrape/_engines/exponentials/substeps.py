@@ -1,4 +1,9 @@
-"""A long segment as many short ones, in memory that does not grow with their number."""
+"""A long segment as many short ones, in memory that does not grow with their number.
+
+The number of substeps is known only at run time, so the backward pass cannot keep a state for each. It keeps
+a fixed set of checkpoints and recomputes between them, in the manner of Griewank (Optim. Methods Softw. 1,
+35, 1992), with a schedule that follows the digits of the substep's index.
+"""
 
 from typing import Any, NamedTuple
 
@@ -35,7 +40,7 @@ class _KahanSum(NamedTuple):
 
 
 class Substeps(NamedTuple):
-    """`number` equal substeps. A segment that is handed in is one of them."""
+    """A segment as `number` equal substeps. The `Segment` that a method is given is one of them."""
 
     summation: Summation
     series: Series
@@ -84,6 +89,7 @@ class Substeps(NamedTuple):
 
         def substep(done: Count, carry: tuple[_KahanSum, Any]) -> tuple[_KahanSum, Any]:
             position = self.number - 1 - done
+            # Going back past a multiple of 16^k, the checkpoints of the k lower digits must be filled again.
             stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
             saved = jax.lax.fori_loop(
                 jnp.where(done == 0, 0, position - stale), position, recompute, carry[0]
@@ -100,14 +106,14 @@ class Substeps(NamedTuple):
         return earlier.total, integrals.total
 
     def _terms(self, turns: int) -> Array:
-        """A series of no terms leaves the states as they are."""
+        """The length of each substep's series. Those past `number` have none, and leave the states alone."""
         return jnp.where(jnp.arange(turns, dtype=self.number.dtype) < self.number, self.series.terms, 0)
 
     def _with_terms(self, terms: Array) -> "Substeps":
         return self._replace(series=self.series._replace(terms=terms))
 
     def advance_fixed(self, segment: Segment, states: StateArray, turns: int) -> tuple[StateArray, Array]:
-        """In a fixed number of turns, at least `number`. It also gives the states before each."""
+        """Advance in a loop of fixed length, at least `number`. Also give the states before each substep."""
 
         def substep(states: _KahanSum, terms: Array) -> tuple[_KahanSum, StateArray]:
             return self._with_terms(terms)._substep(segment, states), states.total

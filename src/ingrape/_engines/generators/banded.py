@@ -1,4 +1,9 @@
-"""The generator of density matrices stored by diagonals, for operators that are diagonal or banded."""
+"""The generator of density matrices, stored by diagonals for operators that are diagonal or banded.
+
+If the operators have few diagonals, each entry (Lρ)[a, b] is a sum of a few neighbours ρ[a + i, b + j]. That
+is a stencil on the N × N grid, as in finite differences, with coefficients that vary from point to point. In
+the real coordinates of `form.py`, the real part of a coefficient acts on R and the imaginary part on Rᵀ.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -39,6 +44,7 @@ def _reached(
     """The shifts whose coefficients can have a real part, and those that can have an imaginary part."""
     real, imag = {(gap, gap) for gap in gaps}, set()
     one_sided_real, one_sided_imag = {*hamiltonian.imag, *[0] * bool(jumps or gaps)}, set(hamiltonian.real)
+    # A jump J adds JρJ† at the shifts (i, j) of any two of its diagonals, and J†J to the one-sided part.
     for jump in set(jumps):
         alike = [*product(jump.real, jump.real), *product(jump.imag, jump.imag)]
         mixed = [*product(jump.real, jump.imag), *product(jump.imag, jump.real)]
@@ -46,6 +52,7 @@ def _reached(
         imag.update(mixed)
         one_sided_real.update(j - i for i, j in alike)
         one_sided_imag.update(j - i for i, j in mixed)
+    # The one-sided part G acts as Gρ + ρG†, which shifts only one index at a time.
     for shifts, offsets in ((real, one_sided_real), (imag, one_sided_imag)):
         shifts.update(shift for offset in offsets for shift in ((offset, 0), (0, offset)))
     return real, imag
@@ -61,12 +68,14 @@ def rates_fit(bands: Bands) -> bool:
 
 
 def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
+    """The shifts of the real coefficients, and those of the imaginary ones."""
     gaps = _rate_diagonals(bands.gaps) if rates_fit(bands) else []
     real, imag = _reached(bands.hamiltonians, bands.jumps, [0, *gaps])
     return tuple(sorted(real)), tuple(sorted(imag))
 
 
 def _owners(lindbladian: Lindbladian, bands: Bands) -> Owners:
+    """Which weights reach each diagonal of the generator."""
     users, first_bath = defaultdict(list), len(bands.operators)
     for weight in range(lindbladian.num_weights):
         jumps = [jump for jump, owner in zip(bands.jumps, lindbladian.owners, strict=True) if owner == weight]
@@ -90,6 +99,7 @@ def _diagonals(operators: Array, offsets: np.ndarray) -> Array:
 def _coefficients(
     lindbladian: Lindbladian, shifts: Shifts, with_rates: bool
 ) -> Complex[Array, "C shifts N N"]:
+    """For each weight and each shift (i, j), the factor of ρ[a + i, b + j] in (Lρ)[a, b]."""
     down, across = np.array(shifts, int).reshape(-1, 2).T
     one_sided, jumps = lindbladian.one_sided(), lindbladian.jumps
     from_left = jnp.where((across == 0)[None, :, None], _diagonals(one_sided, down), 0)
@@ -129,6 +139,7 @@ class Banded(Stencil):
         table = _coefficients(lindbladian, real + imag, folded)
         table = jnp.concatenate([table[:, : len(real)].real, -table[:, len(real) :].imag.mT], 1)
         if lindbladian.owners:
+            # The unshifted entry is taken from a sum that has no cancellation.
             table = table.at[:, real.index((0, 0))].set(-lindbladian.own_decay())
         index = np.array(owners)
         table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
@@ -143,6 +154,7 @@ class Banded(Stencil):
         return self._diagonals(weights), None if self.rates is None else combine(weights[:, 0], self.rates)
 
     def adjoint(self) -> "Banded":
+        # Transposing a stencil negates each shift, and moves its coefficients by that shift.
         moved = [
             _moved(self.table[:, d, : self.grid[0], :, 0], shift)
             for d, shift in enumerate(self.straight + self.crossed)

@@ -34,7 +34,7 @@ def _padded(num_states: int) -> int:
 
 
 def _dense_plan(size: int, num_states: int, num_controls: int, stored: int) -> Plan:
-    """Written-out sums save the start of a product, but a gradient needs one more for each control."""
+    """The faster way to apply a dense matrix. A written-out sum starts sooner, but grows with K."""
     entries = size**2
     in_sums = entries * _padded(num_states) * (3 + num_controls)
     in_products = 6000 + 3 * entries if num_states == 1 else 24000 + entries * (8 + 2 * num_states)
@@ -63,7 +63,7 @@ def plans(structure: Structure, num_states: int) -> list[Plan]:
 
 
 def _few(bands: Bands) -> bool:
-    """A first look, since a stencil has the square of a jump's diagonals."""
+    """Whether the jumps could give few diagonals. A stencil has the square of a jump's number of them."""
     return all(max(map(len, jump)) ** 2 <= _MOST_DIAGONALS for jump in bands.jumps)
 
 

@@ -42,6 +42,7 @@ class Dense(Form):
         if lindbladian.owners:
             own = -lindbladian.own_decay().reshape(-1, 1, size**2)
             real = jnp.where(jnp.eye(size**2, dtype=bool)[None], own, real)
+        # In the real coordinates of `form.py`, the map is Re Φ − (Im Φ)ᵀ.
         table = real - imag
         if (rates := lindbladian.rate_matrices()) is not None:
             table = table.at[:, :: size + 1, :: size + 1].add(rates.mT)

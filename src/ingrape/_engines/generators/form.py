@@ -40,7 +40,7 @@ def total(terms: Any) -> Array:
 
 
 def interleaved_sum(terms: Iterable[Array]) -> Array:
-    """Their sum, as a few that a CPU can run at once. In a single one, each addition waits for the last."""
+    """A sum in a few partial sums, which a CPU runs at once. In a single one, each addition would wait."""
     terms = list(terms)
     count = min(_CHAINS, max(1, len(terms) // 2))
     return total(total(terms[k::count]) for k in range(count))
@@ -51,6 +51,8 @@ def flat(states: StateArray) -> Float[Array, "D S"]:
 
 
 class Form(eqx.Module):
+    """One way to store the generators L_c of all weights, and to apply their weighted sum."""
+
     columns_an_outer: ClassVar[int] = 4
     """How many columns `outer` should take at once."""
 
@@ -76,7 +78,7 @@ class Form(eqx.Module):
         return False
 
     def own_bytes(self) -> int:
-        """Of the generator of a column that has its own weights."""
+        """The size of one column's generator, if that column has its own weights."""
         return jax.tree.leaves(self)[0][0].nbytes
 
     def on_grid(self, columns: Float[Array, "D S"]) -> StateArray:
@@ -95,7 +97,7 @@ class Form(eqx.Module):
         return entry(tape, row)
 
     def apply_to_row(self, generator: Generator, tape: Tape, row: Count, like: StateArray) -> StateArray:
-        """The row must be the last that was written."""
+        """`apply` for a row of the tape, which must be the last that was written."""
         return self.apply(generator, self.read(tape, row, like))
 
     def outer(self, generator: Generator, left: StateArray, right: StateArray) -> Generator:

@@ -34,7 +34,7 @@ class Spectra(NamedTuple):
 
 
 def _quarter_turn(halves: Float[Array, "2 N S"]) -> Float[Array, "2 N S"]:
-    """−i times kets whose halves have already changed places."""
+    """Finish multiplying by −i, for kets whose real and imaginary halves have already changed places."""
     return jnp.asarray(np.array([1, -1]).reshape(2, 1, 1), halves.dtype) * halves
 
 
@@ -66,6 +66,7 @@ class BandedKets(Stencil):
         radii = jnp.stack([others[np.flatnonzero(operators == c)].sum(0) for c in range(identity)])
         spectra = Spectra.of_discs(entries.real[np.flatnonzero(offsets == 0)], radii)
 
+        # Which weights reach each diagonal of B (half 0) and of A (half 1).
         users, keys = (
             defaultdict(list, {(1, 0): [identity]}),
             [*((0, x) for x in imag), *((1, x) for x in real)],
@@ -75,6 +76,7 @@ class BandedKets(Stencil):
                 users[key].append(c)
         users[1, 0].sort()  # a diagonal is summed before it is centred
         owners = in_layers([users[key] for key in keys])
+        # The table is gathered from the rows of B, then those of A, then a row of zeros and one of ones.
         row_of = {(half, *pair): half * len(pairs) + k for half in (0, 1) for k, pair in enumerate(pairs)}
         row_of[1, identity, 0] = 2 * len(pairs) + 1
         index = [
@@ -125,6 +127,7 @@ class ScatteredKets(Form):
     def of(stacks: tuple[Any, Any], couplings: Pattern, kind: np.dtype) -> "tuple[ScatteredKets, Spectra]":
         size, (_, rows, columns) = couplings.shape[-1], couplings.indices
         lengths = np.bincount(rows, minlength=size)
+        # Rows of like lengths are one strip each. Otherwise a long row is cut into several, which are summed.
         even = lengths.max() <= min(2 * lengths.mean(), _WIDEST_STRIP)
         width = int(lengths.max() if even else min(np.ceil(lengths.mean() / 2), _WIDEST_STRIP))
         strips, along = -(-lengths // width), np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]

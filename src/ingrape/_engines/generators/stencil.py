@@ -1,4 +1,9 @@
-"""Generators that are a few shifted copies of the state, each times its own coefficients."""
+"""Generators that are a few shifted copies of the state, each times its own coefficients.
+
+This is the diagonal format of sparse matrices. A segment's generator is a sum over the weights (1, u, n), but
+most diagonals are reached by only one or two of them. So the table has a few layers in place of one for each
+weight, and `owners` says which weight multiplies each diagonal in each layer.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -18,13 +23,13 @@ Owners = tuple[tuple[int, ...], ...]
 
 
 def in_layers(users: Sequence[Sequence[int]]) -> Owners:
-    """From the weights that reach each diagonal. Most reach few, so a layer each would be mostly empty."""
+    """The owners of each layer, from the weights that reach each diagonal."""
     depth = max(map(len, users))
     return tuple(zip(*([*each, *[-1] * (depth - len(each))] for each in users), strict=True))
 
 
 def cache_padded(table: Float[Array, "layers diagonals A B"]) -> Float[Array, "layers diagonals _ _ 1"]:
-    """Diagonals that lie a multiple of 4 kB apart would all compete for one set of the cache."""
+    """The table, padded, since diagonals a multiple of 4 kB apart compete for one set of the cache."""
     rows, columns = table.shape[2:]
     crowded = rows * columns % 64 == 0
     extra = (0, 8 * crowded) if rows == 1 else (int(crowded), 0)
@@ -47,7 +52,7 @@ class Stencil(Form):
 
     @abstractmethod
     def _sum(self, coefficients: dict[int, Array], tape: Tape, row: Count) -> StateArray:
-        """Over these diagonals."""
+        """The sum of these diagonals' coefficients times their shifted copies of a row of the tape."""
 
     @property
     def elementwise(self) -> bool:
@@ -58,7 +63,10 @@ class Stencil(Form):
         return super().own_bytes() if crowded else 0
 
     def _diagonals(self, weights: Weights) -> Array | _Unsummed:
-        """Columns with their own weights would need a generator each, which would not stay in cache."""
+        """A segment's coefficients. If each column has its own weights, they are applied weight by weight.
+
+        A generator for each column would not stay in cache.
+        """
         if weights.shape[1] > 1 and not self.own_bytes():
             return _Unsummed(weights)
         scales = weights.at[np.maximum(self.owners, 0)].get(mode="promise_in_bounds")[:, :, None, None]
@@ -71,7 +79,7 @@ class Stencil(Form):
         return self._diagonals(weights)
 
     def _blank(self, like: StateArray, rows: int) -> Array:
-        """The columns share the grid's last axis, or XLA would write them one number at a time."""
+        """An empty tape. The columns share the grid's last axis, or XLA would write them one by one."""
         height, width = (size + 2 * margin for size, margin in zip(self.grid, self._margins(), strict=True))
         return jnp.zeros((rows, height, width * like.shape[-1]), like.dtype)
 

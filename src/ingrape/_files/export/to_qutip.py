@@ -23,7 +23,7 @@ _SMALL = 2.0**-10
 
 
 def _edges(lengths: np.ndarray) -> list[float]:
-    """They increase even past a segment that is too short to show in its start time."""
+    """The segments' edges, which increase even past a segment that is too short to show in its start time."""
     return list(accumulate(lengths.tolist(), lambda t, dt: max(t + dt, nextafter(t, inf)), initial=0.0))
 
 

@@ -26,7 +26,7 @@ _WORDS = ("paper", "random", "zero")
 
 
 def _count_drives(table: ControlTable, system: AbstractSystem) -> int:
-    """Of the control that is trained, which has a pair for each carrier."""
+    """The number of drives of the control that is trained, which has a pair for each carrier."""
     drives = system.num_drives
     if table.carriers is None:
         if table.kind == "polar" and (drives % 2 or not drives):

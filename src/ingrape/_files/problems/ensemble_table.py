@@ -48,5 +48,5 @@ class Members:
 
 
 def combined(lane: dict[str, Any], member: dict[str, float]) -> dict[str, Any]:
-    """Scales that both give are multiplied."""
+    """A lane's values and a member's together. Scales that both give are multiplied."""
     return lane | {name: value * lane.get(name, 1.0) for name, value in member.items()}

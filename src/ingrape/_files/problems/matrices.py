@@ -58,7 +58,7 @@ def tensor_product(factors: list[Matrix]) -> Matrix:
 
 
 def read_sparse(path: Path, data: bytes) -> Matrix:
-    """From a file that `scipy.sparse.save_npz` wrote."""
+    """The operator in a file that `scipy.sparse.save_npz` wrote."""
     try:
         matrix = _scipy().load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):

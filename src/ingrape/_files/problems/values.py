@@ -229,7 +229,7 @@ class Source:
 
 
 def alike(states: list[np.ndarray]) -> list[np.ndarray]:
-    """Kets become density matrices if any of the others is one."""
+    """The states in one form: kets become density matrices if any of the others is one."""
     if len({state.shape[-1] for state in states}) == 1:
         return states
     require_host_memory(

@@ -29,7 +29,7 @@ def _continuation(lines: list[str], index: int) -> int:
 
 
 def read_lines(path: Path, data: bytes) -> tuple[list[Line], list[Line]]:
-    """Those that hold anything, and those whose cells are all empty, with their numbers."""
+    """The lines that hold anything, and those whose cells are all empty, with their numbers."""
     lines, found, empty, index = as_text(path, data).translate(_LOOKALIKES).split("\n"), [], [], 0
     while index < len(lines):
         count = 1 + _continuation(lines, index)
@@ -49,7 +49,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def split_header(line: str, delimiter: str | None) -> list[str]:
-    """It may stand behind a #, and its units may be set off by blanks."""
+    """The cells of a header, which may stand behind a #, and whose units may be set off by blanks."""
     line = re.sub(r"^\s*#+", "", line)
     if delimiter is None and '"' not in line:
         return re.findall(r"\S+(?<![\])])\s+(?:\([^)]*\)|\[[^\]]*\])|\S+", line)
@@ -57,7 +57,7 @@ def split_header(line: str, delimiter: str | None) -> list[str]:
 
 
 def filled(cells: list[str]) -> list[str]:
-    """Without the empty ones at the end."""
+    """The cells without the empty ones at the end."""
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
 
@@ -66,6 +66,6 @@ def count_numbers(cells: list[str]) -> int:
 
 
 def all_numbers(line: str) -> list[str] | None:
-    """Its cells, if there is a way to split it in which each is a number."""
+    """The line's cells, if there is a way to split it in which each is a number."""
     ways = (filled(split(line, delimiter)) for delimiter in DELIMITERS if not delimiter or delimiter in line)
     return next((cells for cells in ways if count_numbers(cells) == len(cells)), None)

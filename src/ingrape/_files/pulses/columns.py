@@ -39,12 +39,12 @@ IN_A_PROBLEM_FILE = Wording("control.guess_columns = [{}]", "control.duration")
 AS_FLAGS = Wording("--columns {}", "--duration", as_list=False)
 
 
-def is_known(name: str) -> bool:
+def is_column_name(name: str) -> bool:
     return name in TIMES or bool(_CONTROL.fullmatch(name))
 
 
 def name_and_unit(cell: str) -> tuple[str, str]:
-    """From "t (ns)", "t [ns]", "t/ns" or "t_ns". The name is in lower case."""
+    """The name, in lower case, and the unit in "t (ns)", "t [ns]", "t/ns" or "t_ns"."""
     name, unit = cell.strip().translate(_WIDE_BRACKETS), ""
     if match := _WITH_UNIT.fullmatch(re.sub(r"(?<=\w)\(t\)", "", name)):
         name, unit = match[1], match[2] or match[3] or match[4] or ""
@@ -77,7 +77,7 @@ def as_names(columns: Any, label: str) -> list[str]:
 
 
 def check_names(names: list[str], cure: str) -> None:
-    drives, baths = (sum(is_known(name) and name[0] == letter for name in names) for letter in "un")
+    drives, baths = (sum(is_column_name(name) and name[0] == letter for name in names) for letter in "un")
     expected = [*(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
     for name in names:
         if name != SKIP and names.count(name) > 1:
@@ -85,7 +85,7 @@ def check_names(names: list[str], cure: str) -> None:
         if name not in (*TIMES, *expected, SKIP):
             choices = [*expected, f"u{drives + 1}", f"n{baths + 1}", *TIMES]
             missing = [other for other in choices if other not in names]
-            rule = "; controls are numbered from 1 without gaps" if is_known(name) else ""
+            rule = "; controls are numbered from 1 without gaps" if is_column_name(name) else ""
             raise ValueError(f"unknown column '{name[:40]}'{rule}. {suggestion(name, missing)}{cure}")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..numpy_files import the_one_array
 from ..text import MOST_SEGMENTS, FileError
-from .columns import SKIP, TIMES, Wording, check_names, example_names, is_known, is_spare, name_and_unit
+from .columns import SKIP, TIMES, Wording, check_names, example_names, is_column_name, is_spare, name_and_unit
 from .times import Table, rounding_of
 
 Columns = list[tuple[str, str, np.ndarray]]
@@ -33,7 +33,7 @@ def _by_name(arrays: dict[str, np.ndarray]) -> Columns:
         name, unit = name_and_unit(key)
         if name in ("u1", "n1") and array.ndim == 2:
             columns += [(f"{name[0]}{k + 1}", unit, column) for k, column in enumerate(array.T)]
-        elif is_known(name) or (array.ndim and not is_spare(name, array.ravel().astype(str).tolist())):
+        elif is_column_name(name) or (array.ndim and not is_spare(name, array.ravel().astype(str).tolist())):
             columns.append((name, unit, array))
     check_names([name for name, _, _ in columns], " Save the arrays as u, n and t or dt.")
     return columns
@@ -50,7 +50,7 @@ def _columns(path: Path, arrays: dict[str, np.ndarray], names: list[str] | None,
             arrays = {field: array[field] for field in array.dtype.names}
             if names is not None:
                 return _by_position(np.column_stack(list(arrays.values())), names, wording)
-        elif names is not None or not is_known(name_and_unit(key)[0]):
+        elif names is not None or not is_column_name(name_and_unit(key)[0]):
             return _by_position(the_one_array(path, arrays), names, wording)
     if names is not None:
         raise ValueError(f"its arrays have names of their own, so leave out {wording.naming(names)}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..text import MOST_SEGMENTS, FileError, LineError
 from .cells import COMMENT, NUMBER, Line, count_numbers, filled, read_lines, split
-from .columns import SKIP, TIMES, Wording, check_names, is_known, is_spare
+from .columns import SKIP, TIMES, Wording, check_names, is_column_name, is_spare
 from .headers import Header, named_header, read_header
 from .skipped_rows import check_empty_rows, check_instants
 from .times import Table, rounding_of
@@ -19,13 +19,13 @@ Row = tuple[int, list[str]]
 
 
 def _rows(lines: list[Line], header: Header) -> list[Row]:
-    rows, known = [], sum(map(is_known, header.names))
+    rows, known = [], sum(map(is_column_name, header.names))
     for number, line in lines[header.first_row :]:
         cells = split(line, header.delimiter)
         if not COMMENT.match(line):
             rows.append((number, cells))
         elif (
-            not is_known(header.names[0])
+            not is_column_name(header.names[0])
             and len(cells) >= len(header.names)
             and count_numbers(cells) >= known
         ):
@@ -44,7 +44,7 @@ def _column(rows: list[Row], index: int) -> list[str]:
 
 
 def _with_unnamed_index(header: Header, rows: list[Row]) -> Header:
-    """R, and pandas in print, give an index no cell in the header."""
+    """The header with a cell for an index, which R and pandas's printout leave without one."""
     width = len(filled(header.names)) + 1
     if len(rows) > 1 and all(len(filled(cells)) == width for _, cells in rows):
         is_timed = any(name in TIMES[:-1] for name in header.names)  # then a wrong shift would show
@@ -54,12 +54,13 @@ def _with_unnamed_index(header: Header, rows: list[Row]) -> Header:
 
 
 def _sorted_out(header: Header, rows: list[Row], wording: Wording) -> list[str]:
+    """The columns' names, with those of indices and remarks marked to be skipped."""
     names = [
-        name if is_known(name) or not is_spare(name, _column(rows, index)) else SKIP
+        name if is_column_name(name) or not is_spare(name, _column(rows, index)) else SKIP
         for index, name in enumerate(header.names)
     ]
     is_timed = any(name in TIMES for name in names)
-    unnamed = [name if is_known(name) else SKIP if name or is_timed else "t" for name in names]
+    unnamed = [name if is_column_name(name) else SKIP if name or is_timed else "t" for name in names]
     example = wording.naming(unnamed[:12])
     if "" in names:
         raise LineError(
@@ -75,7 +76,7 @@ def _sorted_out(header: Header, rows: list[Row], wording: Wording) -> list[str]:
 
 
 def _check_widths(names: list[str], rows: list[Row], is_named: bool) -> None:
-    """The last column may be remarks with the delimiter in them. A number there shows a row shifted."""
+    """Refuse a row with too many cells, unless its last column is remarks that hold the delimiter."""
     for number, cells in rows:
         if len(cells) > len(names):
             last, more = cells[len(names) - 1], filled(cells[len(names) :])
@@ -150,7 +151,7 @@ def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wordin
 
 
 def _refuse_numbered_header(columns: dict[str, list[str]], number: int) -> None:
-    """Where there are times, two rows at time 0 show the slip."""
+    """Refuse a first row 0, 1, 2, …, which may be the columns' numbers. With times, that shows anyway."""
     if not any(name in TIMES for name in columns) and any("." in "".join(c[1:]) for c in columns.values()):
         raise LineError(
             number, "could be values, or the numbers of the columns. Delete it, or write them as 0.0, 1.0."

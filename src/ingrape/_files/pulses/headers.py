@@ -1,4 +1,8 @@
-"""Where a table begins, what its columns are called, and what separates them."""
+"""Where a table begins, what its columns are called, and what separates them.
+
+Titles and comments may stand above the header, and may mention the names of columns too. So each line is
+split in every way, and the header is the line with the most known names above the first row of numbers.
+"""
 
 import re
 from typing import NamedTuple
@@ -7,7 +11,7 @@ import numpy as np
 
 from ..text import LineError
 from .cells import COMMENT, DELIMITERS, NUMBER, Line, all_numbers, count_numbers, filled, split, split_header
-from .columns import SKIP, Wording, example_names, is_known, name_and_unit
+from .columns import SKIP, Wording, example_names, is_column_name, name_and_unit
 from .units import is_known_unit
 
 _MOST_TITLES = 10_000
@@ -20,33 +24,34 @@ class Header(NamedTuple):
     units: list[str]
     delimiter: str | None
     first_row: int
-    """Its index among the lines."""
+    """The index of the first row of numbers among the lines."""
 
 
 def _numbers_under(names: list[str], cells: list[str]) -> int:
-    return count_numbers([cell for name, cell in zip(names, cells, strict=False) if is_known(name)])
+    return count_numbers([cell for name, cell in zip(names, cells, strict=False) if is_column_name(name)])
 
 
 def _readings(line: str) -> list[tuple[str | None, list[tuple[str, str]]]]:
     """The ways to split a header that give the most known names."""
     ways = [(each, list(map(name_and_unit, split_header(line, each)))) for each in DELIMITERS]
-    known = [sum(is_known(name) for name, _ in cells) for _, cells in ways]
+    known = [sum(is_column_name(name) for name, _ in cells) for _, cells in ways]
     return [way for way, count in zip(ways, known, strict=True) if count == max(known)]
 
 
 def _rank(names: list[str]) -> tuple[float, float]:
-    """A title may mention names too."""
+    """How well a line of these cells would serve as the header. A title may mention names too."""
     if {"t_start", "t_end"} <= set(names):
         return np.inf, 0
-    known = 0 if count_numbers(names) else sum(map(is_known, names))
+    known = 0 if count_numbers(names) else sum(map(is_column_name, names))
     return known, known / max(len(names), 1)
 
 
 def _find(lines: list[Line], wording: Wording) -> int:
+    """The index of the header among the lines."""
     found, best, names, cells, number, has_rows = None, (1, 0.0), [], None, 1, False
     for index, (number, line) in enumerate(lines[:_MOST_TITLES]):  # noqa: B007 - the message needs `number`
         if not COMMENT.match(line):
-            known = sum(map(is_known, names))
+            known = sum(map(is_column_name, names))
             has_rows |= known > 0 and any(_numbers_under(names, split(line, d)) == known for d in DELIMITERS)
             # One name over a number may be chance, as in the titles "Optimised u" and "Run 7".
             if (has_rows and known > 1) or len(cells := all_numbers(line) or []) > 1:
@@ -64,7 +69,7 @@ def _find(lines: list[Line], wording: Wording) -> int:
 
 
 def _with_units_row(header: Header, lines: list[Line]) -> Header:
-    """Instruments put the units on a line of their own."""
+    """The header with the units from the line below it, where instruments put them."""
     cells = [cell.strip("()[]") for cell in split(lines[header.first_row][1], header.delimiter)]
     if count_numbers([cell for cell in cells if cell != "1"]) or not any(map(is_known_unit, cells)):
         return header
@@ -97,7 +102,7 @@ def read_header(lines: list[Line], wording: Wording) -> Header:
 
 
 def _fits(names: list[str], cells: list[str]) -> bool:
-    is_whole = _numbers_under(names, cells) == sum(map(is_known, names))
+    is_whole = _numbers_under(names, cells) == sum(map(is_column_name, names))
     return is_whole and (len(filled(cells)) <= len(names) or names[-1] == SKIP)
 
 
@@ -122,17 +127,17 @@ def _first_row(lines: list[Line], names: list[str]) -> tuple[int, str | None]:
 
 
 def _is_damaged_row(names: list[str], cells: list[str]) -> bool:
-    """It must not pass for a title, or its segment would be dropped."""
+    """Whether a line is a row with a bad cell. Taken for a title, its segment would be dropped."""
     if any(map(is_known_unit, cells)):
         return False
     numbers = [bool(NUMBER.fullmatch(cell) or _NO_NUMBER.fullmatch(cell)) for cell in cells]
-    under_names = sum(number for number, name in zip(numbers, names, strict=False) if is_known(name))
+    under_names = sum(number for number, name in zip(numbers, names, strict=False) if is_column_name(name))
     is_as_wide = len(cells) == len(names) and any(numbers)
-    return all(numbers) or is_as_wide or 2 * under_names >= sum(map(is_known, names))
+    return all(numbers) or is_as_wide or 2 * under_names >= sum(map(is_column_name, names))
 
 
 def named_header(lines: list[Line], names: list[str]) -> Header:
-    """The user has said which column is which. A header in the file gives only the units."""
+    """The header if the user has said which column is which. One in the file then gives only the units."""
     first, delimiter = _first_row(lines, names)
     number, line = lines[first]
     cells = split(line, delimiter)

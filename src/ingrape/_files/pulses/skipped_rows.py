@@ -12,7 +12,7 @@ from .times import Table
 
 
 def _could_hide_a_segment(values: dict[str, np.ndarray]) -> bool:
-    """It could not if the times would show the gap."""
+    """Whether an empty row could be a lost segment, which it cannot if the times would show the gap."""
     times = [name for name in values if name in TIMES]
     if len(times) != 1 or times == ["dt"]:
         return len(times) < 2
@@ -48,7 +48,7 @@ def check_empty_rows(
 
 
 def check_instants(path: Path, columns: dict[str, list[str]], rows: list[int]) -> None:
-    """A segment may last no time. Unless the times have all their digits, rounding is more likely."""
+    """Warn of a segment that lasts no time. Unless the times have all their digits, rounding is the cause."""
     if "dt" in columns:
         cells = columns["dt"]
         lengths = np.array(cells, float)
@@ -65,7 +65,7 @@ def check_instants(path: Path, columns: dict[str, list[str]], rows: list[int]) -
 
 
 def check_last_row(path: Path, table: Table, segments: int) -> None:
-    """One at the stated end begins no segment. It loses nothing if it is zeros, or repeats the row before."""
+    """Warn if a last row at the stated end is not played, unless it is zeros or repeats the row before."""
     if table.segments > segments:
         before, last = np.array([column[-2:] for name, column in table.values.items() if name not in TIMES]).T
         if last.any() and not np.array_equal(before, last):

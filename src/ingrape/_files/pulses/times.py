@@ -1,4 +1,9 @@
-"""The segments' lengths, from whichever times a pulse file has, and however they were rounded."""
+"""The segments' lengths, from whichever times a pulse file has, and however they were rounded.
+
+A file may give starts, ends, midpoints or lengths, to any number of digits. Each time is taken to be known to
+one unit of its column's last digit. If equal segments fit all times to within that, the segments are equal.
+Otherwise the times count as they stand, and a gap or an overlap beyond their rounding is refused.
+"""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -35,7 +40,7 @@ class Duration(NamedTuple):
 
 
 def rounding_of(values: np.ndarray, cells: list[str] | None = None) -> np.ndarray:
-    """A column has a fixed number of decimals or of digits, and zeros at the end may be left out."""
+    """One unit of each value's last digit. A column has fixed decimals or digits, and may drop zeros."""
     unit, digits = np.zeros(len(values)), 17
     if cells is not None and any("." in cell or "e" in cell.lower() for cell in cells):
         parts = [Decimal(cell).as_tuple() for cell, value in zip(cells, values, strict=True) if value]
@@ -62,6 +67,7 @@ def _refuse_first(table: Table, faults: dict[str, np.ndarray], **columns: np.nda
 
 
 def _between(table: Table, start: np.ndarray, end: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """The lengths from starts and ends, once each row is shown to start where the last one ended."""
     previous, lengths = np.append(0, end[:-1]), end - start
     exact = 1e-9 * np.abs(lengths) + 4 * np.spacing(np.abs(start))
     shorter = np.minimum(lengths, np.roll(lengths, 1))
@@ -168,7 +174,7 @@ def _stated_lengths(table: Table, duration: Duration | None, wording: Wording) -
 
 
 def lengths_of(table: Table, duration: Duration | None, wording: Wording) -> np.ndarray:
-    """One fewer than the rows, if the last of them is at the stated end."""
+    """The segments' lengths. There is one fewer than the rows if the last row is at the stated end."""
     lengths = _stated_lengths(table, duration, wording)
     if duration is None or not duration.is_binding:
         return lengths

@@ -34,12 +34,12 @@ def _read(unit: str) -> _Unit | None:
 
 
 def is_known_unit(unit: str) -> bool:
-    """One that could not be taken for the end of a name."""
+    """Whether it is a unit that could not be taken for the end of a name."""
     return (found := _read(unit)) is not None and found.kind == "time"
 
 
 def check_units(times: dict[str, str], controls: dict[str, str]) -> str | None:
-    """Each maps a column to its unit. It gives the warning that they call for, if any."""
+    """Compare the columns' units, and return the warning that they call for, if any."""
     stated = {name: unit for name, unit in (times | controls).items() if unit}
     for (first, one), (second, other) in combinations(stated.items(), 2):
         left, right = _read(one), _read(other)

@@ -11,13 +11,13 @@ _MOST_DECOMPOSED = 12  # levels, past which a few products take less time than L
 
 
 def exact_range(matrices: Complex[Array, "T N N"]) -> Range:
-    """The least and the greatest of each."""
+    """The least and the greatest eigenvalue of each."""
     spectra = eigvalsh(matrices)
     return spectra[:, 0], spectra[:, -1]
 
 
 def range_of_discs(matrices: Complex[Array, "T N N"]) -> Range:
-    """Gershgorin's bounds on them, which suit a few diagonals."""
+    """Gershgorin's bounds on the eigenvalues, which are close for matrices with few diagonals."""
     diagonal = np.eye(matrices.shape[-1], dtype=bool)[None]
     centres = jnp.where(diagonal, matrices.real, 0).sum(-1)
     radii = jnp.where(diagonal, 0, jnp.abs(matrices)).sum(-1)

@@ -27,7 +27,7 @@ _ONE_OPERATION, _PRODUCTS, _CANCELLATION = 4, 64, 4096
 
 
 def _defects(operators: AnyArray) -> AnyArray:
-    """|A − A†|, and 0 where the entry's own size explains it."""
+    """|A − A†|, with 0 wherever the entry's own size explains it as rounding."""
     xp, excess = module_of(operators), abs(operators - dagger(operators))
     diagonal = _ONE_OPERATION * np.finfo(excess.dtype).eps
     relative = np.where(np.eye(operators.shape[-1]), diagonal, _LOOSEST).astype(excess.dtype)
@@ -35,7 +35,7 @@ def _defects(operators: AnyArray) -> AnyArray:
 
 
 def _precision(operator: np.ndarray) -> float:
-    """That of float32 if the couplings fill its digits and no more, which typed numbers do not."""
+    """The operator's rounding. It is float32's if the couplings have exactly float32's digits."""
     parts = np.stack([np.real(operator), np.imag(operator)])
     digits = np.ldexp(np.frexp(parts.astype(float))[0], 24)
     single = np.all(digits % 1 == 0) and np.any(np.triu(digits, 1) % 16)
@@ -43,7 +43,7 @@ def _precision(operator: np.ndarray) -> float:
 
 
 def _refused_above(eps: float) -> float:
-    """As a share of the largest entry. In float32 it leaves room for 5 GHz taken off beside 1 MHz."""
+    """The largest defect over the largest entry. In float32 it allows for 5 GHz taken off beside 1 MHz."""
     return max(_LOOSEST, _CANCELLATION * eps)
 
 
@@ -65,10 +65,12 @@ def _cancelled(operator: np.ndarray) -> np.ndarray:
 
 
 def _unexplained(operator: np.ndarray) -> np.ndarray:
+    """The defects that are larger than the rounding of the entries which could have caused them."""
     excess, sizes = abs(operator - dagger(operator)), abs(operator)
     dense = bool(sizes.all())
     # Products of matrices leave noise on both sides, and carry it from large entries to the levels near them.
     noisy = dense or np.any(np.triu((excess > 0) & (sizes > 0) & (sizes.T > 0), 1))
+    # Each level's scale is the largest entry that a chain of defects links it to.
     linked, scales = dense | (excess > 0), np.maximum(sizes, sizes.T).max(1)
     while np.any((nearby := np.where(linked, scales, 0).max(1)) > scales):
         scales = np.maximum(scales, nearby)
@@ -107,7 +109,7 @@ def _expected(name: str) -> str:
 
 
 def _liouvillian_cure(operators: AnyArray, refused: AnyArray) -> str:
-    """For a refused matrix that keeps the trace and the Hermiticity of what it acts on."""
+    """A hint for a refused matrix that keeps the trace and the Hermiticity of what it acts on."""
     size = isqrt(operators.shape[-1])
     if is_traced(operators) or operators.shape != (size**2, size**2) or size < 2 or not refused.any():
         return ""
@@ -120,7 +122,7 @@ def _liouvillian_cure(operators: AnyArray, refused: AnyArray) -> str:
 
 @dataclass(frozen=True)
 class _SparseDefect:
-    """As for a full operator, with each defect measured against the two rows that it joins."""
+    """The check of a sparse operator, in which each defect is measured against the two rows that it joins."""
 
     name: str
     pattern: Pattern
@@ -178,6 +180,7 @@ def check_hermitian(value: T, operators: AnyArray, name: str) -> T:
         return value
     largest = sizes.max((-2, -1), keepdims=True)
     eps = float(np.finfo(operators.dtype).eps) if is_traced(operators) else _precision(operators)
+    # A defect beyond any rounding is refused. A smaller one is examined further, and may be warned of.
     refused = excess > _refused_above(eps) * largest
     if is_traced(operators):
         # In its own frame a Hamiltonian is nothing but rounding. Energies near 1 are the only scale left.

@@ -83,7 +83,7 @@ class Sparse(Compact):
 
     @staticmethod
     def of_entries(shape: tuple[int, ...], rows: Any, columns: Any, values: AnyArray) -> "Sparse":
-        """Entries in one place add up. Concrete zeros are left out."""
+        """From coordinates and values. Entries in one place add up, and concrete zeros are left out."""
         places, groups = np.unique(np.asarray(rows, np.int64) * shape[-1] + columns, return_inverse=True)
         values = _summed(values, groups, len(places))
         kept = slice(None) if is_traced(values) else values != 0
@@ -108,7 +108,7 @@ class Sparse(Compact):
         return jnp.asarray(self.to_array())
 
     def to_array(self) -> AnyArray:
-        """In NumPy, unless it is traced."""
+        """The full array, which is NumPy's unless it is traced."""
         values = jax.lax.optimization_barrier(self.values) if is_traced(self) else self.values
         return _summed(values, self.pattern.places, prod(self.pattern.shape)).reshape(self.shape)
 
@@ -141,7 +141,7 @@ class Sparse(Compact):
         return _summed(values, self.pattern.places // rows[-1], prod(rows)).reshape(*values.shape[:-1], *rows)
 
     def gershgorin_discs(self) -> tuple[AnyArray, AnyArray]:
-        """Gershgorin's: each row's diagonal entry, and the summed sizes of its others."""
+        """Each row's diagonal entry, and the summed sizes of its other entries."""
         xp, diagonal = module_of(self.values), np.equal(*self.pattern.indices[1:])
         values = xp.asarray(self.values)
         diagonal = np.broadcast_to(diagonal, values.shape)
@@ -155,7 +155,7 @@ def is_sparse(node: Any) -> bool:
 
 
 def with_common_patterns(trees: Sequence[Any]) -> list[Any]:
-    """Trees that differ only in their numbers may still differ in their zeros. These no longer do."""
+    """The trees with the same pattern for each sparse operator, so that they can be stacked."""
     rows = [jax.tree.flatten(tree, is_leaf=is_sparse) for tree in trees]
     for position, first in enumerate(rows[0][0]):
         if not is_sparse(first):
@@ -171,7 +171,7 @@ def with_common_patterns(trees: Sequence[Any]) -> list[Any]:
 
 
 def _of_diagonals(offsets: Sequence[int], diagonals: Any) -> Sparse:
-    """Entry j of a diagonal is in column j."""
+    """From dynamiqs's layout, in which entry j of a diagonal is in column j."""
     size = diagonals.shape[-1]
     columns = np.broadcast_to(np.arange(size), (len(offsets), size))
     rows = columns - np.array(offsets, int).reshape(-1, 1)

@@ -21,12 +21,12 @@ from .sparse import Pattern, Sparse, is_sparse
 
 
 def stored(operator: AnyArray) -> Any:
-    """Complex and on the device, whether it is an array or sparse."""
+    """An operator as a system holds it: complex and on the device, whether it is an array or sparse."""
     return jax.tree.map(as_complex, operator)
 
 
 def stays_sparse(operators: list[AnyArray], wanted: bool = False) -> bool:
-    """They do if any of them is, unless a full one is traced."""
+    """Whether a stack of them is sparse. It is if any of them is, unless a full one is traced."""
     full = [operator for operator in operators if not is_sparse(operator)]
     return (wanted or len(full) < len(operators)) and not is_traced(full)
 
@@ -36,7 +36,7 @@ def _all_sparse(operators: list[AnyArray]) -> list[Sparse]:
 
 
 def stack_operators(operators: list[AnyArray], dimension: int, sparse: bool = False) -> Any:
-    """(K, N, N)."""
+    """The operators as one stack (K, N, N), which may be empty."""
     if not operators:
         return as_complex(np.zeros((0, dimension, dimension)))
     if stays_sparse(operators, sparse):
@@ -65,7 +65,7 @@ def entries(operator: Any) -> AnyArray:
 
 
 def is_zero(operator: Any) -> bool:
-    """Whether that is known. A traced array could hold anything."""
+    """Whether it is known to be 0. A traced array could hold anything."""
     values = entries(operator)
     return not values.size or not (is_traced(values) or np.asarray(values).any())
 
@@ -79,7 +79,7 @@ def scaled(factor: AnyArray, operator: Any) -> Any:
 
 
 def zero_like(operator: Any) -> Any:
-    """Concrete, so that its zeros are known."""
+    """A zero operator that is concrete, so that its zeros are known."""
     if not is_sparse(operator):
         return np.zeros(operator.shape, operator.dtype)
     return Sparse(np.zeros(1, operator.dtype), Pattern(operator.shape, np.zeros(1, int)))
@@ -95,7 +95,7 @@ def summed(operators: list[AnyArray]) -> Any:
 
 
 def hermitian_parts(operator: Any) -> tuple[Any, Any]:
-    """A and B in A + iB."""
+    """The Hermitian A and B for which the operator is A + iB."""
     if not is_sparse(operator):
         operator = operator.astype(complex_type(operator.dtype))
         return hermitian_part(operator), (operator - dagger(operator)) / 2j

@@ -16,7 +16,7 @@ from ..inputs import as_count
 
 @self_contained
 class TensorDims:
-    """Only checks and pictures read it. All are equal, so that it never makes a system compile twice."""
+    """The sizes, for checks and pictures. Any two compare equal, so that they never cause a compilation."""
 
     def __init__(self, sizes: tuple[int, ...] | None = None) -> None:
         self.sizes = sizes
@@ -29,7 +29,7 @@ class TensorDims:
 
 
 def as_sizes(dims: Any, *totals: int) -> tuple[int, ...]:
-    """From a list of sizes or a `Qobj.dims`. Their product must be one of `totals`."""
+    """The sizes in a list or in a `Qobj.dims`. Their product must be one of `totals`."""
     if not hasattr(dims, "__iter__") or isinstance(dims, str):
         raise wrong_kind("dims", "list the sizes of the parts, such as [2, 2]", dims)
     sizes: Any = list(dims)
@@ -88,5 +88,5 @@ def common_dims(**given: Any) -> TensorDims:
 
 
 def marked_sizes(value: Any, total: int) -> tuple[int, ...] | None:
-    """The first that are noted on it and have this product."""
+    """The first sizes that are noted on the value and have this product."""
     return next((sizes for _, sizes in _marks(value, "") if prod(sizes) == total), None)

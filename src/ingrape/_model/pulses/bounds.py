@@ -17,7 +17,7 @@ Sides = tuple[AnyArray, AnyArray]
 
 
 def inwards(low: AnyArray, high: AnyArray, dtype: np.dtype) -> Sides:
-    """Real bounds in `dtype`. Rounding 0.1 to float32 must not widen them."""
+    """Real bounds in `dtype`, rounded inwards. Rounding 0.1 to float32 must not widen them."""
     xp = module_of((low, high))
     near_low, near_high = low.astype(dtype), high.astype(dtype)
     if low.dtype == high.dtype == dtype:
@@ -70,7 +70,7 @@ def _side(value: Any, default: float, parameter: AnyArray, name: str) -> AnyArra
 
 
 def bounds_for(parameter: AnyArray, low: Any, high: Any, name: str) -> Sides:
-    """In its shape and type. None is an open side, and a real side bounds both parts of a complex number."""
+    """Bounds in the parameter's shape and type. None is open. A real bound holds for Re and Im alike."""
     sides = _side(low, -np.inf, parameter, name), _side(high, np.inf, parameter, name)
     dtype = jax.dtypes.canonicalize_dtype(jnp.finfo(parameter.dtype).dtype)
 

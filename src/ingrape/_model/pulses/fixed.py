@@ -51,7 +51,7 @@ def _sentinel(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class _UnlessTrained(Operation):
-    """The values, then a `Fixed`'s sentinel. They have no derivative where it has one."""
+    """Its operands are values and a `Fixed`'s sentinel. The values lose their derivative if it has one."""
 
     def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
         values = self(*operands)

@@ -92,12 +92,12 @@ class Corridor(NamedTuple):
 
 
 def _rounding(*values: Array) -> Array:
-    """A value that is past a limit by only this much is let be, and so keeps its own derivative."""
+    """The slack within which a value is let past a limit, so that it keeps its own derivative."""
     return 8 * float(np.finfo(values[0].dtype).eps) * sum(map(jnp.abs, values[1:]), jnp.abs(values[0]))
 
 
 def longest_steps(rate: Float[Array, " C"], dt: Float[Array, " M"]) -> Columns:
-    """Into each segment. The first has no limit."""
+    """The largest change into each segment that the rate allows. The first has no limit."""
     limited, rate = jnp.isfinite(rate)[None], rate.astype(dt.dtype)[None]
     steps = jnp.where(limited, jnp.where(limited, rate, 0) * ((dt[1:] + dt[:-1]) / 2)[:, None], np.inf)
     return jnp.pad(steps, [(1, 0), (0, 0)], constant_values=np.inf)
@@ -113,6 +113,7 @@ def _narrowed(low: Columns, high: Columns, steps: Columns) -> tuple[Columns, Col
 
 
 def corridor_of(sides: Sides, steps: Columns) -> Corridor:
+    """The corridor of these bounds and steps. Bounds that no pulse can meet are refused."""
     low, high = (jnp.broadcast_to(side, steps.shape) for side in sides)
     if len(sides[0]) > 1:
         low, high = _narrowed(low, high, steps)
@@ -127,6 +128,8 @@ def _nearly_between(value: Array, low: Array, high: Array, slack: Array) -> Arra
 
 @jax.jit
 def _follow(values: Columns, corridor: Corridor) -> Columns:
+    """The values, followed as closely as the corridor allows."""
+
     def step(last: Array, row: tuple[Array, Corridor]) -> tuple[Array, Array]:
         value, (low, high, step) = row
         value = _nearly_between(value, last - step, last + step, _rounding(value, last))
@@ -168,7 +171,7 @@ def _into_rings(pairs: Pairs, low: Array, high: Array) -> Pairs:
 
 @jax.jit
 def _follow_in_rings(pairs: Pairs, corridor: Corridor) -> Pairs:
-    """Straight towards each point. Where that would leave the ring, it goes along the ring's edge."""
+    """`_follow` for pairs, which go straight to each point, or along the ring's edge to stay on it."""
 
     def step(last: Pairs, row: tuple[Pairs, Corridor]) -> tuple[Pairs, Pairs]:
         wanted, (low, high, step) = row
@@ -203,7 +206,7 @@ def pinned_at(sides: Sides | None, mask: Bool[Array, "M C"], values: Columns) ->
 
 
 def with_pins(limits: Limits, pulse: Pulse) -> Limits:
-    """With equal bounds in place of what is `held`. Both must be on one grid."""
+    """The limits with equal bounds in place of what is `held`. They must be on the pulse's grid."""
     if limits.held is None:
         return limits
     u, n = jnp.split(limits.held, [pulse.u.shape[1]], 1)
@@ -211,7 +214,7 @@ def with_pins(limits: Limits, pulse: Pulse) -> Limits:
 
 
 def within(limits: Limits, pulse: Pulse) -> Pulse:
-    """A pulse that is in the limits already stays as it is."""
+    """The pulse, held to limits that are on its grid. One that keeps to them already is unchanged."""
     u, n, dt = pulse.u, pulse.n, pulse.dt
     if limits.rate is not None:
         limits = limits._replace(rate=jnp.broadcast_to(jnp.asarray(limits.rate), u.shape[1:]))
@@ -231,7 +234,7 @@ def within(limits: Limits, pulse: Pulse) -> Pulse:
 
 
 def pinned_entries(limits: Limits, pulse: Pulse) -> Bool[Array, "M K+B"] | None:
-    """What no parameter can move, or None if bounds are the same in every segment."""
+    """A mask of what no parameter can move, or None if the bounds are the same in every segment."""
     limits = with_pins(limits.on(pulse.dt), pulse)
     if all(sides is None or len(sides[0]) == 1 for sides in limits[:3]):
         return None

@@ -15,7 +15,7 @@ from ..inputs import ArrayInput, as_real, reject, require
 
 
 def as_columns(values: ArrayInput, name: str) -> AnyArray:
-    """(M,) means one control. The result has shape (M, number of controls)."""
+    """The values with shape (M, number of controls). The shape (M,) means one control."""
     array = as_real(values, name)
     if array.ndim not in (1, 2) or len(array) == 0:
         raise ValueError(
@@ -104,7 +104,7 @@ class Pulse(eqx.Module):
         return self if dt is self.dt else jax.tree.unflatten(jax.tree.structure(self), [self.u, self.n, dt])
 
     def _widened(self, u: Float[Array, "M _"], n: Float[Array, "M _"]) -> "Pulse":
-        """With further columns, unchecked: the cross terms of a known jump have negative weights."""
+        """The pulse with further columns, which are unchecked: a known jump's cross terms may be negative."""
         columns = [jnp.concatenate(pair, 1) for pair in ((self.u, u), (self.n, n))]
         return jax.tree.unflatten(jax.tree.structure(self), [*columns, self.dt])
 

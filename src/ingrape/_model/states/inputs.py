@@ -116,6 +116,7 @@ def _without_rounding(matrices: AnyArray, tolerance: float) -> tuple[AnyArray, A
     xp = module_of(matrices)
     fixed = matrices if xp is np else jax.lax.stop_gradient(matrices)
     trace, (lowest, negative) = xp.trace(fixed, axis1=-2, axis2=-1).real, _negative_part(fixed)
+    # Only what is a state to within typing is corrected. Any other Hermitian matrix passes as it is.
     near = (abs(trace - 1) <= tolerance) & (lowest >= -tolerance)
     negative = xp.where((near & (lowest < -64 * np.finfo(lowest.dtype).eps))[..., None, None], negative, 0)
     total = xp.where(near, trace - xp.trace(negative, axis1=-2, axis2=-1).real, 1)

@@ -16,7 +16,7 @@ _MOST_FOLDED = 20_000  # XLA takes about a second to fold a million constants
 
 
 def _common_offset(diagonals: AnyArray) -> AnyArray:
-    """As `without_energy_offset` takes it away."""
+    """The part of each diagonal that `without_energy_offset` takes away."""
     return module_of(diagonals).clip(0, diagonals.min(-1, keepdims=True), diagonals.max(-1, keepdims=True))
 
 
@@ -49,7 +49,7 @@ def stack_bounds(operators: Any) -> tuple[AnyArray, AnyArray]:
 def entries_of(
     stacks: tuple[Any, Any], operators: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> Complex[Array, "..."]:
-    """Of (H₀, the drives) as `centred_hamiltonians` would give them. A column outside the matrix gives 0."""
+    """Some entries of H₀ and the drives, as `centred_hamiltonians` has them. One outside the matrix is 0."""
     size = stacks[0].shape[-1]
     parts = [stack.values if isinstance(stack, Sparse) else stack.ravel() for stack in stacks]
     widest = np.result_type(*(part.dtype for part in parts))

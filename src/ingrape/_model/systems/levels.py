@@ -32,7 +32,7 @@ def _check_rates(value: T, rates: AnyArray, name: str) -> T:
 
 
 def _zeros_like(rates: Array) -> Array:
-    """Concrete even under `jit`, so that the system is known to be closed."""
+    """Zeros that are concrete even under `jit`, so that the system is known to be closed."""
     return to_device(np.zeros(rates.shape, rates.dtype))
 
 

@@ -38,7 +38,7 @@ class Norms(NamedTuple):
     """Upper bounds on the two parts of each ‖L_c‖₂, for the Hilbert–Schmidt norm of states."""
 
     rotation: Float[Array, " C"]
-    """Of the Hamiltonian's, which is antisymmetric."""
+    """The bound on the Hamiltonian's part, which is antisymmetric."""
     decay: Float[Array, " C"]
 
     @property
@@ -113,6 +113,7 @@ class Lindbladian(eqx.Module):
         rotation = jnp.pad((highest - lowest)[:count], (0, self.num_weights - count))
         decay = jnp.zeros_like(rotation)
         if self.owners:
+            # The anticommutator is bounded by ‖ΣJ†J‖, and ΣJρJ† by the root of ‖ΣJ†J‖·‖ΣJJ†‖.
             loss, gain = jnp.abs(highest[count:]).reshape(2, -1)
             decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
         if rates is not None:

@@ -1,4 +1,8 @@
-"""Whether the working precision can hold the phase that a pulse winds up."""
+"""Whether the working precision can hold the phase that a pulse winds up.
+
+A phase of θ radians has an error of about θ times the precision. The bound on θ is each operator's largest
+frequency, times the area of its control.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -80,7 +84,7 @@ def check_phase(value: T, error: AnyArray, single: bool) -> T:
 
 
 def check_solved_phase(error: AnyArray, single: bool) -> None:
-    """float64 still holds the phase of hertz over a duration meant as nanoseconds, but nobody wants that."""
+    """`check_phase` after a solve. It also warns of a phase so large that it is likely a mistake."""
     check_phase(None, error := np.asarray(error), single)
     if not single and _MOST_RADIANS * np.finfo(float).eps < error.max() <= _MOST_ERROR:
         warn(

@@ -1,4 +1,8 @@
-"""Whether known terms suit a grid: samples must be finite and Hermitian, and stand for their segments."""
+"""Whether known terms suit a grid: their samples must be finite and Hermitian, and stand for their segments.
+
+A term is sampled at each segment's midpoint. That is compared with its mean over the segment, from Gauss's
+rule with seven points.
+"""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -38,7 +42,7 @@ def _terms(systems: Sequence[AbstractSystem]) -> list[KnownTerms]:
 
 
 def coarseness(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, ""] | None:
-    """Of the worst term, if there is any. It is infinite if one has no value somewhere in the pulse."""
+    """That of the worst term, or None without terms. It is infinite if one has no value somewhere."""
     if not (terms := _terms(systems)):
         return None
     dt = jax.lax.stop_gradient(pulse.dt)

@@ -1,6 +1,9 @@
-"""How fast each operator can change the states that a problem starts from.
+"""How fast each operator can change the states that a problem starts from. Solvers size their steps by it.
 
-An operator's norm would not do: it grows with a cut-off, although the states may never come near that.
+An operator's norm would not do, since it grows with a cut-off that the states may never come near. Instead
+the operator is applied to the states twice, and its size is read from the moments that this gives, as in two
+steps of Lanczos's method. If an operator does not act on the states at all, the others first move them a
+little, and it is tried again.
 """
 
 from typing import Any, NamedTuple
@@ -73,6 +76,7 @@ def _measure(stack: _Stack, factor: Factor) -> tuple[Float[Array, " C"], Bool[Ar
     second = _inner(once, once)
     acts = second > (100 * float(np.finfo(second.dtype).eps)) ** 1.5
     third, fourth = (_inner(x, twice) / jnp.where(acts, second, 1) for x in (once, twice))
+    # For two eigenvalues a gap apart, these central moments give that gap exactly.
     sizes = jnp.sqrt(4 * fourth - 3 * third**2 if stack.hermitian else fourth)
     change = _each(jnp.where(acts, _ANGLE / jnp.where(acts, sizes, 1), 0), once).sum(0)
     return sizes, acts, -1j * change if stack.hermitian else change

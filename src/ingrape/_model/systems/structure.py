@@ -124,6 +124,7 @@ def structure_of(system: AbstractSystem) -> Structure:
     structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed=closed)
     found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
     known, first_jump = [places for places in found if places is not None], 1 + len(drives)
+    # One traced operator is enough to leave all bands unproved.
     if not known or len(known) < len(found):
         return structure
     bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps)

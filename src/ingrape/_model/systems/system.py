@@ -66,7 +66,7 @@ class AbstractSystem(Module):
 
     @abstractmethod
     def _closed(self) -> Self:
-        """With the same controls, and nothing that dissipates."""
+        """The same system with the same controls, and with nothing that dissipates."""
 
     def _hamiltonians(self) -> tuple[Any, Any]:
         """H₀ and the stack of drives, each in full or sparse."""
@@ -93,7 +93,7 @@ def check_system(system: Any) -> AbstractSystem:
 
 
 def in_stacks(systems: Sequence[AbstractSystem]) -> list[AbstractSystem]:
-    """Those of one shape stacked along a new first axis, so that an ensemble's checks do not grow with it."""
+    """Systems of one shape, stacked along a new first axis, so that an ensemble is checked in one go."""
     groups = defaultdict(list)
     for system in systems:
         leaves, tree = jax.tree.flatten(system)

@@ -29,7 +29,7 @@ class Coefficient(eqx.Module):
 
     @abstractmethod
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
-        """At P times within each segment."""
+        """The values at P times within each segment."""
 
     def at_midpoints(self, dt: Float[Array, " M"]) -> Inexact[Array, " M"]:
         return self.at(midpoints(dt)[:, None], dt)[:, 0]
@@ -41,6 +41,8 @@ class Coefficient(eqx.Module):
 
 @self_contained
 class Sampled(Coefficient):
+    """A coefficient that is given as one value for each segment."""
+
     values: Inexact[Array, " M"]
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
@@ -65,6 +67,8 @@ def _time() -> jax.ShapeDtypeStruct:
 
 @self_contained
 class TracedFunction(Coefficient):
+    """A coefficient that JAX can trace."""
+
     function: Callable[[Array], Any]
     time: np.dtype = eqx.field(static=True)
     was_complex: bool = eqx.field(static=True)
@@ -81,7 +85,7 @@ class TracedFunction(Coefficient):
         return self.was_complex
 
     def recorded(self) -> "TracedFunction":
-        """As it behaves now."""
+        """The same coefficient, with a recording of how its function behaves now."""
         if isinstance(self.function, Recording):
             return self
         time = jax.ShapeDtypeStruct((), self.time)
@@ -92,6 +96,8 @@ class TracedFunction(Coefficient):
 
 @self_contained
 class HostFunction(Coefficient):
+    """A coefficient that only Python can call."""
+
     caller: Caller = eqx.field(static=True)
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:

@@ -29,7 +29,7 @@ class CompiledCoefficientError(jax.errors.JaxRuntimeError, ValueError):
 
 
 def shortened(error: Exception) -> Exception:
-    """Without the traceback that compiled code puts into its text, if a `CoefficientError` caused it."""
+    """The error without the traceback that compiled code adds to it, if a `CoefficientError` caused it."""
     found = re.findall(rf"{CoefficientError.__name__}: (.+)", str(error))
     return CompiledCoefficientError(found[-1]) if found else error
 
@@ -45,7 +45,7 @@ logging.getLogger(CALLBACK_LOGGER).addFilter(_is_worth_logging)
 @self_contained
 @dataclass(frozen=True)
 class Caller:
-    """Equal for one function, so that a solver's compiled code is kept. It reads globals as it runs."""
+    """Calls one function from compiled code. Two are equal for the same function, so that code is kept."""
 
     function: ByIdentity
     name: str

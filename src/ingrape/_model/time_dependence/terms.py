@@ -54,7 +54,7 @@ def _values(coefficient: Coefficient | None, times: Times, dt: Float[Array, " M"
 
 @self_contained
 class _Jump(eqx.Module):
-    """Σ f_k·J_k. The cross terms of a pair are made of D[J_k + J_l] and D[J_k + iJ_l]."""
+    """One jump Σ f_k·J_k. The cross terms of each pair are made of D[J_k + J_l] and D[J_k + iJ_l]."""
 
     baths: tuple[Complex[Array, "1 N N"], ...]
     """Each J_k over its size, and then those two sums for each pair."""
@@ -79,6 +79,7 @@ class _Jump(eqx.Module):
     def weights(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P"]]:
         values = self.values(times, dt)
         own, crossed = [value.real**2 + value.imag**2 for value in values], []
+        # D[J_k + J_l] and D[J_k + iJ_l] also hold D[J_k] and D[J_l], which are taken off those weights.
         for first, second in combinations(range(len(values)), 2):
             product = values[first] * values[second].conj()
             crossed += [product.real, -product.imag]
@@ -89,10 +90,12 @@ class _Jump(eqx.Module):
 
 @self_contained
 class KnownTerms(eqx.Module):
+    """All of a system's terms with a known f(t), as the drives and baths that stand for them."""
+
     drives: Complex[Array, "D N N"]
     coefficients: tuple[Coefficient, ...]
     probes: Complex[Array, "T 2 _"] | None
-    """Of A and B in each term of the Hamiltonian, unless its sum is Hermitian whatever their values."""
+    """Random probes of each term's A and B, or None if the sum is Hermitian whatever the coefficients."""
     jumps: tuple[_Jump, ...]
     parts: tuple[tuple[int, bool], ...] = eqx.field(static=True)
     """Each drive's term, and whether it is that term's B."""
@@ -128,14 +131,14 @@ class KnownTerms(eqx.Module):
         return replaced(self, jumps=()) if self.coefficients else None
 
     def values(self, times: Times, dt: Float[Array, " M"]) -> list[Complex[Array, "M P"]]:
-        """Of the Hamiltonian's terms."""
+        """The coefficients of the Hamiltonian's terms at these times."""
         return [_values(coefficient, times, dt) for coefficient in self.coefficients]
 
     def rates(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P"]]:
         return [weight for jump in self.jumps for weight in jump.weights(times, dt)]
 
     def weights(self, dt: Float[Array, " M"]) -> tuple[Float[Array, "M D"], Float[Array, "M _"]]:
-        """The u of its drives and the n of its baths."""
+        """The u of its drives and the n of its baths, at the segments' midpoints."""
         values = self.values(times := midpoints(dt)[:, None], dt)
         u = [-values[index].imag if imaginary else values[index].real for index, imaginary in self.parts]
         return jnp.concatenate([times[:, :0], *u], 1), jnp.concatenate(

@@ -26,7 +26,7 @@ class Achieved(NamedTuple):
 
 
 def _leading_kraus(units: np.ndarray) -> np.ndarray:
-    """For weak decay it is the unitary, shrunk by what has decayed."""
+    """The channel's largest Kraus operator. For weak decay it is the unitary, shrunk by what has decayed."""
     from scipy.linalg import eigh  # noqa: PLC0415 - slow to load
 
     size = len(units)

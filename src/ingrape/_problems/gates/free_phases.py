@@ -1,7 +1,9 @@
 """The Z rotations of a gate's parts that bring its target closest to what was achieved.
 
-State i of the subspace gets the phase φ_i = Σ_p θ_p·(its level in part p). The overlap with the target is
-F = z†Cz, for z = exp(iφ) and a Hermitian C. F can have several peaks, so all of the torus is searched.
+State i of the subspace gets the phase φ_i = Σ_p θ_p·(its level in part p). The overlap with the target is F =
+z†Cz, for z = exp(iφ) and a Hermitian C. F can have several peaks, so a grid covers all angles, and Newton's
+method climbs from its highest points within a trust radius. One last step of Newton's, which JAX may
+differentiate, gives θ the derivative of the implicit function theorem.
 """
 
 from collections.abc import Callable
@@ -53,6 +55,7 @@ class _Local(NamedTuple):
 
 
 def _expansion(overlaps: Overlaps, angles: Float[Array, "K P"], sizes: tuple[int, ...]) -> _Local:
+    """F and its first two derivatives, at K sets of angles."""
     turns = phase_factors(angles, sizes)
     levels = jnp.asarray(levels_of(sizes)[None], angles.dtype)
     shares, moved = (
@@ -77,7 +80,7 @@ def _uphill(curvature: Float[Array, "K P P"], slope: Float[Array, "K P"]) -> Flo
 
 
 def _starts(overlaps: Overlaps, sizes: tuple[int, ...]) -> Float[Array, "K P"]:
-    """The peaks of a grid, and then its highest points."""
+    """The angles from which to climb: the peaks of a grid, and then its highest other points."""
     dtype = overlaps.entries.real.dtype
     for density in (8, 6, 5, 4, 3, 2):
         counts = [max(1, density * (size - 1)) for size in sizes]
@@ -96,6 +99,8 @@ def _starts(overlaps: Overlaps, sizes: tuple[int, ...]) -> Float[Array, "K P"]:
 def _climb(
     expand: Callable[[Array], _Local], starts: Float[Array, "K P"], reach: float
 ) -> Float[Array, " P"]:
+    """The highest point that Newton's method reaches from any of the starts."""
+
     def round_(state: tuple[Array, _Local, Array], _: None) -> tuple[tuple[Array, _Local, Array], None]:
         angles, here, radius = state
         step = _uphill(here.curvature, here.slope)

@@ -183,8 +183,8 @@ class GateProblem(AbstractProblem):
     @property
     def _start(self) -> Subspace:
         """On the whole space the identity adds only its trace to a unitary's fidelity, and is not carried."""
-        is_known = self._is_whole and self._is_unitary and self.measure == "infidelity"
-        return replaced(self._subspace, traceless=is_known and not self._needs_trajectory)
+        is_implied = self._is_whole and self._is_unitary and self.measure == "infidelity"
+        return replaced(self._subspace, traceless=is_implied and not self._needs_trajectory)
 
     def _compare(self, final: States) -> _Comparison:
         if (kets := final.kets_up_to_phase) is not None:
@@ -196,6 +196,7 @@ class GateProblem(AbstractProblem):
 
     def _compare_kets(self, finals: Complex[Array, "d N"]) -> _Comparison:
         size, gate = self._size, self._subspace.components(finals).T
+        # A channel as the target, or the distance of a small gate, is compared through images of the basis.
         if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
             return self._compare_images(conjugated(gate, self._start.basis().astype(gate.dtype)))
         target, angles = self.target.astype(gate.dtype), jnp.zeros(0, gate.real.dtype)
@@ -217,7 +218,7 @@ class GateProblem(AbstractProblem):
         return _Comparison(*score, lambda: mean, survival, lambda: overlaps(target), angles)
 
     def _infidelity_residuals(self, finals: Complex[Array, "d N"], target: Array) -> Float[Array, " 2dN"]:
-        """What is not along the target: leakage in full, and errors in the subspace by d/(d + 1)."""
+        """The kets' part off the target. Leakage counts fully, and other errors by d/(d + 1)."""
         size, starts = self._size, self._subspace.kets().astype(finals.dtype)
         wanted = jnp.matmul(target.T, starts, precision="highest") / size**0.5
         kets = without_phase_derivative(finals / size**0.5)

@@ -1,7 +1,8 @@
 """A whole solve for callers that are being traced, with the envelope theorem as its derivative.
 
 At a minimum over x within bounds, a small change in x does not change the loss, except where a bound pushes.
-So the least loss has the derivative of the loss at a fixed x, in which those entries follow their bounds.
+So the least loss has the derivative of the loss at a fixed x, in which those entries follow their bounds
+(Milgrom and Segal, Econometrica 70, 583, 2002).
 """
 
 from functools import partial

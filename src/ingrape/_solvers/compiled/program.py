@@ -1,4 +1,9 @@
-"""A task's compiled code, cached by its static and not by its numbers."""
+"""A task's compiled code, which is cached by the task's static part and not by its numbers.
+
+A program has one function for each stage of the solver's loop, one that turns a run into a result, and one
+for a checkpoint's signature. Only the stages hold an engine, which takes longest to compile. So the host gets
+the loss at any point by running the first stage for one turn.
+"""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -50,7 +55,7 @@ def _advance(
 
 
 class Program:
-    """Only its stages hold an engine. By default all are compiled at once, so new numbers compile none."""
+    """Its parts are compiled on demand. By default all stages go at once, so new numbers compile none."""
 
     def __init__(self, static: StaticTask, layout: Layout | None) -> None:
         self._static, self.layout = static, layout
@@ -70,7 +75,7 @@ class Program:
 
     @property
     def _side_effort(self) -> Effort:
-        """For the parts that run once."""
+        """The effort for the parts that run only once."""
         return Effort.least if self.layout is None else Effort.light
 
     def is_new(self) -> bool:
@@ -80,7 +85,7 @@ class Program:
         return all(part in self._compiled for part in self._parts(effort, signed, only))
 
     def compile(self, static: StaticTask, effort: Effort, signed: bool, only: int | None) -> None:
-        """`static` equals the program's own, whose optimiser may by now read other globals."""
+        """Compile what is missing. `static` equals the program's own, but holds the current optimiser."""
         self._static, jobs = static, {}
         one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
         # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
@@ -110,7 +115,7 @@ class Program:
         return self._compiled[stage, effort]
 
     def finish(self, arrays: list[Any], run: Run) -> Outcome:
-        """Of a run that has begun."""
+        """The outcome of a run that has begun."""
         return self._compiled["finish", self._side_effort](arrays, run)
 
     def evaluated(self, arrays: list[Any], run: Run, effort: Effort) -> Run:

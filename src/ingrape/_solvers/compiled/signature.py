@@ -1,4 +1,9 @@
-"""How a checkpoint recognises its task."""
+"""How a checkpoint recognises its task, across processes, processors and releases.
+
+A digest of the task's arrays would change with any private detail. So a task is known by what it does: its
+losses at two points, and weighted sums of its guess, its bounds and its optimiser's first steps. Those
+numbers are compared to within their rounding.
+"""
 
 from collections.abc import Callable
 
@@ -16,11 +21,9 @@ _GUESS, _STEPS = 1, slice(5, 7)  # among the pairs of a signature
 def signature_of(
     work: Minimization, loss: Float[Array, ""]
 ) -> tuple[Float[Array, "2 P"], Float[Array, " _"]]:
-    """Numbers that tell tasks apart by what they do, which holds across processes and releases.
-
-    They are the losses at the two points that this gives, and then its sums. `loss` is that at the first.
-    """
+    """The two points at which the losses are to be taken, and the sums. `loss` is that at the first point."""
     task, landscape, x = work.task, work.landscape(), work.guess()
+    # Uneven weights, so that a change in any one entry, or a swap of two, changes the sums.
     box, wave = landscape.box, jnp.asarray(1.5 + np.sin(np.arange(len(x)) ** 2), x.dtype)
     size = jnp.abs(x) + jnp.mean(jnp.abs(x))
     points = jnp.stack([x, box.clip(x + 0.1 * wave * jnp.where(size > 0, size, 1))])

@@ -1,4 +1,4 @@
-"""A task split into its arrays and the rest, which is the key of its compiled code."""
+"""A task, split into its arrays and the static rest, which is the key of its compiled code."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class StaticTask(NamedTuple):
 
 
 def unpack(task: Task) -> tuple[StaticTask, list[Any]]:
-    """The task must have been `recorded`. NumPy arrays are copied, since a user's class may share them."""
+    """Split a task that has been `recorded`. NumPy arrays are copied, since a user's class may share them."""
     leaves, tree = jax.tree.flatten(expose(task._replace(engines=())))
     arrays, others = [], []
     for leaf in leaves:

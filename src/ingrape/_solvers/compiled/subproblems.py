@@ -3,7 +3,7 @@
 A quasi-Newton method can be caught at a kink, and two kinds are common. At a corner of a slew limit, the next
 subproblem takes the limit's windows in the other direction of time. A loss with kinks of its own, such as an
 ensemble's worst case, is approached through ever closer smooth ones, which is the method of continuation
-(Nocedal and Wright, Numerical Optimization, chapter 17). Results always hold the true loss.
+(Nocedal and Wright, Numerical Optimization, §11.3). Results always hold the true loss.
 """
 
 from typing import NamedTuple

@@ -28,27 +28,27 @@ class TaskInfo(NamedTuple):
     names: tuple[str, ...]
     run: loop.Run
     searches: tuple[loop.Search, ...]
-    """`run` and these are blank."""
+    """One for each stage. They are all zeros, and so is `run`."""
     shapes: Evaluation
     cost: Cost
-    """Of one turn of the dearest stage."""
+    """That of one turn of the dearest stage."""
     precision: np.dtype
     single: bool
     """Whether the pulse or any system is in float32."""
 
     @property
     def cheap_turns(self) -> int:
-        """So many turns of one run use code of the least effort.
+        """How many turns of one run use the code that was compiled with the least effort.
 
-        Code of another effort rounds differently, so a clock could not decide this: a repeated or resumed
-        run would then end elsewhere.
+        Code of another effort rounds differently, so a clock could not decide this: a repeated or resumed run
+        would then end elsewhere.
         """
         turns = int(_CHEAP_MICROSECONDS / (self.cost.microseconds + _MICROSECONDS_TO_STEP))
         return turns if turns >= _FEWEST_CHEAP_TURNS else 0
 
 
 def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
-    """Each residual takes a backward pass, and a step takes a square matrix of them."""
+    """The cost of a Gauss–Newton turn, with a backward pass for each residual and their Gram matrix."""
     rows, passes = len(jacobian), 1 + len(jacobian) / 2
     needed = passes * gradient.bytes + 4 * jacobian.dtype.itemsize * (jacobian.size + rows**2)
     require_device_memory(needed, f"A Jacobian of {rows:,} residuals", "Use quasi_newton or the default.")

@@ -29,7 +29,7 @@ _GROWTH, _MOST_ROUNDS = 8, 16
 
 
 class Units(NamedTuple):
-    """All zeros until they are measured."""
+    """The size of each variable, and its group. They are all zeros until they have been measured."""
 
     scale: Vector
     groups: Int[Array, " P"]
@@ -56,7 +56,7 @@ def scales_of_system(evolution: Evolution, pulse: Pulse) -> Scales:
 
 
 def scales_of_guess(pulse: Pulse) -> Scales:
-    """Where no system is known, a control is as large as its guess. If that is 0, it is like the others."""
+    """Where no system is known, each control is as large as its guess. One that is 0 is like the others."""
 
     def sizes(values: Float[Array, "M C"], otherwise: Array | int) -> Float[Array, " C"]:
         each = jax.vmap(length, 1)(values * _shares(pulse))
@@ -67,7 +67,7 @@ def scales_of_guess(pulse: Pulse) -> Scales:
 
 
 def _groups_of(scales: Scales) -> np.ndarray:
-    """Of each u, each n, and dt."""
+    """The group of each u, of each n, and of dt."""
     baths = COHERENT_GROUPS + np.arange(len(scales.n)) % (GROUPS - COHERENT_GROUPS - 1)
     return np.r_[np.arange(len(scales.u)) % COHERENT_GROUPS, baths, GROUPS - 1]
 
@@ -94,7 +94,7 @@ class _Sensitivities(NamedTuple):
     rates: Vector
     """The most that each entry has been seen to move the pulse, for a change of 1."""
     groups: Int[Array, " P"]
-    """Whose part of the pulse it then moved most."""
+    """The group whose part of the pulse it then moved most."""
     reach: Vector
     """The size that each entry has been tried at."""
     signs: Vector
@@ -114,6 +114,7 @@ def _measure(variables: Parametrization, box: Box, scales: Scales) -> tuple[Vect
     sample = variables.unlimited_pulse or variables.pulse
     start, owners = sample(space.unravel(x)), _groups_of(scales)
     groups, probes = np.unique(owners), min(_PROBES, len(start.dt))
+    # Each probe pulls back random signs on some segments of one group. Its squares estimate the Jacobian's.
     noise = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (len(start.dt), len(owners))), x.dtype)
     slots = (np.searchsorted(groups, owners) * probes + np.arange(len(noise))[:, None] % probes).astype(
         np.int32
@@ -124,6 +125,7 @@ def _measure(variables: Parametrization, box: Box, scales: Scales) -> tuple[Vect
         parts = pulse.u / scales.u[None], pulse.n / scales.n[None], (pulse.dt / start.dt / scales.dt)[:, None]
         return (_shares(start) * jnp.concatenate(parts, 1)).astype(x.dtype)
 
+    # Each round measures at a point further from the guess, until no variable's size grows any more.
     def look_further(found: _Sensitivities) -> _Sensitivities:
         _, pull_back = jax.vjp(natural, box.clip(x + found.signs * found.reach / len(x) ** 0.5))
 

@@ -16,7 +16,7 @@ RUN_TIME_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 
 
 def until_failure(advance: Callable[[np.int32], T], turns: int) -> tuple[T, Exception | None]:
-    """`advance(turns)`. If that fails, it is for the most turns that do not, and comes with the error."""
+    """Run `advance(turns)`. If that raises, bisect for the most turns that do not, and give the error."""
 
     def attempt(count: int) -> Any:
         outputs = advance(np.int32(count))
@@ -39,7 +39,7 @@ def until_failure(advance: Callable[[np.int32], T], turns: int) -> tuple[T, Exce
 
 
 def raise_with_result(failure: Exception, result: Result | None) -> NoReturn:
-    """`result` is None where there is none, as when the guess itself fails."""
+    """Raise the error, with the best point as its `result`. There is none if the guess itself fails."""
     failure.result = result  # pyright: ignore[reportAttributeAccessIssue]
     if result is not None:
         failure.add_note("This error's `result` is the best point so far.")

@@ -147,7 +147,7 @@ def solve(
             assert callback is not None
             return bool(callback(result_at(run, history, Status(as_number(run.status)))[0]))
 
-        run, history = single.run_in_slices(signals, None if callback is None else watch)
+        run, history = single.run(signals, None if callback is None else watch)
         if single.failure is not None:
             raise_with_result(
                 single.failure, result_at(run, history, Status.interrupted)[0] if run.begun else None
@@ -164,7 +164,10 @@ def solve(
 
 
 def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]:
-    """With its engines and recorded, then unpacked, and where it runs. Under a trace, JAX decides that."""
+    """The task with its engines and recordings, its static part, its arrays, and where it runs.
+
+    The last is None under a trace, where JAX decides that.
+    """
     static, arrays = unpack(prepared := recorded(task.with_engines()))
     if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
         return prepared, static, arrays, None
@@ -183,7 +186,7 @@ def _probe_of(task: Task, supervisor: Supervisor) -> Probe:
 
 
 def _refuse_a_bad_guess(task: Task) -> None:
-    """In the loop a bad value is only NaN. Under a plain `vmap` it is named, and any other NaN is let be."""
+    """Name the bad value that made the guess's loss NaN, if one did. Under a plain `vmap`, checks raise."""
 
     def loss(parameters: list[Array]) -> Array:
         argument: Any = (
@@ -201,7 +204,7 @@ _constant = jax.jit(lambda: np.zeros(()))
 
 
 def _is_tracing() -> bool:
-    """Under `jit` even a constant is traced, and no compiled program can be run on the spot."""
+    """Whether this runs under `jit`, where even a constant is traced and no program can run at once."""
     return is_traced(_constant())
 
 

@@ -1,4 +1,4 @@
-"""One problem, run in compiled slices between which the host can act."""
+"""One problem, run by compiled calls of a fifth of a second each, between which the host can act."""
 
 import time
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from .supervision import Supervisor
 # It is shown the run and its history after each accepted step, and says whether to stop.
 Watcher = Callable[[Run, np.ndarray], bool]
 
-_SECONDS_A_SLICE = 0.2
+_SECONDS_A_CALL = 0.2
 
 
 class SingleRun:
-    """Where slices begin and end has no effect on the result."""
+    """Where one call ends and the next begins has no effect on the result."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class SingleRun:
         """What ended the run, if its compiled code raised."""
 
     def _compile(self, signed: bool = False) -> Effort:
-        """For the next turn."""
+        """Compile what the next turn needs, and return the effort of that code."""
         info = self._program.info
         effort = info.cost.least_effort if self._turns < info.cheap_turns else Effort.full
         only = as_number(self._run.stage) if self._lazily else None
@@ -61,7 +61,7 @@ class SingleRun:
         )
 
     def keep_in(self, file: Checkpoint, uncorrected: Callable[[], Probe]) -> None:
-        """And go on from what it holds. See `Checkpoint.check_signature` for `uncorrected`."""
+        """Resume from this checkpoint, and write to it. See `check_signature` for `uncorrected`."""
         self._file, found = file, file.read()
         for stored in (each.arrays for each in found):
             self._run, self._history = resumed_run(stored, self._run, file.stopping), [stored["history"]]
@@ -73,14 +73,14 @@ class SingleRun:
             if outdated:
                 self._searches, self._turns = list(self._program.blanks[1:]), 0
 
-    def run_in_slices(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
+    def run(self, signals: Signals, watch: Watcher | None) -> tuple[Run, np.ndarray]:
         supervisor, file, info = self._supervisor, self._file, self._program.info
         seconds_a_turn = info.cost.microseconds * 1e-5  # ten times the estimate, until it is measured
         self._compile()
         going = as_number(self._run.status) == RUNNING
         with supervisor.watching(signals):
             while going:
-                turns = min(WINDOW, int(min(_SECONDS_A_SLICE, supervisor.seconds_left()) / seconds_a_turn))
+                turns = min(WINDOW, int(min(_SECONDS_A_CALL, supervisor.seconds_left()) / seconds_a_turn))
                 earlier, turns = self._run, max(1, turns) if watch is None else 1
                 seconds_a_turn = max(self._advance(turns), seconds_a_turn / 4, 1e-9)
                 run = self._run
@@ -108,7 +108,7 @@ class SingleRun:
             self._file.write({"run": self._run, "searches": self._searches, "history": history})
 
     def _advance(self, turns: int) -> float:
-        """It gives the seconds that each turn took."""
+        """Run up to so many turns, and return the seconds that each took."""
         effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.info.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]

@@ -32,7 +32,7 @@ class Supervisor:
 
     @contextmanager
     def watching(self, signals: Signals, hosts: Hosts | None = None) -> Iterator[None]:
-        """While steps are taken."""
+        """The context in which steps are taken. It starts the clock and shows the bar."""
         self._start, self._last_line = time.monotonic(), -float("inf")
         self._signals, self._hosts = signals, hosts
         signals.hold_ctrl_c()
@@ -55,7 +55,7 @@ class Supervisor:
     def compile(
         self, program: Program, static: StaticTask, effort: Effort, signed: bool, only: int | None = None
     ) -> None:
-        """Whatever is still missing, of every stage or `only` of one, with the clock stopped."""
+        """Compile whatever is missing, of every stage or `only` of one, with the clock stopped."""
         if not program.is_ready(effort, signed, only):
             self.say_compiling()
             start = time.monotonic()

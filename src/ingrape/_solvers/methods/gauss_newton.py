@@ -1,4 +1,10 @@
-"""Gauss–Newton steps in a trust region (Levenberg–Marquardt), for few residuals and many parameters."""
+"""Gauss–Newton steps in a trust region, for few residuals and many parameters.
+
+This is the Levenberg–Marquardt method in Moré's form (Lecture Notes in Mathematics 630, 105, 1978), where the
+damping is chosen to make the step as long as the region allows. With R residuals and P ≫ R parameters, the
+step comes from the R × R matrix JJᵀ. An entry that would cross its bound is held there, and the others are
+solved for again.
+"""
 
 from typing import NamedTuple
 
@@ -17,6 +23,8 @@ _PATIENCE = 10
 
 
 class TrustRegion(NamedTuple):
+    """The radius, the loss at which it last halved, and the number of turns since then."""
+
     radius: Float[Array, ""]
     milestone: Float[Array, ""]
     waited: Int[Array, ""]
@@ -33,6 +41,7 @@ def _shortest_solution(
     squares = jnp.maximum(squares, 0)
     wanted = (residuals @ vectors) / norm
     reach = jnp.sqrt(squares) * jnp.abs(wanted) / radius
+    # This is a lower bound on the damping that keeps the step within the radius.
     damping = jnp.maximum(jnp.max(reach - squares), 16 * rounding(squares) * jnp.maximum(squares[-1], 1))
     for _ in range(2):  # Newton's method on 1/length, which is nearly linear in the damping
         parts = (reach / (squares + damping)) ** 2
@@ -75,6 +84,7 @@ class GaussNewton(Method):
         change = point.jacobian @ (trial.x - point.x)
         promised, gained = -change @ (2 * point.residuals + change), point.value - trial.value
         accepted, distance = lowers(point, trial), length((trial.x - point.x) / landscape.box.scale)
+        # The region grows if the linear model predicted the gain well, and shrinks if it did not.
         radius = jnp.where(gained > 0.5 * promised, jnp.maximum(memory.radius, 2 * distance), memory.radius)
         radius = jnp.where(gained < 0.2 * promised, 0.5 * distance, radius)
         radius = jnp.where(accepted, radius, 0.4 * jnp.minimum(distance, memory.radius))

@@ -1,4 +1,9 @@
-"""H₀ of L-BFGS: the inverse curvature to assume in directions that no remembered step has tried."""
+"""L-BFGS's model of the inverse Hessian, and the step that it gives within bounds.
+
+The model is a diagonal H₀, corrected by the curvature along the last few steps. H₀ is learned for each group
+of parameters. The corrections are in the compact form of Byrd, Nocedal and Schnabel (Math. Program. 63, 129,
+1994), so that applying them takes four products and no loop.
+"""
 
 from typing import NamedTuple
 
@@ -20,16 +25,19 @@ def _members(groups: Int[Array, " P"]) -> Bool[Array, "groups P"]:
 
 
 class InitialHessian(NamedTuple):
-    """Each group of parameters has its own, since a penalty or a plateau may curve only some controls."""
+    """H₀, the inverse curvature to assume in directions that no remembered step has tried.
+
+    Each group of parameters has its own, since a penalty or a plateau may curve only some controls.
+    """
 
     inverse: Float[Array, ""]
-    """Over all groups, or 0 before the first step."""
+    """The inverse curvature over all groups, or 0 before the first step."""
     gain: Float[Array, ""]
-    """A factor on that."""
+    """A factor on it, which grows while steps turn out too short."""
     ratios: Vector
     """A further factor, for each parameter's group."""
     squares: Float[Array, "2 groups"]
-    """Of recent steps and changes of the gradient, summed over each group."""
+    """The squares of recent steps and changes of the gradient, summed over each group."""
 
     @staticmethod
     def blank(size: int, dtype: np.dtype) -> "InitialHessian":
@@ -42,12 +50,15 @@ class InitialHessian(NamedTuple):
     def after(
         self, step: Vector, change: Vector, best: Float[Array, ""], groups: Int[Array, " P"]
     ) -> "InitialHessian":
-        """step·change must be 1. `best` is the multiple of the model's step that would have gained most.
+        """H₀ after one more step, for which step·change must be 1.
 
-        Where the loss is no parabola that says nothing of the model, and `best` is NaN.
+        `best` is the multiple of the model's step that would have gained most. It is NaN where the loss is no
+        parabola, and so says nothing of the model.
         """
         own, members = jnp.stack([step, jnp.where(step == 0, 0, change)]) ** 2, _members(groups)
         steps, changes = squares = _FADING * self.squares + jnp.where(members[None], own[:, None], 0).sum(2)
+        # Each group's inverse curvature, as its steps over its changes of gradient, beside that of all
+        # groups.
         ratios = jnp.sqrt(steps / steps.sum() * (changes.sum() / changes))
         ratios = jnp.where((steps > 0) & (changes > 0), jnp.clip(ratios, 1 / _WIDEST_RATIO, _WIDEST_RATIO), 1)
         ratios = ratios.at[groups].get(mode="promise_in_bounds")
@@ -75,10 +86,10 @@ class CurvaturePairs(NamedTuple):
     changes: Float[Array, "pairs P"]
     """Y: the change in the gradient over each step."""
     next: Int[Array, ""]
-    """The row of the oldest."""
+    """The row of the oldest pair, which is replaced next."""
 
     def _conjugate(self, step: Vector, change: Vector) -> tuple[Vector, Vector]:
-        """Less their parts along the newest pair, which then still holds (Vlček and Lukšan's correction)."""
+        """A new pair, less its parts along the newest one, which then still holds (Vlček and Lukšan)."""
         last_step, last_change = (jax.lax.dynamic_index_in_dim(x, self.next - 1, 0, False) for x in self[:2])
         along, back = last_change @ step, last_step @ change
         agree = (jnp.abs(along - back) < _SYMMETRIC) & (along * back > 0) & (along * back < 0.99)
@@ -87,7 +98,7 @@ class CurvaturePairs(NamedTuple):
         return (step - along * last_step) / norm, (change - back * last_change) / norm
 
     def adding(self, step: Vector, change: Vector, wanted: Bool[Array, ""]) -> "CurvaturePairs":
-        """In place of the oldest. step·change must be 1."""
+        """The pairs with this one in place of the oldest, if it is `wanted`. step·change must be 1."""
         step, change = (jnp.where(wanted, vector, 0) for vector in self._conjugate(step, change))
         place = (wanted & (jnp.arange(len(self.steps), dtype=jnp.int32) == self.next))[:, None]
         return CurvaturePairs(
@@ -97,6 +108,7 @@ class CurvaturePairs(NamedTuple):
         )
 
     def times(self, diagonal: Vector, vector: Vector) -> Vector:
+        """H·vector, where H₀ is this diagonal."""
         along = self.steps @ vector
         rest = diagonal * (vector - along @ self.changes)
         return rest + (along - self.changes @ rest) @ self.steps
@@ -149,6 +161,7 @@ def bounded_step(
     """Newton's step. An entry that would meet its bound within the radius stops, and the rest adapt."""
     down, up = room
 
+    # Each pass holds the entries that the last one took past a bound, and lets the others adapt.
     def hold(state: tuple[Vector, Array, Vector], _: None) -> tuple[tuple[Vector, Array, Vector], Vector]:
         step, held, at = state
         step = _holding(pairs, diagonal, step, held, at)

@@ -31,6 +31,8 @@ class Point(NamedTuple):
 
 
 class Landscape(NamedTuple):
+    """What a method may know of the loss, besides the points that it is shown."""
+
     space: Space
     box: Box
     loss: Callable[[Vector], Float[Array, ""]]
@@ -39,6 +41,8 @@ class Landscape(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """A method's judgement of a trial, and its memory afterwards."""
+
     accepted: Bool[Array, ""]
     stuck: Bool[Array, ""]
     """The method has no more to offer."""
@@ -56,17 +60,19 @@ class Method(eqx.Module):
         """The method's first memory."""
 
     @abstractmethod
-    def propose(self, point: Point, memory: Any, landscape: Landscape) -> tuple[Vector, Any]: ...
+    def propose(self, point: Point, memory: Any, landscape: Landscape) -> tuple[Vector, Any]:
+        """The next point to evaluate, and the new memory."""
 
     @abstractmethod
-    def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict: ...
+    def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict:
+        """Whether to move to the trial point, and what the method learns from it."""
 
     def own_evaluations(self, point: Point, memory: Any, landscape: Landscape) -> Any:
         """How often the proposal that left this memory evaluated the loss for itself."""
         return 0
 
     def most_rejections(self) -> Any:
-        """After so many in a row it is stuck. So many halvings take a step far below rounding."""
+        """After so many rejections in a row it is stuck. 128 halvings take any step far below rounding."""
         return 128
 
 
@@ -85,6 +91,8 @@ def too_short(point: Point, length: Float[Array, ""], promised: Float[Array, ""]
 
 
 def with_gradient(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
+    """The loss and its gradient. The loss is computed once, so that all tests of a trial see one value."""
+
     def loss(x: Vector) -> tuple[Array, Terms]:
         return smooth_total(found := evaluation(x)).astype(x.dtype), found.terms
 

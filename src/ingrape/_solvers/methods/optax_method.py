@@ -43,7 +43,7 @@ def _entries(state: Any, name: str) -> list[Any]:
 
 
 def _takes_extras(transformation: Any) -> bool:
-    """`optax.MultiSteps` does, although its class does not say so."""
+    """Whether `update` takes extra arguments, as that of `optax.MultiSteps` does without saying so."""
     import optax  # noqa: PLC0415 - as above
 
     if isinstance(transformation, optax.GradientTransformationExtraArgs):
@@ -90,7 +90,7 @@ class _Optimiser:
 
 @dataclass(frozen=True)
 class _Bound:
-    """Two are equal if they do the same now, whatever objects and globals they are made of."""
+    """An optimiser bound to one control. Two are equal if they do the same now, whatever they hold."""
 
     optimiser: _Optimiser = field(compare=False)
     trial: Recording = field(compare=False)
@@ -105,7 +105,7 @@ class OptaxMethod(Method):
     name = "optax"
 
     def bound_to(self, control: Any) -> "OptaxMethod":
-        """Ready to run. A mask made from `equinox.filter(control, equinox.is_inexact_array)` will fit."""
+        """The method, ready for this control. A mask made by `equinox.filter` of its arrays will fit."""
 
         def trained(node: Any) -> Any:
             return node if eqx.is_inexact_array(node) else jax.tree.map(lambda _: None, node)
@@ -145,7 +145,7 @@ class OptaxMethod(Method):
         return sum(count.astype(jnp.int32) for count in counts)
 
     def start(self, x: Vector, landscape: Landscape) -> OptaxMemory:
-        """An update may widen a type, and a loop must start with the wider one."""
+        """optax's first state, in the types that an update gives it, since a loop's types cannot change."""
         leaves = jax.lax.stop_gradient(_plain_leaves(self._first_state(x, landscape)))
         pairs = zip(leaves, self.bound.trial.shapes[1], strict=True)
         return OptaxMemory(

@@ -28,7 +28,7 @@ class SearchState(NamedTuple):
 
 
 def _box(space: Space, scale: Vector) -> Box:
-    """Of any pytree, only its arrays are known: each is a group."""
+    """The box of any pytree. Nothing is known of it but its arrays, so each of those is a group."""
     groups = np.repeat(np.arange(len(space.sizes)) % GROUPS, space.sizes)
     return space.box()._replace(scale=scale, groups=jnp.asarray(groups, jnp.int32))
 

@@ -1,6 +1,9 @@
 """L-BFGS within bounds, whose steps never leave a trust radius.
 
-The radius keeps it from jumping to large n, where every state is mixed and the loss is flat.
+The model of the inverse Hessian is in `inverse_hessian.py`. There is no line search: a rejected trial shrinks
+the radius to the minimum of a parabola through it, and still teaches the model its curvature. The radius
+keeps the method from jumping to large n, where every state is mixed and the loss is flat. See Nocedal and
+Wright, Numerical Optimization, chapters 4 and 7.
 """
 
 from typing import NamedTuple
@@ -21,7 +24,7 @@ _FARTHEST_RISE = 30  # times the fall that the tangent promised
 
 
 class QuasiNewtonMemory(NamedTuple):
-    """In natural units, and with the loss in units of `size`."""
+    """All of it is in natural units, with the loss in units of `size`."""
 
     pairs: CurvaturePairs
     model: InitialHessian
@@ -61,6 +64,7 @@ class QuasiNewton(Method):
 
         step = memory.stretch * bounded_step(memory.pairs, diagonal, grad, blocked, room, radius)
         fraction = jnp.minimum(1, radius / length(step))
+        # If the bounds turn the model's step uphill, or there is no model yet, the step follows the gradient.
         descends, steepest = learned & (fall(fraction * step) > 0), -diagonal * grad
         reach = jnp.where(learned, jnp.minimum(length(steepest), radius), radius)
         step = jnp.where(descends, fraction * step, reach * unit(steepest))
@@ -76,6 +80,7 @@ class QuasiNewton(Method):
         slope, gained = jnp.sum(step * point.grad * scale), point.value - trial.value
         accepted, distance, curvature = lowers(point, trial), length(step), jnp.sum(step * change)
 
+        # After a rejection, the radius shrinks to the minimum of the parabola through both points.
         parabola = jnp.clip(jnp.nan_to_num(slope / (2 * (slope + gained))), 0.1, 0.5)
         radius = jnp.where(
             accepted,
@@ -85,9 +90,11 @@ class QuasiNewton(Method):
         # A rejected trial shows the curvature too, unless it went so far as to be of another place.
         convex = curvature > rounding(step) ** 0.5 * distance * length(jnp.where(step == 0, 0, change))
         convex &= trial.finite & (-gained < _FARTHEST_RISE * jnp.abs(slope))
+        # Where the loss curves downwards BFGS learns nothing, so each success triples the next step.
         stretch = jnp.where(
             accepted, jnp.where(convex, 1, jnp.minimum(3 * memory.stretch, 1e12)), memory.stretch
         )
+        # Only a loss that is nearly a parabola along the step says how far off the model was.
         parabolic = jnp.abs((gained + slope) / size / curvature + 0.5) < _PARABOLIC
         best = jnp.where(parabolic, -slope / size / curvature * memory.fraction, jnp.nan)
         step, change = step / jnp.sqrt(curvature), change / jnp.sqrt(curvature)

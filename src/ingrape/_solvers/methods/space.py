@@ -45,7 +45,7 @@ class Box(NamedTuple):
     scale: Vector
     """A step of length 1 in x/scale changes the loss by order 1."""
     groups: Int[Array, " P"]
-    """Below `GROUPS`. Parameters of one group shape the same control, and so have a like curvature."""
+    """Each is below `GROUPS`. Parameters of one group shape the same control, so their curvature is alike."""
 
     @staticmethod
     def between(low: Vector, high: Vector) -> "Box":
@@ -70,7 +70,7 @@ class Box(NamedTuple):
         return ((x <= self.low) & (grad > 0)) | ((x >= self.high) & (grad < 0))
 
     def gain_to_bound(self, x: Vector, grad: Vector) -> Vector:
-        """To first order, if each entry went downhill as far as it can."""
+        """How far the loss would fall, to first order, if each entry went downhill as far as it can."""
         return jnp.abs(grad) * jnp.where(grad > 0, x - self.low, self.high - x)
 
     def project(self, x: Vector, grad: Vector) -> Vector:

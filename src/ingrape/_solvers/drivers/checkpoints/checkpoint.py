@@ -1,4 +1,9 @@
-"""The state of an unfinished `optimize` or `sweep`, in a file."""
+"""The state of an unfinished `optimize` or `sweep`, in a file.
+
+A file is used only after three checks. Its settings must match, such as the optimiser and the number of
+parameters. Its signature must match, which shows the same problem near the guess. And the loss at its best
+point must be what it was. A file that fails any of them is refused, and left as it is.
+"""
 
 import os
 import time
@@ -49,6 +54,8 @@ class Afresh:
 
 
 class Place(NamedTuple):
+    """Where a checkpoint is, which share of it is this process's, and whether to ignore what is there."""
+
     path: Path
     share: Share
     afresh: bool
@@ -56,7 +63,7 @@ class Place(NamedTuple):
 
 @contextmanager
 def claimed(checkpoint: Any, share: Share = ALONE) -> Iterator[Place | None]:
-    """The first process locks the plain name, so that runs with any numbers of processes meet there."""
+    """Lock a checkpoint. The first process locks the plain name, so that runs of any size meet there."""
     if checkpoint is None:
         yield None
         return
@@ -120,7 +127,7 @@ class Probe:
 
 
 class Checkpoint:
-    """Belongs to the task with these `info` and signature, or to a sweep of so many `lanes`."""
+    """The checkpoint of the task with this `info` and signature, or of a sweep of so many `lanes`."""
 
     def __init__(
         self,
@@ -146,7 +153,7 @@ class Checkpoint:
         """Whether the last write succeeded."""
 
     def read(self) -> list[Stored]:
-        """What they hold may be used only after `check_signature` and `checked`."""
+        """The files that hold this process's work. Use them only after `check_signature` and `checked`."""
         path, own, afresh = self._place
         if afresh:
             return []
@@ -190,7 +197,7 @@ class Checkpoint:
         return arrays
 
     def check_signature(self, files: list[Stored], probe: Probe, uncorrected: Callable[[], Probe]) -> None:
-        """`uncorrected` probes the task with the loss that it had before format 5, and must compile it."""
+        """Refuse files of another task. `uncorrected` probes the loss that the task had before format 5."""
         self._probe, self._uncorrected = probe, cache(uncorrected)
         self._predates_correction = np.zeros(probe.signature.shape[:-1], bool)
         """For each lane, whether its file is old enough to hold an uncorrected loss."""
@@ -219,6 +226,7 @@ class Checkpoint:
         """
         evaluated = self._probe.evaluated(run)
         outdated = foreign = self._probe.has_changed(run, evaluated)
+        # A changed loss is forgiven only in an old file, and only if the uncorrected loss still matches it.
         if (outdated & self._predates_correction).any():
             earlier = self._uncorrected()
             foreign = outdated & (
@@ -246,7 +254,7 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def write(self, state: dict[str, Any]) -> None:
-        """A failure is only a warning, since the work in memory is worth more than its copy."""
+        """Write the state. A failure only warns, since the work in memory is worth more than its copy."""
         start, path = time.monotonic(), self._place.share.path(self._place.path)
         arrays = named({"signature": self._probe.signature, "stopping": self.stopping, **state})
         arrays |= {} if self._optimiser is None else self._optimiser.entries()
@@ -266,7 +274,7 @@ class Checkpoint:
         self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - start))
 
     def remove_superseded(self) -> None:
-        """The files of runs with other numbers of processes, once all that they hold is in this run's."""
+        """Delete the files of runs with other numbers of processes, once this run's files replace them."""
         self._replaces_others = False
         with suppress(OSError):  # a file that stays does no harm, since each lane's furthest copy is used
             for share in stored_shares(self._place.path):

@@ -15,12 +15,12 @@ STATE_SIZE, TERMS = "size of optimiser state", "list of terms"
 
 
 def state_size(searches: Any) -> int:
-    """As every format counts it."""
+    """The number of entries in the optimisers' state, counted as every format has counted it."""
     return sum(leaf.size for search in searches for leaf in jax.tree.leaves(search[:3]))
 
 
 def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], info: TaskInfo) -> None:
-    """From formats 1 and 2, in place. One of another optimiser is left for its settings to refuse.
+    """Upgrade the entries of format 1 or 2 in place. A file of another optimiser is left to be refused.
 
     A quasi-Newton stage starts afresh from the best point, since its memory had another form and other units.
     """

@@ -18,14 +18,14 @@ _COUNTS = np.r_[np.arange(2048), np.geomspace(2048, 2**31 - 2, 256)].astype(np.i
 
 class OptimiserIdentity(NamedTuple):
     digest: str
-    """Of every operation and number in an update. It is exact, but only for these `versions`."""
+    """A hash of every operation and number in an update. It is exact, but only for these `versions`."""
     versions: str
     steps: np.ndarray
     """The length of a step at many values of the state's counters, which any version should reproduce."""
     operations: str
     """The digest without the floating-point `numbers`, which another machine may have rounded differently."""
     numbers: np.ndarray
-    """Each, with what it may differ by."""
+    """Those numbers, above the amounts by which they may differ."""
 
     def entries(self) -> dict[str, Any]:
         return {f"optimiser/{name}": value for name, value in self._asdict().items()}

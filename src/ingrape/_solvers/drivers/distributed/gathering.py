@@ -30,7 +30,7 @@ class SolvedLanes(NamedTuple):
 
 
 def _as_bytes(array: np.ndarray) -> np.ndarray:
-    """NumPy could not store such types as bfloat16."""
+    """The array's raw bytes, since NumPy could not store such types as bfloat16."""
     return np.frombuffer(array.tobytes(), np.uint8)
 
 
@@ -40,12 +40,12 @@ def _packed(arrays: list[np.ndarray]) -> bytes:
 
 
 def _shape(like: np.ndarray, lanes: int) -> tuple[int, ...]:
-    """A guess's parameters have been left out, and have no lanes."""
+    """An array's shape for so many lanes. A guess's parameters have been emptied, and stay so."""
     return (lanes if len(like) else 0, *like.shape[1:])
 
 
 def _unpacked(payload: bytes, like: list[np.ndarray], lanes: int, host: int) -> list[np.ndarray]:
-    """The last array is the history, whose width differs between hosts."""
+    """Another host's arrays. The last is the history, whose width differs between hosts."""
     shapes = [*(_shape(array, lanes) for array in like[:-1]), (lanes, -1)]
     try:
         with np.load(io.BytesIO(payload)) as stored:

@@ -1,4 +1,9 @@
-"""The processes that share a sweep: who is alive, who has asked to stop, and the exchange at the end."""
+"""The processes that share a sweep: who is alive, who has asked to stop, and the exchange at the end.
+
+JAX's collectives give up on a host that is 30 s late, and hosts may end hours apart. So each host writes a
+heartbeat to a store once a second, from a thread, and reads those of the others. One whose heartbeat has not
+changed for 45 s is dead. At the end each posts its lanes there, and collects the others'.
+"""
 
 import json
 import threading
@@ -66,7 +71,7 @@ class Hosts:
         return any(heartbeat["stop"] for heartbeat in self._seen.values())
 
     def must_stop(self) -> bool:
-        """Where a death does not kill this process, it first ends its share."""
+        """Whether another host was interrupted or has failed, or died in a way that will kill this one."""
         return self.was_interrupted() or any(
             self._phase(host) == _FAILED or (self._store.ends_with_any_host and self._is_dead(host))
             for host in self._others
@@ -140,7 +145,7 @@ def own_share() -> Share:
 def joining(
     share: Share, signals: Signals, what_is_kept: str, store: MessageStore | None
 ) -> Iterator[Hosts | None]:
-    """None for a process that is alone."""
+    """Keep in touch with the other hosts during a sweep. A process that is alone gets None."""
     if share.processes == 1:
         yield None
         return

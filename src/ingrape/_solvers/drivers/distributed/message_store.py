@@ -14,7 +14,7 @@ _BYTES_A_VALUE = 2**21  # gRPC may refuse a message of over 4 MB
 
 
 class MessageStore(ABC):
-    """Each host has a short heartbeat, which it keeps up to date, and in the end a payload."""
+    """Each host keeps a short heartbeat there up to date, and in the end leaves a payload with its lanes."""
 
     ends_with_any_host: bool
     """Whether every process is killed soon after one has died."""
@@ -38,7 +38,7 @@ class MessageStore(ABC):
 
 
 class CoordinatorStore(MessageStore):
-    """In the memory of the first process of `jax.distributed`."""
+    """A store in the memory of the first process of `jax.distributed`."""
 
     all_have_started = False
 
@@ -74,7 +74,7 @@ class CoordinatorStore(MessageStore):
 
 
 class FolderStore(MessageStore):
-    """In a folder that all hosts share, which outlives any of them."""
+    """A store in a folder that all hosts share, which outlives any of them."""
 
     ends_with_any_host, all_have_started = False, True
 

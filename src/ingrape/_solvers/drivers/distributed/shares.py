@@ -12,7 +12,7 @@ class Share(NamedTuple):
     processes: int
 
     def lanes(self, count: int) -> np.ndarray:
-        """Consecutive ones. A process for which none is left repeats the last."""
+        """This process's run of consecutive lanes. A process for which none is left repeats the last."""
         each = -(-count // self.processes)
         return np.arange(min(self.process * each, count - 1), min((self.process + 1) * each, count))
 
@@ -26,7 +26,7 @@ ALONE = Share(0, 1)
 
 
 def stored_shares(checkpoint: Path) -> list[Share]:
-    """Those that have a file, from runs with any number of processes."""
+    """The shares that have a file, from runs with any number of processes."""
     pattern = re.compile(rf"{re.escape(checkpoint.name)}\.(0|[1-9][0-9]*)-of-([1-9][0-9]*)")
     names = (path.name for path in checkpoint.parent.iterdir()) if checkpoint.parent.is_dir() else ()
     shares = [Share(int(match[1]), int(match[2])) for match in map(pattern.fullmatch, names) if match]

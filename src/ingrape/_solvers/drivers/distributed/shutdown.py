@@ -1,4 +1,4 @@
-"""JAX aborts the processes that outlive another, with no hook. These make such an end understood."""
+"""Ending a process well when another host has died. JAX would abort it, with no hook and no explanation."""
 
 import os
 import subprocess
@@ -20,7 +20,7 @@ if not sys.stdin.read(1):
 
 @contextmanager
 def message_if_killed(words: str) -> Iterator[None]:
-    """By a small child process, if its pipe closes before it has been dismissed."""
+    """Have a small child process print these words if this process dies within the context."""
     command = [sys.executable, "-I", "-S", "-c", _WATCHDOG, words]
     with ExitStack() as stack:
         with suppress(OSError):  # the sweep can do without
@@ -30,7 +30,10 @@ def message_if_killed(words: str) -> Iterator[None]:
 
 
 def exit_without_barrier(linger: float) -> None:
-    """At exit JAX would wait for the dead host, and then abort. The first host lingers, as others need it."""
+    """Skip JAX's barrier at exit, where it would wait for the dead host and then abort.
+
+    The first host lingers for some seconds, since the others need its store.
+    """
 
     def leave() -> None:
         for stream in (sys.stdout, sys.stderr):

@@ -1,4 +1,9 @@
-"""A group of lanes whose problems have been built, as one task with some arrays stacked."""
+"""A chunk of a sweep's lanes, built into one task in which some arrays have a leading axis of lanes.
+
+The user's `build` is first tried under `vmap`, outside `jit`. What does not depend on the lane then stays
+concrete, and is held only once. If `build` needs concrete numbers, it is called lane by lane, and the results
+are stacked.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -122,7 +127,7 @@ def _build(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
 
 
 def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
-    """`vmap` outside `jit`: what does not depend on the lane stays concrete, and is not copied."""
+    """Build all lanes at once, under `vmap`."""
     found = []
 
     def lane(value: Any) -> Any:
@@ -150,7 +155,7 @@ def _build_together(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
 
 
 def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
-    """Each lane is recorded and copied at once, before the next `build` can change what it reads."""
+    """Build each lane, and record and copy it before the next `build` can change what it reads."""
 
     def copied(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: copy_on_host(leaf) if eqx.is_array(leaf) else leaf, tree)

@@ -52,7 +52,10 @@ def _memories(arrays: dict[str, np.ndarray], template: Any) -> tuple[np.ndarray,
 
 
 class LaneStates:
-    """The optimisers' memory is held for the chunk in hand, and parked for lanes that were resumed."""
+    """The runs of all lanes. The optimisers' memory is held only for the present chunk.
+
+    That of resumed lanes in later chunks waits apart, until their turn comes.
+    """
 
     def __init__(self, info: TaskInfo, lanes: int, chunk: int) -> None:
         self._info, self._chunk_size = info, chunk
@@ -75,9 +78,10 @@ class LaneStates:
         } | (parked if len(self._waiting_lanes) else {})
 
     def resume(self, files: list[Stored], stopping: Stopping) -> None:
-        """Each lane from the file in which it has come furthest."""
+        """Take each lane from the file in which it has come furthest."""
         progress = np.full((len(files), len(self._visits)), -1, np.int64)
         for row, (_, arrays, theirs, ours) in zip(progress, files, strict=True):
+            # Progress is counted by steps, and then by evaluations.
             row[ours] = (arrays["run/steps"].astype(np.int64) << 32 | arrays["run/evaluations"])[theirs]
         furthest = progress.argmax(0)
         for index, (_, arrays, theirs, ours) in enumerate(files):
@@ -122,6 +126,7 @@ class LaneStates:
         chosen = waiting[priority == priority.min()]
         stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
         assert program.layout is not None
+        # A lane gets more turns at each visit, but no call takes much more than half a second.
         affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.info.cost.microseconds)
         turns = max(1, int(min(_FIRST_TURNS * 2 ** min(visits // 2, 10), WINDOW, affordable)))
         size = program.layout.block
@@ -151,7 +156,7 @@ class LaneStates:
         self._logged_lanes.append(np.repeat(lanes.astype(np.int32), counts))
 
     def history(self, columns: int, values: np.ndarray) -> np.ndarray:
-        """Each row padded with its last entry. A lane that never began has only its entry of `values`."""
+        """One row for each lane, padded with its last entry. A lane that never began uses `values`."""
         last, filled = values.astype(self._logged[0].dtype), np.zeros(len(values), np.int64)
         history = np.empty((len(values), columns), last.dtype)
         pieces = zip(self._logged_lanes, self._logged, strict=True)

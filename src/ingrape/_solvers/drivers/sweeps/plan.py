@@ -1,4 +1,7 @@
-"""How many lanes of a sweep are held at once, and the one width of the blocks in which they run."""
+"""How many lanes of a sweep are held at once, the width of the blocks in which they run, and on what threads.
+
+Each thread has its own queue in JAX, so that calls from several overlap and fill the cores.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -149,7 +149,7 @@ class SweepRunner:
         )._probe()
 
     def _resume(self, lane_states: LaneStates) -> None:
-        """From the checkpoint, if there is one."""
+        """Resume from the checkpoint, if there is one."""
         if (file := self._file) is None:
             return
         file.check_signature(stored := file.read(), self._probe(), self._uncorrected_probe)
@@ -175,7 +175,7 @@ class SweepRunner:
         return SolvedLanes(control, outcome, run.steps, run.evaluations, status, is_stored, differs, history)
 
     def _advance_all(self, lane_states: LaneStates) -> tuple[Any, Any]:
-        """The guesses with their parameters left out, and the outcomes."""
+        """Solve every chunk, and return the guesses without their parameters, and the outcomes."""
         supervisor, file = self._supervisor, self._file
         controls, outcomes, is_stored = [], [], False
 
