@@ -23,7 +23,7 @@ def model_for(engine, frequency, strength):
 
 
 def pulse_for(engine):
-    return U, np.full((3, engine != "kets"), 0.5), DT
+    return U, np.full((3, 0 if engine == "kets" else 1), 0.5), DT
 
 
 def populations(engine, parameters):
