@@ -1,6 +1,5 @@
 import gc
 import os
-import shutil
 import signal
 import sys
 import tempfile
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from compiling import compile_cheaply
+from compiling import compile_cheaply, keep_compiled_code
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
@@ -19,17 +18,17 @@ _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
 
 
 def pytest_configure(config):
-    """Workers and child processes share compiled code, in a folder that lasts for one run."""
+    """Compiled code is kept in pytest's cache, so `--cache-clear` gives a run from cold."""
     compile_cheaply()
+    if hasattr(config, "cache"):
+        keep_compiled_code(config.cache.mkdir("compiled"))
+    else:
+        folder = tempfile.TemporaryDirectory(prefix="ingrape-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        keep_compiled_code(Path(folder.name))
     if "PYTEST_XDIST_WORKER" not in os.environ:
         # Started in the background, the suite would pass an ignored Ctrl-C on to the processes that test it.
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    if "PYTEST_XDIST_WORKER" not in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="ingrape-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_collection_modifyitems(items):
