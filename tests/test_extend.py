@@ -192,11 +192,10 @@ def test_what_a_subclass_returns_wrongly_is_named():
         def evaluate_term(self, system, pulse, evolved):
             return 1j
 
-    class Idle(Excitation):
+    class Bare(extend.AbstractProblem):
         def evolutions(self):
-            return []
+            return [extend.Evolution(qubit, START)]
 
-    class Bare(Excitation):
         def evaluate_states(self, pulse, evolved):
             return pulse.duration
 
@@ -207,8 +206,7 @@ def test_what_a_subclass_returns_wrongly_is_named():
     for call, message in (
         (lambda: Unsummed()([1, 0]), r"`Unsummed.state_losses` must return one real number for each state"),
         (lambda: first_example(penalties=[Complex()])(REST), r"`Complex.evaluate_term` must.*a complex one"),
-        (lambda: Idle(0.0)(REST), r"`Idle.evolutions` returns none"),
-        (lambda: Bare(0.01)(REST), r"`Bare.evaluate_states` must return Evaluation"),
+        (lambda: Bare()(REST), r"`Bare.evaluate_states` must return Evaluation"),
         (lambda: ig.trajectory(qubit, REST, START, engine=Scaled()), r"'scaled' must.*\(11, 1, 2, 2\)"),
         (lambda: ig.evolve(qubit, REST, START, engine=Scaled), r"Make one first, as in Scaled"),
         (lambda: ig.evolve(qubit, REST, START, engine=Holding(np.ones(2))), r"it holds an array"),

@@ -203,11 +203,6 @@ def evolutions_of(problem: AbstractProblem) -> Sequence[Evolution]:
             f"`{type(problem).__name__}.evolutions` must return a list of Evolution, but returns "
             f"{kind_of(evolutions)}."
         )
-    if not evolutions:
-        raise TypeError(
-            f"`{type(problem).__name__}.evolutions` returns none. A loss that needs no states can be a plain "
-            "function of the control."
-        )
     return evolutions
 
 
