@@ -21,7 +21,7 @@ SWEEP = "[sweep]\ngamma = [0.01, 0.02, 0.03]\n"
 ENDLESS = 10**9
 IMPATIENT = """
 from ingrape._cli import main
-from ingrape._solvers.drivers import hosts
+from ingrape._solvers.drivers.distributed import hosts
 hosts._SECONDS_OF_SILENCE = 8.0
 main()"""
 

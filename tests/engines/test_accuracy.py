@@ -89,7 +89,7 @@ def complex_ladder(size):
 @pytest.mark.slow
 def test_banded_complex_operators():
     rng, model = np.random.default_rng(0), complex_ladder(10)
-    assert choose("wilcox", structure_of(ig.System(*model)), 1).plan.form == "banded"
+    assert choose("wilcox", structure_of(ig.System(*model))).engine.plan.form == "banded"
     for dt in (0.05, 1.0, 200.0):
         compare(model, oracles.random_pulse(rng, model, 2, dt), "wilcox")
 
