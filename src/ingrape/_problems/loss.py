@@ -30,6 +30,8 @@ class LossInfo(NamedTuple):
 
     Examples:
         >>> import ingrape as ig
+        >>> ig.extend.LossInfo(floor=0.0)
+        LossInfo(floor=0.0, unit=1.0, is_distance=False, smoothing_levels=None)
         >>> ig.Distance([1, 0]).loss_info()
         LossInfo(floor=0.0, unit=1.0, is_distance=True, smoothing_levels=None)
     """
