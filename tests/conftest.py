@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -36,6 +37,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not _WITH_SOLVERS.isdisjoint(item.nodeid.split("/")[:2]))
     gc.freeze()  # tracing makes many objects, and each collection would walk through every import
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def _allow_half_written_code():
+    """A worker may read a program that another is still storing. It then warns, and compiles its own."""
+    warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
 
 
 @pytest.fixture(autouse=True)

@@ -32,6 +32,7 @@ print("matplotlib" in sys.modules, [key for key in before if before[key] != jax.
     assert output_of(program) == "False []\n"
 
 
+@pytest.mark.slow
 def test_a_solve_imports_only_what_it_needs_and_writes_a_cache_only_when_asked(tmp_path):
     program = """
 import os, sys, jax

@@ -29,7 +29,7 @@ def test_terms_converge_to_their_integrals_at_second_order():
     assert np.all(errors[1] < errors[0] / 3.5)
 
 
-@pytest.mark.parametrize("engine", ["analytic", "wilcox", "expm"])
+@pytest.mark.parametrize("engine", ["analytic", "wilcox", pytest.param("expm", marks=pytest.mark.slow)])
 def test_running_costs_are_exact_through_every_engine(engine):
     rng, model = np.random.default_rng(0), oracles.qubit()
     pulse, change = oracles.random_pulse(rng, model, 5, 0.8), oracles.random_pulse(rng, model, 5)

@@ -115,6 +115,7 @@ def test_typed_digits_are_cleaned_whether_traced_or_not(size):
         assert_close(function(state, gate), (nearest, left @ right), 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["wilcox", "expm"])
 def test_the_gradient_in_an_operator_is_hermitian_and_right(engine):
     rng = np.random.default_rng(0)
@@ -142,6 +143,7 @@ def test_the_gradient_in_an_operator_is_hermitian_and_right(engine):
     assert_close(np.trace(ig.evolve(trained, pulse, rho, engine=engine)), 1, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_duration_has_a_derivative_but_is_never_trained():
     def control(duration):
         return controls.Frozen(ig.PiecewiseConstant(ONES, ONES * duration, duration=duration), lambda c: c.n)

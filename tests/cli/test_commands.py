@@ -62,6 +62,7 @@ def test_init_does_not_overwrite(ingrape):
     assert Path("mine.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_pulse_without_a_header_is_replayed_and_is_a_guess(ingrape, problem):
     u, n = np.sin(np.arange(10)).round(4), np.arange(10) / 8
     np.savetxt("amplitudes.txt", np.c_[np.arange(10) / 2, u, n], "%14.6g", "\t")  # as qutip-qtrl does

@@ -62,6 +62,7 @@ def test_sweep_with_a_filter_around_a_free_duration_around_a_spline(tmp_path):
         assert 3 <= pulse.duration <= 8 + 1e-14
 
 
+@pytest.mark.slow
 def test_frozen_parts_stay_and_the_rest_is_trained():
     start = oracles.density([0, 0, -0.5])
     result = ig.optimize(

@@ -56,13 +56,8 @@ def test_random_dense_systems_from_short_segments_to_long(engine, size):
         compare(model, oracles.random_pulse(rng, model, 1 if size > 6 else 4, dt), engine)
 
 
-@pytest.mark.parametrize(
-    ("form", "written_out"),
-    [
-        ("dense", True),
-        *(pytest.param(form, False, marks=pytest.mark.slow) for form in ("dense", "operators")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "written_out"), [("dense", True), ("dense", False), ("operators", False)])
 def test_the_cost_models_choice_changes_no_lane_of_a_batch(monkeypatch, form, written_out):
     monkeypatch.setattr(costs, "plans", lambda *_: [costs.Plan(form, 1.0, 1, written_out)])
     jax.clear_caches()  # of programs for the usual plan
@@ -104,7 +99,7 @@ def test_nlevel_is_the_corrected_master_equation(size):
         compare(model, oracles.random_pulse(rng, model, 2, dt), "auto", ig.NLevel(*arguments))
 
 
-@pytest.mark.parametrize("engine", ["analytic", "wilcox", "expm"])
+@pytest.mark.parametrize("engine", ["analytic", "wilcox", pytest.param("expm", marks=pytest.mark.slow)])
 def test_a_qubit_through_many_segments(engine):
     rng, model = np.random.default_rng(2), oracles.qubit(1.3, 0.4, 0.05)
     for dt in (0.05, 1.0, 7.0):
@@ -119,6 +114,7 @@ def test_any_part_of_a_system_may_be_missing(counts):
     compare(model, oracles.random_pulse(rng, model, 3), "auto")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["expm", "wilcox"])
 def test_the_angles_at_which_bare_expm_loses_digits_and_the_norms_at_which_it_is_nan(engine):
     model, system = oracles.qubit(1.3, 0.4, 0.0), ig.Qubit(1.3, 0.4, 0.0)

@@ -31,6 +31,7 @@ class Idle(ig.extend.Engine):
         )
 
 
+@pytest.mark.slow
 def test_a_new_engine_needs_only_its_place_in_the_list(monkeypatch, root, tmp_path):
     monkeypatch.setattr(choice, "ENGINES", [*choice.ENGINES, (Idle(), "it is idle")])
     qubit = ig.Qubit(1.0, 0.1, 0.01)
@@ -73,6 +74,7 @@ def posed(model):
     return ig.Problem(ig.System(*model), GROUND, ig.Distance(MIXED))
 
 
+@pytest.mark.slow
 def test_bands_survive_the_tracing_of_an_ensemble_inside_a_solver(forms):
     ensemble = ig.Ensemble([posed(LADDER._replace(hamiltonian=k * LADDER.hamiltonian)) for k in (1, 2)])
     jax.eval_shape(lambda: ig.optimize(ensemble, CONTROL, ig.adaptive_descent(1.0)).value)

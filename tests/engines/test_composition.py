@@ -149,12 +149,13 @@ def test_a_problem_is_a_function_that_jax_can_look_up_twice_under_jit():
     assert_close(twice(pulse), 2 * replayed(pulse), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "dense", "dt"),
     [
         pytest.param(8, False, [0.1, 9.0], id="bands and substeps"),
-        pytest.param(12, True, [0.1, 300.0], id="squared lane by lane", marks=pytest.mark.slow),
-        pytest.param(33, True, [0.1, 900.0], id="operators and a steady state", marks=pytest.mark.slow),
+        pytest.param(12, True, [0.1, 300.0], id="squared lane by lane"),
+        pytest.param(33, True, [0.1, 900.0], id="operators and a steady state"),
     ],
 )
 def test_grad_of_grad_by_each_of_wilcoxs_methods(size, dense, dt):

@@ -162,6 +162,7 @@ def test_ensembles_and_sweeps_carry_only_kets(carried):
     assert carried == {"kets"}
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_rate_that_is_0():
     jump = oracles.lowering(3)
 

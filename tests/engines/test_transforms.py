@@ -15,6 +15,7 @@ import ingrape as ig
 ENGINES = ["analytic", "wilcox", "expm"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_hessians_at_the_double_and_triple_roots(engine):
     model, observable = oracles.qubit(1.0, 0.5, 1.0), oracles.SX + 0.5 * oracles.SZ
@@ -75,7 +76,7 @@ def test_forward_mode_works_with_expm():
     assert_close(slope, oracles.slope(lambda h: replayed(guess()(), model=oracles.qubit(1 + h))), 1e-11)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["analytic", "wilcox", pytest.param("expm", marks=pytest.mark.slow)])
 def test_nested_vmap_over_systems_and_pulses_in_float32_without_promotion(engine, strict):
     rng = np.random.default_rng(1)
     omegas, us = np.float32([0.5, 30.0]), rng.normal(size=(8, 4)).astype(np.float32)

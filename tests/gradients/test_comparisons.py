@@ -25,10 +25,12 @@ def test_first_order_grape_is_of_first_order_in_the_step():
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_literal_eigenbasis_is_exact_away_from_repeated_roots():
     assert error(gradients.diagonalized_gradient, guess()()) < 1e-12
 
 
+@pytest.mark.slow
 def test_unguarded_expm_is_exact_on_short_segments_and_fails_on_stiff_ones():
     pulse = guess()()
     assert error(gradients.unguarded_gradient, pulse) < 1e-12

@@ -16,7 +16,6 @@ from ingrape._files.problems import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
-LONG_PAGES = {"controls", "extending", "optimisers", "transforms", "tutorial"}
 
 
 def blocks(page):
@@ -33,7 +32,7 @@ def assert_same_curves(*pictures):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=pytest.mark.slow if page.stem in LONG_PAGES else ())
+        pytest.param(page, id=page.stem, marks=() if page.stem == "README" else pytest.mark.slow)
         for page in filter(blocks, PAGES)
     ],
 )

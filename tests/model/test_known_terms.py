@@ -72,15 +72,16 @@ def cavity(size, decay, xp=jnp):
     return terms, jumps, at, lambda t: [0.2 * a.T @ a + wave(t, np) * a] * decay, a + a.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "decay", "engine"),
     [
         (2, True, "bloch"),
         (3, True, "wilcox"),
         (3, False, "kets"),
-        pytest.param(3, True, "expm", marks=pytest.mark.slow),
-        pytest.param(12, True, "wilcox", marks=pytest.mark.slow),
-        pytest.param(30, False, "kets", marks=pytest.mark.slow),
+        (3, True, "expm"),
+        (12, True, "wilcox"),
+        (30, False, "kets"),
     ],
 )
 def test_complex_terms_and_a_jump_that_is_a_sum_run_on_the_fast_engines(size, decay, engine):

@@ -70,6 +70,7 @@ def time_dependent():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", time_dependent())
 def test_the_operators_of_dynamiqs_are_known_terms(name):
     hamiltonian, jump = time_dependent()[name], dq.modulated(lambda t: 0.1 + t / 5, dq.sigmam())

@@ -100,7 +100,7 @@ def survival(jumps, engine="auto"):
     ("size", "fast", "engine"),
     [
         (3, 1e9, "wilcox"),
-        (3, 1e9, "expm"),
+        pytest.param(3, 1e9, "expm", marks=pytest.mark.slow),
         pytest.param(12, 1e8, "wilcox", marks=pytest.mark.slow),
         pytest.param(51, 100, "wilcox", marks=pytest.mark.slow),
     ],
@@ -119,6 +119,7 @@ def test_a_rate_whose_share_of_each_substep_is_below_rounding():
     assert_close([value, slope / 5e-5], [np.exp(-5e-5), -np.exp(-5e-5)], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["wilcox", "expm"])
 @pytest.mark.parametrize(("dtype", "fast", "error"), [(np.float32, 1e9, 1e-5), (np.float64, 1e18, 1e-13)])
 def test_a_slow_leak_from_two_levels_in_fast_exchange(dtype, fast, error, engine):

@@ -87,6 +87,7 @@ def test_a_jump_given_to_a_closed_system_under_jit_makes_it_decay():
     assert_close(ground(A + 0j), 1 - np.exp(-1), 1e-13)
 
 
+@pytest.mark.slow
 def test_any_operator_may_be_replaced_under_jit_by_more_and_denser_ones():
     rng, model = np.random.default_rng(0), oracles.ladder(12)
     dense, rho = oracles.random_model(rng, 12, 1, 2, (3,)), oracles.random_state(rng, 12)

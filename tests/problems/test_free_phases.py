@@ -54,15 +54,9 @@ def loss_of(block, gate, measure):
     return 1 - (np.vdot(wanted, block).real / 4 + block[::5, ::5].sum().real / 4) / 5
 
 
-@pytest.mark.parametrize(
-    ("jumps", "measure"),
-    [
-        pytest.param(0, "infidelity", marks=pytest.mark.slow),
-        (1, "infidelity"),
-        pytest.param(0, "distance", marks=pytest.mark.slow),
-        pytest.param(1, "distance", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("measure", ["infidelity", "distance"])
+@pytest.mark.parametrize("jumps", [0, 1])
 def test_the_loss_on_code_words_is_the_least_over_the_phases_and_has_its_gradient(jumps, measure):
     case = Case(jumps)
     problem = ig.GateProblem(case.system, CNOT, subspace=list(case.kets), free_phases=(2, 2), measure=measure)

@@ -20,6 +20,7 @@ def test_a_large_closed_system_compiles_no_solve(decay, solves):
     assert ("custom_linear_solve" in str(program)) is solves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jump", "tests", "settles"),
     [

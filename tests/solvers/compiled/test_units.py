@@ -57,6 +57,7 @@ def best_drag():
     return minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-4, "fatol": 1e-13}).fun
 
 
+@pytest.mark.slow
 def test_mixed_units_in_one_array(best_drag):
     nanoseconds, seconds = drag_gate(), drag_gate(1e-9)
     assert_close([nanoseconds.value, seconds.value], best_drag, 1e-12)
@@ -65,6 +66,7 @@ def test_mixed_units_in_one_array(best_drag):
     assert abs(seconds.steps - nanoseconds.steps) <= 10
 
 
+@pytest.mark.slow
 def test_packing_does_not_matter():
     apart = drag_gate(pack=lambda x: [x[2], x[:2]], order=(1, 2, 0))
     assert_close(apart.history[:15], drag_gate().history[:15], 1e-9)

@@ -46,6 +46,7 @@ def test_an_objective_that_reads_a_global_and_does_not_compile_again(caplog):
     assert "Compiling jit(call)" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_loss_that_reads_an_array_a_branch_and_a_loop():
     centre = np.array([1.0, 2.0])
 
@@ -95,6 +96,7 @@ def test_a_control_in_the_papers_parameters_inside_a_wrapper_of_ones_own():
     assert replayed(result.control()) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_gradient_rule_that_reads_a_global():
     @jax.custom_vjp
     def square(x):

@@ -48,6 +48,7 @@ def test_a_table_that_ends_during_a_run_is_named_and_the_run_can_go_on(kind, tmp
     assert_close(solve(checkpoint=tmp_path / "run.npz").history, solve().history, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_table_that_ends_after_the_last_midpoint_gives_a_result_and_a_warning():
     with pytest.warns(UserWarning, match="has no value in a part of the pulse"):
         result = ig.optimize(tabulated(), FREE, optax.adam(0.01), max_steps=25)

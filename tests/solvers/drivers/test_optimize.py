@@ -164,6 +164,7 @@ def test_a_descent_that_hardly_shrinks_its_step_ends():
     assert (result.status, result.steps) == (Status.stalled, 0)
 
 
+@pytest.mark.slow
 def test_tol_does_not_stop_a_loss_that_goes_below_zero():
     problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.0), START, ig.Expectation(oracles.SZ))
     with pytest.warns(UserWarning, match="`tol` has no effect"):

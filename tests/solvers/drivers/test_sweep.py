@@ -44,6 +44,7 @@ def test_each_lane_has_its_own_stop_and_equals_a_single_run(swept):
     assert repr(swept).startswith("Result(7 lanes, best value=")
 
 
+@pytest.mark.slow
 def test_chunking_and_the_memory_budget_do_not_change_the_result(swept):
     other = ig.sweep(build, VALUES, max_steps=30, memory_budget=1)
     assert_close(other.steps, swept.steps, 0)

@@ -68,6 +68,7 @@ def test_the_same_steps_as_in_a_loop_and_after_a_checkpoint(name, tmp_path):
     assert_close(result.history, expected, 0, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_mask_in_a_sweep_and_under_vmap():
     def build(weight):
         return lambda control: weight * loss(control), GUESS
@@ -95,6 +96,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_checkpoint_of_another_optimiser_is_refused_and_kept(name, tmp_path):
     (first, second), path = PAIRS[name], tmp_path / "checkpoint.npz"

@@ -8,8 +8,11 @@ import ingrape as ig
 
 @pytest.mark.parametrize(
     ("optimizer", "steps"),
-    [(ig.adaptive_descent(10.0), 33), (ig.quasi_newton(), 60), (ig.gauss_newton(), 20)],
-    ids=["descent", "quasi-Newton", "Gauss-Newton"],
+    [
+        pytest.param(ig.quasi_newton(), 60, id="quasi-Newton"),
+        pytest.param(ig.adaptive_descent(10.0), 33, id="descent", marks=pytest.mark.slow),
+        pytest.param(ig.gauss_newton(), 20, id="Gauss-Newton", marks=pytest.mark.slow),
+    ],
 )
 def test_each_method_follows_the_optax_protocol(optimizer, steps):
     problem, control = first_example(), guess()
