@@ -4,9 +4,9 @@ An engine is chosen from the zeros of the operators, which can be read only whil
 traces them later. So an evolution is first stated as data, then given an engine, and only then run.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,8 +30,6 @@ from .._model.states.subspace import Subspace
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import complex_type
-from .._support.module import Module
-from .._support.recording import self_contained
 from .choice import Choice, as_engine, check_memory, choose
 from .engine import Engine, Propagate, propagate
 
@@ -54,8 +52,10 @@ class Evolved(NamedTuple):
     trajectory: States | None
 
 
-@self_contained
-class Evolution(Module):
+# Each call of a problem makes some, and this costs a fifth of what an equinox module would.
+@jax.tree_util.register_pytree_node_class
+@dataclass(eq=False)
+class Evolution:
     """A problem's request that a system carry some states through the pulse.
 
     Args:
@@ -74,10 +74,10 @@ class Evolution(Module):
 
     system: AbstractSystem
     initial: States | Subspace
-    engine: str | Engine = eqx.field(static=True)
-    trajectory: bool = eqx.field(static=True)
-    kets: bool = eqx.field(static=True)
-    _counts: tuple[int, int] = eqx.field(static=True)
+    engine: str | Engine
+    trajectory: bool
+    kets: bool
+    _counts: tuple[int, int] = field(repr=False)
     """Of density matrices and of kets. The shapes will not tell, once a sweep has stacked its lanes."""
 
     def __init__(
@@ -103,6 +103,16 @@ class Evolution(Module):
         if size != system.dimension:
             raise ValueError(f"`initial` has {size} levels, but the system has {system.dimension}.")
         self.initial = initial
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.system, self.initial), (self.engine, self.trajectory, self.kets, self._counts)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any, ...]) -> Self:
+        self = object.__new__(cls)
+        self.system, self.initial = children
+        self.engine, self.trajectory, self.kets, self._counts = static
+        return self
 
 
 def structure_for(evolution: Evolution) -> Structure:

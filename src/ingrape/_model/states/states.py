@@ -6,7 +6,7 @@ is one for a pure state, and there are d for the fully mixed state of a gate's s
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -64,15 +64,18 @@ class States(Compact):
     _copies: int = eqx.field(static=True, default=1)
     """How many such stacks `map` is working on at once, all of which must fit in memory."""
 
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__  # Its methods are only ever called: see `Module`.
+
     @staticmethod
     def from_matrices(matrices: Complex[Array, "*batch N N"]) -> "States":
         """Hermitian matrices, (..., N, N)."""
-        return States(matrices)
+        return replaced(_NO_STATES, _matrices=matrices)
 
     @staticmethod
     def from_kets(kets: Complex[Array, "*batch N"], phase: Float[Array, "*batch"] | None = None) -> "States":
         """The unit kets exp(i·phase)·kets, (..., N). `phase` must have their leading shape."""
-        return States(None, kets[..., None, :], phase)
+        return replaced(_NO_STATES, _factors=kets[..., None, :], _phase=phase)
 
     @property
     def kets_up_to_phase(self) -> Complex[Array, "*batch N"] | None:
@@ -140,9 +143,13 @@ class States(Compact):
         return self.matrices()
 
 
+# Every call of a problem makes several, and a copy costs a tenth of what equinox's constructor does.
+_NO_STATES = States()
+
+
 def as_value(states: Any) -> States:
     """Of what `as_states` gives, which is an array unless it holds kets."""
-    return states if isinstance(states, States) else States(states)
+    return states if isinstance(states, States) else States.from_matrices(states)
 
 
 def indexed(states: States, index: Any) -> States:
