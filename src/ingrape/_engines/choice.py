@@ -75,8 +75,6 @@ def _first_suitable(name: str, structure: Structure) -> Engine | None:
 
 def as_engine(engine: Any) -> str | Engine:
     """What `engine=` may be: a name, or an engine of one's own."""
-    if isinstance(engine, str) and engine == "auto":
-        return engine
     if isinstance(engine, type) and issubclass(engine, Engine):
         raise wrong_kind("engine", "be a name or an Engine", engine)
     if not isinstance(engine, Engine):

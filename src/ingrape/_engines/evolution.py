@@ -52,7 +52,7 @@ class Evolved(NamedTuple):
     trajectory: States | None
 
 
-# Each call of a problem makes some, and this costs a fifth of what an equinox module would.
+# It is not an equinox module, whose constructor would slow every call of a problem.
 @jax.tree_util.register_pytree_node_class
 @dataclass(eq=False)
 class Evolution:

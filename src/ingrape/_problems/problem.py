@@ -228,11 +228,8 @@ def check_engines(problem: AbstractProblem, engines: Choices, pulse: Pulse) -> N
 
 def engines_for(problem: AbstractProblem, pulse: Pulse, squares: bool = False) -> Choices:
     """Chosen and checked for the device on which this pulse will run."""
-    evolutions, on_kets = evolutions_of(problem), prefers_kets(problem, squares)
     with on_device_of(pulse, problem):
-        engines = tuple(engine_for(each, on_kets) for each in evolutions)
-        for evolution, choice in zip(evolutions, engines, strict=True):
-            check_fit(evolution, choice, pulse)
+        check_engines(problem, engines := choose_engines(problem, squares), pulse)
     return engines
 
 

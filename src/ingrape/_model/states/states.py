@@ -143,7 +143,7 @@ class States(Compact):
         return self.matrices()
 
 
-# Every call of a problem makes several, and a copy costs a tenth of what equinox's constructor does.
+# Every call of a problem makes several, and copying this one is cheaper than equinox's constructor.
 _NO_STATES = States()
 
 
