@@ -141,3 +141,24 @@ def test_a_hessian_around_jit_around_a_batch_of_states(engine):
 
     curvature = oracles.slope(lambda h: oracles.slope(lambda k: exact(1 + h + k), 1e-2), 1e-2)
     assert_close(jax.jit(jax.hessian(height))(1.0), curvature, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_jacobian_in_reverse_of_a_batch_of_systems():
+    """Its rows become columns of the kernel only after the systems have been batched."""
+    rng, model, scales = np.random.default_rng(4), oracles.ladder(4), np.array([0.8, 1.2])
+    (u, n, dt), rho = oracles.random_pulse(rng, model, 3, 0.1), oracles.random_state(rng, 4)
+
+    def populations(u):
+        def of_one(scale):
+            system = ig.System(scale * model.hamiltonian, *model[1:])
+            return ig.evolve(system, ig.Pulse(u, n, dt), rho).diagonal().real
+
+        return jax.vmap(of_one)(scales)
+
+    def exact(h):
+        models = (model._replace(hamiltonian=scale * model.hamiltonian) for scale in scales)
+        return np.array([each.trajectory(u * (1 + h), n, dt, rho)[-1].diagonal().real for each in models])
+
+    jacobian = jax.jit(jax.jacrev(populations))(u)
+    assert_close(np.sum(jacobian * u, (2, 3)), oracles.slope(exact), 1e-10)

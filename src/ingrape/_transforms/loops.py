@@ -110,6 +110,7 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
 
     An array of `columns` has one entry on that axis if it is the same in all. The columns run through
     `one_kernel` in blocks of up to `width`. Under `vmap` the lanes become more columns, up to `lane_width`.
+    So the outputs' other axes must not depend on the number of columns.
     """
     kernel = one_kernel(function)
 

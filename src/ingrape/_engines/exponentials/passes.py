@@ -184,7 +184,12 @@ def _backward_columns(
     final = jnp.broadcast_to(final, shape)
     start = final, summation.blank_tapes(form, final)
     (initial, _), parts = jax.lax.scan(segment, start, (weights, series, starts, sources), reverse=True)
-    return initial, parts
+
+    # The number of rows depends on that of the columns, which `vmap` changes, so it must not come out.
+    def add(k: Array, total: Array) -> Array:
+        return total + jax.lax.dynamic_index_in_dim(parts, k, 2, keepdims=False)
+
+    return initial, jax.lax.fori_loop(1, parts.shape[2], add, parts[:, :, 0])
 
 
 def backward(
@@ -226,7 +231,7 @@ def backward(
             inputs.schedule.series, columns
         )
         zeros = jnp.zeros((len(parts), sum(sizes)), parts.dtype)
-        return blank, zeros.at[:, np.array(slopes)].set(parts.sum((2, 3))), costates
+        return blank, zeros.at[:, np.array(slopes)].set(parts.sum(2)), costates
 
     options = (slopes, sweep, in_one_kernel) if direct else (None, sweep, None)
     form_part, weights_part, costates = _by_length(inputs, setting, wanted.form, *options)
