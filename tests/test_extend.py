@@ -13,6 +13,7 @@ from cases import START, assert_close, first_example, guess, sample
 
 import ingrape as ig
 from ingrape import controls, extend
+from ingrape._support.recording import is_self_contained
 
 REST = ig.Pulse(np.zeros(10), np.zeros(10), 0.5)
 SETTINGS = {"level": 1, "scale": 1.0}
@@ -228,3 +229,10 @@ def test_a_base_class_has_no_private_method_for_built_in_classes_to_override(bas
         for name, method in vars(base).items()
         if inspect.isfunction(method) and name[0] != "_"
     )
+
+
+def test_an_evolution_in_a_field_is_self_contained_unless_its_system_holds_a_function():
+    drives = [oracles.SX]
+    assert is_self_contained(ig.extend.Evolution(ig.System(oracles.SZ, drives), [1, 0]))
+    driven = ig.System([oracles.SZ, [oracles.SX, lambda t: t]], drives)
+    assert not is_self_contained(ig.extend.Evolution(driven, [1, 0]))

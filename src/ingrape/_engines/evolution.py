@@ -30,6 +30,7 @@ from .._model.states.subspace import Subspace
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import complex_type
+from .._support.recording import self_contained
 from .choice import Choice, as_engine, check_memory, choose
 from .engine import Engine, Propagate, propagate
 
@@ -53,6 +54,7 @@ class Evolved(NamedTuple):
 
 
 # It is not an equinox module, whose constructor would slow every call of a problem.
+@self_contained
 @jax.tree_util.register_pytree_node_class
 @dataclass(eq=False)
 class Evolution:

@@ -10,7 +10,7 @@ and is then taken as it is.
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from types import FunctionType
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -77,6 +77,9 @@ def is_self_contained(node: Any) -> bool:
         return runs_declared_code(type(node)) and all(map(is_self_contained, vars(node).values()))
     if isinstance(node, np.ndarray | jax.Array | str | int | float | np.generic | np.dtype | None):
         return True
+    if is_dataclass(node) and not jax.tree_util.all_leaves([node]):  # a pytree, like a module
+        values = (getattr(node, each.name) for each in fields(node))
+        return runs_declared_code(type(node)) and all(map(is_self_contained, values))
     return type(node) in _declared or (isinstance(node, FunctionType) and node in _declared)
 
 
