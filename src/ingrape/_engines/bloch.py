@@ -9,13 +9,13 @@ segment to scaling and squaring.
 from collections.abc import Callable
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import bloch_to_matrix, matrix_to_bloch
@@ -25,17 +25,19 @@ from .._model.systems.system import AbstractSystem
 from .._support.module import replaced
 from .._support.recording import self_contained
 from .._support.text import counted
+from .._transforms.blocks import in_blocks
 from .._transforms.custom_gradients import Passes, with_custom_gradient
 from .._transforms.kernels import unfused
-from .._transforms.lanes import any_lane, most_of_any_lane
+from .._transforms.lanes import any_lane, fill_where, most_of_any_lane
 from .._transforms.loops import by_columns, one_kernel
 from .._transforms.platforms import for_accelerator
 from ..qubit import _general
-from .engine import Cost, Engine
+from .engine import Cost, Engine, fitted
 from .exponentials.squaring import exponential
 from .generators.dense import Dense
 from .generators.form import total
-from .wilcox import Wilcox
+
+T = TypeVar("T")
 
 _WIDTH = 64  # lanes in a block on a CPU
 # Beyond these, in one segment, a slow rate would lose digits to the fast ones, and the matrix is squared.
@@ -99,9 +101,10 @@ def _times(left: Float[Array, "4 4"], right: Float[Array, "4 S"]) -> Float[Array
 
 
 def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Array], _Inputs]]:
-    """The same map and its pull-back, by small matrix products, for forward mode and higher derivatives.
+    """The same map and its pull-back, by scaling and squaring.
 
-    Differentiating the closed form itself would take twice as long to compile.
+    It serves stiff pulses, and also forward mode and higher derivatives: differentiating the closed form
+    itself would take twice as long to compile.
     """
     table, weights = jnp.pad(inputs.table, [(0, 0), (0, 1), (0, 0)]), jnp.concatenate(inputs.weights, 1)
     matrices = jnp.tensordot(weights, table, 1)
@@ -128,15 +131,47 @@ def _by_products(inputs: _Inputs, keep_edges: bool) -> tuple[Array, Callable[[Ar
     return (jnp.concatenate([starts, final[None]]).swapaxes(0, 1) if keep_edges else final)[:3], pull
 
 
-def _propagate(inputs: _Inputs, accelerator: bool, keep_edges: bool) -> Array:
-    fast = Passes(
-        lambda inputs: (_forward(inputs, accelerator, keep_edges), None),
-        lambda inputs, _, cotangent, wanted: _backward(inputs, accelerator, keep_edges, cotangent, wanted),
+def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array:
+    """Whether any segment decays or turns too far for the closed form."""
+    matrices, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
+    each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
+    decay, angle = (
+        total(weight * size[c] for c, weight in enumerate(each))
+        for size in (jnp.abs(jnp.trace(matrices, axis1=1, axis2=2)), jnp.abs(matrices).sum(2).max(1))
     )
+    return jnp.any((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[table.dtype.itemsize]))
+
+
+def _propagate(inputs: _Inputs, accelerator: bool, may_be_stiff: bool, keep_edges: bool) -> Array:
+    def mended(found: T, by_squaring: Callable[..., T], inputs: _Inputs, *others: Any) -> T:
+        """What the closed form found, with each stiff lane done again. On a CPU they go one at a time."""
+        if not may_be_stiff:
+            return found
+
+        def again(stiff: Array, found: T, *arguments: Any) -> T:
+            with jax.default_matmul_precision("highest"):
+                return fill_where(stiff, partial(by_squaring, *arguments), found)
+
+        stiff, width = _is_stiff(*inputs[:2]), None if accelerator else 1
+        each = partial(in_blocks, again, found, stiff, found, inputs, *others, width=width)
+        return jax.lax.cond(any_lane(stiff), each, lambda: found)
+
+    def forward(inputs: _Inputs) -> tuple[Array, None]:
+        found = _forward(inputs, accelerator, keep_edges)
+        return mended(found, lambda inputs: _by_products(inputs, keep_edges)[0], inputs), None
+
+    def backward(inputs: _Inputs, _: None, cotangent: Array, wanted: _Inputs) -> _Inputs:
+        def by_squaring(inputs: _Inputs, cotangent: Array) -> _Inputs:
+            return eqx.filter(_by_products(inputs, keep_edges)[1](cotangent), wanted)
+
+        return mended(
+            _backward(inputs, accelerator, keep_edges, cotangent, wanted), by_squaring, inputs, cotangent
+        )
+
     plain = Passes(
         lambda inputs: _by_products(inputs, keep_edges), lambda _, pull, cotangent, __: pull(cotangent)
     )
-    return with_custom_gradient(fast, plain, inputs)
+    return with_custom_gradient(Passes(forward, backward), plain, inputs)
 
 
 def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4"], tuple[Array, ...]]:
@@ -146,17 +181,6 @@ def _equation(system: AbstractSystem, pulse: Pulse) -> tuple[Float[Array, "C 3 4
     table = jnp.einsum("ik,clk,jl->cij", _TO_BLOCH[:3].astype(dtype), matrices, (_TO_BLOCH / 2).astype(dtype))
     dt = pulse.dt[:, None]  # u and n stay apart: in a batch, joining them costs a fifth of the time
     return table, (dt, *(dt * group for group in (pulse.u, pulse.n) if group.size))
-
-
-def _is_stiff(table: Float[Array, "C 3 4"], weights: tuple[Array, ...]) -> Array:
-    """Whether any segment of any lane decays or turns too far for the closed form."""
-    matrices, groups = jax.lax.stop_gradient((table[:, :, :3], weights))
-    each = [jnp.abs(group[:, k]) for group in groups for k in range(group.shape[1])]
-    decay, angle = (
-        total(weight * size[c] for c, weight in enumerate(each))
-        for size in (jnp.abs(jnp.trace(matrices, axis1=1, axis2=2)), jnp.abs(matrices).sum(2).max(1))
-    )
-    return any_lane((decay > _MOST_DECAY) | (angle > _MOST_ANGLE[table.dtype.itemsize]))
 
 
 @self_contained
@@ -181,30 +205,24 @@ class Bloch(Engine):
             np.dtype(dtype).itemsize * numbers, 0.15 * segments * self.structure.num_states, closed_form=True
         )
 
+    def tier_needed(self, system: AbstractSystem, pulse: Pulse) -> Int[Array, ""]:
+        return _is_stiff(*_equation(system, pulse)).astype(jnp.int32)
+
     def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
-        table, weights = _equation(system, pulse)
         initial = states.matrices()
         traces = jnp.trace(initial, axis1=1, axis2=2).real
-
-        def in_closed_form() -> States:
-            inputs = _Inputs(table, weights, jnp.concatenate([matrix_to_bloch(initial).T, traces[None]]))
-            vectors = jnp.moveaxis(_propagate(inputs, self.accelerator, keep_edges), 0, -1)
-            each_trace = jnp.broadcast_to(traces.astype(initial.dtype), vectors.shape[:-1])
-            return States.from_matrices(bloch_to_matrix(vectors, each_trace))
-
-        # With a checkpoint, the other branch need not fill in the states that this one would keep.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def by_squaring() -> States:
-            engine = Wilcox(only_squares=True, structure=self.structure)
-            return engine.propagate(system, pulse, states, keep_edges)
-
-        return jax.lax.cond(_is_stiff(table, weights), by_squaring, in_closed_form)
+        inputs = _Inputs(
+            *_equation(system, pulse), jnp.concatenate([matrix_to_bloch(initial).T, traces[None]])
+        )
+        vectors = jnp.moveaxis(_propagate(inputs, self.accelerator, self.tier != 0, keep_edges), 0, -1)
+        each_trace = jnp.broadcast_to(traces.astype(initial.dtype), vectors.shape[:-1])
+        return States.from_matrices(bloch_to_matrix(vectors, each_trace))
 
     def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
         carried = f"It carries {counted(self.structure.num_states, 'Bloch vector')}."
         if system is None or pulse is None:
             return [carried]
         method = "by Cardano's roots and their Jordan limits"
-        if eqx.filter_jit(lambda: _is_stiff(*_equation(system, pulse)))():
+        if fitted(self, system, pulse).tier:
             method = "by scaling and squaring: in one of them, a fast rate would cost a slow one its digits"
         return [carried, f"{counted(len(pulse.dt), 'segment')} {method}."]

@@ -2,24 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from .._model.pulses.pulse import Pulse
 from .._model.states.states import States, is_factored, with_phase
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
-from .._support.arrays import complex_type, hermitian_part
+from .._support.arrays import complex_type, hermitian_part, is_traced
 from .._support.forks import refuse_if_forked
 from .._support.module import CLASS_NAME, Module, hook, replaced
-from .._support.placement import compiling_for
-from .._support.recording import is_self_contained, record, shape_of
+from .._support.recording import is_self_contained, record
 from .._support.wrong_arguments import kind_of
-from .._transforms.effort import Effort, compile_with
+from .._transforms.compiled_calls import call_compiled, is_staging
+from .._transforms.effort import Effort
+from .._transforms.lanes import most_of_any_lane
 from .._transforms.shard_map import on_each_device
 
 
@@ -64,6 +67,8 @@ class Engine(Module):
         name (str): In messages and reports. The default is the class's name in snake case.
         takes_kets (bool): Set it in the class for an engine that carries the kets of closed systems.
         structure (Structure): What is known of the work. It is set by `specialized`.
+        tier (int | None): For an engine that defines `tier_needed`, the last tier of its methods that
+            `propagate` has to hold, or None for all of them. The library sets it.
 
     Examples:
         >>> import ingrape as ig
@@ -78,6 +83,7 @@ class Engine(Module):
     name: ClassVar[str] = CLASS_NAME
     takes_kets: ClassVar[bool] = False
     structure: Structure = eqx.field(static=True, default=None, kw_only=True)
+    tier: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @hook
     @abstractmethod
@@ -104,6 +110,15 @@ class Engine(Module):
         size = self.structure.dimension ** (1 if self.takes_kets else 2)
         numbers = segments * self.structure.num_states * size
         return Cost(4 * np.dtype(dtype).itemsize * numbers, 50 * segments + 0.01 * numbers * size)
+
+    @hook
+    def tier_needed(self, system: AbstractSystem, pulse: Pulse) -> Int[Array, ""] | int:
+        """For an engine with rare methods that are slow to compile: the last tier that this pulse needs.
+
+        Tiers count from 0, and each holds the methods of those before. Wherever the library sees the numbers
+        before it compiles, it asks this first and sets `tier`. The arguments are those of `propagate`.
+        """
+        return 0
 
     @hook
     def describe(self, system: AbstractSystem | None, pulse: Pulse | None) -> list[str]:
@@ -140,13 +155,40 @@ def _run(engine: Engine, keep_edges: bool, system: AbstractSystem, pulse: Pulse,
     return with_phase(evolved, pulse.dt.dtype)
 
 
-@eqx.filter_jit
-def _compiled(engine: Engine, keep_edges: bool, _behaviour: Hashable, *inputs: Any) -> States:
+def has_tiers(engine: Engine) -> bool:
+    return type(engine).tier_needed is not Engine.tier_needed
+
+
+def needed_tier(engine: Engine, system: AbstractSystem, pulse: Pulse) -> Int[Array, ""]:
+    """The last tier that any lane of a batch needs, for a system whose known terms have been sampled."""
+    with jax.default_matmul_precision("highest"):
+        tier = engine.tier_needed(*jax.lax.stop_gradient((system, pulse)))
+    return most_of_any_lane(jnp.asarray(tier, jnp.int32))
+
+
+def _needed_tier(engine: Engine, _behaviour: Hashable, system: AbstractSystem, pulse: Pulse) -> Array:
+    return needed_tier(engine, system, pulse)
+
+
+def fitted(engine: Engine, system: AbstractSystem, pulse: Pulse, behaviour: Hashable = None) -> Engine:
+    """The engine with only the methods that this pulse needs, if its numbers can be read."""
+    if engine.tier is not None or not has_tiers(engine) or is_staging():
+        return engine
+    tier = call_compiled(_needed_tier, (engine, behaviour), system, pulse, effort=Effort.least)
+    return engine if is_traced(tier) else replaced(engine, tier=int(tier))
+
+
+def _propagate(engine: Engine, keep_edges: bool, _behaviour: Hashable, *inputs: Any) -> States:
     return _run(engine, keep_edges, *inputs)
 
 
 def propagate(
-    engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool = False
+    engine: Engine,
+    system: AbstractSystem,
+    pulse: Pulse,
+    states: States,
+    keep_edges: bool = False,
+    effort: Effort = Effort.full,
 ) -> States:
     """Run a specialised engine, as compiled code."""
     refuse_if_forked()
@@ -154,20 +196,13 @@ def propagate(
     inputs, behaviour = (*system._sampled(pulse), states), None
     if not is_self_contained(engine):
         behaviour = record(partial(_run, engine, keep_edges), *inputs, differentiated=False).digest()
-    return _compiled(engine, keep_edges, behaviour, *inputs)
-
-
-@lru_cache(maxsize=32)
-def _cheaply(engine: Engine, keep_edges: bool, tree: Any, shapes: tuple[Any, ...], _context: Any) -> Any:
-    run = jax.jit(lambda system, pulse, states: propagate(engine, system, pulse, states, keep_edges))
-    cost = engine.cost(1, np.dtype(float))
-    return compile_with(run.lower(*tree.unflatten(shapes)), cost.least_effort.options())
+    settings = fitted(engine, *inputs[:2], behaviour), keep_edges, behaviour
+    return call_compiled(_propagate, settings, *inputs, effort=effort)
 
 
 def propagate_once(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool = False
 ) -> States:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
-    refuse_if_forked()
-    leaves, tree = jax.tree.flatten(inputs := jax.device_get((*system._sampled(pulse), states)))
-    return _cheaply(engine, keep_edges, tree, tuple(map(shape_of, leaves)), compiling_for())(*inputs)
+    effort = engine.cost(1, np.dtype(float)).least_effort
+    return propagate(engine, *jax.device_get((system, pulse, states)), keep_edges, effort)

@@ -8,11 +8,10 @@ never sees their rounding.
 
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from .._model.operators.compact import in_full
 from .._model.operators.eigenvalue_bounds import close_range
@@ -26,11 +25,21 @@ from .._support.arrays import complex_type
 from .._support.module import replaced
 from .._support.recording import self_contained
 from .._support.text import counted
+from .._transforms.compiled_calls import call_compiled
+from .._transforms.effort import Effort
 from .._transforms.platforms import for_accelerator
-from .engine import Cost, Engine
+from .engine import Cost, Engine, fitted
 from .exponentials import chain
 from .exponentials.passes import Inputs
-from .exponentials.schedule import Setting, describe_device, describe_schedule, plan_segments
+from .exponentials.schedule import (
+    Schedule,
+    Setting,
+    describe_device,
+    describe_schedule,
+    measure_segments,
+    plan_segments,
+    tier_needed,
+)
 from .generators import costs
 from .generators.dense import Dense
 from .generators.form import Form
@@ -47,6 +56,10 @@ def _global_phase(system: AbstractSystem, pulse: Pulse, centres: Float[Array, " 
     if widest != pulse.dt.dtype:  # Whole turns would use up the digits of the narrower type.
         phases -= 2 * np.pi * jnp.round(phases / (2 * np.pi))
     return phases.astype(pulse.dt.dtype)
+
+
+def _bounds(spectra: Spectra) -> Norms:
+    return Norms((spectra.highest - spectra.lowest) / 2, jnp.zeros_like(spectra.lowest))
 
 
 @self_contained
@@ -86,29 +99,35 @@ class Kets(Engine):
         spectra = Spectra(*close_range(jax.lax.stop_gradient(hamiltonians)))
         return Dense.of_kets(with_identity(hamiltonians), self.plan.written_out), spectra
 
+    @property
+    def _setting(self) -> Setting:
+        size = 2 * self.structure.dimension
+        return Setting(True, size, self.plan.apply_time, False, self.accelerator, self.tier)
+
+    def tier_needed(self, system: AbstractSystem, pulse: Pulse) -> Int[Array, ""]:
+        spectra = self._form(system, complex_type(pulse.dt.dtype))[1]
+        return tier_needed(pulse._weights()[:, : 1 + system.num_drives], _bounds(spectra), self._setting)
+
     def _inputs(
         self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N"]
-    ) -> tuple[Inputs, Setting, Float[Array, " M"]]:
+    ) -> tuple[Inputs, Float[Array, " M"]]:
         """What the series needs, and the angle by which each segment is centred."""
-        form, (lowest, highest) = self._form(system, complex_type(pulse.dt.dtype))
+        form, spectra = self._form(system, complex_type(pulse.dt.dtype))
         drift, controls = pulse._weight_groups()
-        groups, initial = (
-            (drift, controls[:, : system.num_drives]),
-            form.on_grid(jnp.concatenate([states.real.T, states.imag.T])),
-        )
+        groups = drift, controls[:, : system.num_drives]
         weights = jax.lax.stop_gradient(jnp.concatenate(groups, 1))
-        setting = Setting(True, self.plan.apply_time, self.accelerator)
-        bounds = Norms((highest - lowest) / 2, jnp.zeros_like(lowest))
-        factor, schedule = plan_segments(form, None, weights, bounds, initial, setting)
+        fraction, lengths = measure_segments(form, None, weights, _bounds(spectra), self._setting)
         # Squaring needs no centre, and keeps a small gap beside a large one only without it.
-        centre = jnp.where(schedule.shortcut, 0, (weights * ((highest + lowest) / 2)[None]).sum(1))
-        groups = tuple(factor[:, None] * group for group in (*groups, -centre[:, None]))
-        return Inputs(form, groups, initial, schedule, None), setting, centre
+        centres = (spectra.highest + spectra.lowest) / 2
+        centre = jnp.where(lengths.shortcut, 0, (weights * centres[None]).sum(1))
+        groups = tuple(fraction[:, None] * group for group in (*groups, -centre[:, None]))
+        initial = form.on_grid(jnp.concatenate([states.real.T, states.imag.T]))
+        return Inputs(form, groups, initial, lengths, None), centre
 
     def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
         assert states.kets is not None
-        inputs, setting, centres = self._inputs(system, pulse, states.kets)
-        kets = jax.lax.complex(*jnp.split(chain.carry(inputs, setting, keep_edges), 2, -1))
+        inputs, centres = self._inputs(system, pulse, states.kets)
+        kets = jax.lax.complex(*jnp.split(chain.carry(inputs, self._setting, keep_edges), 2, -1))
         phases = _global_phase(system, pulse, centres)
         phases = phases[:, None] if keep_edges else phases[-1]
         return States.from_kets(kets, jnp.broadcast_to(phases, kets.shape[:-1]))
@@ -122,7 +141,13 @@ class Kets(Engine):
         ]
         if system is None or pulse is None:
             return lines
-        schedule = eqx.filter_jit(self._inputs)(system, pulse, jnp.zeros((1, size), pulse.dt.dtype))[
-            0
-        ].schedule
-        return lines + describe_schedule(schedule, squares=True)
+        schedule = call_compiled(
+            _schedule, (fitted(self, system, pulse),), system, pulse, effort=Effort.light
+        )
+        return lines + describe_schedule(schedule, self._setting.can_square)
+
+
+def _schedule(engine: Kets, system: AbstractSystem, pulse: Pulse) -> Schedule:
+    size = engine.structure.dimension
+    inputs = engine._inputs(system, pulse, jnp.zeros((1, size), pulse.dt.dtype))[0]
+    return plan_segments(inputs.lengths, engine.structure.num_states, engine._setting)[1]

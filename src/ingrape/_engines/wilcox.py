@@ -8,27 +8,36 @@ costates go backwards, and one integral a segment gives every derivative (Wilcox
 
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Int
 
 from .._model.operators.eigenvalue_bounds import close_range, range_of_discs
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import from_coordinates, to_coordinates
 from .._model.states.states import States
-from .._model.systems.lindbladian import Lindbladian
+from .._model.systems.lindbladian import Lindbladian, Norms
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.module import replaced
 from .._support.recording import self_contained
+from .._transforms.compiled_calls import call_compiled
+from .._transforms.effort import Effort
 from .._transforms.guards import guard
 from .._transforms.platforms import for_accelerator
-from .engine import Cost, Engine
+from .engine import Cost, Engine, fitted
 from .exponentials import chain
 from .exponentials.passes import Inputs
-from .exponentials.schedule import Setting, can_square, describe_device, describe_schedule, plan_segments
+from .exponentials.schedule import (
+    Schedule,
+    Setting,
+    describe_device,
+    describe_schedule,
+    measure_segments,
+    plan_segments,
+    tier_needed,
+)
 from .generators import costs
 from .generators.banded import Banded
 from .generators.dense import Dense
@@ -57,7 +66,6 @@ def _watch_trace(evolved: Complex[Array, "*edges S N N"], initial: Complex[Array
 @self_contained
 class Wilcox(Engine):
     accelerator: bool = False
-    only_squares: bool = False
 
     name = "wilcox"
 
@@ -83,31 +91,30 @@ class Wilcox(Engine):
             return Dense.of(lindbladian, self.plan.written_out)
         return Operators(lindbladian)
 
-    def _inputs(
-        self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N N"]
-    ) -> tuple[Inputs, Setting]:
-        """The generator in its form, and each segment's weights and method."""
-        lindbladian = system._lindbladian(pulse.dt.dtype)
-        form = self._form(lindbladian)
-        initial = form.on_grid(to_coordinates(states).T)
-        may_settle = not (self.structure.closed or can_square(initial))
-        settling = jax.lax.stop_gradient(lindbladian.one_sided()) if may_settle else None
-        setting, weights = (
-            Setting(False, self.plan.apply_time, self.accelerator, self.only_squares),
-            pulse._weight_groups(),
-        )
-        bounds = lindbladian.norms(range_of_discs if self.plan.form == "banded" else close_range)
-        factor, schedule = plan_segments(
-            form, settling, jnp.concatenate(weights, 1), bounds, initial, setting
-        )
-        return Inputs(
-            form, tuple(factor[:, None] * group for group in weights), initial, schedule, settling
-        ), setting
+    @property
+    def _setting(self) -> Setting:
+        size, decays = self.structure.dimension**2, not self.structure.closed
+        return Setting(False, size, self.plan.apply_time, decays, self.accelerator, self.tier)
+
+    def _bounds(self, lindbladian: Lindbladian) -> Norms:
+        return lindbladian.norms(range_of_discs if self.plan.form == "banded" else close_range)
+
+    def tier_needed(self, system: AbstractSystem, pulse: Pulse) -> Int[Array, ""]:
+        return tier_needed(pulse._weights(), self._bounds(system._lindbladian(pulse.dt.dtype)), self._setting)
+
+    def _inputs(self, system: AbstractSystem, pulse: Pulse, states: Complex[Array, "S N N"]) -> Inputs:
+        """The generator in its form, and each segment's weights and lengths."""
+        lindbladian, setting = system._lindbladian(pulse.dt.dtype), self._setting
+        form, bounds = self._form(lindbladian), self._bounds(lindbladian)
+        settling = jax.lax.stop_gradient(lindbladian.one_sided()) if setting.settles else None
+        fraction, lengths = measure_segments(form, settling, pulse._weights(), bounds, setting)
+        weights = tuple(fraction[:, None] * group for group in pulse._weight_groups())
+        return Inputs(form, weights, form.on_grid(to_coordinates(states).T), lengths, settling)
 
     def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
-        inputs, setting = self._inputs(system, pulse, initial := states.matrices())
+        inputs, setting = self._inputs(system, pulse, initial := states.matrices()), self._setting
         evolved = from_coordinates(chain.carry(inputs, setting, keep_edges))
-        if inputs.settling is not None and initial.dtype == np.complex64:
+        if setting.decays and not setting.can_square and initial.dtype == np.complex64:
             evolved = _watch_trace(evolved, initial)
         return States.from_matrices(evolved)
 
@@ -121,6 +128,13 @@ class Wilcox(Engine):
         ]
         if system is None or pulse is None:
             return lines
-        blank = jnp.zeros((1, size, size), pulse.dt.dtype)
-        schedule = eqx.filter_jit(self._inputs)(system, pulse, blank)[0].schedule
-        return lines + describe_schedule(schedule, size <= costs.LARGEST_SQUARED)
+        schedule = call_compiled(
+            _schedule, (fitted(self, system, pulse),), system, pulse, effort=Effort.light
+        )
+        return lines + describe_schedule(schedule, self._setting.can_square)
+
+
+def _schedule(engine: Wilcox, system: AbstractSystem, pulse: Pulse) -> Schedule:
+    size = engine.structure.dimension
+    inputs = engine._inputs(system, pulse, jnp.zeros((1, size, size), pulse.dt.dtype))
+    return plan_segments(inputs.lengths, engine.structure.num_states, engine._setting)[1]

@@ -8,7 +8,7 @@ exception is `forks.py`, which must not import JAX, and whose use of it is tried
 from typing import Any
 
 from equinox.internal import unvmap_any
-from jax.core import Tracer, eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
+from jax.core import ShapedArray, Tracer, eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var, jaxprs_in_params
@@ -20,6 +20,7 @@ __all__ = [
     "Jaxpr",
     "Literal",
     "Primitive",
+    "ShapedArray",
     "Tracer",
     "Var",
     "ad",

@@ -63,3 +63,11 @@ def byte_size(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:,.1f} TB"
+
+
+def rough_time(seconds: float) -> str:
+    """To one digit, so that Python takes the warnings for like estimates as one."""
+    unit, size = next(
+        (each for each in (("day", 86400), ("hour", 3600)) if seconds >= 2 * each[1]), ("minute", 60)
+    )
+    return f"about {counted(max(1, int(float(f'{seconds / size:.1g}'))), unit)}"

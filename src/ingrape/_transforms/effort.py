@@ -1,6 +1,7 @@
 """How hard XLA works on a program. On a CPU, compiling a small one takes far longer than running it."""
 
 from enum import Enum
+from functools import cache
 from typing import Any
 
 import jax
@@ -24,21 +25,24 @@ class Effort(Enum):
             return {}
         # The older emitter's code is as fast, and takes half of the time and a third of the memory to make.
         options: Options = {"xla_cpu_use_fusion_emitters": False}
-        if self is Effort.full or jax.config.values.get("jax_disable_most_optimizations"):
-            return options
-        return options | {
-            "xla_backend_optimization_level": self.value,
-            "xla_llvm_disable_expensive_passes": True,
-            "xla_cpu_parallel_codegen_split_count": 1,
-        }
+        if self is not Effort.full and not jax.config.values.get("jax_disable_most_optimizations"):
+            options |= {
+                "xla_backend_optimization_level": self.value,
+                "xla_llvm_disable_expensive_passes": True,
+                "xla_cpu_parallel_codegen_split_count": 1,
+            }
+        return known_options(options)
 
 
-def compile_with(lowered: Any, options: Options) -> Any:
-    """XLA's options change between its versions, so any that it refuses is left out."""
+@cache
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        if not options:
-            raise
-        kept = {name: value for name, value in options.items() if name not in str(error)}
-    return compile_with(lowered, kept if len(kept) < len(options) else {})
+        jax.jit(lambda: ()).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def known_options(options: Options) -> Options:
+    """XLA's options change between its versions, so any that it refuses is left out."""
+    return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))

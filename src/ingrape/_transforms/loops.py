@@ -24,8 +24,8 @@ _PLAIN = frozenset(
     """
     abs add add_any and broadcast_in_dim concatenate convert_element_type copy custom_vmap_call div
     dynamic_slice dynamic_update_slice empty eq gather ge gt integer_pow iota jit le lt max min mul ne neg
-    not or pad rem reshape rev scan select_n sign slice split squeeze stack stop_gradient sub transpose
-    unstack while xla_metadata_value
+    not or pad rem reshape rev scan select_n shift_left shift_right_logical sign slice split squeeze stack
+    stop_gradient sub transpose unstack while xla_metadata_value
     """.split()  # noqa: SIM905
 )
 _NEEDS_THE_MARK = jax.__version_info__ < (0, 11)  # later versions find such loops themselves
@@ -105,6 +105,12 @@ def _map_some(function: Function, mapped: list[Array | None], others: list[Array
     return jax.lax.map(call, mapped)
 
 
+def count_side_by_side(columns: int, width: int) -> int:
+    """How many lanes of so many columns share a block: more than one only if that fills the registers."""
+    together = width // columns
+    return together if columns < VECTOR - 1 <= together * columns else 1
+
+
 def by_columns(function: Function, width: int, lane_width: int) -> Function:
     """For `function(shared, columns)`, which treats each column of the last axis by itself.
 
@@ -132,10 +138,8 @@ def by_columns(function: Function, width: int, lane_width: int) -> Function:
     def rule(lanes: int, batched: list[Any], shared: Any, columns: Any) -> Any:
         count, flags = _count_columns(columns), jax.tree.leaves(batched)
         leaves, tree = jax.tree.flatten((shared, columns))
-        # Lanes join the columns only if one lane leaves the registers empty, and `shared` has no lanes.
-        together = 1 if count >= VECTOR - 1 else max(1, min(lanes, lane_width // count))
-        if any(jax.tree.leaves(batched[0])) or together * count < VECTOR - 1:
-            together = 1
+        together = count_side_by_side(count, min(lanes * count, lane_width))
+        together = 1 if any(jax.tree.leaves(batched[0])) else together
 
         # It moves the lanes of one block from the first axis into the columns.
         def side_by_side(block: Array, varies: bool) -> Array:

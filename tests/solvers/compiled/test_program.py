@@ -11,7 +11,7 @@ from ingrape._solvers.compiled import program
 from ingrape._solvers.compiled.task_info import TaskInfo
 from ingrape._solvers.drivers.optimize import solve
 from ingrape._solvers.drivers.options import Options
-from ingrape._transforms.effort import Effort, compile_with
+from ingrape._transforms.effort import Effort, known_options
 
 
 def test_new_numbers_do_not_recompile(caplog):
@@ -89,4 +89,4 @@ def test_an_only_solve_compiles_each_stage_as_it_gets_there(efforts, tmp_path):
 
 def test_an_option_that_xla_does_not_know_is_left_out():
     options = {"xla_no_such_option": True, "xla_backend_optimization_level": 0}
-    assert compile_with(jax.jit(lambda x: x + 1).lower(1), options)(1) == 2
+    assert known_options(options) == {"xla_backend_optimization_level": 0}

@@ -19,32 +19,27 @@ from ..._transforms.custom_gradients import Passes, with_custom_gradient
 from ..generators.form import StateArray
 from . import passes
 from .passes import Inputs
-from .schedule import Setting, for_higher_derivatives
+from .schedule import Setting
 
 _MOST_KEPT = 32e6  # bytes of states that a gradient keeps before it recomputes them instead
 _WORKING_STATES = 350  # the series' terms, and the checkpoints of substeps
 
 
 def _passes(setting: Setting, keep_edges: bool) -> Passes:
-    def scheduled(inputs: Inputs) -> Inputs:
-        if not setting.differentiable:
-            return inputs
-        return inputs._replace(schedule=for_higher_derivatives(inputs.schedule))
-
     def forward(inputs: Inputs) -> tuple[Array, Array]:
-        final, starts = passes.forward(scheduled(inputs), setting)
+        final, starts = passes.forward(inputs, setting)
         return jnp.concatenate([starts, final[None]]) if keep_edges else final, starts
 
     def backward(inputs: Inputs, starts: Array, cotangent: Array, wanted: Inputs) -> Inputs:
         cotangents = (cotangent[-1], cotangent[:-1]) if keep_edges else (cotangent, None)
-        return passes.backward(scheduled(inputs), setting, starts, cotangents, wanted)
+        return passes.backward(inputs, setting, starts, cotangents, wanted)
 
     return Passes(forward, backward)
 
 
 def _propagate(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
     fast, plain = _passes(setting, keep_edges), _passes(replace(setting, differentiable=True), keep_edges)
-    return with_custom_gradient(fast, plain, inputs, constants=(inputs.schedule, inputs.settling))
+    return with_custom_gradient(fast, plain, inputs, constants=(inputs.lengths, inputs.settling))
 
 
 def count_stretches(segments: int, state_bytes: float) -> int:
@@ -80,14 +75,15 @@ def _in_stretches(inputs: Inputs, setting: Setting, keep_edges: bool) -> Array:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def stretch(states: StateArray, rows: tuple[Any, Any]) -> tuple[StateArray, None]:
             return _propagate(
-                inputs._replace(weights=rows[0], initial=states, schedule=rows[1]), setting, False
+                inputs._replace(weights=rows[0], initial=states, lengths=rows[1]), setting, False
             ), None
 
-        return jax.lax.scan(stretch, inputs.initial, jax.tree.map(cut, (inputs.weights, inputs.schedule)))[0]
+        return jax.lax.scan(stretch, inputs.initial, jax.tree.map(cut, (inputs.weights, inputs.lengths)))[0]
 
     if not setting.accelerator:
         return through_all(setting)
-    branches = range(len(passes.fixed_lengths(inputs.initial.dtype)) + 1)  # one choice, not one a stretch
+    branches = range(passes.count_branches(inputs.initial.dtype, setting))  # one choice, not one a stretch
     return jax.lax.switch(
-        passes.choose_branch(inputs), [partial(through_all, replace(setting, branch=k)) for k in branches]
+        passes.choose_branch(inputs, setting),
+        [partial(through_all, replace(setting, branch=k)) for k in branches],
     )

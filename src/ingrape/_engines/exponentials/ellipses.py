@@ -11,7 +11,7 @@ Faber's polynomials of X have norm at most 2, however far L is from normal (Beck
 """
 
 from decimal import Decimal, localcontext
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +102,12 @@ class Series(NamedTuple):
         return jnp.where(jnp.arange(rows, dtype=self.terms.dtype) < self.terms, window, 0)
 
 
+def widest_circle(dtype: np.dtype) -> tuple[Series, float]:
+    """Taylor's series for any L with ‖L‖ ≤ `REACH`, and its radius."""
+    radius, *series = (column[-1, -1] for column in _table(np.dtype(dtype))[1:5])
+    return Series(*series), float(radius)
+
+
 class Fit(NamedTuple):
     series: Series
     radius: Float[Array, "*M"]
@@ -109,27 +115,44 @@ class Fit(NamedTuple):
     """Above `MAX_SUBSTEPS`, there would be too many."""
 
 
+def _by_shape(values: Any, like: Array) -> np.ndarray:
+    return np.asarray(values).reshape(-1, *[1] * like.ndim)
+
+
+def _shares(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Float[Array, "shapes *M"]:
+    """How many times over the numerical range fills the largest ellipse of each shape."""
+    longest = _table(np.dtype(rotation.dtype)).length[:, -1]
+    circle = np.equal(_SHAPES, 1)
+    along, across = (
+        _by_shape(scale / longest, rotation).astype(longest.dtype)
+        for scale in (np.where(circle, 1, _MARGIN), np.where(circle, 0, 1 / np.array(_SHAPES)))
+    )
+    # A square overflows only where there would be too many substeps anyway.
+    return jnp.sqrt(((rotation + decay)[None] * along) ** 2 + (decay[None] * across) ** 2)
+
+
+def roughly(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> tuple[Array, Array]:
+    """A bound on the fewest substeps that `fit` needs, as a real number, and about how many terms in all.
+
+    It takes a fraction of the time of `fit`. Its margin is for code that rounds differently.
+    """
+    shares, terms = _shares(rotation, decay), _table(np.dtype(rotation.dtype)).terms[:, -1]
+    each = [share * float(count) for share, count in zip(shares, terms, strict=True)]
+    return 1.0001 * reduce(jnp.minimum, list(shares)), reduce(jnp.minimum, each)
+
+
 def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
     """The cheapest series for L = A + D, with A antisymmetric, ‖A‖ ≤ `rotation` and ‖D‖ ≤ `decay`.
 
     Its numerical range lies within `decay` of the stretch of the imaginary axis between ±`rotation`.
     """
-    table, rotation, decay = _table(np.dtype(rotation.dtype)), rotation[None], decay[None]
-
-    def by_shape(values: Any) -> np.ndarray:
-        return np.asarray(values).reshape(-1, *[1] * (rotation.ndim - 1))
-
-    circle, longest = by_shape(np.equal(_SHAPES, 1)), by_shape(table.length[:, -1])
-    # For each shape: the share of its largest ellipse that the range takes, along each axis and in all.
-    along = (rotation + decay) * (np.where(circle, 1, _MARGIN) / longest).astype(longest.dtype)
-    across = decay * (np.where(circle, 0, 1 / by_shape(_SHAPES)) / longest).astype(longest.dtype)
-    share = jnp.hypot(along, across)
+    table, share = _table(np.dtype(rotation.dtype)), _shares(rotation, decay)
     substeps = jnp.clip(jnp.ceil(share), 1, 2 * MAX_SUBSTEPS)
     # The smallest size that still holds one substep, from the spacing of `_SIZES`.
     octaves = -jnp.log2(jnp.clip(share / substeps, float(_SIZES[0]), 1))
     below = jnp.minimum(jnp.minimum(6 * octaves, 9 + 3 * octaves), 27 + octaves).astype(jnp.int32)
-    rows = by_shape((1 + np.arange(len(_SHAPES), dtype=np.int32)) * len(_SIZES) - 1) - below
-    # A segment in one piece needs no checkpoints, and lets the whole pulse run without a branch.
+    rows = _by_shape((1 + np.arange(len(_SHAPES), dtype=np.int32)) * len(_SIZES) - 1, rotation) - below
+    # A segment in one piece needs no checkpoints.
     work = jnp.where(substeps > 1, substeps + 1, 1) * _look_up(table.terms, rows).astype(substeps.dtype)
     best = jnp.argmin(jnp.where(substeps > MAX_SUBSTEPS, jnp.inf, work), 0, keepdims=True)
     row, substeps = computed_once(

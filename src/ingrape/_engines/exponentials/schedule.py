@@ -3,10 +3,13 @@
 The bounds on each operator's rotation and decay, times the segment's weights, bound its generator.
 `ellipses.py` turns those into a series and a number of substeps. A segment that needs many substeps takes a
 shortcut if there is one: scaling and squaring for a small system, or the steady state for a large one.
+
+The three methods are the tiers of `Engine.tier`, so that a pulse which needs only the first compiles no
+other. Each lane of a batch has its own `Lengths`, and a block of lanes shares one `Schedule` that covers them
+all.
 """
 
 from dataclasses import dataclass
-from math import prod
 from typing import NamedTuple
 
 import jax
@@ -18,100 +21,172 @@ from ..._model.systems.lindbladian import Norms
 from ..._support.text import counted
 from ..._transforms.lanes import most_of_any_lane
 from ..generators import costs
-from ..generators.form import Form, StateArray, combine, flat
+from ..generators.form import Form, combine
 from . import ellipses, relaxation, squaring
 from .ellipses import MAX_SUBSTEPS, Series
+from .waiting import may_be_long, warn_if_long
 
 # Each weight's G, which a steady-state solve needs. None where no segment can go to its steady state.
 Settling = Complex[Array, "C N N"] | None
+SERIES, SUBSTEPS, SHORTCUTS = range(3)
 MOST_FIXED_SUBSTEPS = 16
+_LARGEST_NEVER_SPLIT = 25  # numbers in a state. Up to here, substeps never repay their compilation.
+_PRODUCTS_OF_A_SERIES, _MOST_SQUARINGS = 12, 60
+_MICROSECONDS_TO_START, _MICROSECONDS_TO_COPY = 5, 4e-3  # a run of segments, and each number that it keeps
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What the choice of methods depends on, besides the numbers."""
+    """What the choice of methods depends on, besides the numbers.
+
+    Attributes:
+        size: The numbers in one state.
+        apply_time: The microseconds for which the generator is applied to all states.
+        decays: Whether the system is open.
+        tier: The last of the methods to compile, or None for all of them.
+        branch: On an accelerator, which of the fixed lengths, if that has been chosen already.
+        differentiable: Whether the loops must be plain ones, which JAX can differentiate forwards.
+    """
 
     kets: bool
+    size: int
     apply_time: float
+    decays: bool
     accelerator: bool
-    only_squares: bool = False
+    tier: int | None
     branch: int | None = None
-    """On an accelerator, which of the fixed lengths, if that has been chosen already."""
     differentiable: bool = False
-    """Whether the loops must be plain ones, which JAX can differentiate forwards."""
+
+    def _reaches(self, tier: int) -> bool:
+        return self.tier is None or self.tier >= tier
+
+    @property
+    def can_square(self) -> bool:
+        """Whether the generator is small enough to form as a matrix."""
+        return self.size <= costs.LARGEST_SQUARED**2
+
+    @property
+    def never_splits(self) -> bool:
+        return self.size <= _LARGEST_NEVER_SPLIT and not self.accelerator
+
+    @property
+    def splits(self) -> bool:
+        return self._reaches(SUBSTEPS) and not self.never_splits
+
+    @property
+    def squares(self) -> bool:
+        return self._reaches(SHORTCUTS) and self.can_square
+
+    @property
+    def settles(self) -> bool:
+        """A large system has no matrix to square. Its only shortcut is to skip what has decayed for good."""
+        return self._reaches(SHORTCUTS) and self.decays and not self.can_square
+
+
+class Lengths(NamedTuple):
+    """Bounds on the two parts of each segment's LΔt, and whether it must take the shortcut."""
+
+    rotation: Float[Array, " M"]
+    decay: Float[Array, " M"]
+    shortcut: Bool[Array, " M"]
 
 
 class Schedule(NamedTuple):
-    """The method for each segment. All but `weights` is the same in every lane of a batch."""
+    """The method for each segment."""
 
     norm: Float[Array, " M"]
     substeps: Int[Array, " M"]
     series: Series
     shortcut: Bool[Array, " M"]
     """Whether to square, or for large N to go straight to the steady state."""
-    weights: Float[Array, "M C"] | None
-    """A copy that carries no gradient, if a steady state may be needed."""
 
 
-def for_higher_derivatives(schedule: Schedule) -> Schedule:
-    """Each derivative takes a factor L from every term, so that the series needs more of them."""
-    series = schedule.series._replace(terms=schedule.series.terms + ellipses.SPARE_TERMS)
-    return schedule._replace(norm=jnp.maximum(schedule.norm, 1), series=series)
-
-
-def can_square(states: StateArray) -> bool:
-    """Whether the generator of such states is small enough to form as a matrix."""
-    return prod(states.shape[:-1]) <= costs.LARGEST_SQUARED**2
-
-
-def always_squares(states: StateArray, setting: Setting) -> bool:
-    """Whether every long segment is squared. For a small matrix, substeps never repay their compilation."""
-    return prod(states.shape[:-1]) <= 25 and not setting.accelerator
-
-
-def plan_segments(
-    form: Form,
-    settling: Settling,
-    weights: Float[Array, "M C"],
-    bounds: Norms,
-    like: StateArray,
-    setting: Setting,
-) -> tuple[Float[Array, " M"], Schedule]:
-    """The factor that turns each segment's weights into those that its method takes, and the schedule."""
-    weights = jax.lax.stop_gradient(weights)
+def _bounded(weights: Float[Array, "M C"], bounds: Norms) -> tuple[Norms, Bool[Array, " M"]]:
+    """Each segment's bounds, and whether they are finite. A NaN must not set the work, so it counts as 0."""
     with jax.default_matmul_precision("highest"):
-        rotation, decay = (combine(bound, jnp.abs(weights).T) for bound in bounds)
-    shortcut, factor = jnp.zeros(len(weights), bool), jnp.ones_like(decay)
-    usable = jnp.isfinite(rotation + decay)  # a NaN lane must not set the work for the others
-    # A large system has no matrix to square. Its only shortcut is to skip what has decayed for good.
-    if not can_square(like):
-        if settling is not None:
-            norms = jnp.where(usable, rotation + decay, 0)
-            shortcut, factor = relaxation.examine(form, settling, weights, norms, decay, flat(like))
-        usable &= shortcut | ((rotation + decay) * factor <= ellipses.REACH * MAX_SUBSTEPS)
-    # All lanes of a batch share one series, that of the worst, so that the loops have one length.
-    rotation, decay = (most_of_any_lane(jnp.where(usable, x * factor, 0)) for x in (rotation, decay))
+        rotation, decay = (combine(bound, jnp.abs(jax.lax.stop_gradient(weights)).T) for bound in bounds)
+    finite = jnp.isfinite(rotation + decay)
+    return Norms(jnp.where(finite, rotation, 0), jnp.where(finite, decay, 0)), finite
+
+
+def _norm(rotation: Array, decay: Array, setting: Setting) -> Array:
+    """Squaring takes the energies of kets from 0, and not from their centre."""
+    return 2 * rotation if setting.kets else rotation + decay
+
+
+def _squaring_time(squarings: Array | int, setting: Setting) -> Array | float:
+    return (_PRODUCTS_OF_A_SERIES + squarings) * costs.product_time(*[setting.size] * 3)
+
+
+def _times(norms: Norms, setting: Setting) -> tuple[Array, Array | float]:
+    """The microseconds that each segment would take by its series, and by squaring."""
+    squarings = squaring.count_squarings(_norm(*norms, setting)).astype(norms.decay.dtype)
+    return ellipses.roughly(*norms)[1] * setting.apply_time, _squaring_time(squarings, setting)
+
+
+def _is_squared(norms: Norms, setting: Setting) -> Bool[Array, " M"]:
+    pieces = ellipses.roughly(*norms)[0]
+    if setting.never_splits:
+        return pieces > 1
+    by_series, by_squaring = _times(norms, setting)
+    is_long = pieces > (MOST_FIXED_SUBSTEPS if setting.accelerator else 1)
+    return is_long & ((by_squaring < by_series) | (pieces > MAX_SUBSTEPS))
+
+
+def tier_needed(weights: Float[Array, "M C"], bounds: Norms, setting: Setting) -> Int[Array, ""]:
+    """The last method that any lane of a batch may need."""
+    norms = Norms._make(most_of_any_lane(jnp.stack(_bounded(weights, bounds)[0])))
+    tiers = jnp.where(ellipses.roughly(*norms)[0] > 1, SUBSTEPS, SERIES)
+    if setting.can_square:
+        tiers = jnp.where(_is_squared(norms, setting), SHORTCUTS, tiers)
+    elif setting.decays:
+        tiers = jnp.where(relaxation.is_promising(norms), SHORTCUTS, tiers)
+    return tiers.max().astype(jnp.int32)
+
+
+def measure_segments(
+    form: Form, settling: Settling, weights: Float[Array, "M C"], bounds: Norms, setting: Setting
+) -> tuple[Float[Array, " M"], Lengths]:
+    """The fraction of each segment that has to be computed, or NaN if it cannot be, and its lengths."""
+    norms, usable = _bounded(weights, bounds)
+    shortcut, fraction = jnp.zeros(len(weights), bool), jnp.ones_like(norms.decay)
+    if setting.squares:
+        shortcut = _is_squared(norms, setting)
+    elif settling is not None:
+        shortcut, fraction = relaxation.examine(form, settling, weights, norms, setting.apply_time)
+    if setting.splits and not setting.can_square:
+        usable &= shortcut | (norms.total * fraction <= ellipses.REACH * MAX_SUBSTEPS)
+    norms = Norms._make(jnp.where(usable, part * fraction, 0) for part in norms)
+    longest = _squaring_time(_MOST_SQUARINGS, setting) if setting.can_square else np.inf
+    if (setting.splits or setting.squares) and may_be_long(len(weights) * longest):
+        by_series, by_squaring = _times(norms, setting)
+        times = jnp.where(shortcut, by_squaring if setting.can_square else 0, by_series)
+        norms = warn_if_long(norms, times.sum())
+    return jnp.where(usable, fraction, jnp.nan), Lengths(*norms, shortcut)
+
+
+def plan_segments(lengths: Lengths, columns: int, setting: Setting) -> tuple[Float[Array, " M"], Schedule]:
+    """The factor that turns each segment's weights into those that its method takes, and the schedule.
+
+    All lanes of a `vmap` share them, so that the loops have one length. There are so many `columns` of
+    states.
+    """
+    rotation, decay, marked = most_of_any_lane(jnp.stack([x.astype(lengths.decay.dtype) for x in lengths]))
     series, radius, substeps = ellipses.fit(rotation, decay)
-    norms = (
-        2 * rotation if setting.kets else rotation + decay
-    )  # squaring takes energies from 0, not their centre
-    if can_square(like):
-        size = prod(form.grid)
-        # Squaring takes about a dozen products for its series, and one for each halving.
-        products = (12 + squaring.count_squarings(norms)).astype(norms.dtype)
-        series_time = substeps.astype(norms.dtype) * series.terms.astype(norms.dtype) * setting.apply_time
-        cheaper = products * costs.product_time(size, size, size) < series_time
-        in_pieces = substeps > (MOST_FIXED_SUBSTEPS if setting.accelerator else 1)
-        shortcut = in_pieces & (cheaper | (substeps > MAX_SUBSTEPS))
-        if always_squares(like, setting):
-            shortcut = jnp.broadcast_to(in_pieces.any() | setting.only_squares, in_pieces.shape)
-    substeps = jnp.where(shortcut, 1, jnp.minimum(substeps, MAX_SUBSTEPS))
+    norm, most = _norm(rotation, decay, setting), MAX_SUBSTEPS if setting.splits else 1
+    shortcut = marked > 0 if setting.squares or setting.settles else jnp.zeros(len(norm), bool)
+    if setting.squares:
+        shortcut |= substeps > most
+        # Each run of series between shortcuts copies the states of the whole pulse, which may cost more.
+        runs = jnp.sum(shortcut[:-1] & ~shortcut[1:], dtype=norm.dtype)
+        copying = _MICROSECONDS_TO_START + _MICROSECONDS_TO_COPY * len(norm) * setting.size * columns
+        shortcut |= runs * copying > len(norm) * _squaring_time(0, setting)
     # A series takes the generator over its ellipse's radius, for one substep. A shortcut takes it whole.
-    factor = jnp.where(usable, factor, jnp.nan) / jnp.where(
-        shortcut, 1, radius * substeps.astype(radius.dtype)
-    )
-    kept = None if settling is None else weights * factor[:, None]
-    return factor, Schedule(norms, substeps, series, shortcut, kept)
+    factor = jnp.where(substeps > most, jnp.nan, 1 / (radius * substeps.astype(radius.dtype)))
+    substeps = jnp.where(shortcut | (substeps > most), 1, substeps)
+    if setting.differentiable:  # Each derivative takes a factor L from every term, so more terms are needed.
+        norm, series = jnp.maximum(norm, 1), series._replace(terms=series.terms + ellipses.SPARE_TERMS)
+    return jnp.where(shortcut, 1, factor), Schedule(norm, substeps, series, shortcut)
 
 
 def _span(values: np.ndarray) -> str:

@@ -57,7 +57,7 @@ class Summation:
             following, tape = _following(segment, series.sigma, *carry, k & 1, 1 - (k & 1), k > 0)
             return following + entry(coefficients, last - 1 - k) * velocity, tape
 
-        return _loop(0, last, clenshaw, (entry(coefficients, last) * velocity, tape))[0]
+        return loop(0, last, clenshaw, (entry(coefficients, last) * velocity, tape))[0]
 
     def blank_tapes(self, form: Form, like: StateArray) -> tuple[Tape, Tape]:
         """The room that `pull_back` works in. All segments share it, so it is cleared only once."""
@@ -102,7 +102,7 @@ class Summation:
             following, tape = _following(adjoint, sigma, *carry, row, row + 1, done > 0)
             return following + entry(coefficients, row) * costates, tape
 
-        earlier, partials = _loop(0, count, backward, (entry(coefficients, count) * costates, tapes[0]))
+        earlier, partials = loop(0, count, backward, (entry(coefficients, count) * costates, tapes[0]))
 
         def forward(k: Array, carry: tuple[StateArray, Tape]) -> tuple[StateArray, Tape]:
             rows = (
@@ -114,15 +114,15 @@ class Summation:
 
         # Without `slopes` both tapes are kept whole, and `_integral` pairs their rows.
         if (slopes := self.slopes) is None:
-            return earlier, None, (partials, _loop(0, count, forward, (states, tapes[1]))[1])
+            return earlier, None, (partials, loop(0, count, forward, (states, tapes[1]))[1])
 
         def several(block: Array, carry: tuple[tuple[StateArray, Tape], list[StateArray]]) -> Any:
             """A sum over several terms at once passes over memory less often."""
             first = block * SHORT_TAPE
             if self.turns:
-                terms = _loop(0, SHORT_TAPE, lambda k, terms: forward(first + k, terms), carry[0])
+                terms = loop(0, SHORT_TAPE, lambda k, terms: forward(first + k, terms), carry[0])
             else:
-                terms = _loop(first, jnp.minimum(first + SHORT_TAPE, count), forward, carry[0])
+                terms = loop(first, jnp.minimum(first + SHORT_TAPE, count), forward, carry[0])
             lefts = [
                 jnp.where(first + k < count, 1, 0).astype(sigma.dtype)
                 * form.read(partials, first + k, states)
@@ -139,11 +139,11 @@ class Summation:
             ]
 
         start = (states, tapes[1]), [jnp.zeros_like(states)] * len(slopes)
-        (_, powers), sums = _loop(0, (count + SHORT_TAPE - 1) // SHORT_TAPE, several, start)
+        (_, powers), sums = loop(0, (count + SHORT_TAPE - 1) // SHORT_TAPE, several, start)
         return earlier, sums, (partials, powers)
 
 
-def _loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: Any) -> Any:
+def loop(first: Count, last: Count, step: Callable[[Array, Any], Any], start: Any) -> Any:
     """A `fori_loop`. If its limits are known now it is a `scan`, for which no host has to wait."""
     if isinstance(first, int) and isinstance(last, int):
         return jax.lax.scan(
@@ -167,12 +167,19 @@ def _integral(
     """Σ left·rightᵀ over the first `used` rows, reduced to the entries that the form stores."""
     form = segment.form
 
-    def block(first: Count) -> Generator:
-        lefts = [jnp.where(first + k < used, form.read(left, first + k, like), 0) for k in range(rows)]
-        rights = [form.read(right, first + k, like) for k in range(rows)]
-        return form.outer(segment.generator, jnp.concatenate(lefts, -1), jnp.concatenate(rights, -1))
+    def side_by_side(tape: Tape, index: Array) -> StateArray:
+        """One block of rows, as further columns."""
+        if rows == 1:
+            return form.read(tape, index, like)
+
+        def read(row: Array) -> StateArray:
+            return jnp.where(row < used, form.read(tape, row, like), 0)
+
+        block = jax.vmap(read, out_axes=-2)(index * rows + jnp.arange(rows, dtype=index.dtype))
+        return block.reshape(*like.shape[:-1], -1)
 
     def add_block(index: Array, before: Generator) -> Generator:
-        return jax.tree.map(jnp.add, before, block(index * rows))
+        block = form.outer(segment.generator, side_by_side(left, index), side_by_side(right, index))
+        return jax.tree.map(jnp.add, before, block)
 
-    return _loop(1, (used + rows - 1) // rows, add_block, block(0))
+    return loop(0, (used + rows - 1) // rows, add_block, jax.tree.map(jnp.zeros_like, segment.generator))

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..generators.form import Generator, Segment
+from ..._transforms.blocks import in_blocks
+from ..generators.form import Segment
 
 _SCALED_NORM = 0.25
 _FEWEST_TERMS = 3
@@ -81,27 +82,11 @@ def exponential(
     return jax.lax.fori_loop(0, squarings, square, jax.lax.fori_loop(0, terms, horner, start))
 
 
-def _lane_by_lane(function: Callable[..., Any], states: StateArray, *others: Any) -> Any:
-    """Under `vmap`, run a large matrix's lanes in turn. XLA reserves memory even for a branch not taken."""
+def _lane_by_lane(function: Callable[..., Any], like: Any, states: StateArray, *others: Any) -> Any:
+    """Under `vmap`, run a large matrix's lanes in turn. XLA reserves memory even for a loop not entered."""
     if len(states) <= 100:
         return function(states, *others)
-    leaves, tree = jax.tree.flatten((states, *others))  # JAX cannot differentiate a rule that is given a None
-
-    def of_leaves(*leaves: Array) -> Any:
-        return function(*jax.tree.unflatten(tree, leaves))
-
-    in_turn = jax.custom_batching.custom_vmap(of_leaves)
-
-    @in_turn.def_vmap
-    def rule(size: int, batched: list[bool], *leaves: Array) -> Any:
-        def one(lane: Array) -> Any:
-            return in_turn(*(x[lane] if flag else x for flag, x in zip(batched, leaves, strict=True)))
-
-        # In a Hessian only tangents have lanes. `sequential_vmap` fails there, and `in_turn` would recur.
-        outputs = jax.lax.map(one, jnp.arange(size)) if any(batched) else of_leaves(*leaves)
-        return outputs, jax.tree.map(lambda _: any(batched), outputs)
-
-    return in_turn(*leaves)
+    return in_blocks(lambda arguments: function(*arguments), like, (states, *others), width=1)
 
 
 def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: bool) -> StateArray:
@@ -111,21 +96,26 @@ def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: 
         change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)
         return states + change.T @ states
 
-    return _lane_by_lane(run, states, segment, norm)
+    return _lane_by_lane(run, states, states, segment, norm)
 
 
 def pull_back(
-    segment: Segment, states: StateArray, costates: StateArray, norm: Float[Array, ""], kets: bool
-) -> tuple[StateArray, Generator]:
-    """The costates before the segment, and the cotangent of its generator."""
+    segment: Segment,
+    states: StateArray,
+    costates: StateArray,
+    norm: Float[Array, ""],
+    kets: bool,
+    slopes: tuple[int, ...] | None,
+) -> tuple[StateArray, Any]:
+    """The costates before the segment, and its Wilcox integral as a `Segment.pairing`."""
 
     def run(
         states: StateArray, segment: Segment, costates: StateArray, norm: Array
-    ) -> tuple[StateArray, Generator]:
-        matrix, to_generator = jax.vjp(
-            lambda generator: segment.form.matrix(generator, states.dtype), segment.generator
-        )
+    ) -> tuple[StateArray, Any]:
+        matrix = segment.form.matrix(segment.generator, states.dtype)
         change, integral = exponential(matrix, costates @ states.T, norm, kets)
-        return costates + change @ costates, to_generator(integral.T)[0]
+        factors = integral, jnp.eye(len(matrix), dtype=matrix.dtype)
+        return costates + change @ costates, segment.pairing(slopes, *map(segment.form.on_grid, factors))
 
-    return _lane_by_lane(run, states, segment, costates, norm)
+    like = costates, segment.blank_pairing(slopes, jnp.zeros((), states.dtype))
+    return _lane_by_lane(run, like, states, segment, costates, norm)

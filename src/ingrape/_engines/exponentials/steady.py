@@ -1,116 +1,166 @@
 """A generator's steady state by preconditioned GMRES, with no N² × N² matrix.
 
 The steady state is 1/N plus a traceless x with Lx = −L(1/N). On traceless matrices L is invertible, so
-restarted GMRES solves that (Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 856, 1986). The preconditioner is
-the diagonal of L in the basis of energies. Derivatives come from the implicit function theorem, through
-`lax.custom_linear_solve`.
+restarted GMRES solves that (Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 856, 1986). Its form here is the
+adaptive simpler one (Jiránek and Rozložník, Numer. Algorithms 53, 93, 2010), which keeps the images of its
+directions orthonormal. That needs no Hessenberg matrix, and so compiles to a fraction of the code of JAX's
+`gmres`. The preconditioner is the diagonal of L in the basis of energies. Derivatives come from the implicit
+function theorem.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._model.states.coordinates import from_coordinates, to_coordinates
 from ..._support.arrays import dagger
 from ..._transforms.linalg import eigh
-from ..generators.form import Generator, Segment
+from ..generators.form import Segment
 
 _RESTART, _MOST_RESTARTS = 90, 40
+_PROGRESS = 0.9  # A residual that falls by less than this would hardly be a new direction.
 
-StateArray = Float[Array, "S D"]
-"""In this module, states are rows."""
-Linear = Callable[[StateArray], StateArray]
-OneSided = Complex[Array, "N N"]
-"""G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
+Matrices = Float[Array, "N N S"]
+Linear = Callable[[Matrices], Matrices]
 
 
-def _mixed_state(like: StateArray) -> Float[Array, "1 D"]:
-    size = round(like.shape[-1] ** 0.5)
-    return jnp.asarray(np.eye(size).reshape(1, -1) / size, like.dtype)
+def _identity(like: Matrices) -> Float[Array, "N N 1"]:
+    return jnp.asarray(np.eye(len(like))[..., None], like.dtype)
 
 
-def _trace(states: StateArray) -> Float[Array, "S 1"]:
-    return states[:, :: round(states.shape[-1] ** 0.5) + 1].sum(-1, keepdims=True)
+def _trace(states: Matrices) -> Float[Array, "1 1 S"]:
+    return (states * _identity(states)).sum((0, 1), keepdims=True)
 
 
-def traceless(states: StateArray) -> StateArray:
-    return states - _trace(states) * _mixed_state(states)
+def traceless(states: Matrices) -> Matrices:
+    return states - _trace(states) * (_identity(states) / len(states))
 
 
-def probes(like: StateArray, count: int) -> StateArray:
-    """Fixed random matrices, whose overlaps with any mode are standard normal numbers."""
-    return traceless(jnp.asarray(np.random.default_rng(0).normal(size=(count, like.shape[-1])), like.dtype))
+def probes(like: Matrices, count: int) -> Matrices:
+    """Fixed random traceless matrices, whose overlaps with any mode are standard normal numbers."""
+    noise = np.random.default_rng(0).normal(size=(count, len(like), len(like)))
+    noise -= np.trace(noise, axis1=1, axis2=2)[:, None, None] * np.eye(len(like)) / len(like)
+    return jnp.asarray(np.moveaxis(noise, 0, -1), like.dtype)
 
 
-def _invertible(apply: Linear, x: StateArray) -> StateArray:
-    """`apply` on traceless matrices, and −1 on the identity, which together have an inverse."""
-    return traceless(apply(traceless(x))) - _trace(x) * _mixed_state(x)
-
-
-def _preconditioner(one_sided: OneSided) -> Linear:
+class Preconditioner(NamedTuple):
     """The map that undoes each coherence's own rotation and decay, in the basis of energies."""
-    energies, basis = eigh(1j * one_sided)  # of its Hermitian part, H
-    decay = -jnp.sum(basis.conj() * (one_sided @ basis), 0).real
-    decay = decay + decay.mean() / 100  # a ground state may not decay at all
-    rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])
 
-    def divide(x: StateArray) -> StateArray:
-        rotated = dagger(basis) @ from_coordinates(x)[0] @ basis
-        return to_coordinates((basis @ (rotated / rates) @ dagger(basis))[None])
+    basis: Complex[Array, "N N"]
+    inverse_rates: Complex[Array, "N N"]
 
-    return partial(_invertible, divide)
+    @staticmethod
+    def of(one_sided: Complex[Array, "N N"]) -> "Preconditioner":
+        """From G = −iH − ½ΣL†L. It only speeds the solution up, and has no effect on it."""
+        energies, basis = eigh(1j * one_sided)  # of its Hermitian part, H
+        decay = -jnp.sum(basis.conj() * (one_sided @ basis), 0).real
+        decay = decay + decay.mean() / 100  # a ground state may not decay at all
+        rates = jax.lax.complex(-decay[:, None] - decay[None], energies[None] - energies[:, None])
+        return Preconditioner(basis, 1 / rates)
+
+    def adjoint(self) -> "Preconditioner":
+        return Preconditioner(self.basis, self.inverse_rates.conj())
+
+    def __call__(self, x: Float[Array, "N N 1"]) -> Float[Array, "N N 1"]:
+        # In the coordinates of `form.py`, Φ acts as R ↦ Re Φ(R) − (Im Φ(R))ᵀ.
+        rotated = dagger(self.basis) @ x[..., 0].astype(self.basis.dtype) @ self.basis
+        image = self.basis @ (rotated * self.inverse_rates) @ dagger(self.basis)
+        return traceless((image.real - image.imag.T)[..., None])
 
 
-def _solve(one_sided: OneSided, operator: Linear, source: StateArray, roundings: int = 1024) -> StateArray:
+def _correction(operator: Linear, precondition: Linear, residual: Matrices) -> Matrices:
+    """One cycle of GMRES, for a residual of length 1."""
+    shape, small = residual.shape, float(np.finfo(residual.dtype).eps) ** 0.5
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, pairs, x, residual, size, source = carry
+        direction = precondition(source.reshape(shape))
+
+        # Each row of `pairs` is a direction's image, and then that direction. Gram–Schmidt is done twice.
+        def orthogonalised(_: Array, pair: Array) -> Array:
+            return pair - (pairs @ jnp.pad(pair[: x.size], (0, x.size))) @ pairs
+
+        pair = jax.lax.fori_loop(0, 2, orthogonalised, jnp.stack([operator(direction), direction]).ravel())
+        pair /= jnp.maximum(jnp.linalg.norm(pair[: x.size]), np.finfo(pair.dtype).tiny)
+        image, direction = jnp.split(pair, 2)
+        step = jnp.sum(image * residual)
+        residual, before = residual - step * image, size
+        size = jnp.linalg.norm(residual)
+        source = jnp.where(size < _PROGRESS * before, residual / size, image)
+        pairs = jax.lax.dynamic_update_index_in_dim(pairs, pair, k, 0, allow_negative_indices=False)
+        return k + 1, pairs, x + step * direction, residual, size, source
+
+    residual = residual.ravel()
+    pairs, size = jnp.zeros((_RESTART, 2 * residual.size), residual.dtype), jnp.ones((), residual.dtype)
+    start = jnp.int32(0), pairs, jnp.zeros_like(residual), residual, size, residual
+    return jax.lax.while_loop(lambda c: (c[0] < _RESTART) & (c[4] > small), iterate, start)[2].reshape(shape)
+
+
+def _solve(precondition: Linear, operator: Linear, source: Matrices, roundings: int = 1024) -> Matrices:
     """Restart GMRES while that helps. The result is NaN if the residual stays above so many roundings."""
-    eps, precondition = float(np.finfo(source.dtype).eps), _preconditioner(one_sided)
-    options = {"tol": eps**0.5, "restart": _RESTART, "maxiter": 1, "solve_method": "incremental"}
-
-    def limit(x: StateArray) -> Array:
-        return eps * (jnp.linalg.norm(x) + jnp.linalg.norm(source))
+    eps, whole = float(np.finfo(source.dtype).eps), jnp.linalg.norm(source := traceless(source))
 
     def improving(carry: tuple[Array, ...]) -> Array:
-        count, x, residual, before = carry
-        size = jnp.linalg.norm(residual)
-        return (count < _MOST_RESTARTS) & (size > limit(x) / 4) & (size < 0.8 * before)
+        count, _, _, size, before, limit = carry
+        return (count < _MOST_RESTARTS) & (size > limit / 4) & (size < 0.8 * before)
 
-    # Each restart solves for the correction, with the residual scaled to length 1.
     def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, residual, _ = carry
-        size = jnp.linalg.norm(residual)
-        x += size * precondition(gmres(lambda y: operator(precondition(y)), residual / size, **options)[0])
-        return count + 1, x, source - operator(x), size
+        count, x, residual, size, _, _ = carry
+        x += size * _correction(operator, precondition, residual / size)
+        residual = source - operator(x)
+        return count + 1, x, residual, jnp.linalg.norm(residual), size, eps * (jnp.linalg.norm(x) + whole)
 
-    start = jnp.int32(0), jnp.zeros_like(source), source, jnp.asarray(jnp.inf, source.dtype)
-    _, x, residual, _ = jax.lax.while_loop(improving, restart, start)
-    return jnp.where(jnp.linalg.norm(residual) <= roundings * limit(x), x, jnp.nan)
+    start = jnp.int32(0), jnp.zeros_like(source), source, whole, jnp.full_like(whole, np.inf), eps * whole
+    _, x, _, size, _, limit = jax.lax.while_loop(improving, restart, start)
+    return jnp.where(size <= roundings * limit, x, jnp.nan)
 
 
-def is_solvable(segment: Segment, one_sided: OneSided, like: StateArray) -> Bool[Array, ""]:
+def _inverse(segment: Segment, precondition: Linear, source: Matrices, norm: Float[Array, ""]) -> Matrices:
+    """The traceless x for which Lx is the source but for a multiple of the identity."""
+
+    def operator(x: Matrices) -> Matrices:
+        return traceless(segment(x)) / norm
+
+    return jax.lax.custom_linear_solve(operator, source / norm, partial(_solve, precondition))
+
+
+def is_solvable(segment: Segment, precondition: Preconditioner, like: Matrices) -> Bool[Array, ""]:
     """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
-    return jnp.all(
-        jnp.isfinite(_solve(one_sided, partial(_invertible, segment.on_rows), probes(like, 1), roundings=8))
-    )
+    return jnp.isfinite(
+        _solve(precondition, lambda x: traceless(segment(x)), probes(like, 1), roundings=8)
+    ).all()
 
 
-def settle(segment: Segment, one_sided: OneSided, states: StateArray, norm: Float[Array, ""]) -> StateArray:
+def _steady_state(segment: Segment, precondition: Linear, like: Matrices, norm: Array) -> Matrices:
+    mixed = _identity(like) / len(like)
+    return mixed - traceless(_inverse(segment, precondition, segment(mixed), norm))
+
+
+def settle(
+    segment: Segment, precondition: Preconditioner, states: Matrices, norm: Float[Array, ""]
+) -> Matrices:
     """The steady state, scaled by each state's trace."""
-    mixed, one_sided = _mixed_state(states), one_sided / norm.astype(one_sided.dtype)
-    operator = partial(_invertible, lambda x: segment.on_rows(x) / norm)
-    solvers = partial(_solve, one_sided), partial(_solve, dagger(one_sided))
-    shift = jax.lax.custom_linear_solve(operator, -segment.on_rows(mixed) / norm, *solvers)
-    return _trace(states) * (mixed + traceless(shift))
+    return _trace(states) * _steady_state(segment, precondition, states, norm)
 
 
 def pull_back(
-    segment: Segment, one_sided: OneSided, states: StateArray, costates: StateArray, norm: Float[Array, ""]
-) -> tuple[StateArray, Generator]:
-    def run(states: StateArray, generator: Generator) -> StateArray:
-        return settle(Segment(segment.form, generator), one_sided, states, norm)
+    segment: Segment,
+    adjoint: Segment,
+    precondition: Preconditioner,
+    states: Matrices,
+    costates: Matrices,
+    norm: Float[Array, ""],
+) -> tuple[Matrices, Matrices, Matrices]:
+    """The costates before the segment, and μ and ρ for which the loss changes by ⟨μ, δL·ρ⟩.
 
-    return jax.vjp(run, states, segment.generator)[1](costates)
+    They follow from δρ = −L⁻¹·δL·ρ.
+    """
+    steady = _steady_state(segment, precondition, states, norm)
+    weighted = (_trace(states) * costates).sum(-1, keepdims=True)
+    left = traceless(_inverse(adjoint, precondition.adjoint(), -weighted, norm))
+    earlier = (steady * costates).sum((0, 1), keepdims=True) * _identity(states)
+    return earlier, left, steady

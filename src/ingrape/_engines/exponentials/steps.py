@@ -1,161 +1,207 @@
-"""One segment forwards and backwards, by the method that its row of the schedule names."""
+"""One segment forwards and backwards, by each of the methods that a schedule can name."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex
 
-from ..generators.form import Form, Generator, Segment, StateArray, Tape, Weights, combine, flat
+from ..generators.form import Form, Segment, StateArray, Weights, combine, flat
 from . import squaring, steady, substeps
-from .schedule import Schedule, Setting, Settling, always_squares, can_square
+from .schedule import Schedule
 from .series import Summation
 
-Tapes = tuple[Tape, Tape]
-# The cotangents of those of a form's arrays that are wanted, and of one segment's weights.
-Cotangents = tuple[Form, Float[Array, " C"]]
 
+class Steps(ABC):
+    """A way to take segments. `plan` is a segment's row of the schedule."""
 
-@dataclass(frozen=True)
-class Steps:
-    """Takes segments that are each one series.
+    slopes: tuple[int, ...] | None
+    """The weights whose derivatives `backward` gives, as arrays to sum, in place of the generator's."""
 
-    Attributes:
-        wanted: Shaped like the form, and true where its cotangent is needed.
-    """
+    @abstractmethod
+    def forward(
+        self, segment: Segment, weights: Weights, states: StateArray, plan: Schedule
+    ) -> StateArray: ...
 
-    form: Form
-    summation: Summation
-    wanted: Any
+    def workspace(self, form: Form, like: StateArray) -> Any:
+        """The memory that `backward` hands from one segment to the next, so that it is cleared only once."""
+        return None
 
-    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
-        return states + self.summation.change(self.form.segment(weights), states, plan.series)
-
-    def _pull(
+    @abstractmethod
+    def backward(
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
         states: StateArray,
         costates: StateArray,
         plan: Schedule,
-        tapes: Tapes,
-    ) -> tuple[StateArray, Cotangents, Tapes]:
-        earlier, sums, tapes = self.summation.pull_back(*pair, states, costates, plan.series, tapes)
-        return earlier, self._of_sums(weights, sums), tapes
+        workspace: Any,
+    ) -> tuple[StateArray, Any, Any]:
+        """The costates before the segment, its Wilcox integral, and the workspace.
+
+        `pair` is the segment's generator and its adjoint.
+        """
+
+
+@dataclass(frozen=True)
+class BySeries(Steps):
+    """Each segment is one series."""
+
+    summation: Summation
+
+    @property
+    def slopes(self) -> tuple[int, ...] | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.summation.slopes
+
+    def forward(self, segment: Segment, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
+        return states + self.summation.change(segment, states, plan.series)
+
+    def workspace(self, form: Form, like: StateArray) -> Any:
+        return self.summation.blank_tapes(form, like)
 
     def backward(
         self,
-        adjoint: Form,
+        pair: tuple[Segment, Segment],
         weights: Weights,
         states: StateArray,
         costates: StateArray,
         plan: Schedule,
-        tapes: Tapes,
-    ) -> tuple[StateArray, Cotangents, Tapes]:
-        pair = self.form.segment(weights), adjoint.segment(weights)
-        return self._pull(pair, weights, states, costates, plan, tapes)
-
-    def _of_generator(self, weights: Weights, integral: Generator) -> Cotangents:
-        varied, constant = eqx.partition(self.form, self.wanted)
-        contract = jax.vjp(lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights)[1]
-        form_part, weights_part = contract(integral)
-        return form_part, weights_part[:, 0]
-
-    def _of_sums(self, weights: Weights, sums: Any) -> Cotangents:
-        if (slopes := self.summation.slopes) is None:
-            return self._of_generator(weights, sums)
-        found = dict(zip(slopes, map(jnp.sum, sums), strict=True))
-        zero = jnp.zeros((), weights.dtype)
-        return eqx.filter(self.form, False), jnp.stack([found.get(c, zero) for c in range(len(weights))])
+        workspace: Any,
+    ) -> tuple[StateArray, Any, Any]:
+        return self.summation.pull_back(*pair, states, costates, plan.series, workspace)
 
 
 @dataclass(frozen=True)
-class FixedSubsteps(Steps):
-    """Takes every segment in `count` turns, of which those that it does not need do nothing."""
+class BySubsteps(BySeries):
+    """Each segment is any number of series."""
+
+    def _pieces(self, plan: Schedule) -> substeps.Substeps:
+        return substeps.Substeps(self.summation, plan.series, plan.substeps)
+
+    def forward(self, segment: Segment, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
+        return self._pieces(plan).advance(segment, states)
+
+    def workspace(self, form: Form, like: StateArray) -> Any:
+        return substeps.blank_checkpoints(like), super().workspace(form, like)
+
+    def backward(
+        self,
+        pair: tuple[Segment, Segment],
+        weights: Weights,
+        states: StateArray,
+        costates: StateArray,
+        plan: Schedule,
+        workspace: Any,
+    ) -> tuple[StateArray, Any, Any]:
+        return self._pieces(plan).pull_back(*pair, states, costates, workspace)
+
+
+@dataclass(frozen=True)
+class ByFixedSubsteps(BySeries):
+    """Each segment takes `count` turns, of which those that it does not need do nothing."""
 
     count: int
 
-    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
+    def forward(self, segment: Segment, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
         pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
-        return pieces.advance_fixed(self.form.segment(weights), states, self.count)[0]
+        return pieces.advance_fixed(segment, states, self.count)[0]
 
-    def _pull(
+    def backward(
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
         states: StateArray,
         costates: StateArray,
         plan: Schedule,
-        tapes: Tapes,
-    ) -> tuple[StateArray, Cotangents, Tapes]:
+        workspace: Any,
+    ) -> tuple[StateArray, Any, Any]:
         pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
-        earlier, sums = pieces.pull_back_fixed(*pair, states, costates, tapes, self.count)
-        return earlier, self._of_sums(weights, sums), tapes
+        return *pieces.pull_back_fixed(*pair, states, costates, workspace, self.count), workspace
 
 
 @dataclass(frozen=True)
-class AnySteps(Steps):
-    """Takes segments of any length."""
+class _Shortcut(Steps):
+    """Its work is in a branch, or XLA would move a part of it out of a loop that is seldom entered."""
 
-    settling: Settling
-    setting: Setting
+    slopes: tuple[int, ...] | None
 
-    def _by_method(
+    @abstractmethod
+    def _advance(self, segment: Segment, weights: Weights, states: StateArray, norm: Array) -> StateArray: ...
+
+    @abstractmethod
+    def _pull_back(
         self,
-        like: StateArray,
-        plan: Schedule,
-        split: Callable[[substeps.Substeps], Any],
-        square: Callable[[], Any],
-        settle: Callable[[steady.OneSided], Any],
-    ) -> Any:
-        """Only the methods that the schedule could name are compiled."""
-        pieces = substeps.Substeps(self.summation, plan.series, plan.substeps)
-        if always_squares(like, self.setting):
-            return square()
-        if can_square(like):
-            return jax.lax.cond(plan.shortcut, square, lambda: split(pieces))
-        if (settling := self.settling) is None:
-            return split(pieces)
+        pair: tuple[Segment, Segment],
+        weights: Weights,
+        states: StateArray,
+        costates: StateArray,
+        norm: Array,
+    ) -> tuple[StateArray, Any]: ...
+
+    def forward(self, segment: Segment, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
         return jax.lax.cond(
-            plan.shortcut, lambda: settle(combine(plan.weights, settling)), lambda: split(pieces)
+            plan.shortcut, lambda: self._advance(segment, weights, states, plan.norm), lambda: states
         )
 
-    def forward(self, weights: Weights, states: StateArray, plan: Schedule) -> StateArray:
-        segment, on_grid = self.form.segment(weights), self.form.on_grid
-        return self._by_method(
-            states,
-            plan,
-            split=lambda pieces: pieces.advance(segment, states),
-            square=lambda: on_grid(squaring.advance(segment, flat(states), plan.norm, self.setting.kets)),
-            settle=lambda one_sided: on_grid(steady.settle(segment, one_sided, flat(states).T, plan.norm).T),
-        )
-
-    def _pull(
+    def backward(
         self,
         pair: tuple[Segment, Segment],
         weights: Weights,
         states: StateArray,
         costates: StateArray,
         plan: Schedule,
-        tapes: Tapes,
-    ) -> tuple[StateArray, Cotangents, Tapes]:
-        def split(pieces: substeps.Substeps) -> tuple[StateArray, Cotangents]:
-            earlier, sums = pieces.pull_back(*pair, states, costates)
-            return earlier, self._of_sums(weights, sums)
+        workspace: Any,
+    ) -> tuple[StateArray, Any, Any]:
+        def idle() -> tuple[StateArray, Any]:
+            return costates, pair[0].blank_pairing(self.slopes, jnp.zeros((), states.dtype))
 
-        def square() -> tuple[StateArray, Cotangents]:
-            earlier, integral = squaring.pull_back(
-                pair[0], flat(states), flat(costates), plan.norm, self.setting.kets
-            )
-            return self.form.on_grid(earlier), self._of_generator(weights, integral)
+        taken = partial(self._pull_back, pair, weights, states, costates, plan.norm)
+        return *jax.lax.cond(plan.shortcut, taken, idle), None
 
-        def settle(one_sided: steady.OneSided) -> tuple[StateArray, Cotangents]:
-            earlier, integral = steady.pull_back(
-                pair[0], one_sided, flat(states).T, flat(costates).T, plan.norm
-            )
-            return self.form.on_grid(earlier.T), self._of_generator(weights, integral)
 
-        return *self._by_method(states, plan, split, square, settle), tapes
+@dataclass(frozen=True)
+class BySquaring(_Shortcut):
+    kets: bool
+
+    def _advance(self, segment: Segment, weights: Weights, states: StateArray, norm: Array) -> StateArray:
+        return segment.form.on_grid(squaring.advance(segment, flat(states), norm, self.kets))
+
+    def _pull_back(
+        self,
+        pair: tuple[Segment, Segment],
+        weights: Weights,
+        states: StateArray,
+        costates: StateArray,
+        norm: Array,
+    ) -> tuple[StateArray, Any]:
+        earlier, integral = squaring.pull_back(
+            pair[0], flat(states), flat(costates), norm, self.kets, self.slopes
+        )
+        return pair[0].form.on_grid(earlier), integral
+
+
+@dataclass(frozen=True)
+class BySteadyState(_Shortcut):
+    one_sided: Complex[Array, "C N N"]
+
+    def _preconditioner(self, weights: Weights, norm: Array) -> steady.Preconditioner:
+        return steady.Preconditioner.of(combine(jax.lax.stop_gradient(weights[:, 0] / norm), self.one_sided))
+
+    def _advance(self, segment: Segment, weights: Weights, states: StateArray, norm: Array) -> StateArray:
+        return steady.settle(segment, self._preconditioner(weights, norm), states, norm)
+
+    def _pull_back(
+        self,
+        pair: tuple[Segment, Segment],
+        weights: Weights,
+        states: StateArray,
+        costates: StateArray,
+        norm: Array,
+    ) -> tuple[StateArray, Any]:
+        earlier, *factors = steady.pull_back(
+            *pair, self._preconditioner(weights, norm), states, costates, norm
+        )
+        return earlier, pair[0].pairing(self.slopes, *factors)

@@ -5,6 +5,7 @@ a fixed set of checkpoints and recomputes between them, in the manner of Griewan
 35, 1992), with a schedule that follows the digits of the substep's index.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..generators.form import Count, Segment, StateArray, Tape
+from ..generators.form import Count, Segment, StateArray, Tape, entry, total
 from .ellipses import MAX_SUBSTEPS, Series
 from .series import Summation
 
-_RADIX = 16
-_DIGITS = (MAX_SUBSTEPS.bit_length() - 1) // 4
+_BITS = 4  # in a digit
+_RADIX, _DIGITS = 1 << _BITS, (MAX_SUBSTEPS.bit_length() - 1) // _BITS
 
 
 class _KahanSum(NamedTuple):
@@ -35,8 +36,25 @@ class _KahanSum(NamedTuple):
         if self.lost is None:
             return _KahanSum(jax.tree.map(jnp.add, self.total, change), None)
         change = jax.tree.map(jnp.add, change, self.lost)
-        total = jax.tree.map(jnp.add, self.total, change)
-        return _KahanSum(total, jax.tree.map(lambda x, new, old: x - (new - old), change, total, self.total))
+        summed = jax.tree.map(jnp.add, self.total, change)
+        return _KahanSum(
+            summed, jax.tree.map(lambda x, new, old: x - (new - old), change, summed, self.total)
+        )
+
+
+def blank_checkpoints(like: StateArray) -> _KahanSum:
+    return _KahanSum.of(jnp.zeros(((_RADIX - 1) * _DIGITS + 1, *like.shape), like.dtype))
+
+
+def _slot(position: Array) -> Array:
+    """The sum of its digits. Substeps kept there leave those of every prefix of its digits in place."""
+    shifts = (np.int32(_BITS * k) for k in range(_DIGITS))
+    return total(jax.lax.shift_right_logical(position, shift) & (_RADIX - 1) for shift in shifts)
+
+
+def _kept(saved: _KahanSum, slot: Count, states: _KahanSum) -> _KahanSum:
+    update = partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0, allow_negative_indices=False)
+    return jax.tree.map(update, saved, states)
 
 
 class Substeps(NamedTuple):
@@ -56,13 +74,19 @@ class Substeps(NamedTuple):
         earlier, integral, tapes = self.summation.pull_back(
             segment, adjoint, states, costates.total, self.series, tapes
         )
-        costates = _KahanSum(earlier, None) if costates.lost is None else self._substep(adjoint, costates)
-        return costates, integrals.plus(integral), tapes
+        if costates.lost is None:
+            return _KahanSum(earlier, None), integrals.plus(integral), tapes
+        # In float32 the costates' change is summed again by itself, unless the segment is in one piece.
+        is_split = self.number > 1
+        later = self._with_terms(jnp.where(is_split, self.series.terms, 0))._substep(adjoint, costates)
+        return (
+            later._replace(total=jnp.where(is_split, later.total, earlier)),
+            integrals.plus(integral),
+            tapes,
+        )
 
     def _blank_integral(self, segment: Segment, like: StateArray) -> _KahanSum:
-        if (slopes := self.summation.slopes) is None:
-            return _KahanSum.of(jax.tree.map(jnp.zeros_like, segment.generator))
-        return _KahanSum.of([jnp.zeros_like(like)] * len(slopes))
+        return _KahanSum.of(segment.blank_pairing(self.summation.slopes, jnp.zeros_like(like)))
 
     def advance(self, segment: Segment, states: StateArray) -> StateArray:
         return jax.lax.fori_loop(
@@ -70,40 +94,26 @@ class Substeps(NamedTuple):
         ).total
 
     def pull_back(
-        self, segment: Segment, adjoint: Segment, states: StateArray, costates: StateArray
-    ) -> tuple[StateArray, Any]:
-        """The sum of the substeps' integrals.
+        self, segment: Segment, adjoint: Segment, states: StateArray, costates: StateArray, workspace: Any
+    ) -> tuple[StateArray, Any, Any]:
+        """The earlier costates, the sum of the substeps' integrals, and the workspace to reuse."""
 
-        Their number is not known when memory is laid out, so states are recomputed from checkpoints.
-        Substep p is kept in the slot given by its digit sum in base 16, which leaves every prefix of p's
-        digits in place.
-        """
-        places = jnp.asarray(_RADIX ** np.arange(_DIGITS), jnp.int32)
+        def recompute(position: Array, saved: _KahanSum) -> _KahanSum:
+            states = jax.tree.map(lambda slots: entry(slots, _slot(position)), saved)
+            return _kept(saved, _slot(position + 1), self._substep(segment, states))
 
-        def slot(position: Count) -> Count:
-            return jnp.sum(position // places % _RADIX, dtype=jnp.int32)
-
-        def recompute(position: Count, saved: _KahanSum) -> _KahanSum:
-            later = self._substep(segment, jax.tree.map(lambda slots: slots[slot(position)], saved))
-            return jax.tree.map(lambda slots, new: slots.at[slot(position + 1)].set(new), saved, later)
-
-        def substep(done: Count, carry: tuple[_KahanSum, Any]) -> tuple[_KahanSum, Any]:
-            position = self.number - 1 - done
+        def substep(done: Array, carry: tuple[_KahanSum, Any]) -> tuple[_KahanSum, Any]:
+            first = position = self.number - 1 - done
             # Going back past a multiple of 16^k, the checkpoints of the k lower digits must be filled again.
-            stale = jnp.max(jnp.where((position + 1) % places == 0, places, 1)) - 1
-            saved = jax.lax.fori_loop(
-                jnp.where(done == 0, 0, position - stale), position, recompute, carry[0]
-            )
-            return saved, self._pull(segment, adjoint, saved.total[slot(position)], carry[1])
+            for mask in (_RADIX**k - 1 for k in range(1, _DIGITS)):
+                first = jax.lax.select(position & mask == mask, position - mask, first)
+            saved = jax.lax.fori_loop(jnp.where(done == 0, 0, first), position, recompute, carry[0])
+            return saved, self._pull(segment, adjoint, entry(saved.total, _slot(position)), carry[1])
 
-        saved = _KahanSum.of(jnp.broadcast_to(states, ((_RADIX - 1) * _DIGITS + 1, *states.shape)))
-        start = (
-            _KahanSum.of(costates),
-            self._blank_integral(segment, states),
-            self.summation.blank_tapes(segment.form, states),
-        )
-        earlier, integrals, _ = jax.lax.fori_loop(0, self.number, substep, (saved, start))[1]
-        return earlier.total, integrals.total
+        saved = _kept(workspace[0], 0, _KahanSum.of(states))
+        start = saved, (_KahanSum.of(costates), self._blank_integral(segment, states), workspace[1])
+        saved, (earlier, integrals, tapes) = jax.lax.fori_loop(np.int32(0), self.number, substep, start)
+        return earlier.total, integrals.total, (saved, tapes)
 
     def _terms(self, turns: int) -> Array:
         """The length of each substep's series. Those past `number` have none, and leave the states alone."""

@@ -122,8 +122,15 @@ class Segment(NamedTuple):
     def __call__(self, states: StateArray) -> StateArray:
         return self.form.apply(self.generator, states)
 
-    def on_rows(self, states: Float[Array, "S D"]) -> Float[Array, "S D"]:
-        return flat(self(self.form.on_grid(states.T))).T
+    def pairing(self, slopes: tuple[int, ...] | None, left: StateArray, right: StateArray) -> Any:
+        """The derivative of ⟨left, L·right⟩ in each of the weights `slopes`, or else in the generator."""
+        if slopes is None:
+            return self.form.outer(self.generator, left, right)
+        tape = self.form.write(self.form.tape(right, 1), 0, right)
+        return [jnp.sum(left * self.form.apply_part(c, tape, 0, right)) for c in slopes]
+
+    def blank_pairing(self, slopes: tuple[int, ...] | None, zero: Array) -> Any:
+        return jax.tree.map(jnp.zeros_like, self.generator) if slopes is None else [zero] * len(slopes)
 
 
 def _product(weights: Float[Array, " C"], table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:

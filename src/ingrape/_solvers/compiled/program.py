@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from ..._problems.loss import Evaluation
 from ..._support.placement import compiling_for
-from ..._transforms.effort import Effort, compile_with
+from ..._transforms.effort import Effort, known_options
 from ..._transforms.guards import as_solver
 from . import loop
 from .loop import Run, Search
@@ -87,14 +87,12 @@ class Program:
     def compile(self, static: StaticTask, effort: Effort, signed: bool, only: int | None) -> None:
         """Compile what is missing. `static` equals the program's own, but holds the current optimiser."""
         self._static, jobs = static, {}
-        one_thread = _ONE_THREAD if self.layout is not None and self.layout.fills_cores else {}
+        one_thread = known_options(_ONE_THREAD) if self.layout is not None and self.layout.fills_cores else {}
         # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
         with ThreadPoolExecutor(1) as pool:
             for part in self._parts(effort, signed, only):
                 if part not in self._compiled:
-                    jobs[part] = pool.submit(
-                        compile_with, self._traced(part[0]), part[1].options() | one_thread
-                    )
+                    jobs[part] = pool.submit(self._traced(part[0]).compile, part[1].options() | one_thread)
         self._compiled |= {part: job.result() for part, job in jobs.items()}
         if effort is Effort.full:
             self._lowered.clear()

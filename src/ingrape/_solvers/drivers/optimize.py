@@ -16,6 +16,7 @@ from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order
+from ..._transforms.compiled_calls import is_staging
 from ..._transforms.guards import LaneError
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
@@ -169,7 +170,7 @@ def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]
     The last is None under a trace, where JAX decides that.
     """
     static, arrays = unpack(prepared := recorded(task.with_engines()))
-    if is_traced(arrays) or _is_tracing() or captures_tracers(prepared.method):
+    if is_traced(arrays) or is_staging() or captures_tracers(prepared.method):
         return prepared, static, arrays, None
     if (placement := Placement.of_context()._replace(on_mesh=True)).sharding:
         return prepared, static, arrays, placement
@@ -198,14 +199,6 @@ def _refuse_a_bad_guess(task: Task) -> None:
         jax.vmap(loss)([parameter[None] for parameter in parameters_of(task.control)])
     except LaneError as error:
         raise ValueError(f"at the guess, {error.cause}") from None
-
-
-_constant = jax.jit(lambda: np.zeros(()))
-
-
-def _is_tracing() -> bool:
-    """Whether this runs under `jit`, where even a constant is traced and no program can run at once."""
-    return is_traced(_constant())
 
 
 def _result(

@@ -1,0 +1,196 @@
+"""A run of segments that all take one method, forwards and backwards.
+
+`run` is a plain loop. `in_one_kernel` compiles the same loop for a CPU as one piece of machine code, on
+blocks of columns that stay in cache. It needs a form that is `elementwise`.
+"""
+
+from dataclasses import replace
+from math import prod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._transforms.loops import VECTOR, by_columns, count_side_by_side
+from ..generators.form import Count, Form, Generator, StateArray, Weights, entry, flat
+from .schedule import Schedule
+from .series import loop
+from .steps import BySeries, Steps
+
+Span = tuple[Count, Count]
+"""The first segment of a run, and one past the last."""
+Carried = tuple[StateArray, Float[Array, "M *grid S"]]
+"""The states, and those at the start of each segment so far."""
+Pulled = tuple[StateArray, Form, Float[Array, "M C"]]
+"""The costates, and the cotangents so far of the form's wanted arrays and of the weights."""
+
+# The bytes of a block of states, and of their generators, that stay in cache.
+_STATES_IN_CACHE, _GENERATORS_IN_CACHE = 48e3, 300e3
+_WIDEST = 4
+
+
+def _widths(form: Form, dtype: np.dtype) -> tuple[int, int]:
+    """How many columns stay in cache side by side: if they share a generator, and if each has its own."""
+    state = prod(form.grid) * dtype.itemsize
+    shared, own = (
+        int(np.clip(room // (size * VECTOR), 0, _WIDEST)) * VECTOR
+        for room, size in ((_STATES_IN_CACHE, state), (_GENERATORS_IN_CACHE, form.own_bytes() + 6 * state))
+    )
+    return max(shared, VECTOR), min(own, shared)
+
+
+def lanes_side_by_side(form: Form, states: StateArray) -> int:
+    """How many lanes of a batch a kernel takes at once."""
+    return count_side_by_side(states.shape[-1], _widths(form, states.dtype)[1])
+
+
+def _row(rows: Any, index: Count) -> Any:
+    return jax.tree.map(lambda array: entry(array, index), rows)
+
+
+def _with_row(rows: Array, index: Count, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def _in_kernel(
+    function: Any, steps: BySeries, span: Span, schedule: Schedule, columns: tuple[Any, ...]
+) -> Any:
+    """`function(steps, span, schedule, shape, columns)` for each block, whose states have that shape."""
+    steps, form = replace(steps, summation=replace(steps.summation, as_kernels=False)), columns[0]
+    is_static = isinstance(span[0], int)
+
+    def block(shared: Any, columns: tuple[Any, ...]) -> Any:
+        shape = *form.grid, max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
+        return function(steps, span if is_static else shared[0], shared[1], shape, columns)
+
+    shared = None if is_static else span, schedule._replace(norm=None, shortcut=None)
+    return by_columns(block, *_widths(form, schedule.norm.dtype))(shared, columns)
+
+
+class Forward(NamedTuple):
+    form: Form
+    weights: Float[Array, "M C #S"]
+    schedule: Schedule
+
+    def run(self, steps: Steps, span: Span, start: Carried) -> Carried:
+        def segment(j: Array, carry: Carried) -> Carried:
+            (states, starts), (weights, plan) = carry, _row(self[1:], j)
+            return steps.forward(self.form.segment(weights), weights, states, plan), _with_row(
+                starts, j, states
+            )
+
+        return loop(*span, segment, start)
+
+    def in_one_kernel(self, steps: BySeries, span: Span, start: Carried) -> Carried:
+        def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Carried:
+            form, weights, states = columns
+            start = jnp.broadcast_to(states, shape), jnp.zeros((len(weights), *shape), states.dtype)
+            return Forward(form, weights, schedule).run(steps, span, start)
+
+        states, starts = _in_kernel(block, steps, span, self.schedule, (self.form, self.weights, start[0]))
+        return states, start[1] + starts
+
+
+def _partly_summed(parts: list[StateArray]) -> Float[Array, "parts rows S"]:
+    """Each array as a few rows with the same sum. A loop adds them, since a kernel can call no library."""
+    length, columns = flat(parts[0]).shape
+    rows = _count_rows(length, columns)
+    cut = [part.reshape(-1, rows, columns) for part in parts]
+
+    def add(k: Array, totals: list[Array]) -> list[Array]:
+        return [total + entry(part, k) for total, part in zip(totals, cut, strict=True)]
+
+    return jnp.stack(jax.lax.fori_loop(0, length // rows, add, [jnp.zeros_like(part[0]) for part in cut]))
+
+
+def _count_rows(length: int, columns: int) -> int:
+    return max(size for size in range(1, max(32 // columns, 6)) if length % size == 0)
+
+
+def _contracted(form: Form, wanted: Any, weights: Weights, integral: Generator) -> tuple[Form, Array]:
+    """From the cotangent of a generator, those of the form's wanted arrays and of the weights."""
+    varied, constant = eqx.partition(form, wanted)
+    pull = jax.vjp(lambda part, weights: eqx.combine(part, constant).at(weights), varied, weights)[1]
+    form_part, weights_part = pull(integral)
+    return form_part, weights_part[:, 0]
+
+
+class Backward(NamedTuple):
+    """Attributes:
+    sources: What a loss that reads the trajectory adds to the costates at each edge.
+    """
+
+    form: Form
+    adjoint: Form
+    weights: Float[Array, "M C #S"]
+    starts: Float[Array, "M *grid S"]
+    sources: Float[Array, "M *grid S"] | None
+    schedule: Schedule
+
+    def _loop(self, steps: Steps, span: Span, costates: StateArray, totals: Any, add: Any) -> Any:
+        """`add(totals, j, weights, integral)` takes in each segment's Wilcox integral."""
+
+        def segment(done: Array, carry: tuple[StateArray, Any, Any]) -> tuple[StateArray, Any, Any]:
+            (costates, totals, workspace), j = carry, span[0] + span[1] - 1 - done
+            weights, states, source, plan = _row(self[2:], j)
+            pair = self.form.segment(weights), self.adjoint.segment(weights)
+            states = jnp.broadcast_to(states, costates.shape)
+            costates, integral, workspace = steps.backward(pair, weights, states, costates, plan, workspace)
+            return (
+                costates if source is None else costates + source,
+                add(totals, j, weights, integral),
+                workspace,
+            )
+
+        return loop(*span, segment, (costates, totals, steps.workspace(self.form, costates)))[:2]
+
+    def run(self, steps: Steps, wanted: Any, span: Span, start: Pulled) -> Pulled:
+        """`wanted` is shaped like the form, and true where its cotangent is needed."""
+
+        def add(totals: tuple[Form, Array], j: Array, weights: Weights, integral: Any) -> tuple[Form, Array]:
+            if steps.slopes is None:
+                form_part, row = _contracted(self.form, wanted, weights, integral)
+                return jax.tree.map(jnp.add, totals[0], form_part), _with_row(totals[1], j, row)
+            found, zero = (
+                dict(zip(steps.slopes, map(jnp.sum, integral), strict=True)),
+                jnp.zeros((), weights.dtype),
+            )
+            return totals[0], _with_row(
+                totals[1], j, jnp.stack([found.get(c, zero) for c in range(len(weights))])
+            )
+
+        costates, totals = self._loop(steps, span, start[0], start[1:], add)
+        return costates, *totals
+
+    def in_one_kernel(self, steps: BySeries, span: Span, start: Pulled) -> Pulled:
+        """It gives only the derivatives in the weights of `steps.slopes`."""
+        slopes = steps.slopes or ()
+
+        def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Any:
+            *own, costates = columns
+            rows = _count_rows(prod(shape[:-1]), shape[-1])
+            costates, parts = Backward(*own, schedule)._loop(
+                steps,
+                span,
+                jnp.broadcast_to(costates, shape),
+                jnp.zeros((len(self.weights), len(slopes), rows, shape[-1]), costates.dtype),
+                lambda parts, j, _, integral: _with_row(parts, j, _partly_summed(integral)),
+            )
+
+            # The number of rows depends on that of the columns, which `vmap` changes, so it must not come
+            # out.
+            def add(k: Array, total: Array) -> Array:
+                return total + jax.lax.dynamic_index_in_dim(parts, k, 2, keepdims=False)
+
+            return costates, jax.lax.fori_loop(1, rows, add, parts[:, :, 0])
+
+        costates, parts = _in_kernel(block, steps, span, self.schedule, (*self[:-1], start[0]))
+        found, zeros = dict(zip(slopes, parts.sum(2).T, strict=True)), jnp.zeros(len(parts), parts.dtype)
+        return (
+            costates,
+            start[1],
+            start[2] + jnp.stack([found.get(c, zeros) for c in range(start[2].shape[1])], 1),
+        )
