@@ -18,11 +18,12 @@ from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system, check_systems
 from .._support.arrays import is_traced
 from .._support.memory import require_device_memory
+from .._support.module import replaced
 from .._support.text import counted
 from .._support.wrong_arguments import wrong_kind
 from .analytic import Analytic
 from .bloch import Bloch
-from .engine import Cost, Engine
+from .engine import Cost, Engine, has_tiers
 from .kets import Kets
 from .reference import Reference, ReferenceOnKets
 from .wilcox import Wilcox
@@ -48,6 +49,10 @@ class Choice(NamedTuple):
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
         cost, *other = (each.cost(segments, dtype) for each in self if each is not None)
         return cost._replace(bytes=cost.bytes + sum(each.bytes for each in other))
+
+    def up_to(self, tier: int | None) -> "Choice":
+        """With no method beyond this tier."""
+        return Choice._make(replaced(each, tier=tier) if each and has_tiers(each) else each for each in self)
 
 
 def engine_names() -> tuple[str, ...]:

@@ -4,6 +4,7 @@ An engine is chosen from the zeros of the operators, which can be read only whil
 traces them later. So an evolution is first stated as data, then given an engine, and only then run.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -29,10 +30,13 @@ from .._model.states.states import (
 from .._model.states.subspace import Subspace
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system
-from .._support.arrays import complex_type
+from .._support.arrays import complex_type, is_traced
 from .._support.recording import self_contained
+from .._support.stacking import stack_alike, taken
 from .choice import Choice, as_engine, check_memory, choose
 from .engine import Engine, Propagate, propagate
+
+_SAMPLED, _MOST_SLOWDOWN = 4, 1.5
 
 
 class Evolved(NamedTuple):
@@ -146,6 +150,33 @@ def engine_for(evolution: Evolution, prefer_kets: bool = False) -> Choice:
     return choose("kets" if on_kets else evolution.engine, structure)
 
 
+def _for_stack(stack: Evolution, count: int, prefer_kets: bool) -> list[Choice]:
+    """One engine for all members, if it suits a few of them nearly as well as their own. Else, by halves."""
+
+    def choice_for(rows: Any) -> Choice:
+        return engine_for(taken(stack, rows), prefer_kets)
+
+    def suits(own: Choice) -> bool:
+        times = (each.cost(1, np.dtype(float)).microseconds for each in (own, shared))
+        return list(map(type, own)) == list(map(type, shared)) and _MOST_SLOWDOWN * next(times) >= next(times)
+
+    shared = engine_for(stack, prefer_kets)
+    if count == 1 or all(suits(choice_for(k)) for k in {*np.linspace(0, count - 1, _SAMPLED, dtype=int)}):
+        return [shared] * count
+    halves = np.array_split(np.arange(count), 2)
+    return [each for rows in halves for each in _for_stack(taken(stack, rows), len(rows), prefer_kets)]
+
+
+def engines_for_each(evolutions: Sequence[Evolution], prefer_kets: bool = False) -> tuple[Choice, ...]:
+    """Like evolutions share an engine that is right for them all, so that they run as one batch."""
+    if len(evolutions) == 1 or is_traced(evolutions):  # A stack of tracers would lose their outlines.
+        return tuple(engine_for(each, prefer_kets) for each in evolutions)
+    found = {}
+    for places, stack in stack_alike(evolutions):
+        found.update(zip(places, _for_stack(stack, len(places), prefer_kets), strict=True))
+    return tuple(found[place] for place in range(len(evolutions)))
+
+
 def check_fit(evolution: Evolution, choice: Choice, pulse: Pulse, returned: float = 0) -> None:
     """Refuse a pulse with the wrong controls, and work that cannot fit in memory."""
     check_controls(evolution.system, pulse)
@@ -192,13 +223,15 @@ def run(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate
     return Evolved(States.from_matrices(final), States.from_matrices(edges.matrices() / initial.size**0.5))
 
 
+def idle(engine: Engine, _system: Any, pulse: Pulse, states: States, keep_edges: bool) -> States:
+    """Zeros in the shape of what `propagate` would give."""
+    array: Any = states.kets if engine.takes_kets else states.matrices()
+    array = jnp.zeros((len(pulse.dt) + 1,) * keep_edges + array.shape, complex_type(pulse.dt.dtype))
+    return with_phase(
+        (States.from_kets if engine.takes_kets else States.from_matrices)(array), pulse.dt.dtype
+    )
+
+
 def evolved_shapes(evolution: Evolution, engine: Engine, pulse: Any) -> Evolved:
     """The shapes of what `run` would give, without tracing the engine."""
-    dtype = np.dtype(pulse.dt.dtype)
-
-    def idle(engine: Engine, _system: Any, pulse: Any, states: States, keep_edges: bool) -> States:
-        array: Any = states.kets if engine.takes_kets else states.matrices()
-        array = jnp.zeros((len(pulse.dt) + 1,) * keep_edges + array.shape, complex_type(dtype))
-        return with_phase((States.from_kets if engine.takes_kets else States.from_matrices)(array), dtype)
-
     return jax.eval_shape(lambda pulse: run(evolution, engine, pulse, idle), pulse)

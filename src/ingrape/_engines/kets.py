@@ -38,6 +38,7 @@ from .exponentials.schedule import (
     describe_schedule,
     measure_segments,
     plan_segments,
+    segment_time,
     tier_needed,
 )
 from .generators import costs
@@ -86,7 +87,7 @@ class Kets(Engine):
             2 * self.structure.dimension, self.structure.num_states, segments, dtype
         )
         numbers += 6 * self.plan.stored + 8 * segments * self.structure.num_weights
-        return Cost(np.dtype(dtype).itemsize * numbers, 50 * segments * self.plan.apply_time)
+        return Cost(np.dtype(dtype).itemsize * numbers, segments * segment_time(self._setting))
 
     def _form(self, system: AbstractSystem, kind: np.dtype) -> tuple[Form, Spectra]:
         """The way to store −iH that `specialized` chose, and bounds on each operator's eigenvalues."""

@@ -36,6 +36,7 @@ from .exponentials.schedule import (
     describe_schedule,
     measure_segments,
     plan_segments,
+    segment_time,
     tier_needed,
 )
 from .generators import costs
@@ -82,7 +83,7 @@ class Wilcox(Engine):
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
         numbers = chain.count_numbers(self.structure.dimension**2, self.structure.num_states, segments, dtype)
         numbers += self.structure.num_weights * (6 * self.plan.stored + 8 * segments)
-        return Cost(np.dtype(dtype).itemsize * numbers, 60 * segments * self.plan.apply_time)
+        return Cost(np.dtype(dtype).itemsize * numbers, segments * segment_time(self._setting))
 
     def _form(self, lindbladian: Lindbladian) -> Form:
         if self.structure.bands is not None and self.plan.form == "banded":

@@ -5,9 +5,8 @@ case has a kink wherever two members tie, at which a quasi-Newton method stalls.
 rising powers, as in Pólya's algorithm for the best uniform approximation.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +20,7 @@ from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced, module_of, safe_root
 from .._support.module import replaced
 from .._support.recording import self_contained
+from .._support.stacking import stack_alike, taken
 from .._support.wrong_arguments import wrong_kind
 from .loss import Evaluation, LossInfo, resolved
 from .problem import AbstractProblem, Choices, evolutions_of, is_plain_problem, systems_of
@@ -114,17 +114,11 @@ class Ensemble(AbstractProblem):
             resolved(problem.evaluate_states(pulse, own), True, problem)
             for problem, own in zip(self.problems, split_among(self.problems, evolved), strict=True)
         ]
-        return self._combined(jax.tree.map(lambda array: array[None], each), list(range(len(each))), pulse)
+        return self._combined(jax.tree.map(lambda array: array[None], each), pulse)
 
     def evaluate_pulse(self, pulse: Pulse, engines: Choices, squares: bool) -> Evaluation:
-        batches, indices = [], []
-        for own, stack, shared in _stack_alike(self.problems, engines):
-            evaluate = eqx.filter_vmap(
-                lambda problem, shared=shared: problem.evaluate_pulse(pulse, shared, squares)
-            )
-            batches.append(evaluate(stack))
-            indices += own
-        return self._combined(batches, indices, pulse)
+        stacked, engines = Stacks.of(self, engines)
+        return stacked.evaluate_pulse(pulse, engines, squares)
 
     def _checked(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
         rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self.loss_info().unit, losses.dtype)
@@ -132,11 +126,11 @@ class Ensemble(AbstractProblem):
         expected = "with a `power` other than 1 or inf, each member's loss must not be negative"
         return require(weights, negative, expected, losses)
 
-    def _combined(self, batches: list[Evaluation], indices: list[int], pulse: Pulse) -> Evaluation:
-        """Each batch holds the evaluations of some members, whose positions are the next `indices`."""
+    def _combined(self, batches: list[Evaluation], pulse: Pulse) -> Evaluation:
+        """Each batch holds the evaluations of the next few members."""
         # The terms are weighted by each member's share in the loss, and the residuals by its share in what is
         # descended on.
-        shares = weights = (self.weights / self.weights.sum())[np.array(indices)].astype(pulse.dt.dtype)
+        shares = weights = jnp.asarray(self.weights / self.weights.sum(), pulse.dt.dtype)
         terms, cuts = {}, np.cumsum([len(batch.total) for batch in batches])[:-1]
         descended, smoothing = shares, None
         if self._power is not None:
@@ -157,6 +151,82 @@ class Ensemble(AbstractProblem):
         return Evaluation(
             terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None, smoothing
         )
+
+
+class Batch(NamedTuple):
+    """One problem, or with a `count`, a stack of so many members that have the same engines."""
+
+    problem: AbstractProblem
+    engines: Choices
+    count: int | None = None
+
+    def map(self, function: Callable[[AbstractProblem, Choices], T]) -> T:
+        """`function` of each member, with a first axis of members if the batch has one."""
+        if self.count is None:
+            return function(self.problem, self.engines)
+        return eqx.filter_vmap(lambda member: function(member, self.engines), axis_size=self.count)(
+            self.problem
+        )
+
+
+@self_contained
+class Stacks(Ensemble):
+    """An ensemble whose `problems` are stacks of like members, each of which runs as one `vmap`.
+
+    Its `weights` are in the order of the stacks, and its evolutions are those of each stack's first member.
+    """
+
+    counts: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+    info: LossInfo = eqx.field(kw_only=True)
+
+    @staticmethod
+    def of(ensemble: Ensemble, engines: Choices) -> tuple["Stacks", Choices]:
+        """It also gives the engines for the new evolutions."""
+        own = split_among(ensemble.problems, engines)
+        groups, (floor, unit, is_distance, levels) = stack_alike(ensemble.problems, own), ensemble.loss_info()
+        floor, unit, levels = jax.tree.map(lambda x: module_of(x).asarray(x), (floor, unit, levels))
+        order = np.concatenate([places for places, _ in groups])
+        stacks = object.__new__(Stacks)
+        vars(stacks).update(
+            problems=tuple(stack for _, stack in groups),
+            weights=module_of(ensemble.weights).asarray(ensemble.weights)[order],
+            _power=ensemble._power,
+            _lower_power=ensemble._lower_power,
+            counts=tuple(len(places) for places, _ in groups),
+            info=LossInfo(floor, unit, bool(is_distance), levels),
+        )
+        return stacks, tuple(choice for places, _ in groups for choice in own[places[0]])
+
+    def batches(self, engines: Choices) -> list[Batch]:
+        firsts = [taken(stack, 0) for stack in self.problems]
+        return list(map(Batch, self.problems, split_among(firsts, engines), self.counts))
+
+    def evolutions(self) -> list[Evolution]:
+        return [each for stack in self.problems for each in evolutions_of(taken(stack, 0))]
+
+    def loss_info(self) -> LossInfo:
+        return self.info
+
+    def evaluate_pulse(self, pulse: Pulse, engines: Choices, squares: bool) -> Evaluation:
+        def evaluate(member: AbstractProblem, own: Choices) -> Evaluation:
+            return member.evaluate_pulse(pulse, own, squares)
+
+        return self._combined([batch.map(evaluate) for batch in self.batches(engines)], pulse)
+
+
+def batches_of(problem: AbstractProblem, engines: Choices) -> list[Batch]:
+    """All that a problem holds, in as few pieces as can each be traced once."""
+    if isinstance(problem, Stacks):
+        return problem.batches(engines)
+    return (
+        batches_of(*Stacks.of(problem, engines)) if is_plain_ensemble(problem) else [Batch(problem, engines)]
+    )
+
+
+def is_plain_ensemble(problem: AbstractProblem) -> TypeGuard[Ensemble]:
+    """Whether it is an `Ensemble`, or a subclass that changes nothing of one."""
+    names = "evolutions", "evaluate_states", "evaluate_pulse", "loss_info", "smoothed"
+    return all(getattr(type(problem), name) is getattr(Ensemble, name) for name in names)
 
 
 def _shares(weights: Float[Array, " E"], losses: Float[Array, " E"], power: Array) -> Float[Array, " E"]:
@@ -186,22 +256,3 @@ def split_among(problems: Sequence[AbstractProblem], entries: Sequence[T]) -> li
     """Each problem's own, from one entry for each of their evolutions."""
     supply = iter(entries)
     return [tuple(next(supply) for _ in evolutions_of(problem)) for problem in problems]
-
-
-def _stack_alike(
-    problems: Sequence[AbstractProblem], engines: Choices
-) -> list[tuple[list[int], AbstractProblem, Choices]]:
-    """Problems that differ only in numbers, stacked for one `vmap`, with their positions and engines."""
-    groups = defaultdict(list)
-    for index, (problem, own) in enumerate(zip(problems, split_among(problems, engines), strict=True)):
-        leaves, tree = jax.tree.flatten(problem)
-        kinds = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        groups[own, tree, *kinds].append(index)
-
-    def stack(*leaves: Any) -> Any:
-        return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
-
-    return [
-        (indices, jax.tree.map(stack, *(problems[index] for index in indices)), key[0])
-        for key, indices in groups.items()
-    ]

@@ -1,16 +1,17 @@
 """Which method a problem runs on, and why."""
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._engines.choice import Choice, reasons_for
 from .._engines.evolution import Evolution, structure_for
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
+from .._support.stacking import stack_alike
 from .._support.text import byte_size, counted
 from .._support.wrong_arguments import explains_order, wrong_kind
 from .problem import AbstractProblem, choose_engines, engines_for, evolutions_of
@@ -44,6 +45,11 @@ def _lines(evolution: Evolution, choice: Choice, pulse: Pulse | None) -> str:
     return "\n  ".join(lines)
 
 
+def _largest(systems: Any, count: int) -> int:
+    """The place in a stack of the one whose numbers are largest, and so whose segments need the most work."""
+    return int(np.argmax(sum(np.abs(leaf).reshape(count, -1).sum(1) for leaf in jax.tree.leaves(systems))))
+
+
 @explains_order
 def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation:
     """Say which engine a problem runs on, why, and by what method. Nothing is evolved.
@@ -69,9 +75,11 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     pulse = None if control is None else as_pulse(control)
     engines = choose_engines(problem) if pulse is None else engines_for(problem, pulse)
-    texts = Counter(_lines(*pair, pulse) for pair in zip(evolutions_of(problem), engines, strict=True))
-    parts = [
-        text if len(engines) == 1 else f"For {counted(count, 'member')}: {text}"
-        for text, count in texts.items()
-    ]
+    evolutions, parts = evolutions_of(problem), []
+    for places, stack in stack_alike(evolutions, engines):
+        place = places[0] if is_traced(stack) else places[_largest(stack.system, len(places))]
+        text = _lines(evolutions[place], engines[place], pulse)
+        if len(places) > 1 and pulse is not None:
+            text += f"\n  Those figures are for number {place}, which has the largest operators."
+        parts.append(text if len(engines) == 1 else f"For {counted(len(places), 'member')}: {text}")
     return Explanation(tuple(choice.engine.name for choice in engines), "\n".join(parts))

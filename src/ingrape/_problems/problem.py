@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._engines.choice import Choice, check_values
-from .._engines.evolution import Evolution, Evolved, check_fit, engine_for, run
+from .._engines.evolution import Evolution, Evolved, check_fit, engines_for_each, run
 from .._model.inputs import require_finite
 from .._model.operators.stacks import is_zero
 from .._model.pulses.control import Control, as_pulse
@@ -217,12 +217,17 @@ def prefers_kets(problem: AbstractProblem, squares: bool) -> bool:
 
 def choose_engines(problem: AbstractProblem, squares: bool = False) -> Choices:
     """Do this before the problem is traced, while its operators can still be read."""
-    on_kets = prefers_kets(problem, squares)
-    return tuple(engine_for(each, on_kets) for each in evolutions_of(problem))
+    return engines_for_each(evolutions_of(problem), prefers_kets(problem, squares))
 
 
 def check_engines(problem: AbstractProblem, engines: Choices, pulse: Pulse) -> None:
-    for evolution, choice in zip(evolutions_of(problem), engines, strict=True):
+    """Like evolutions have the same engine, and one of them stands for all."""
+    pairs = zip(evolutions_of(problem), engines, strict=True)
+    kinds = {
+        (id(choice), e.trajectory, e.system.num_drives, e.system.num_baths): (e, choice)
+        for e, choice in pairs
+    }
+    for evolution, choice in kinds.values():
         check_fit(evolution, choice, pulse)
 
 

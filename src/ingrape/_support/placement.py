@@ -124,7 +124,7 @@ def uncommitted(tree: T) -> T:
 
 def compiling_for() -> Hashable:
     """All in the caller's context that a compiled program is tied to."""
-    return jax.config.read("jax_enable_x64"), present_devices()[0], Placement.of_context()
+    return jax.config.read("jax_enable_x64"), present_devices(), Placement.of_context()
 
 
 def on_device_of(*inputs: Any) -> AbstractContextManager[None]:

@@ -46,3 +46,9 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 def known_options(options: Options) -> Options:
     """XLA's options change between its versions, so any that it refuses is left out."""
     return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
+
+
+def on_one_thread() -> Options:
+    """For a program that runs beside others, with which it fills the cores."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+    return known_options(options) if present_platform() == "cpu" else {}

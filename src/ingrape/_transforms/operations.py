@@ -101,3 +101,20 @@ def lane_count(operands: Arrays, axes: Axes) -> int:
 
 def lanes_first(operand: Array, axis: int | None, lanes: int) -> Array:
     return jax.lax.broadcast(operand, (lanes,)) if axis is None else jnp.moveaxis(operand, axis, 0)
+
+
+def have_derivatives(function: Callable[[Array], T], x: Array) -> T:
+    """For each array of `function(x)`, whether JAX would give it a derivative that is not simply 0."""
+    found: set[int] = set()
+
+    class Watch(Operation):
+        def jvp(self, operands: Arrays, tangents: Sequence[Tangent]) -> tuple[Arrays, Sequence[Tangent]]:
+            found.update(k for k, tangent in enumerate(tangents) if not is_zero(tangent))
+            return super().jvp(operands, tangents)
+
+    def watched(x: Array) -> T:
+        leaves, tree = jax.tree.flatten(function(x))
+        return tree.unflatten(Watch(len(leaves))(*leaves))
+
+    tree = jax.tree.structure(jax.vjp(watched, x)[0])
+    return tree.unflatten(k in found for k in range(tree.num_leaves))

@@ -10,7 +10,7 @@ all.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ MOST_FIXED_SUBSTEPS = 16
 _LARGEST_NEVER_SPLIT = 25  # numbers in a state. Up to here, substeps never repay their compilation.
 _PRODUCTS_OF_A_SERIES, _MOST_SQUARINGS = 12, 60
 _MICROSECONDS_TO_START, _MICROSECONDS_TO_COPY = 5, 4e-3  # a run of segments, and each number that it keeps
+_MICROSECONDS_TO_SETTLE = 100  # for each number in a state
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,18 @@ def _norm(rotation: Array, decay: Array, setting: Setting) -> Array:
     return 2 * rotation if setting.kets else rotation + decay
 
 
-def _squaring_time(squarings: Array | int, setting: Setting) -> Array | float:
+def _squaring_time(squarings: Any, setting: Setting) -> Any:
     return (_PRODUCTS_OF_A_SERIES + squarings) * costs.product_time(*[setting.size] * 3)
+
+
+def segment_time(setting: Setting) -> float:
+    """The microseconds of a typical segment's gradient. A shortcut takes as long for one state as for all."""
+    series = (50 if setting.kets else 60) * setting.apply_time
+    if setting.tier != SHORTCUTS:
+        return series
+    return series + (
+        4 * _squaring_time(0, setting) if setting.can_square else _MICROSECONDS_TO_SETTLE * setting.size
+    )
 
 
 def _times(norms: Norms, setting: Setting) -> tuple[Array, Array | float]:

@@ -17,12 +17,13 @@ from ..._support.arrays import (
     module_of,
 )
 from .compact import in_full
+from .outlines import with_outline
 from .sparse import Pattern, Sparse, is_sparse
 
 
 def stored(operator: AnyArray) -> Any:
     """An operator as a system holds it: complex and on the device, whether it is an array or sparse."""
-    return jax.tree.map(as_complex, operator)
+    return with_outline(jax.tree.map(as_complex, operator), [operator], lambda outline: outline)
 
 
 def stays_sparse(operators: list[AnyArray], wanted: bool = False) -> bool:
@@ -40,10 +41,12 @@ def stack_operators(operators: list[AnyArray], dimension: int, sparse: bool = Fa
     if not operators:
         return as_complex(np.zeros((0, dimension, dimension)))
     if stays_sparse(operators, sparse):
-        return stored(Sparse.stack(_all_sparse(operators)))
-    if is_traced(operators):
-        return jnp.stack([as_complex(in_full(operator)).astype(complex) for operator in operators])
-    return as_complex(np.stack(operators))
+        stack = stored(Sparse.stack(_all_sparse(operators)))
+    elif is_traced(operators):
+        stack = jnp.stack([as_complex(in_full(operator)).astype(complex) for operator in operators])
+    else:
+        return as_complex(np.stack(operators))
+    return with_outline(stack, operators, lambda *outlines: stack_operators(list(outlines), dimension))
 
 
 def joined(first: Any, second: Any) -> Any:
@@ -73,9 +76,14 @@ def is_zero(operator: Any) -> bool:
 def scaled(factor: AnyArray, operator: Any) -> Any:
     if not is_traced((factor, operator)):
         return jax.tree.map(lambda values: values * np.asarray(factor)[()], operator)
-    return jax.tree.map(
+    product = jax.tree.map(
         lambda values: as_complex(values).astype(complex) * jnp.asarray(factor, complex), operator
     )
+
+    def turned(values: np.ndarray) -> np.ndarray:
+        return (1 + 1j) * (values != 0) if jnp.iscomplexobj(factor) else values
+
+    return with_outline(product, [operator], lambda outline: jax.tree.map(turned, outline))
 
 
 def zero_like(operator: Any) -> Any:
@@ -88,10 +96,12 @@ def zero_like(operator: Any) -> Any:
 def summed(operators: list[AnyArray]) -> Any:
     if len(operators) == 1:
         return operators[0]
-    if not stays_sparse(operators):
-        return stack_operators(operators, 0).sum(0) if is_traced(operators) else np.sum(operators, 0)
-    stack = Sparse.stack(_all_sparse(operators))
-    return Sparse.of_entries(stack.shape[1:], *stack.pattern.indices[1:], stack.values)
+    if stays_sparse(operators):
+        stack = Sparse.stack(_all_sparse(operators))
+        total = Sparse.of_entries(stack.shape[1:], *stack.pattern.indices[1:], stack.values)
+    else:
+        total = stack_operators(operators, 0).sum(0) if is_traced(operators) else np.sum(operators, 0)
+    return with_outline(total, operators, lambda *outlines: summed(list(outlines)))
 
 
 def hermitian_parts(operator: Any) -> tuple[Any, Any]:

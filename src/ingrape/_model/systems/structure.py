@@ -2,7 +2,8 @@
 
 It is read from the operators at each call and never stored with them, so it cannot go stale. A traced
 operator could hold anything, and may be differentiated in entries that are zero. Of such an operator only
-the shape is known, what its class guarantees, and its pattern if it is sparse.
+the shape is known, what its class guarantees, its pattern if it is sparse, and its outline if it was made of
+concrete operators and traced coefficients.
 """
 
 from math import prod
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays import is_traced
+from ..operators.outlines import outline_of
 from ..operators.sparse import Pattern, Sparse
 from ..operators.stacks import is_zero
 from .levels import LevelSystem, Qubit
@@ -147,6 +149,8 @@ def _distinct(values: np.ndarray, limit: int) -> np.ndarray:
 
 def _places(stack: Any, ndim: int) -> _Places | None:
     """The last `ndim` axes are one lane's."""
+    if is_traced(stack) and (outline := outline_of(stack)) is not None:
+        stack = outline
     count, places = 1 if ndim == 2 else stack.shape[-3], None
     if isinstance(stack, Sparse):
         stack, places, ndim = stack.values, stack.pattern.places, 1

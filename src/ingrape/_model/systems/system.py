@@ -1,19 +1,18 @@
 """What every open quantum system has, and the general one."""
 
 from abc import abstractmethod
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._support.arrays import AnyArray, complex_type, is_traced, module_of, to_device
+from ..._support.arrays import AnyArray, complex_type, to_device
 from ..._support.module import Module, replaced
 from ..._support.recording import self_contained
+from ..._support.stacking import stack_alike
 from ..._support.text import counted
 from ..._support.wrong_arguments import wrong_kind
 from ..inputs import ArrayInput, as_operator, as_operators
@@ -94,19 +93,18 @@ def check_system(system: Any) -> AbstractSystem:
 
 def in_stacks(systems: Sequence[AbstractSystem]) -> list[AbstractSystem]:
     """Systems of one shape, stacked along a new first axis, so that an ensemble is checked in one go."""
-    groups = defaultdict(list)
-    for system in systems:
-        leaves, tree = jax.tree.flatten(system)
-        groups[tree, *((leaf.shape, leaf.dtype, is_traced(leaf)) for leaf in leaves)].append(system)
-    return [
-        jax.tree.map(lambda *arrays: module_of(arrays).stack(arrays), *group) for group in groups.values()
-    ]
+    return [stack for _, stack in stack_alike(systems)]
 
 
 def check_systems(value: T, systems: Sequence[AbstractSystem]) -> T:
     """`value`, once the systems' arrays have been checked."""
-    for system in in_stacks(systems) if len(systems) > 1 and is_traced(systems) else systems:
-        value = system._check(value)
+    try:
+        for system in in_stacks(systems) if len(systems) > 1 else systems:
+            value = system._check(value)
+    except ValueError:
+        for system in systems:  # whose own error has no axis of members in its index
+            system._check(value)
+        raise
     return value
 
 

@@ -2,7 +2,9 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -18,10 +20,12 @@ from ..._support.fingerprint import ByIdentity
 from ..._support.recording import Recording, record, self_contained
 from ..._transforms.shard_map import varying_axes
 from ..inputs import as_array
-from .host_calls import Caller, on_host
+from .host_calls import Caller, Key, on_host
 from .sampling import midpoints
 
 T = TypeVar("T")
+
+_uses_keys = ContextVar("uses_keys", default=False)
 
 
 class Coefficient(eqx.Module):
@@ -99,26 +103,50 @@ class HostFunction(Coefficient):
     """A coefficient that only Python can call."""
 
     caller: Caller = eqx.field(static=True)
+    key: Key | None = None
 
     def at(self, times: Float[Array, "M P"], dt: Float[Array, " M"]) -> Inexact[Array, "M P"]:
-        return on_host(self.caller, times, jax.lax.stop_gradient(dt))
+        own = self.keyed() if _uses_keys.get() else self
+        return on_host(own.caller, times, jax.lax.stop_gradient(dt), own.key)
 
     @property
     def is_complex(self) -> bool:
         return True
 
+    def keyed(self) -> "HostFunction":
+        return HostFunction(self.name, *self.caller.by_key()) if self.key is None else self
+
+
+def _map_host_functions(function: Callable[[HostFunction], HostFunction], tree: T) -> T:
+    def is_one(node: Any) -> bool:
+        return isinstance(node, HostFunction)
+
+    return jax.tree.map(lambda node: function(node) if is_one(node) else node, tree, is_leaf=is_one)
+
 
 def failing_as_nan(tree: T) -> T:
     """The same tree, in which a coefficient that Python calls is NaN wherever its function raises."""
+    return _map_host_functions(
+        lambda f: HostFunction(f.name, replace(f.caller, fails_as_nan=True), f.key), tree
+    )
 
-    def lenient(node: Any) -> Any:
-        return (
-            HostFunction(node.name, replace(node.caller, fails_as_nan=True))
-            if isinstance(node, HostFunction)
-            else node
-        )
 
-    return jax.tree.map(lenient, tree, is_leaf=lambda node: isinstance(node, HostFunction))
+def with_keys(tree: T) -> T:
+    """The same tree, in which each function that Python calls is data, so that a new one compiles nothing.
+
+    It is for code that ends while the tree still lives. A caller's own compiled code may outlive it.
+    """
+    return _map_host_functions(HostFunction.keyed, tree)
+
+
+@contextmanager
+def using_keys() -> Iterator[None]:
+    """`with_keys`, for the systems that a user's function evolves while it is traced here."""
+    token = _uses_keys.set(True)
+    try:
+        yield
+    finally:
+        _uses_keys.reset(token)
 
 
 def _is_from_qutip(function: Any) -> bool:

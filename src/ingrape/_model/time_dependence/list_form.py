@@ -7,6 +7,8 @@ from ..._support.arrays import AnyArray
 from ..._support.wrong_arguments import kind_of
 from ..inputs import as_array, as_operator, as_operators
 from ..operators.hermitian import as_hermitian
+from ..operators.outlines import with_outline
+from ..operators.sparse import is_sparse
 from ..operators.stacks import scaled, summed, zero_like
 from .coefficients import Coefficient, as_coefficient
 from .other_libraries import is_qobjevo, is_timeqarray, qobjevo_terms, timeqarray_terms
@@ -86,13 +88,20 @@ def _terms(value: Any, name: str, size: int | None) -> tuple[list[AnyArray], lis
     return constants, terms
 
 
+def _symmetric(outline: Any) -> Any:
+    """The outline of an operator's Hermitian part."""
+    if not is_sparse(outline):
+        return outline + outline.T
+    outline = outline.with_mirror_places()
+    return outline.holding(outline.values + outline.mirrored().conj())
+
+
 def read_hamiltonian(value: Any) -> tuple[AnyArray, list[Term]]:
     if not _is_list_form(value) and (_rank(value) is not None or isinstance(value, str | list | tuple)):
         return as_hermitian(value, "hamiltonian"), []
     constants, terms = _terms(value, "hamiltonian", None)
-    return as_hermitian(
-        summed(constants) if constants else zero_like(terms[0].operator), "hamiltonian"
-    ), terms
+    total = summed(constants) if constants else zero_like(terms[0].operator)
+    return with_outline(as_hermitian(total, "hamiltonian"), [total], _symmetric), terms
 
 
 def read_jumps(values: Any, size: int) -> tuple[list[AnyArray], list[list[Term]]]:

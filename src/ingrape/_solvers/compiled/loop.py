@@ -3,7 +3,7 @@
 A turn has four steps. The method proposes a point, the loss is evaluated there, the method judges that
 trial, and the run decides whether to stop. A rejected trial is just another turn, so in a batch no lane waits
 for another's line search. Each step is a pure function of the state, which a finished lane no longer changes.
-`advance` repeats them in a `lax.while_loop`, and a host could as well call them one by one.
+`advance` repeats them in a `lax.while_loop`, and `shared_turns.py` calls them one by one from the host.
 """
 
 from functools import partial
@@ -41,6 +41,8 @@ class Run(NamedTuple):
     evaluations: Int[Array, ""]
     terms: Terms
     """Those of the loss at `x`."""
+    tier: Int[Array, ""]
+    """The last tier of the engines' methods that a trial has needed. Code without it leaves the run alone."""
 
 
 class Search(NamedTuple):
@@ -100,7 +102,7 @@ def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, .
             subproblem = None if work.restarts is None else Subproblem(x[0], count, count, count, x[0])
             return Search(point, method.start(x, landscape), count, count, units, subproblem)
 
-        run = Run(x, x[0], x[0], count, count, count, flag, count, {})
+        run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count)
         return run, tuple(map(search, work.stages(shapes)))
 
     run, searches = jax.eval_shape(build)
@@ -133,7 +135,8 @@ class Stage:
         self._origin = jnp.where(run.begun, run.x, work.guess())
 
     def is_active(self, run: Run) -> Bool[Array, ""]:
-        return (run.status == RUNNING) & (run.stage == self._index)
+        active, tier = (run.status == RUNNING) & (run.stage == self._index), self._work.tier
+        return active if tier is None else active & (run.tier <= tier)
 
     def started(self, search: Search) -> Search:
         """With the method's first memory, if the stage has not begun."""
@@ -154,12 +157,20 @@ class Stage:
         )
         return self._work.projected(jnp.where(is_step, x, start)), memory
 
-    def evaluate(self, run: Run, search: Search, x: Vector, memory: Any) -> Trial:
-        subproblem = search.subproblem
-        point, terms = self._work.point(
-            x, self._method, jnp.int32(0) if subproblem is None else subproblem.level
+    def with_tier_for(self, run: Run, x: Vector) -> Run:
+        """If this code lacks a method that x needs, the turn changes nothing, and other code repeats it."""
+        if self._work.tier is None:
+            return run
+        return run._replace(
+            tier=jnp.maximum(run.tier, jnp.where(self.is_active(run), self._work.tier_needed(x), 0))
         )
-        if subproblem is not None and not self._work.has_surrogate:
+
+    def evaluate(self, search: Search, x: Vector, *given: Any) -> tuple[Point, Terms, Any]:
+        level = jnp.int32(0) if search.subproblem is None else search.subproblem.level
+        return self._work.point(x, self._method, level, *given)
+
+    def trial(self, run: Run, search: Search, point: Point, terms: Terms, memory: Any) -> Trial:
+        if search.subproblem is not None and not self._work.has_surrogate:
             # A restart has the same pulse in other variables, whose rounding must not show in the history.
             is_restart = search.starts_afresh & (search.turns != 0)
             point = point._replace(value=jnp.where(is_restart, run.value, point.value))
@@ -264,8 +275,24 @@ class Stage:
         return select(self.is_active(before), run, before), search, log
 
     def turn(self, run: Run, search: Search, log: Log) -> tuple[Run, Search, Log]:
-        trial = self.evaluate(run, search, *self.propose(run, search))
+        x, memory = self.propose(run, search)
+        run = self.with_tier_for(run, x)
+        trial = self.trial(run, search, *self.evaluate(search, x)[:2], memory)
         return self.conclude(run, log, trial, self.judge(run, search, trial))
+
+
+def begin(
+    work: Minimization, methods: tuple[Method, ...], index: int, run: Run, search: Search
+) -> tuple[Stage, Search]:
+    """A stage, and its search with the units and the first memory, if it has none yet."""
+    units = fill_where(search.units.scale[0] == 0, work.units, search.units)
+    stage = Stage(work, methods, index, run, units)
+    return stage, stage.started(search._replace(units=units))
+
+
+def first_tier(work: Minimization, run: Run) -> Int[Array, ""]:
+    """The tier with which a run can evaluate its best point, or its guess."""
+    return jnp.maximum(run.tier, work.tier_needed(work.projected(jnp.where(run.begun, run.x, work.guess()))))
 
 
 def advance(
@@ -278,12 +305,11 @@ def advance(
     turns: Any,
 ) -> tuple[Run, Search, Log]:
     """Up to `turns` turns of one stage, for a run that is in that stage."""
-    units = fill_where(search.units.scale[0] == 0, work.units, search.units)
-    stage = Stage(work, methods, index, run, units)
+    stage, search = begin(work, methods, index, run, search)
     run, search, log, _ = jax.lax.while_loop(
         lambda state: any_lane(stage.is_active(state[0])) & (state[3] < turns),
         lambda state: (*stage.turn(*state[:3]), state[3] + 1),
-        (run, stage.started(search._replace(units=units)), log, jnp.int32(0)),
+        (run, search, log, jnp.int32(0)),
     )
     return run, search, log
 

@@ -1,6 +1,7 @@
 """A task as a function of one real vector x, with its bounds, its natural sizes and its derivatives."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._engines.engine import needed_tier
 from ..._model.pulses.pulse import Pulse
 from ..._model.systems.phase_error import phase_error
 from ..._model.systems.resolution import coarseness
 from ..._model.time_dependence.coefficients import failing_as_nan
+from ..._problems.ensemble import Batch, batches_of
 from ..._problems.loss import SUMS_OF_SQUARES, Evaluation, Terms
-from ..._problems.problem import evolutions_of, systems_of
+from ..._problems.problem import AbstractProblem, Choices, evolutions_of, systems_of
 from ..._support.text import python_or_cli
 from ..methods.gauss_newton import GaussNewton
 from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian
@@ -28,6 +31,8 @@ _MOST_RESIDUALS = 24
 # Each remembered step costs a pass over the parameters in every turn, which two levels' closed form would
 # notice. Where bounds hold it costs many passes, and n ≥ 0 nearly always does.
 _FEW_PAIRS, _FEWEST_PAIRS, _MOST_REMEMBERED = 30, 10, 2_000_000
+
+Evaluator = Callable[[AbstractProblem, Pulse, bool], Evaluation]
 
 
 class Outcome(NamedTuple):
@@ -45,17 +50,24 @@ def _with_derivative_of(value: Array, other: Array) -> Array:
     return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
 
 
+def _largest(arrays: Any) -> Any:
+    found = jax.tree.leaves(arrays)
+    return reduce(jnp.maximum, map(jnp.max, found)) if found else None
+
+
 class Minimization:
     """It holds traced arrays, so each function that is compiled makes its own.
 
     Attributes:
+        tier: The last tier of the engines' methods that `point` holds, or None for all.
         box: The bounds on x, in x's own units.
         has_surrogate: Whether the method descends on something other than the loss: see `subproblems.py`.
         restarts: What changes from one subproblem to the next, or None if there is only one.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.info = task, task.problem.loss_info()
+    def __init__(self, task: Task, tier: int | None = None) -> None:
+        self.task = task = task.stacked()
+        self.tier, self.info = tier if task.has_tiers else None, task.problem.loss_info()
         self.variables = variables = task.parametrization()
         self.space = Space(variables.start)
         self.box = Box.between(*map(self.space.ravel, variables.bounds(variables.start)))
@@ -72,23 +84,70 @@ class Minimization:
     def _original(self, arrays: list[Array]) -> list[Array]:
         return arrays if self.variables.original is None else self.variables.original(arrays)
 
-    def evaluation(self, x: Vector, squares: bool = False, level: Int[Array, ""] | None = None) -> Evaluation:
-        """The loss at x. With a `level`, it also has the surrogate of that subproblem."""
+    def pulse(self, x: Vector) -> Pulse:
+        return self.variables.pulse(self.space.unravel(x))
+
+    def batches(self) -> list[Batch]:
+        return batches_of(self.task.problem, tuple(choice.up_to(self.tier) for choice in self.task.engines))
+
+    def tier_needed(self, x: Vector) -> Int[Array, ""]:
+        """For the loss at x, in any lane of a batch."""
+        pulse = self.pulse(x)
+
+        def tiers(problem: AbstractProblem, engines: Choices) -> list[Array]:
+            pairs = zip(systems_of(problem), engines, strict=True)
+            return [
+                needed_tier(each, *system._sampled(pulse)) for system, both in pairs for each in both if each
+            ]
+
+        return _largest([batch.map(tiers) for batch in self.batches()])
+
+    def evaluation(
+        self,
+        x: Vector,
+        squares: bool = False,
+        level: Int[Array, ""] | None = None,
+        evaluate: Evaluator | None = None,
+    ) -> Evaluation:
+        """The loss at x. With a `level`, it also has the surrogate of that subproblem.
+
+        By default the engines hold all of their methods. `evaluate` takes the place of `evaluate_pulse`.
+        """
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
         is_smoothed = level is not None and self.info.smoothing_levels is not None
         problem = task.problem.smoothed(level) if is_smoothed and level is not None else task.problem
         argument: Any = self._original(arrays) if task.reads_parameters else variables.pulse(arrays)
-        found = problem.evaluate_pulse(argument, task.engines, squares)
+        if evaluate is None:
+            found = problem.evaluate_pulse(argument, task.engines, squares)
+        else:
+            found = evaluate(problem, argument, squares)
         if level is None or variables.unlimited_pulse is None:
             return found
         return with_slew_penalty(found, variables.unlimited_pulse(arrays), variables.pulse(arrays))
 
-    def point(self, x: Vector, method: Method, level: Int[Array, ""]) -> tuple[Point, Terms]:
-        """What the method descends on, with the derivatives that it needs, and the terms of the loss."""
+    def _up_to_tier(self, problem: AbstractProblem, pulse: Pulse, squares: bool, _given: None) -> Evaluation:
+        engines = tuple(choice.up_to(self.tier) for choice in self.task.engines)
+        return problem.evaluate_pulse(pulse, engines, squares)
+
+    def point(
+        self,
+        x: Vector,
+        method: Method,
+        level: Int[Array, ""],
+        evaluate: Callable[[AbstractProblem, Pulse, bool, Any], Evaluation] | None = None,
+        given: Any = None,
+    ) -> tuple[Point, Terms, Any]:
+        """What the method descends on, with the derivatives that it needs, and the terms of the loss.
+
+        `evaluate` may make the loss of results that are `given`. The same derivatives in those come last.
+        """
         squares, own_level = method.least_squares, level if self.has_surrogate else None
-        return (with_jacobian if squares else with_gradient)(
-            lambda x: self.evaluation(x, squares, own_level), x
-        )
+        evaluate = evaluate or self._up_to_tier
+
+        def evaluation(x: Vector, given: Any) -> Evaluation:
+            return self.evaluation(x, squares, own_level, lambda *arguments: evaluate(*arguments, given))
+
+        return (with_jacobian if squares else with_gradient)(evaluation, x, given)
 
     def shapes(self) -> Evaluation:
         """Those of an evaluation, with its residuals if the method might use them."""
@@ -150,10 +209,14 @@ class Minimization:
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
         parameters = self._original(arrays)
         pulse = (variables.original_pulse or variables.pulse)(parameters)
-        systems = systems_of(task.problem)
-        error = phase_error(systems, pulse) if systems else jnp.zeros((), x.dtype)
-        # This looks between the midpoints, where a failure must not cost the result.
-        coarse = coarseness(failing_as_nan(systems), pulse)
+
+        def evidence(problem: AbstractProblem, _: Choices) -> tuple[Array, Array | None]:
+            systems = systems_of(problem)
+            error = phase_error(systems, pulse) if systems else jnp.zeros((), x.dtype)
+            # This looks between the midpoints, where a failure must not cost the result.
+            return error, coarseness(failing_as_nan(systems), pulse)
+
+        error, coarse = map(_largest, zip(*(batch.map(evidence) for batch in self.batches()), strict=True))
         if terms is None:
             if variables.original is not None:  # It is the same pulse, but w = √n has no derivative at 0.
                 pulse = jax.tree.map(_with_derivative_of, pulse, variables.pulse(arrays))

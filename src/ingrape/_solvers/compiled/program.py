@@ -1,13 +1,15 @@
 """A task's compiled code, which is cached by the task's static part and not by its numbers.
 
-A program has one function for each stage of the solver's loop, one that turns a run into a result, and one
-for a checkpoint's signature. Only the stages hold an engine, which takes longest to compile. So the host gets
-the loss at any point by running the first stage for one turn.
+A program has one function for each stage of the solver's loop, one that finds the tier of the engines'
+methods that the guess needs, one that turns a run into a result, and one for a checkpoint's signature. Only
+the stages hold an engine, which takes longest to compile. So the host gets the loss at any point by running
+the first stage for one turn. A stage is compiled for one tier, and again if a trial needs a later one.
 """
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +19,19 @@ from jaxtyping import Array
 
 from ..._problems.loss import Evaluation
 from ..._support.placement import compiling_for
-from ..._transforms.effort import Effort, known_options
+from ..._transforms.effort import Effort, Options, on_one_thread
 from ..._transforms.guards import as_solver
+from ..._transforms.platforms import count_cores
 from . import loop
 from .loop import Run, Search
 from .minimization import Minimization, Outcome
+from .shared_turns import SharedTurns
 from .signature import measured_rounding, signature_of
 from .static_task import StaticTask
 from .task_info import TaskInfo, task_info
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
 
 class Layout(NamedTuple):
@@ -54,100 +57,134 @@ def _advance(
     return loop.advance(work, work.stages(shapes), stage, run, search, loop.blank_log(run, WINDOW), turns)
 
 
+class Code(NamedTuple):
+    """Which compiled copy of a stage."""
+
+    effort: Effort
+    tier: int = 0
+
+
+# A stage by its number, or one of the other parts by its name.
+Part = tuple[int | str, Code]
+
+
 class Program:
     """Its parts are compiled on demand. By default all stages go at once, so new numbers compile none."""
 
     def __init__(self, static: StaticTask, layout: Layout | None) -> None:
-        self._static, self.layout = static, layout
-        self._lowered: dict[int | str, Any] = {}
-        self._compiled: dict[tuple[int | str, Effort], Any] = {}
+        self._static, self.layout, self._lock = static, layout, Lock()
+        self._lowered: dict[tuple[int, int], Any] = {}
+        self._compiled: dict[Part, Any] = {}
 
     @cached_property
     def info(self) -> TaskInfo:
         return task_info(self._static)
 
-    def _parts(self, effort: Effort, signed: bool, only: int | None) -> list[tuple[int | str, Effort]]:
+    def parts(self, code: Code | None, signed: bool, only: int | None = None) -> list[Part]:
+        """What a run needs, for every stage or `only` for one. With no `code`, its tier is still unknown."""
+        if code is None:
+            return [self._side("tier"), self._side("finish")]
         stages = range(len(self.info.names))
         if only is not None:  # a signature is made of the first stage's losses
             stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
-        sides = ("finish", "signature")[: 1 + signed]
-        return [*((stage, effort) for stage in stages), *((name, self._side_effort) for name in sides)]
+        return [*((stage, code) for stage in stages), *map(self._side, ("finish", "signature")[: 1 + signed])]
 
-    @property
-    def _side_effort(self) -> Effort:
-        """The effort for the parts that run only once."""
-        return Effort.least if self.layout is None else Effort.light
+    def _side(self, name: str) -> Part:
+        """A part that runs only once."""
+        return name, Code(Effort.least if self.layout is None else Effort.light)
 
     def is_new(self) -> bool:
         return not self._compiled
 
-    def is_ready(self, effort: Effort, signed: bool, only: int | None) -> bool:
-        return all(part in self._compiled for part in self._parts(effort, signed, only))
+    def has(self, parts: list[Part]) -> bool:
+        return all(part in self._compiled for part in parts)
 
-    def compile(self, static: StaticTask, effort: Effort, signed: bool, only: int | None) -> None:
+    def compile(self, static: StaticTask, parts: list[Part]) -> None:
         """Compile what is missing. `static` equals the program's own, but holds the current optimiser."""
-        self._static, jobs = static, {}
-        one_thread = known_options(_ONE_THREAD) if self.layout is not None and self.layout.fills_cores else {}
-        # Compiling one part overlaps with tracing the next. Two at once would add up their memory.
-        with ThreadPoolExecutor(1) as pool:
-            for part in self._parts(effort, signed, only):
-                if part not in self._compiled:
-                    jobs[part] = pool.submit(self._traced(part[0]).compile, part[1].options() | one_thread)
-        self._compiled |= {part: job.result() for part, job in jobs.items()}
-        if effort is Effort.full:
-            self._lowered.clear()
+        is_shared, jobs = self.layout is None and self.info.is_shared, []
 
-    def _traced(self, name: int | str) -> Any:
-        info = self.info
+        def start(lowered: Any, options: Options) -> Callable[[], Any]:
+            jobs.append(pool.submit(lowered.compile, options))
+            return jobs[-1].result
+
+        # Compiling one part overlaps with tracing the next. Two at once add up their memory, so they must be
+        # small.
+        with self._lock, ThreadPoolExecutor(min(count_cores(), 2) if is_shared else 1) as pool:
+            self._static, found = static, {}
+            one_thread = on_one_thread() if self.layout is not None and self.layout.fills_cores else {}
+            for name, code in (part for part in parts if part not in self._compiled):
+                if is_shared and isinstance(name, int):
+                    turns = SharedTurns(static, self.info, name, code.tier, start)
+                    found[name, code] = lambda turns=turns: turns
+                else:
+                    found[name, code] = start(self._traced(name, code), code.effort.options() | one_thread)
+            for job in jobs:
+                job.result()
+            self._compiled |= {part: result() for part, result in found.items()}
+
+    def _traced(self, name: int | str, code: Code) -> Any:
+        info, key = self.info, (name, code.tier)
         if isinstance(name, str):
-            function, argument = (
-                (loop.finish, info.run) if name == "finish" else (signature_of, info.run.value)
-            )
-            return self._lower(function, (argument,))
-        if name not in self._lowered:  # kept, to be compiled again with more effort
-            states = info.run, info.searches[name]
-            self._lowered[name] = self._lower(partial(_advance, info.shapes, name), states, np.int32(0))
-        return self._lowered[name]
+            function, argument = {
+                "tier": (loop.first_tier, info.run),
+                "finish": (loop.finish, info.run),
+                "signature": (signature_of, info.run.value),
+            }[name]
+            return self._lower(function, None, (argument,))
+        states = info.run, info.searches[name]
+        lowered = self._lowered.pop(key, None) or self._lower(
+            partial(_advance, info.shapes, name), code.tier, states, np.int32(0)
+        )
+        if code.effort is not Effort.full:  # It is kept, to be compiled again with more effort.
+            self._lowered[name, code.tier] = lowered
+        return lowered
 
-    def advance(self, stage: int, effort: Effort) -> Callable[..., tuple[Run, Search, loop.Log]]:
-        return self._compiled[stage, effort]
+    def advance(self, stage: int, code: Code) -> Callable[..., tuple[Run, Search, loop.Log]]:
+        return self._compiled[stage, code]
+
+    def first_tier(self, arrays: list[Any], run: Run) -> int:
+        """The tier that the best point of any lane needs, or its guess."""
+        return int(np.max(np.asarray(self._compiled[self._side("tier")](arrays, run))))
 
     def finish(self, arrays: list[Any], run: Run) -> Outcome:
         """The outcome of a run that has begun."""
-        return self._compiled["finish", self._side_effort](arrays, run)
+        return self._compiled[self._side("finish")](arrays, run)
 
-    def evaluated(self, arrays: list[Any], run: Run, effort: Effort) -> Run:
+    def evaluated(self, arrays: list[Any], run: Run, code: Code) -> Run:
         """The run with the loss and the terms at its best point, or at the guess if it has not begun."""
         lanes = np.shape(run.begun)
         blank, search = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (*lanes, *leaf.shape)),
             (self.info.run, self.info.searches[0]),
         )
-        found = self.advance(0, effort)(
-            arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1)
-        )[0]
+        self.compile(self._static, [(0, code)])
+        found = self.advance(0, code)(arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1))[
+            0
+        ]
+        if (tier := int(np.max(np.asarray(found.tier)))) > code.tier:
+            return self.evaluated(arrays, run, code._replace(tier=tier))
         return run._replace(x=found.x, value=found.value, terms=found.terms)
 
-    def _losses_at(self, arrays: list[Any], points: Iterable[np.ndarray], effort: Effort) -> np.ndarray:
+    def _losses_at(self, arrays: list[Any], points: Iterable[np.ndarray], code: Code) -> np.ndarray:
         runs = (self.info.run._replace(x=x, begun=np.ones(x.shape[:-1], bool)) for x in points)
-        return np.stack([self.evaluated(arrays, run, effort).value for run in runs], -1)
+        return np.stack([self.evaluated(arrays, run, code).value for run in runs], -1)
 
     def _points_and_sums(
         self, arrays: list[Any], loss: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         lanes = () if self.layout is None else self.layout.block
-        sign = self._compiled["signature", self._side_effort]
+        sign = self._compiled[self._side("signature")]
         points, sums = sign(arrays, np.full(lanes, loss, self.info.run.value.dtype))
         return np.moveaxis(np.asarray(points), -2, 0), np.asarray(sums)
 
-    def signature(self, arrays: list[Any], effort: Effort) -> np.ndarray:
-        losses = self._losses_at(arrays, self._points_and_sums(arrays)[0], effort)
+    def signature(self, arrays: list[Any], code: Code) -> np.ndarray:
+        losses = self._losses_at(arrays, self._points_and_sums(arrays)[0], code)
         return np.concatenate([losses, self._points_and_sums(arrays, losses[..., 0])[1]], -1)
 
-    def loss_rounding(self, arrays: list[Any], effort: Effort) -> np.ndarray:
+    def loss_rounding(self, arrays: list[Any], code: Code) -> np.ndarray:
         """A bound on the rounding in the signature's losses, for each lane."""
         return measured_rounding(
-            partial(self._losses_at, arrays, effort=effort), *self._points_and_sums(arrays)[0]
+            partial(self._losses_at, arrays, code=code), *self._points_and_sums(arrays)[0]
         )
 
     @cached_property
@@ -155,12 +192,14 @@ class Program:
         """A blank run and its searches, kept on the device: sending them takes longer than a small solve."""
         return jax.device_put((self.info.run, *self.info.searches))
 
-    def _lower(self, function: Callable[..., Any], per_lane: tuple[Any, ...], *shared: Any) -> Any:
+    def _lower(
+        self, function: Callable[..., Any], tier: int | None, per_lane: tuple[Any, ...], *shared: Any
+    ) -> Any:
         """`function(minimization, *per_lane, *shared)`, with the task's arrays in place of the first."""
 
         def call(arrays: list[Array], *arguments: Any) -> Any:
             with as_solver():
-                return function(Minimization(self._static.fill(arrays)), *arguments)
+                return function(Minimization(self._static.fill(arrays), tier), *arguments)
 
         arguments = (self._static.shapes(), *per_lane, *shared)
         if self.layout is None:

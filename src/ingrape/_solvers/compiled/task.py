@@ -7,10 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._engines.engine import has_tiers
 from ..._engines.evolution import Evolution, Evolved
 from ..._model.pulses.control import Control
+from ..._model.time_dependence.coefficients import with_keys
+from ..._problems.ensemble import Stacks, is_plain_ensemble
 from ..._problems.loss import Evaluation
-from ..._problems.problem import AbstractProblem, Choices, choose_engines
+from ..._problems.problem import AbstractProblem, Choices, choose_engines, systems_of
 from ..._support.wrong_arguments import kind_of
 from ..methods.method import Method
 from ..methods.space import with_parameters
@@ -70,6 +73,23 @@ class Task(NamedTuple):
     def with_engines(self) -> "Task":
         """For one problem. A sweep chooses them for a whole chunk of lanes."""
         return self._replace(engines=choose_engines(self.problem, self.needs_squares))
+
+    def with_keys(self) -> "Task":
+        """With the coefficients that Python calls as data. The task must outlive its run."""
+        if all(system._known_terms is None for system in systems_of(self.problem)):
+            return self
+        return self._replace(problem=with_keys(self.problem))
+
+    def stacked(self) -> "Task":
+        """With an ensemble's like members in stacks, so that nothing goes through them one by one."""
+        if not is_plain_ensemble(self.problem):
+            return self
+        problem, engines = Stacks.of(self.problem, self.engines)
+        return self._replace(problem=problem, engines=engines)
+
+    @property
+    def has_tiers(self) -> bool:
+        return any(has_tiers(engine) for choice in self.engines for engine in choice if engine is not None)
 
     def parametrization(self) -> Parametrization:
         if isinstance(self.control, Parametrization):

@@ -16,6 +16,7 @@ from ..._support.placement import compiling_for
 from ..._transforms.guards import as_solver
 from . import loop
 from .minimization import Minimization
+from .shares import is_worth_sharing
 from .static_task import StaticTask
 
 # Cheap code runs until it has cost about as much as compiling again would. A turn is more than its engine.
@@ -35,6 +36,9 @@ class TaskInfo(NamedTuple):
     precision: np.dtype
     single: bool
     """Whether the pulse or any system is in float32."""
+    has_tiers: bool
+    is_shared: bool
+    """Whether a single run cuts each evaluation into shares, for all cores or devices."""
 
     @property
     def cheap_turns(self) -> int:
@@ -44,7 +48,7 @@ class TaskInfo(NamedTuple):
         would then end elsewhere.
         """
         turns = int(_CHEAP_MICROSECONDS / (self.cost.microseconds + _MICROSECONDS_TO_STEP))
-        return turns if turns >= _FEWEST_CHEAP_TURNS else 0
+        return turns if turns >= _FEWEST_CHEAP_TURNS and not self.is_shared else 0
 
 
 def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
@@ -64,15 +68,14 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
     found = []
 
     def inspect(arrays: list[Array]) -> None:
-        work = Minimization(task := static.fill(arrays))
+        task = (work := Minimization(static.fill(arrays))).task
         pulse = work.variables.pulse(work.variables.start)
         check_engines(task.problem, task.engines, pulse)
         stages = work.stages(shapes := work.shapes())
-        cost = (
-            total_cost(choice.cost(len(pulse.dt), pulse.dt.dtype) for choice in task.engines)
-            if task.engines
-            else _UNKNOWN_COST
-        )
+        each = [choice for batch in work.batches() for choice in batch.engines * (batch.count or 1)]
+        costs = {choice: choice.cost(len(pulse.dt), pulse.dt.dtype) for choice in task.engines}
+        cost = total_cost(map(costs.__getitem__, each)) if each else _UNKNOWN_COST
+        is_shared = is_worth_sharing(work, pulse, cost)
         run, searches = loop.blanks(work, shapes)
         if (jacobian := searches[0].point.jacobian) is not None:
             cost = _with_jacobian(cost, jacobian)
@@ -83,6 +86,8 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
             cost=cost,
             precision=pulse.dt.dtype,
             single=is_single_precision((systems_of(task.problem), pulse)),
+            has_tiers=task.has_tiers,
+            is_shared=is_shared,
         )
         found.append(info)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..._model.pulses.control import Control, as_pulse
 from ..._model.systems.phase_error import check_phase, check_solved_phase
 from ..._model.systems.resolution import check_resolution
+from ..._model.time_dependence.coefficients import using_keys
 from ..._support.arrays import as_number, is_traced
 from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement, names_a_mesh, uncommitted
@@ -169,14 +170,24 @@ def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]
 
     The last is None under a trace, where JAX decides that.
     """
-    static, arrays = unpack(prepared := recorded(task.with_engines()))
-    if is_traced(arrays) or is_staging() or captures_tracers(prepared.method):
-        return prepared, static, arrays, None
+
+    def unpacked(task: Task) -> tuple[Task, StaticTask, list[Any]]:
+        return (prepared := recorded(task.with_engines()).stacked()), *unpack(prepared)
+
+    def for_the_host(task: Task) -> tuple[Task, StaticTask, list[Any]]:
+        with using_keys():
+            return unpacked(task.with_keys())
+
+    if is_staging():
+        return *unpacked(task), None
+    prepared, static, arrays = for_the_host(task)
+    if is_traced(arrays) or captures_tracers(prepared.method):
+        return *unpacked(task), None
     if (placement := Placement.of_context()._replace(on_mesh=True)).sharding:
         return prepared, static, arrays, placement
     if (placement := Placement.of(arrays)).sharding:  # which include those that a function captures
         with placement.as_default():
-            static, arrays = unpack(prepared := recorded(uncommitted(task).with_engines()))
+            prepared, static, arrays = for_the_host(uncommitted(task))
         placement = placement._replace(on_mesh=any(map(names_a_mesh, arrays)))
     return prepared, static, arrays, placement
 

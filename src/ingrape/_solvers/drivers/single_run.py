@@ -11,7 +11,7 @@ from ..._support.arrays import as_number
 from ..._support.signals import Signals
 from ..._transforms.effort import Effort
 from ..compiled.loop import RUNNING, Run
-from ..compiled.program import WINDOW, Program
+from ..compiled.program import WINDOW, Code, Program
 from ..compiled.static_task import StaticTask
 from ..result import Status
 from .checkpoints.checkpoint import Checkpoint, Probe, restore, resumed_run
@@ -36,7 +36,7 @@ class SingleRun:
         lazily: bool = False,
     ) -> None:
         """`lazily` compiles each stage only when the run reaches it."""
-        self._lazily = lazily
+        self._lazily, self._lacks_tier = lazily, program.info.has_tiers
         self._program, self._static, self._arrays, self._supervisor = program, static, arrays, supervisor
         self._run, *self._searches = program.blanks
         self._history, self._turns = [np.zeros(0, program.info.run.x.dtype)], 0
@@ -44,20 +44,27 @@ class SingleRun:
         self.failure: Exception | None = None
         """What ended the run, if its compiled code raised."""
 
-    def _compile(self, signed: bool = False) -> Effort:
-        """Compile what the next turn needs, and return the effort of that code."""
-        info = self._program.info
+    def _compile(self, signed: bool = False) -> Code:
+        """Compile what the next turn needs, and say which code that is."""
+        program, info = self._program, self._program.info
+        if self._lacks_tier and not as_number(self._run.begun):
+            self._supervisor.compile(program, self._static, program.parts(None, signed))
+            self._run = self._run._replace(tier=np.int32(program.first_tier(self._arrays, self._run)))
+        self._lacks_tier = False
         effort = info.cost.least_effort if self._turns < info.cheap_turns else Effort.full
-        only = as_number(self._run.stage) if self._lazily else None
-        self._supervisor.compile(self._program, self._static, effort, signed, only)
-        return effort
+        code, only = (
+            Code(effort, as_number(self._run.tier)),
+            as_number(self._run.stage) if self._lazily else None,
+        )
+        self._supervisor.compile(program, self._static, program.parts(code, signed, only))
+        return code
 
     def probe(self) -> Probe:
-        program, arrays, effort = self._program, self._arrays, self._compile(signed=True)
+        program, arrays, code = self._program, self._arrays, self._compile(signed=True)
         return Probe(
-            partial(program.signature, arrays, effort),
-            partial(program.loss_rounding, arrays, effort),
-            partial(program.evaluated, arrays, effort=effort),
+            partial(program.signature, arrays, code),
+            partial(program.loss_rounding, arrays, code),
+            partial(program.evaluated, arrays, code=code),
         )
 
     def keep_in(self, file: Checkpoint, uncorrected: Callable[[], Probe]) -> None:
@@ -109,10 +116,10 @@ class SingleRun:
 
     def _advance(self, turns: int) -> float:
         """Run up to so many turns, and return the seconds that each took."""
-        effort, stage, cheap = self._compile(), as_number(self._run.stage), self._program.info.cheap_turns
+        code, stage, cheap = self._compile(), as_number(self._run.stage), self._program.info.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
         start, before = time.monotonic(), self._searches[stage]
-        advance = partial(self._program.advance(stage, effort), self._arrays, self._run, before)
+        advance = partial(self._program.advance(stage, code), self._arrays, self._run, before)
         (self._run, after, log), self.failure = until_failure(advance, turns)
         self._history.append(np.asarray(log.values)[: as_number(log.filled)])
         self._searches[stage], taken = after, as_number(after.turns) - as_number(before.turns)

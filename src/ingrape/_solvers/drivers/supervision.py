@@ -9,8 +9,7 @@ from typing import Any
 from ..._model.inputs import as_positive
 from ..._support.signals import Signals
 from ..._support.wrong_arguments import wrong_kind
-from ..._transforms.effort import Effort
-from ..compiled.program import Program
+from ..compiled.program import Part, Program
 from ..compiled.static_task import StaticTask
 from ..result import Status
 from .distributed.hosts import Hosts
@@ -52,14 +51,12 @@ class Supervisor:
             sys.stderr.flush()
         self._said_compiling = True
 
-    def compile(
-        self, program: Program, static: StaticTask, effort: Effort, signed: bool, only: int | None = None
-    ) -> None:
-        """Compile whatever is missing, of every stage or `only` of one, with the clock stopped."""
-        if not program.is_ready(effort, signed, only):
+    def compile(self, program: Program, static: StaticTask, parts: list[Part]) -> None:
+        """Compile whatever is missing, with the clock stopped."""
+        if not program.has(parts):
             self.say_compiling()
             start = time.monotonic()
-            program.compile(static, effort, signed, only)
+            program.compile(static, parts)
             self._start += time.monotonic() - start
 
     def seconds_left(self) -> float:

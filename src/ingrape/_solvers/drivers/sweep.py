@@ -128,7 +128,7 @@ def solve_lanes(
             raise TypeError(
                 "`build` must return (problem, control), in that order, but the control is first."
             )
-        return as_task(*built, method, stopping)  # pyright: ignore[reportCallIssue]
+        return as_task(*built, method, stopping).with_keys()  # pyright: ignore[reportCallIssue]
 
     share = own_share()
     lanes = share.lanes(count)

@@ -5,7 +5,7 @@ A rejected trial is just another turn of the loop, so no lane of a batch waits f
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 from ..._problems.loss import Evaluation, Terms, smooth_total
 from ..._transforms.kernels import computed_once
 from .space import Box, Space, Vector
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
@@ -28,6 +30,13 @@ class Point(NamedTuple):
     @property
     def finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.grad))
+
+    def plus(self, slopes: Float[Array, "*R P"]) -> "Point":
+        """With a further part of its Jacobian, if it has one, and otherwise of its gradient."""
+        if self.residuals is None or self.jacobian is None:
+            return self._replace(grad=self.grad + slopes)
+        jacobian = self.jacobian + slopes
+        return self._replace(grad=2 * self.residuals @ jacobian, jacobian=jacobian)
 
 
 class Landscape(NamedTuple):
@@ -90,24 +99,31 @@ def too_short(point: Point, length: Float[Array, ""], promised: Float[Array, ""]
     return ~(length > eps) | ((length < eps**0.25) & (jnp.abs(promised) <= eps * jnp.abs(point.value)))
 
 
-def with_gradient(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
-    """The loss and its gradient. The loss is computed once, so that all tests of a trial see one value."""
+def with_gradient(
+    evaluation: Callable[[Vector, T], Evaluation], x: Vector, given: T
+) -> tuple[Point, Terms, T]:
+    """The loss and its gradients in x and in what is `given`.
 
-    def loss(x: Vector) -> tuple[Array, Terms]:
-        return smooth_total(found := evaluation(x)).astype(x.dtype), found.terms
+    The loss is computed once, so that all tests of a trial see one value.
+    """
 
-    (value, terms), grad = jax.value_and_grad(loss, has_aux=True)(x)
+    def loss(x: Vector, given: T) -> tuple[Array, Terms]:
+        return smooth_total(found := evaluation(x, given)).astype(x.dtype), found.terms
+
+    (value, terms), (grad, cotangents) = jax.value_and_grad(loss, (0, 1), has_aux=True)(x, given)
     value, terms = computed_once((value, terms))
-    return Point(x, value, grad), terms
+    return Point(x, value, grad), terms, cotangents
 
 
-def with_jacobian(evaluation: Callable[[Vector], Evaluation], x: Vector) -> tuple[Point, Terms]:
+def with_jacobian(
+    evaluation: Callable[[Vector, T], Evaluation], x: Vector, given: T
+) -> tuple[Point, Terms, T]:
     """One forward pass, and one backward pass that carries all R costates."""
 
-    def residuals_of(x: Vector) -> tuple[Any, tuple[Array, Terms]]:
-        return (found := evaluation(x)).residuals, (smooth_total(found).astype(x.dtype), found.terms)
+    def residuals_of(x: Vector, given: T) -> tuple[Any, tuple[Array, Terms]]:
+        return (found := evaluation(x, given)).residuals, (smooth_total(found).astype(x.dtype), found.terms)
 
-    residuals, pull_back, losses = jax.vjp(residuals_of, x, has_aux=True)
-    (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))
+    residuals, pull_back, losses = jax.vjp(residuals_of, x, given, has_aux=True)
+    jacobian, cotangents = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))
     residuals, (value, terms) = residuals.astype(x.dtype), computed_once(losses)
-    return Point(x, value, 2 * residuals @ jacobian, residuals, jacobian), terms
+    return Point(x, value, 2 * residuals @ jacobian, residuals, jacobian), terms, cotangents

@@ -77,7 +77,9 @@ class _Update(eqx.Module):
             return evaluation(x).total
 
         def evaluate(x: Vector) -> Point:
-            return (with_jacobian if method.least_squares else with_gradient)(evaluation, x)[0]
+            return (with_jacobian if method.least_squares else with_gradient)(
+                lambda x, _: evaluation(x), x, None
+            )[0]
 
         x, landscape = space.ravel(params), Landscape(space, _box(space, state.scale), loss)
         if method.least_squares:

@@ -31,7 +31,7 @@ from .migrations import STATE_SIZE, TERMS, state_size, upgrade
 from .names import named
 from .optimizer_identity import identity_of
 
-FORMAT = 5
+FORMAT = 6
 _FIRST_CORRECTED_FORMAT = 5  # earlier ones may hold the losses of `controls/_uncorrected.py`
 _KIND = "checkpoint"
 _LANES = "number of lanes"
@@ -191,6 +191,7 @@ class Checkpoint:
         settings = dict(header["settings"])
         if arrays["format_version"] < 3:
             upgrade(arrays, settings, self._info)
+        arrays.setdefault("run/tier", np.zeros_like(arrays["run/stage"]))  # new in format 6
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
                 raise MismatchedCheckpoint(path, f"another problem: its {name} is {before}, not {value}")

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._engines.evolution import Evolution, engine_for
+from ...._engines.evolution import Evolution, engines_for_each
 from ...._model.inputs import strict_checks
 from ...._model.operators.sparse import with_common_patterns
 from ...._model.pulses.control import as_pulse
@@ -94,7 +94,7 @@ def build_chunk(build: Builder, values: Any, lanes: np.ndarray) -> Chunk:
     chunk = _build(build, values, lanes)
     task = chunk.static.fill(chunk.rows(np.array(0)))
     on_kets = prefers_kets(task.problem, task.needs_squares)
-    engines = tuple(engine_for(evolution, on_kets) for evolution in _stacked_evolutions(chunk))
+    engines = engines_for_each(_stacked_evolutions(chunk), on_kets)
     if not is_recorded_for(task.engines, engines):  # One lane alone could not tell whether they run on kets.
         chunk = _build(lambda value: build(value)._replace(engines=engines), values, lanes)
     chunk.check_unchanged()

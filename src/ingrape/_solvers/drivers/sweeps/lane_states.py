@@ -3,21 +3,23 @@
 The choice depends on the lanes' state and never on the clock, so a resumed sweep repeats every rounding.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...._support.threads import map_on_threads
 from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Log
-from ...compiled.program import WINDOW, Program
+from ...compiled.program import WINDOW, Code, Program
 from ...compiled.task import Stopping
 from ...compiled.task_info import TaskInfo
 from ..checkpoints.checkpoint import Stored, restore, resumed_run
 from ..failures import until_failure
 from .chunk import Chunk
-from .plan import blocks, map_on_threads
+from .plan import blocks
 
 _FIRST_TURNS = 12
 _MICROSECONDS_A_CALL = 5e5
@@ -113,7 +115,9 @@ class LaneStates:
         put(self._searches, lanes[inside] - first, take(self._waiting, inside))
         self._waiting, self._waiting_lanes = take(self._waiting, ~inside), lanes[~inside]
 
-    def advance(self, program: Program, chunk: Chunk, first: int, threads: int) -> bool:
+    def advance(
+        self, program: Program, chunk: Chunk, first: int, threads: int, compile_: Callable[[Code], None]
+    ) -> bool:
         """Run the next few blocks of the chunk that begins at lane `first`. False if it has finished."""
         window = slice(first, first + self._chunk_size)
         waiting = np.flatnonzero(self.run.status[window] == RUNNING)
@@ -121,10 +125,12 @@ class LaneStates:
             return False
         if first != self._first:
             self._make_current(first)
-        # Lanes that have had the fewest visits go first, and an earlier stage feeds the later one.
-        priority = self.run.stage[window][waiting].astype(np.int64) << 32 | self._visits[window][waiting]
+        # Lanes that have had the fewest visits go first, and an earlier stage or tier feeds the later one.
+        stages, tiers = (x[window][waiting].astype(np.int64) for x in (self.run.stage, self.run.tier))
+        priority = stages << 48 | tiers << 32 | self._visits[window][waiting]
         chosen = waiting[priority == priority.min()]
         stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
+        compile_(code := Code(Effort.full, int(self.run.tier[first + chosen[0]])))
         assert program.layout is not None
         # A lane gets more turns at each visit, but no call takes much more than half a second.
         affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.info.cost.microseconds)
@@ -135,7 +141,7 @@ class LaneStates:
         def call(block: tuple[np.ndarray, int]) -> Any:
             rows = block[0]
             states = take(self.run, first + rows), take(self._searches[stage], rows)
-            advance = partial(program.advance(stage, Effort.full), chunk.rows(rows), *states)
+            advance = partial(program.advance(stage, code), chunk.rows(rows), *states)
             reached, failure = until_failure(advance, turns)
             if failure is not None:
                 self.failure = failure

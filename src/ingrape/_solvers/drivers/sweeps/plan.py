@@ -1,12 +1,8 @@
-"""How many lanes of a sweep are held at once, the width of the blocks in which they run, and on what threads.
-
-Each thread has its own queue in JAX, so that calls from several overlap and fill the cores.
-"""
+"""How many lanes of a sweep are held at once, the width of their blocks, and how many at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -83,25 +79,3 @@ def blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
     for start in range(0, len(lanes), size):
         block = lanes[start : start + size]
         yield np.resize(block, size), len(block)
-
-
-A = TypeVar("A")
-T = TypeVar("T")
-
-
-def map_on_threads(function: Callable[[A], T], items: Sequence[A], threads: int) -> Iterator[T]:
-    """The results, in order and on the host. The caller stores each while the later ones are computed."""
-    if min(threads, len(items)) == 1:
-        yield from jax.device_get(list(map(function, items)))
-        return
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
-
-    def call(item: A) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):  # the caller's settings hold for its thread
-            return jax.device_get(function(item))
-
-    pool = ThreadPoolExecutor(threads, "ingrape-sweep")
-    try:
-        yield from pool.map(call, items)
-    finally:
-        pool.shutdown(cancel_futures=True)

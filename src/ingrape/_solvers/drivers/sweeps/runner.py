@@ -1,8 +1,9 @@
 """One process's share of a sweep, built and solved chunk by chunk."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +14,10 @@ from ...._model.operators.sparse import Sparse
 from ...._model.pulses.fixed import is_fixed
 from ...._support.recording import Recording
 from ...._support.signals import Signals
+from ...._support.threads import map_on_threads
 from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Run
-from ...compiled.program import Program, program_of
+from ...compiled.program import Code, Program, program_of
 from ...compiled.task import Task
 from ...compiled.task_info import task_info
 from ...result import Status
@@ -27,7 +29,7 @@ from ..failures import RUN_TIME_ERRORS, raise_with_result
 from ..supervision import Supervisor
 from .chunk import Builder, Chunk, build_chunk, code_of
 from .lane_states import LaneStates, take
-from .plan import Plan, blocks, map_on_threads
+from .plan import Plan, blocks
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -46,11 +48,23 @@ def _for_all(program: Program, plan: Plan, size: int, call: Callable[[np.ndarray
     return [jax.tree.map(lambda leaf, count=count: leaf[:count], output) for output, count in outputs]
 
 
-def _outcomes(start: int, size: int, chunk: Chunk, program: Program, plan: Plan, run: Run) -> list[Any]:
+class _Prepared(NamedTuple):
+    """A chunk of `size` lanes from `start` on, with its program and the code that its guesses need."""
+
+    start: int
+    size: int
+    chunk: Chunk
+    program: Program
+    code: Code
+
+
+def _outcomes(prepared: _Prepared, plan: Plan, run: Run) -> list[Any]:
+    start, size, chunk, program, code = prepared
+
     def finish(rows: np.ndarray) -> Any:
         arrays, block = chunk.rows(rows), take(run, start + rows)
         if not block.begun.all():  # time ran out before their turn
-            guessed = program.evaluated(arrays, block, Effort.full)
+            guessed = program.evaluated(arrays, block, code)
             block = jax.tree.map(
                 lambda old, new: np.where(block.begun, old.T, np.transpose(new)).T, block, guessed
             )
@@ -96,7 +110,7 @@ class SweepRunner:
         self._supervisor, self._file, self._code_differs = supervisor, file, False
         self._opening = self._prepare(0)
 
-    def _prepare(self, start: int) -> tuple[int, int, Chunk, Program]:
+    def _prepare(self, start: int) -> _Prepared:
         lanes, first = self._lanes[start : start + self.plan.chunk], self._first
         chunk = build_chunk(self._build, self._values, lanes)
         first.check_unchanged()
@@ -110,32 +124,47 @@ class SweepRunner:
             one_by_one and code_of(chunk.control) != code_of(first.control)
         )
         program = program_of(static, self.plan.layout(chunk.varying, task_info(static)))
-        self._supervisor.compile(program, static, Effort.full, signed=self._file is not None)
-        return start, len(lanes), chunk, program
+        code = Code(
+            Effort.full, self._first_tier(program, chunk, len(lanes)) if program.info.has_tiers else 0
+        )
+        self._compile(program, chunk, code)
+        return _Prepared(start, len(lanes), chunk, program, code)
 
-    def _chunks(self) -> Iterator[tuple[int, int, Chunk, Program]]:
+    def _first_tier(self, program: Program, chunk: Chunk, size: int) -> int:
+        """All lanes start with the methods that any of their guesses needs, so that one program serves."""
+
+        def tier_of(rows: np.ndarray) -> np.ndarray:
+            blank = jax.tree.map(lambda x: np.broadcast_to(x, (len(rows), *x.shape)), program.info.run)
+            return np.full(len(rows), program.first_tier(chunk.rows(rows), blank))
+
+        self._supervisor.compile(program, chunk.static, program.parts(None, False))
+        return int(np.concatenate(_for_all(program, self.plan, size, tier_of)).max())
+
+    def _compile(self, program: Program, chunk: Chunk, code: Code) -> None:
+        self._supervisor.compile(program, chunk.static, program.parts(code, signed=self._file is not None))
+
+    def _chunks(self) -> Iterator[_Prepared]:
         yield self._opening
         yield from map(self._prepare, range(self.plan.chunk, len(self._lanes), self.plan.chunk))
 
-    def _over_blocks(self, call: Callable[[Program, list[Any], np.ndarray], Any]) -> Any:
-        """`call(program, arrays, lanes)`, joined for all lanes."""
-        parts = []
-        for start, size, chunk, program in self._chunks():
-            parts += _for_all(
-                program,
-                self.plan,
-                size,
-                lambda rows, p=program, c=chunk, s=start: call(p, c.rows(rows), s + rows),
-            )
-        return _joined(parts)
+    def _over_blocks(self, call: Callable[[Program, Code, list[Any], np.ndarray], Any]) -> Any:
+        """`call(program, code, arrays, lanes)`, joined for all lanes."""
+
+        def of_block(each: _Prepared, rows: np.ndarray) -> Any:
+            return call(each.program, each.code, each.chunk.rows(rows), each.start + rows)
+
+        parts = (
+            _for_all(each.program, self.plan, each.size, partial(of_block, each)) for each in self._chunks()
+        )
+        return _joined([part for own in parts for part in own])
 
     def _probe(self) -> Probe:
-        over_blocks, effort = self._over_blocks, Effort.full
+        over_blocks = self._over_blocks
         return Probe(
-            lambda: over_blocks(lambda program, arrays, _: program.signature(arrays, effort)),
-            lambda: over_blocks(lambda program, arrays, _: program.loss_rounding(arrays, effort)),
+            lambda: over_blocks(lambda program, code, arrays, _: program.signature(arrays, code)),
+            lambda: over_blocks(lambda program, code, arrays, _: program.loss_rounding(arrays, code)),
             lambda run: over_blocks(
-                lambda program, arrays, lanes: program.evaluated(arrays, take(run, lanes), effort)
+                lambda program, code, arrays, lanes: program.evaluated(arrays, take(run, lanes), code)
             ),
         )
 
@@ -183,9 +212,18 @@ class SweepRunner:
             best = np.fmin.reduce(lane_states.run.value, where=lane_states.run.begun, initial=np.inf)
             supervisor.show(int(np.count_nonzero(lane_states.run.status)), best, last=last)
 
-        for start, size, chunk, program in self._chunks():
-            threads = self.plan.count_threads(program)
-            while supervisor.reason_to_stop() is None and lane_states.advance(program, chunk, start, threads):
+        for prepared in self._chunks():
+            start, size, chunk, program, code = prepared
+            run, window = lane_states.run, slice(start, start + size)
+            run.tier[window] = np.maximum(run.tier[window], code.tier)
+            turn = (
+                program,
+                chunk,
+                start,
+                self.plan.count_threads(program),
+                partial(self._compile, program, chunk),
+            )
+            while supervisor.reason_to_stop() is None and lane_states.advance(*turn):
                 show(last=False)
                 is_stored = False
                 if file is not None and file.is_due():
@@ -197,7 +235,7 @@ class SweepRunner:
                     lane_states.state()
                 )  # before the outcomes, for which a scheduler may leave no time
                 is_stored = True
-            outcomes += _outcomes(start, size, chunk, program, self.plan, lane_states.run)
+            outcomes += _outcomes(prepared, self.plan, lane_states.run)
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
                 chunk.control,
