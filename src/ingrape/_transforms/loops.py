@@ -60,6 +60,8 @@ def _using_all(function: Function) -> Function:
 
 def _hinted(function: Function, *arguments: Any) -> Any:
     """Call the function as one kernel, if it has only operations that such a kernel can hold."""
+    # XLA would copy a constant argument into the function, which would then ignore that argument.
+    arguments = jax.lax.optimization_barrier(arguments)
     jitted = jax.jit(_using_all(function), inline=False)
     outputs = jitted(*arguments)
     if not _is_plain(jaxpr_and_constants(jitted.trace(*arguments).jaxpr)[0]):

@@ -10,6 +10,7 @@ loops of fixed length instead, so that the host never waits. `sweeps.py` has the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -89,7 +90,7 @@ def _arranged(
     like: T,
     inputs: Inputs,
     setting: Setting,
-    slopes: tuple[int, ...] | None,
+    summation: Summation,
     *more: Any,
 ) -> T:
     """`run(series, shortcuts, inputs, *more)`, with the ways to take a step that suit the device."""
@@ -97,10 +98,10 @@ def _arranged(
     def call(fixed: tuple[int, int] | None, lengths: Lengths, inputs: Inputs, *more: Any) -> T:
         shortcuts = None
         if fixed is not None:
-            summation = Summation(fixed[1], False, slopes)
-            series = BySeries(summation) if fixed[0] == 1 else ByFixedSubsteps(summation, fixed[0])
+            padded = replace(summation, turns=fixed[1])
+            series = BySeries(padded) if fixed[0] == 1 else ByFixedSubsteps(padded, fixed[0])
         else:
-            summation = Summation(None, _in_kernels(inputs.form, setting), slopes, setting.differentiable)
+            slopes = None if summation.groups else summation.slopes
             series = (BySubsteps if setting.splits else BySeries)(summation)
             if setting.squares:
                 shortcuts = BySquaring(slopes, setting.kets)
@@ -153,7 +154,7 @@ def _planned(inputs: Inputs, setting: Setting) -> tuple[Float[Array, "M 1"], Flo
 def _forward(setting: Setting, series: BySeries, shortcuts: Steps | None, inputs: Inputs) -> sweeps.Carried:
     _, weights, schedule = _planned(inputs, setting)
     sweep = sweeps.Forward(inputs.form, weights, schedule)
-    by_series = partial(sweep.in_one_kernel if series.summation.as_kernels else sweep.run, series)
+    by_series = partial(sweep.in_one_kernel if _in_kernels(inputs.form, setting) else sweep.run, series)
     start = inputs.initial, jnp.zeros((len(weights), *inputs.initial.shape), weights.dtype)
     return _in_runs(schedule.shortcut, by_series, shortcuts and partial(sweep.run, shortcuts), start, False)
 
@@ -162,7 +163,7 @@ def forward(inputs: Inputs, setting: Setting) -> tuple[StateArray, Float[Array, 
     """The final states, and those at the start of each segment."""
     starts = jax.ShapeDtypeStruct((len(inputs.weights[0]), *inputs.initial.shape), inputs.initial.dtype)
     like: Any = inputs.initial, starts
-    return _arranged(partial(_forward, setting), like, inputs, setting, None)
+    return _arranged(partial(_forward, setting), like, inputs, setting, Summation())
 
 
 def _backward(
@@ -176,7 +177,7 @@ def _backward(
 ) -> tuple[Any, ...]:
     (factor, weights, schedule), form = _planned(inputs, setting), inputs.form
     sweep = sweeps.Backward(form, form.adjoint(), weights, starts, cotangents[1], schedule)
-    whole = series.summation.as_kernels and series.slopes is not None
+    whole = _in_kernels(form, setting)
     by_series = partial(sweep.in_one_kernel, series) if whole else partial(sweep.run, series, wanted.form)
     by_shortcut = shortcuts and partial(sweep.run, shortcuts, wanted.form)
     blank = jax.tree.map(jnp.zeros_like, eqx.filter(form, wanted.form))
@@ -194,11 +195,15 @@ def backward(
     wanted: Inputs,
 ) -> Inputs:
     """The cotangents of the inputs that are wanted, with None for the others."""
-    # If only weights are wanted, each derivative is summed directly, and no cotangent of the generator is
-    # formed.
-    direct = inputs.form.elementwise and not (setting.differentiable or any(jax.tree.leaves(wanted.form)))
-    sizes = [group.shape[1] for group in inputs.weights]
+    sizes, needs_form = [group.shape[1] for group in inputs.weights], any(jax.tree.leaves(wanted.form))
     slopes = tuple(np.flatnonzero(np.repeat(wanted.weights, sizes)).tolist()) or (0,)
+    # Where it can be, each derivative that is wanted is summed directly, with no cotangent of the generator.
+    if _in_kernels(inputs.form, setting):
+        summation = Summation(slopes=slopes, groups=tuple(inputs.form.groups()) if needs_form else ())
+    elif inputs.form.elementwise and not (setting.differentiable or needs_form):
+        summation = Summation(slopes=slopes)
+    else:
+        summation = Summation(compact=setting.differentiable)
     run, like = partial(_backward, setting, wanted), eqx.filter(inputs[:3], wanted[:3])
-    found = _arranged(run, like, inputs, setting, slopes if direct else None, starts, cotangents)
+    found = _arranged(run, like, inputs, setting, summation, starts, cotangents)
     return Inputs(*found, *jax.tree.map(lambda _: None, inputs[3:]))

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._transforms.loops import one_kernel
 from ..generators.form import SHORT_TAPE, Count, Form, Generator, Segment, StateArray, Tape, entry, total
 from .ellipses import SPARE_TERMS, Series, most_terms
 
@@ -27,27 +26,21 @@ class Summation:
 
     Attributes:
         turns: A fixed number of terms, at least the series' own, or None to stop at the last of those.
-        as_kernels: Whether each loop is `one_kernel`, which cannot be differentiated.
         slopes: The weights whose derivatives are summed directly, in place of the whole generator's.
+        groups: The groups of the generator's entries whose derivatives are summed beside those.
         compact: Whether short code matters more than speed, as when it will be differentiated again.
     """
 
     turns: int | None = None
-    as_kernels: bool = False
     slopes: tuple[int, ...] | None = None
+    groups: tuple[int, ...] = ()
     compact: bool = False
-
-    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return (one_kernel(function) if self.as_kernels else function)(*arguments)
 
     def _count(self, series: Series) -> Count:
         return self.turns or series.terms
 
     def change(self, segment: Segment, states: StateArray, series: Series) -> StateArray:
         """e^L − 1 applied to the states. Summing it apart from the 1 keeps the trace and slow rates."""
-        return self._run(self._change, segment, states, series)
-
-    def _change(self, segment: Segment, states: StateArray, series: Series) -> StateArray:
         form, coefficients, last = segment.form, series.coefficients(), self._count(series) - 1
         tape = form.write(form.tape(states, 2), 0, states)
         velocity = form.apply_to_row(segment.generator, tape, 0, states)
@@ -64,6 +57,13 @@ class Summation:
         rows = (self.turns or most_terms(like.dtype) + SPARE_TERMS) + max(SHORT_TAPE, form.columns_an_outer)
         return form.tape(like, rows), form.tape(like, rows if self.slopes is None else SHORT_TAPE)
 
+    def blank_sums(self, segment: Segment, like: StateArray, tapes: tuple[Tape, Tape]) -> Any:
+        """Zeros in the shape of the integral that `pull_back` gives."""
+        if self.slopes is None:
+            return jax.tree.map(jnp.zeros_like, segment.generator)
+        shaped = [like] * len(self.slopes) + [segment.form.pair(g, like, tapes[1], 0) for g in self.groups]
+        return list(map(jnp.zeros_like, shaped))
+
     def pull_back(
         self,
         segment: Segment,
@@ -76,9 +76,10 @@ class Summation:
         """e^{Lᵀ} applied to the costates, and Wilcox's integral W = ∫₀¹ e^{αLᵀ}λ (e^{(1−α)L}ρ)ᵀ dα.
 
         Term by term the integral is Σ_k g_k (P_k ρ)ᵀ, with g_k the partial sums of Clenshaw's recurrence
-        for the costates. It comes as a cotangent of the generator, or entry by entry for each of `slopes`.
+        for the costates. It comes as a cotangent of the generator, or entry by entry for `slopes` and
+        `groups`.
         """
-        earlier, sums, tapes = self._run(self._both_series, segment, adjoint, states, costates, series, tapes)
+        earlier, sums, tapes = self._both_series(segment, adjoint, states, costates, series, tapes)
         if self.slopes is None:
             rows = 1 if self.compact else max(1, segment.form.columns_an_outer // states.shape[-1])
             sums = _integral(segment, *tapes, self._count(series), rows, states)
@@ -128,17 +129,16 @@ class Summation:
                 * form.read(partials, first + k, states)
                 for k in range(SHORT_TAPE)
             ]
-            return terms, [
-                total(
-                    [
-                        before,
-                        *(left * form.apply_part(c, terms[1], k, states) for k, left in enumerate(lefts)),
-                    ]
-                )
-                for before, c in zip(carry[1], slopes, strict=True)
+            parts = [
+                *(
+                    [left * form.apply_part(c, terms[1], k, states) for k, left in enumerate(lefts)]
+                    for c in slopes
+                ),
+                *([form.pair(g, left, terms[1], k) for k, left in enumerate(lefts)] for g in self.groups),
             ]
+            return terms, [total([before, *new]) for before, new in zip(carry[1], parts, strict=True)]
 
-        start = (states, tapes[1]), [jnp.zeros_like(states)] * len(slopes)
+        start = (states, tapes[1]), self.blank_sums(segment, states, tapes)
         (_, powers), sums = loop(0, (count + SHORT_TAPE - 1) // SHORT_TAPE, several, start)
         return earlier, sums, (partials, powers)
 

@@ -85,9 +85,6 @@ class Substeps(NamedTuple):
             tapes,
         )
 
-    def _blank_integral(self, segment: Segment, like: StateArray) -> _KahanSum:
-        return _KahanSum.of(segment.blank_pairing(self.summation.slopes, jnp.zeros_like(like)))
-
     def advance(self, segment: Segment, states: StateArray) -> StateArray:
         return jax.lax.fori_loop(
             0, self.number, lambda _, x: self._substep(segment, x), _KahanSum.of(states)
@@ -110,8 +107,9 @@ class Substeps(NamedTuple):
             saved = jax.lax.fori_loop(jnp.where(done == 0, 0, first), position, recompute, carry[0])
             return saved, self._pull(segment, adjoint, entry(saved.total, _slot(position)), carry[1])
 
+        blank = _KahanSum.of(self.summation.blank_sums(segment, states, workspace[1]))
         saved = _kept(workspace[0], 0, _KahanSum.of(states))
-        start = saved, (_KahanSum.of(costates), self._blank_integral(segment, states), workspace[1])
+        start = saved, (_KahanSum.of(costates), blank, workspace[1])
         saved, (earlier, integrals, tapes) = jax.lax.fori_loop(np.int32(0), self.number, substep, start)
         return earlier.total, integrals.total, (saved, tapes)
 
@@ -144,6 +142,6 @@ class Substeps(NamedTuple):
             return self._with_terms(inputs[0])._pull(segment, adjoint, inputs[1], carry), None
 
         inputs = self._terms(turns), self.advance_fixed(segment, states, turns)[1]
-        start = _KahanSum.of(costates), self._blank_integral(segment, states), tapes
+        start = _KahanSum.of(costates), _KahanSum.of(self.summation.blank_sums(segment, states, tapes)), tapes
         earlier, integrals, _ = jax.lax.scan(substep, start, inputs, reverse=True)[0]
         return earlier.total, integrals.total

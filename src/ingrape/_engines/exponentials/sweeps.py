@@ -4,7 +4,6 @@
 blocks of columns that stay in cache. It needs a form that is `elementwise`.
 """
 
-from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -59,8 +58,7 @@ def _in_kernel(
     function: Any, steps: BySeries, span: Span, schedule: Schedule, columns: tuple[Any, ...]
 ) -> Any:
     """`function(steps, span, schedule, shape, columns)` for each block, whose states have that shape."""
-    steps, form = replace(steps, summation=replace(steps.summation, as_kernels=False)), columns[0]
-    is_static = isinstance(span[0], int)
+    form, is_static = columns[0], isinstance(span[0], int)
 
     def block(shared: Any, columns: tuple[Any, ...]) -> Any:
         shape = *form.grid, max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
@@ -166,31 +164,38 @@ class Backward(NamedTuple):
         return costates, *totals
 
     def in_one_kernel(self, steps: BySeries, span: Span, start: Pulled) -> Pulled:
-        """It gives only the derivatives in the weights of `steps.slopes`."""
-        slopes = steps.slopes or ()
+        """It gives the derivatives in the `slopes` and the `groups` of the steps' summation."""
+        slopes, groups, reach = steps.slopes or (), steps.summation.groups, self.form.groups()
+
+        def add(totals: Any, j: Array, weights: Weights, integral: list[Array]) -> Any:
+            by_group = dict(zip(groups, integral[len(slopes) :], strict=True))
+            entries = {
+                (c, g): total + weights[c][None, None] * by_group[g] for (c, g), total in totals[1].items()
+            }
+            return _with_row(totals[0], j, _partly_summed(integral[: len(slopes)])), entries
 
         def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Any:
-            *own, costates = columns
-            rows = _count_rows(prod(shape[:-1]), shape[-1])
-            costates, parts = Backward(*own, schedule)._loop(
-                steps,
-                span,
-                jnp.broadcast_to(costates, shape),
+            sweep, costates = Backward(*columns[:-1], schedule), jnp.broadcast_to(columns[-1], shape)
+            rows, tape = _count_rows(prod(shape[:-1]), shape[-1]), sweep.form.tape(costates, 1)
+            blanks = (
                 jnp.zeros((len(self.weights), len(slopes), rows, shape[-1]), costates.dtype),
-                lambda parts, j, _, integral: _with_row(parts, j, _partly_summed(integral)),
+                {
+                    (c, g): jnp.zeros_like(sweep.form.pair(g, costates, tape, 0))
+                    for g in groups
+                    for c in reach[g]
+                },
             )
+            costates, (parts, entries) = sweep._loop(steps, span, costates, blanks, add)
 
             # The number of rows depends on that of the columns, which `vmap` changes, so it must not come
             # out.
-            def add(k: Array, total: Array) -> Array:
+            def add_row(k: Array, total: Array) -> Array:
                 return total + jax.lax.dynamic_index_in_dim(parts, k, 2, keepdims=False)
 
-            return costates, jax.lax.fori_loop(1, rows, add, parts[:, :, 0])
+            return costates, jax.lax.fori_loop(1, rows, add_row, parts[:, :, 0]), entries
 
-        costates, parts = _in_kernel(block, steps, span, self.schedule, (*self[:-1], start[0]))
+        costates, parts, entries = _in_kernel(block, steps, span, self.schedule, (*self[:-1], start[0]))
         found, zeros = dict(zip(slopes, parts.sum(2).T, strict=True)), jnp.zeros(len(parts), parts.dtype)
-        return (
-            costates,
-            start[1],
-            start[2] + jnp.stack([found.get(c, zeros) for c in range(start[2].shape[1])], 1),
-        )
+        weights_part = jnp.stack([found.get(c, zeros) for c in range(start[2].shape[1])], 1)
+        form_part = jax.tree.map(jnp.add, start[1], self.form.from_groups(entries)) if entries else start[1]
+        return costates, form_part, start[2] + weights_part

@@ -132,6 +132,7 @@ class Banded(Stencil):
     rates: Float[Array, "C N N"] | None
     straight: Shifts = eqx.field(static=True)
     crossed: Shifts = eqx.field(static=True)
+    fixed: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(lindbladian: Lindbladian, bands: Bands) -> "Banded":
@@ -144,7 +145,7 @@ class Banded(Stencil):
         index = np.array(owners)
         table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
         rates = None if folded else lindbladian.rate_matrices()
-        return Banded(cache_padded(table), owners, rates, real, tuple((j, i) for i, j in imag))
+        return Banded(cache_padded(table), owners, rates, real, tuple((j, i) for i, j in imag), bands.fixed)
 
     @property
     def elementwise(self) -> bool:
@@ -166,6 +167,7 @@ class Banded(Stencil):
             None if self.rates is None else self.rates.mT,
             tuple((-i, -j) for i, j in self.straight),
             tuple((-j, -i) for i, j in self.crossed),
+            self.fixed,
         )
 
     @property

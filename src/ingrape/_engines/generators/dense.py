@@ -93,5 +93,14 @@ class Dense(Form):
     def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self.apply_to_row(self.table[weight], tape, row, like)
 
+    def groups(self) -> dict[int, tuple[int, ...]]:
+        return {0: tuple(range(len(self.table)))}
+
+    def pair(self, group: int, left: StateArray, tape: Tape, row: Count) -> Float[Array, "D D S"]:
+        return self.read(tape, row, left)[:, None] * left[None]
+
+    def from_groups(self, totals: dict[tuple[int, int], Float[Array, "D D S"]]) -> "Dense":
+        return Dense._of_matrices(jnp.stack([totals[c, 0] for c in range(len(self.table))]).sum(-1), True)
+
     def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:
         return generator.reshape(self.grid * 2)

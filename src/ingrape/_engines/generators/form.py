@@ -74,7 +74,7 @@ class Form(eqx.Module):
     @property
     def elementwise(self) -> bool:
         """Whether it needs no library call. Then each column may have its own weights and its own form, whose
-        arrays all end with an axis of columns, and `apply_part` exists."""
+        arrays all end with an axis of columns, and `apply_part` and the methods for groups exist."""
         return False
 
     def own_bytes(self) -> int:
@@ -106,6 +106,18 @@ class Form(eqx.Module):
 
     def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         """L_c alone applied to a row of a short tape."""
+        raise NotImplementedError
+
+    def groups(self) -> dict[int, tuple[int, ...]]:
+        """The groups of the generator's entries that may have a derivative, and the weights of each."""
+        raise NotImplementedError
+
+    def pair(self, group: int, left: StateArray, tape: Tape, row: Count) -> Float[Array, "... S"]:
+        """The derivative of ⟨left, L·row⟩ in one group of entries, column by column."""
+        raise NotImplementedError
+
+    def from_groups(self, totals: dict[tuple[int, int], Float[Array, "... S"]]) -> Self:
+        """The form's cotangent, from the sum over segments of each weight times each group's derivative."""
         raise NotImplementedError
 
     def matrix(self, generator: Generator, dtype: np.dtype) -> Float[Array, "D D"]:

@@ -51,6 +51,7 @@ class BandedKets(Stencil):
     imag: tuple[int, ...] = eqx.field(static=True)
     real: tuple[int, ...] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
+    fixed: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(stacks: tuple[Any, Any], bands: Bands, kind: np.dtype) -> "tuple[BandedKets, Spectra]":
@@ -85,7 +86,9 @@ class BandedKets(Stencil):
         ]
         constants = np.repeat([[0], [1]], size, 1).astype(entries.real.dtype)
         table = jnp.concatenate([entries.imag, entries.real, constants])[np.array(index)]
-        return BandedKets(cache_padded(table[:, :, None]), owners, imag, real, size), spectra
+        return BandedKets(
+            cache_padded(table[:, :, None]), owners, imag, real, size, (*bands.fixed, identity)
+        ), spectra
 
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, -self.table)

@@ -7,7 +7,7 @@ weight, and `owners` says which weight multiplies each diagonal in each layer.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._support.module import replaced
 from .form import Count, Form, Generator, StateArray, Tape, Weights, total
 
 _MOST_OVERLAP = 3  # weights on the average diagonal
@@ -45,6 +46,8 @@ class Stencil(Form):
 
     table: eqx.AbstractVar[Float[Array, "layers diagonals ... #S"]]
     owners: eqx.AbstractVar[Owners]
+    fixed: eqx.AbstractVar[tuple[int, ...]]
+    """The weights whose operators are known to have no derivative."""
 
     @abstractmethod
     def _margins(self) -> tuple[int, int]:
@@ -127,3 +130,22 @@ class Stencil(Form):
 
     def apply_part(self, weight: int, tape: Tape, row: Count, like: StateArray) -> StateArray:
         return self._sum(own, tape, row) if (own := self._owned_by(weight)) else jnp.zeros_like(like)
+
+    def groups(self) -> dict[int, tuple[int, ...]]:
+        """Each diagonal is a group."""
+        users = (
+            tuple(c for c in each if c >= 0 and c not in self.fixed)
+            for each in zip(*self.owners, strict=True)
+        )
+        return {d: own for d, own in enumerate(users) if own}
+
+    def pair(self, group: int, left: StateArray, tape: Tape, row: Count) -> StateArray:
+        return self._sum({group: np.ones((1, 1, 1), left.dtype)}, tape, row) * left
+
+    def from_groups(self, totals: dict[tuple[int, int], StateArray]) -> Self:
+        places = np.array([([each[d] for each in self.owners].index(c), d) for c, d in totals]).T
+        sums = jnp.stack(list(totals.values())).sum(-1, keepdims=True)
+        if self.table.shape[2] == 1:  # The real and imaginary parts of a ket share their coefficients.
+            sums = sums.sum(1, keepdims=True)
+        table = jnp.zeros_like(self.table).at[*places, : sums.shape[1], : sums.shape[2]].set(sums)
+        return replaced(self, table=table)

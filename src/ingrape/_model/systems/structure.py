@@ -32,11 +32,13 @@ class Bands(NamedTuple):
     Attributes:
         operators: H₀ and each drive.
         gaps: j − i for each pair of levels that a table of rates joins.
+        fixed: The places in `operators` of the drives that are concrete, and so have no derivative.
     """
 
     operators: tuple[Diagonals, ...]
     jumps: tuple[Diagonals, ...]
     gaps: tuple[int, ...] = ()
+    fixed: tuple[int, ...] = ()
 
     @property
     def hamiltonians(self) -> Diagonals:
@@ -129,7 +131,8 @@ def structure_of(system: AbstractSystem) -> Structure:
     # One traced operator is enough to leave all bands unproved.
     if not known or len(known) < len(found):
         return structure
-    bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps)
+    fixed = () if is_traced(drives) else tuple(range(1, 1 + num_drives))
+    bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps, fixed)
     if not closed or sum(map(len, bands.hamiltonians)) <= _FEW_DIAGONALS:
         return structure._replace(bands=bands)
     reached = np.concatenate(

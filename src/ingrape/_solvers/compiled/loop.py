@@ -281,15 +281,6 @@ class Stage:
         return self.conclude(run, log, trial, self.judge(run, search, trial))
 
 
-def begin(
-    work: Minimization, methods: tuple[Method, ...], index: int, run: Run, search: Search
-) -> tuple[Stage, Search]:
-    """A stage, and its search with the units and the first memory, if it has none yet."""
-    units = fill_where(search.units.scale[0] == 0, work.units, search.units)
-    stage = Stage(work, methods, index, run, units)
-    return stage, stage.started(search._replace(units=units))
-
-
 def first_tier(work: Minimization, run: Run) -> Int[Array, ""]:
     """The tier with which a run can evaluate its best point, or its guess."""
     return jnp.maximum(run.tier, work.tier_needed(work.projected(jnp.where(run.begun, run.x, work.guess()))))
@@ -304,12 +295,12 @@ def advance(
     log: Log,
     turns: Any,
 ) -> tuple[Run, Search, Log]:
-    """Up to `turns` turns of one stage, for a run that is in that stage."""
-    stage, search = begin(work, methods, index, run, search)
+    """Up to `turns` turns of one stage, for a run that is in that stage. The search must have its units."""
+    stage = Stage(work, methods, index, run, search.units)
     run, search, log, _ = jax.lax.while_loop(
         lambda state: any_lane(stage.is_active(state[0])) & (state[3] < turns),
         lambda state: (*stage.turn(*state[:3]), state[3] + 1),
-        (run, search, log, jnp.int32(0)),
+        (run, stage.started(search), log, jnp.int32(0)),
     )
     return run, search, log
 
@@ -322,8 +313,10 @@ def solve_whole(work: Minimization, max_steps: int) -> tuple[Run, Float[Array, "
     """Every stage to its end. It gives the run, its history and the last gradient."""
     methods = work.stages(shapes := work.shapes())
     run, searches = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks(work, shapes))
-    log, grad = blank_log(run, max_steps + 1), run.x
+    log, grad, units = blank_log(run, max_steps + 1), run.x, work.units()
     for index, blank in enumerate(searches):
-        run, search, log = advance(work, methods, index, run, blank, log, jnp.iinfo(jnp.int32).max)
+        run, search, log = advance(
+            work, methods, index, run, blank._replace(units=units), log, jnp.iinfo(jnp.int32).max
+        )
         grad = jnp.where(search.turns > 0, search.point.grad, grad)
     return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad

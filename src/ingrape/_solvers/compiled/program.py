@@ -1,9 +1,10 @@
 """A task's compiled code, which is cached by the task's static part and not by its numbers.
 
-A program has one function for each stage of the solver's loop, one that finds the tier of the engines'
-methods that the guess needs, one that turns a run into a result, and one for a checkpoint's signature. Only
-the stages hold an engine, which takes longest to compile. So the host gets the loss at any point by running
-the first stage for one turn. A stage is compiled for one tier, and again if a trial needs a later one.
+A program has one function for each stage of the solver's loop. Four more run only once: they find the tier of
+the engines' methods that the guess needs, measure the variables' units, turn a run into a result, and give a
+checkpoint's signature. Only the stages hold an engine, which takes longest to compile. So the host gets the
+loss at any point by running the first stage for one turn. A stage is compiled for one tier, and again if a
+trial needs a later one.
 """
 
 from collections.abc import Callable, Iterable
@@ -32,6 +33,7 @@ from .task_info import TaskInfo, task_info
 
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
+_MOST_COMPILERS = 2  # at once, since their memory adds up
 
 
 class Layout(NamedTuple):
@@ -83,11 +85,14 @@ class Program:
     def parts(self, code: Code | None, signed: bool, only: int | None = None) -> list[Part]:
         """What a run needs, for every stage or `only` for one. With no `code`, its tier is still unknown."""
         if code is None:
-            return [self._side("tier"), self._side("finish")]
+            return [self._side("tier")]
         stages = range(len(self.info.names))
         if only is not None:  # a signature is made of the first stage's losses
             stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
-        return [*((stage, code) for stage in stages), *map(self._side, ("finish", "signature")[: 1 + signed])]
+        return [
+            *((stage, code) for stage in stages),
+            *map(self._side, ("units", "finish", "signature")[: 2 + signed]),
+        ]
 
     def _side(self, name: str) -> Part:
         """A part that runs only once."""
@@ -107,9 +112,8 @@ class Program:
             jobs.append(pool.submit(lowered.compile, options))
             return jobs[-1].result
 
-        # Compiling one part overlaps with tracing the next. Two at once add up their memory, so they must be
-        # small.
-        with self._lock, ThreadPoolExecutor(min(count_cores(), 2) if is_shared else 1) as pool:
+        # Compiling one part overlaps with tracing the next.
+        with self._lock, ThreadPoolExecutor(min(count_cores(), _MOST_COMPILERS)) as pool:
             self._static, found = static, {}
             one_thread = on_one_thread() if self.layout is not None and self.layout.fills_cores else {}
             for name, code in (part for part in parts if part not in self._compiled):
@@ -127,6 +131,7 @@ class Program:
         if isinstance(name, str):
             function, argument = {
                 "tier": (loop.first_tier, info.run),
+                "units": (lambda work, _: work.units(), info.run.value),
                 "finish": (loop.finish, info.run),
                 "signature": (signature_of, info.run.value),
             }[name]
@@ -145,6 +150,19 @@ class Program:
     def first_tier(self, arrays: list[Any], run: Run) -> int:
         """The tier that the best point of any lane needs, or its guess."""
         return int(np.max(np.asarray(self._compiled[self._side("tier")](arrays, run))))
+
+    def with_units(self, arrays: list[Any], search: Search) -> Search:
+        """The search, with the variables' natural units wherever it has none yet."""
+        if not (lacking := np.asarray(search.units.scale)[..., 0] == 0).any():
+            return search
+        units = self._compiled[self._side("units")](
+            arrays, np.zeros(lacking.shape, self.info.run.value.dtype)
+        )
+        if not lacking.all():
+            units = jax.tree.map(
+                lambda new, old: np.where(lacking, np.transpose(new), old.T).T, units, search.units
+            )
+        return search._replace(units=units)
 
     def finish(self, arrays: list[Any], run: Run) -> Outcome:
         """The outcome of a run that has begun."""

@@ -40,6 +40,8 @@ from .task_info import TaskInfo
 # It starts to compile a lowered program, and gives a function that waits for the result.
 Compiler = Callable[[Any, Options], Callable[[], Any]]
 
+_MICROSECONDS_TO_HIDE_A_SLOW_STEP = 1e5  # of an evaluation, beside which the rest needs no optimising
+
 
 class _Shares(NamedTuple):
     """The code for the shares of one `Work`. Each call runs a share on every device, along a first axis."""
@@ -106,8 +108,8 @@ class _Turn(NamedTuple):
 
     def propose(self, arrays: list[Array], run: Run, search: Search) -> tuple[Run, Search, Array, Any, Pulse]:
         work = self._work(arrays)
-        stage, search = loop.begin(work, work.stages(self.info.shapes), self.index, run, search)
-        x, memory = stage.propose(run, search)
+        stage = self._stage(work, run, search)
+        x, memory = stage.propose(run, search := stage.started(search))
         return stage.with_tier_for(run, x), search, x, memory, work.pulse(x)
 
     def forward(self, number: int, moves: Pulse, arrays: list[Array], pulse: Pulse, share: Array) -> Any:
@@ -152,10 +154,8 @@ class SharedTurns:
         for_engines = Effort.full.options() | (
             on_one_thread() if len(self._calls) * devices >= count_cores() else {}
         )
-        for_others, rows = (
-            Effort.light.options() | on_one_thread(),
-            np.shape(info.searches[index].point.residuals),
-        )
+        effort = Effort.least if info.cost.microseconds > _MICROSECONDS_TO_HIDE_A_SLOW_STEP else Effort.light
+        for_others, rows = effort.options() | on_one_thread(), np.shape(info.searches[index].point.residuals)
 
         def compiled(function: Callable[..., Any], options: Options, *arguments: Any) -> tuple[Any, Any]:
             lowered = jax.jit(function).lower(*arguments)

@@ -28,6 +28,7 @@ from .minimization import Minimization
 _MOST_SHARES = 64
 # A share must take far longer than the host takes to start it, which is longer for another device.
 _LEAST_MICROSECONDS, _LEAST_MICROSECONDS_ON_AN_ACCELERATOR = 1800, 1e5
+_MICROSECONDS_TO_HIDE_THE_HOST = 3e4
 # Shares repeat some work, and keep states that the whole would find again. Neither may grow by much.
 _MOST_TIME, _MOST_MEMORY, _LITTLE_MEMORY = 1.15, 2, 5e8
 
@@ -136,5 +137,7 @@ def is_worth_sharing(whole: Minimization, pulse: Pulse, cost: Cost) -> bool:
         return False
     if not engines or cost.microseconds < 2 * _LEAST_MICROSECONDS or Placement.of_context().sharding:
         return False
+    if present_devices()[0].platform == "cpu" and cost.microseconds > _MICROSECONDS_TO_HIDE_THE_HOST:
+        return True  # Even with one share, its small programs compile sooner than one large one.
     shares = [work.num_shares for work in work_of(whole, pulse, False)]
     return (sum(shares) if present_devices()[0].platform == "cpu" else max(shares)) > 1

@@ -118,7 +118,7 @@ class SingleRun:
         """Run up to so many turns, and return the seconds that each took."""
         code, stage, cheap = self._compile(), as_number(self._run.stage), self._program.info.cheap_turns
         turns = min(turns, cheap - self._turns) if self._turns < cheap else turns
-        start, before = time.monotonic(), self._searches[stage]
+        start, before = time.monotonic(), self._program.with_units(self._arrays, self._searches[stage])
         advance = partial(self._program.advance(stage, code), self._arrays, self._run, before)
         (self._run, after, log), self.failure = until_failure(advance, turns)
         self._history.append(np.asarray(log.values)[: as_number(log.filled)])

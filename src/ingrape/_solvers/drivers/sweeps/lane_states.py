@@ -140,8 +140,12 @@ class LaneStates:
 
         def call(block: tuple[np.ndarray, int]) -> Any:
             rows = block[0]
-            states = take(self.run, first + rows), take(self._searches[stage], rows)
-            advance = partial(program.advance(stage, code), chunk.rows(rows), *states)
+            arrays = chunk.rows(rows)
+            states = (
+                take(self.run, first + rows),
+                program.with_units(arrays, take(self._searches[stage], rows)),
+            )
+            advance = partial(program.advance(stage, code), arrays, *states)
             reached, failure = until_failure(advance, turns)
             if failure is not None:
                 self.failure = failure
