@@ -6,13 +6,18 @@ import os
 from pathlib import Path
 
 from . import measure, processes, report
-from .workloads import WORKLOADS
+from .worker import ON_ONE_CORE
+from .workloads import STAND_INS, WORKLOADS
 
 
 def _peers(name: str) -> list[str]:
     if "," in name:
         return []
-    if name.endswith("-32") or name.startswith(("gate-open", "ket-", "ladder-batch")):
+    if stand_ins := [who for workload, who in STAND_INS if workload == name]:
+        return stand_ins
+    if name == "sweep" or name.endswith("-steps"):
+        return [ON_ONE_CORE]
+    if name.endswith("-32") or name.startswith(("gate-open", "ket-", "ladder-batch", "resonator")):
         return ["dynamiqs"]  # the others take many minutes a call
     if name.startswith("jacobian"):
         return ['engine "expm"']
@@ -23,8 +28,7 @@ def _peers(name: str) -> list[str]:
         "solve": ["plain JAX", "qutip-qtrl"],
         "solve-batch": ["qutip-qtrl"],
         "gate-closed": ["qutip-qtrl"],
-        "two-level-batch": ["ingrape's Qubit"],
-        "sweep": ["ingrape on one core"],
+        "readout": ["QuTiP"],
     }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])
 
 

@@ -1,6 +1,7 @@
 """Check every contender's answer, then time them in turns, so that a busy moment slows them all."""
 
 from contextlib import ExitStack, closing
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ import numpy as np
 from . import oracle
 from .applications import Application
 from .jacobians import Jacobian
-from .worker import Worker, work_of
-from .workloads import TOL, WORKLOADS, Workload
+from .scenarios import Descent, Forward, Minibatch
+from .worker import Worker
+from .workloads import STAND_INS, TOL, Workload, work_of
 
 _ROUNDS, _SECONDS_A_TURN, _SECONDS_IN_ALL = 12, 0.25, 20
 _LONGEST_CHECKED = 1000
+# Where the first call is the point, it is the median of so many processes.
+_FIRST_CALLS = {"resonator-step": 3, "readout": 5}
 _LANES_REPLAYED = 1024
 # Beyond this a contender is not computing the same thing. dynamiqs integrates at a tolerance of 1e-8.
 _WORST_ERROR = 1e-4
@@ -27,11 +31,11 @@ def _check_solve(work: Workload, answer: list[np.ndarray]) -> dict[str, Any]:
 
 
 def _check_gradient(
-    work: Workload | Application, answer: list[np.ndarray], exact: tuple[float, Any]
+    work: Workload | Application | Minibatch, answer: list[np.ndarray], exact: tuple[float, Any]
 ) -> dict[str, Any]:
     value, *gradient = (part[-1] if work.batched else part for part in answer)
     gradient = np.column_stack(gradient)
-    if isinstance(work, Application):
+    if isinstance(work := work.last() if isinstance(work, Minibatch) else work, Application):
         error = abs(np.vdot(gradient, oracle.direction(work)) - exact[1]) / np.abs(gradient).max()
     else:
         error = np.abs(gradient - exact[1]).max() / np.abs(exact[1]).max()
@@ -40,36 +44,52 @@ def _check_gradient(
     return {"error": float(error)}
 
 
-def _check_jacobian(found: np.ndarray, exact: np.ndarray) -> dict[str, Any]:
+def _check_array(found: np.ndarray, exact: np.ndarray) -> dict[str, Any]:
     if not (error := np.abs(found - exact).max() / np.abs(exact).max()) < _WORST_ERROR:
-        raise AssertionError(f"the Jacobian is off by {error:.1e}")
+        raise AssertionError(f"the answer is off by {error:.1e}")
     return {"error": float(error)}
 
 
-def _exact(work: Workload | Application | Jacobian) -> Any:
+def _check_descent(work: Descent, answer: list[np.ndarray]) -> dict[str, Any]:
+    value, u, steps = answer
+    if steps != work.steps:
+        raise AssertionError(f"it took {steps} steps of {work.steps}")
+    return _check_array(value, np.array(oracle.mean_value(work.members, u)))
+
+
+@cache
+def _exact(name: str, stand_in: str) -> Any:
+    work = work_of(name, stand_in)
     if isinstance(work, Jacobian):
         return work.exact()
-    if isinstance(work, Application):
-        return oracle.value_and_slope(work)
+    if isinstance(work, Forward):
+        return oracle.final_state(work.base)
+    if isinstance(work, Application | Minibatch):
+        return oracle.value_and_slope(work.last() if work.batched else work)
     return oracle.value_and_gradient(work, *(x[-1] if work.batched else x for x in (work.u, work.w)))
 
 
+def _check(name: str, who: str, answer: list[np.ndarray]) -> dict[str, Any]:
+    work, stand_in = work_of(name, who), who if (name, who) in STAND_INS else ""
+    if isinstance(work, Descent):
+        return _check_descent(work, answer)
+    if isinstance(work, Jacobian | Forward):
+        return _check_array(*answer, _exact(name, stand_in))
+    if work.solve:
+        return _check_solve(work, answer)
+    return _check_gradient(work, answer, _exact(name, stand_in)) if work.segments <= _LONGEST_CHECKED else {}
+
+
 def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
-    work = WORKLOADS[name]()
-    checked = not work.solve and work.segments <= _LONGEST_CHECKED
-    exact = _exact(work) if checked else None
+    firsts = {who: [] for who in contenders}
+    for who in contenders * (_FIRST_CALLS.get(name, 1) - 1):
+        with closing(Worker(name, who)) as worker:
+            firsts[who].append(worker.facts["first"])
     with ExitStack() as stack:
         workers = {who: stack.enter_context(closing(Worker(name, who))) for who in contenders}
         for who, worker in workers.items():
-            if work.solve:
-                worker.facts |= _check_solve(work, worker.answer)
-            elif isinstance(work, Jacobian):
-                worker.facts |= _check_jacobian(*worker.answer, exact)
-            elif exact is not None:
-                own = work_of(name, who)
-                worker.facts |= _check_gradient(
-                    own, worker.answer, exact if own.u.shape == work.u.shape else _exact(own)
-                )
+            worker.facts |= _check(name, who, worker.answer)
+            worker.facts["first"] = float(np.median([*firsts[who], worker.facts["first"]]))
         times = {who: [] for who in workers}
         for _ in range(_ROUNDS):
             for who, worker in workers.items():

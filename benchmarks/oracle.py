@@ -1,5 +1,6 @@
 """The right answers, by SciPy's sparse `expm_multiply`."""
 
+from dataclasses import replace
 from operator import mul
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.linalg import expm
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.linalg import expm_multiply
 
-from .applications import Application, gate_basis
+from .applications import Application, linear_loss
 from .workloads import Workload, commutator, dissipator
 
 
@@ -45,15 +46,41 @@ def direction(work: Application) -> np.ndarray:
     return noise / np.linalg.norm(noise)
 
 
+def final_state(work: Application) -> np.ndarray:
+    drift, *drives = map(commutator, (work.hamiltonian, *work.drives))
+    drift, state = (
+        sum(map(dissipator, work.jumps), drift),
+        np.outer(work.initial.conj(), work.initial).ravel(),
+    )
+    for u in work.u:
+        state = expm_multiply(sum(map(mul, u, drives), drift) * (work.duration / work.segments), state)
+    return state.reshape(work.levels, -1).T
+
+
+def mean_value(members: list[Application], u: np.ndarray) -> float:
+    """The mean loss of one pulse. Small members are exponentiated whole, which is faster."""
+    if members[0].levels > 4:
+        return float(np.mean([value_and_slope(replace(member, u=u))[0] for member in members]))
+    rewards = []
+    for work in members:
+        drift, *drives = (commutator(h).toarray() for h in (work.hamiltonian, *work.drives))
+        generators = sum(map(dissipator, work.jumps), drift) + np.tensordot(u, drives, 1)
+        states, observables = (x.transpose(2, 1, 0).reshape(work.levels**2, -1) for x in linear_loss(work))
+        for step in expm(generators * work.duration / work.segments):
+            states = step @ states
+        rewards.append(np.vdot(observables, states).real)
+    return 1 - float(np.mean(rewards))
+
+
 def value_and_slope(work: Application) -> tuple[float, float]:
     """The loss, and its derivative along `direction`."""
-    if work.gate is None:
+    if work.on_kets:
         drift, *drives = (-1j * csr_array(h) for h in (work.hamiltonian, *work.drives))
         states = work.initial[:, None]
     else:
         drift, *drives = map(commutator, (work.hamiltonian, *work.drives))
         drift = sum(map(dissipator, work.jumps), drift)
-        states, observables = (x.transpose(2, 1, 0).reshape(work.levels**2, -1) for x in gate_basis(work))
+        states, observables = (x.transpose(2, 1, 0).reshape(work.levels**2, -1) for x in linear_loss(work))
     pair = np.concatenate([states, 0 * states]).astype(complex)
     for u, change in zip(work.u, direction(work), strict=True):
         g, moved = sum(map(mul, u, drives), drift), sum(map(mul, change, drives))
@@ -61,7 +88,7 @@ def value_and_slope(work: Application) -> tuple[float, float]:
             block_array([[g, None], [moved, g]], format="csr") * (work.duration / work.segments), pair
         )
     final, moved = np.split(pair, 2)
-    if work.gate is not None:
+    if not work.on_kets:
         return 1 - np.vdot(observables, final).real, -np.vdot(observables, moved).real
     overlap = np.vdot(work.target, final)
     return 1 - abs(overlap) ** 2, -2 * (overlap.conj() * np.vdot(work.target, moved)).real

@@ -18,6 +18,9 @@ _STYLES = {
     "ingrape's Qubit": ("x", "#000000"),
     "ingrape on one core": ("+", "#D55E00"),
     'engine "expm"': ("v", "#56B4E9"),
+    "QuTiP": ("<", "#009E73"),
+    "the calm batch": ("1", "#000000"),
+    "one more drive": ("2", "#000000"),
 }
 
 
@@ -55,7 +58,7 @@ def _setting(results: Measurements) -> str:
         else []
     )
     devices = ", ".join(sorted({tools[OURS]["device"] for tools in results.values()})) or "the default"
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "qutip-qtrl", "dynamiqs"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "qutip", "qutip-qtrl", "dynamiqs"))
     return (
         f"Device: {devices}. Host: {os.cpu_count()} cores of {names[0] if names else platform.machine()}. "
         f"Python {platform.python_version()}, {packages}.\n"
@@ -63,8 +66,8 @@ def _setting(results: Measurements) -> str:
 
 
 def markdown(results: Measurements, processes: dict[str, float], peer: Any) -> str:
-    def figures(facts: dict[str, Any]) -> list[str]:
-        return [as_time(facts["first"]), _memory(facts), _accuracy(facts)]
+    def figures(facts: dict[str, Any], *first_ratio: str) -> list[str]:
+        return [as_time(facts["first"]), *first_ratio, _memory(facts), _accuracy(facts)]
 
     compared, grown = [], []
     for name, tools in results.items():
@@ -73,15 +76,18 @@ def markdown(results: Measurements, processes: dict[str, float], peer: Any) -> s
             growth = as_ratio(ours["warm"] / base[OURS]["warm"]) if base else ""
             grown.append([name, as_time(ours["warm"]), growth, *figures(ours)])
             continue
-        compared.append([f"**{name}**", OURS, as_time(ours["warm"]), "", *figures(ours)])
-        compared += [
-            ["", who, as_time(facts["warm"]), as_ratio(facts["warm"] / ours["warm"]), *figures(facts)]
-            for who, facts in tools.items()
-            if who != OURS
-        ]
-    shared = ["First call", "Peak memory", "Gradient error"]
+        for who, facts in tools.items():
+            warm, first = (
+                "" if who == OURS else as_ratio(facts[key] / ours[key]) for key in ("warm", "first")
+            )
+            compared.append(
+                [f"**{name}**" * (who == OURS), who, as_time(facts["warm"]), warm, *figures(facts, first)]
+            )
+    shared = ["First call", "Peak memory", "Error"]
     tables = [
-        as_table(["Workload", "Tool", "Warm", "Over ingrape's", *shared], compared),
+        as_table(
+            ["Workload", "Tool", "Warm", "Over ingrape's", shared[0], "Over ingrape's", *shared[1:]], compared
+        ),
         as_table(["ingrape on more work", "Warm", "Growth", *shared], grown),
         as_table(
             ["Process", "Start to exit", "Over qutip-qtrl's"],

@@ -13,16 +13,12 @@ from typing import Any
 import numpy as np
 
 from .contenders import MODULES
-from .workloads import WORKLOADS
+from .workloads import work_of
 
 ON_ONE_CORE = "ingrape on one core"
 
 
-def work_of(workload: str, contender: str) -> Any:
-    return WORKLOADS["qubit-batch" if contender == "ingrape's Qubit" else workload]()
-
-
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # Linux's `ru_maxrss` would include the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
@@ -48,7 +44,7 @@ def _serve(workload: str, contender: str, pipe: Connection) -> None:
     start = time.perf_counter()
     output = job.run()
     first = time.perf_counter() - start
-    facts = {"first": first * job.scale, "megabytes": _peak_megabytes(), **_device()}
+    facts = {"first": first * job.scale, "megabytes": peak_megabytes(), **_device()}
     pipe.send((facts, [np.asarray(part) for part in job.answer(output)]))
     del output
     while seconds := pipe.recv():

@@ -1,11 +1,12 @@
 """The workloads, as NumPy arrays that every contender starts from."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from . import applications, jacobians
+from . import applications, jacobians, scenarios
 
 TOL = 1e-10
 
@@ -126,6 +127,14 @@ WORKLOADS = {
     "gate-closed": applications.fourier_gate,
     "ket-60": applications.cat_state,
     "ket-1024": applications.ghz_state,
+    "resonator": applications.resonator,
+    "resonator-step": lambda: scenarios.Descent([applications.resonator()], 1),
+    "readout": scenarios.readout,
+    "gate-open-steps": lambda: scenarios.Descent([applications.transmons()], 3),
+    "ensemble-steps": scenarios.robust_gate,
+    "large-sample": scenarios.large_sample,
+    "coefficient": scenarios.kerr_oscillators,
+    "coefficient-fit": lambda: scenarios.kerr_oscillators(learns_detunings=True),
     "two-level-batch": lambda: two_levels(1024, 100),
     **{f"ladder-batch-{levels}": lambda levels=levels: ladder(levels, 1024, 100) for levels in (4, 8)},
     "jacobian": lambda: jacobians.transmon(3),
@@ -142,3 +151,18 @@ WORKLOADS = {
     "ladder-8, 10 lanes": lambda: ladder(8, 10, 100),
     **{f"solve-batch, {lanes:,} lanes": lambda lanes=lanes: solve(lanes) for lanes in (10_240, 100_000)},
 }
+
+# Yardsticks that do other work than the workload that they stand beside.
+STAND_INS = {
+    ("two-level-batch", "ingrape's Qubit"): WORKLOADS["qubit-batch"],
+    ("resonator-step", "dynamiqs"): WORKLOADS["resonator"],
+    ("large-sample", "the calm batch"): lambda: scenarios.large_sample(None),
+    ("coefficient", "one more drive"): lambda: scenarios.kerr_oscillators(as_drive=True),
+    ("coefficient-fit", "one more drive"): lambda: scenarios.kerr_oscillators(
+        as_drive=True, learns_detunings=True
+    ),
+}
+
+
+def work_of(workload: str, contender: str) -> Any:
+    return STAND_INS.get((workload, contender), WORKLOADS[workload])()

@@ -10,6 +10,9 @@ MODULES = {
     "dynamiqs": "dynamiqs_solvers",
     "ingrape's Qubit": "ours",
     "ingrape on one core": "ours",
+    "the calm batch": "ours",
+    "one more drive": "ours",
+    "QuTiP": "qutip_solver",
     'engine "expm"': "reference_engine",
 }
 
@@ -18,6 +21,6 @@ class Job(NamedTuple):
     run: Callable[[], Any]
     """What is timed. It returns once the work is done."""
     answer: Callable[[Any], tuple[Any, ...]] = lambda output: output
-    """From the output to (value, ∂/∂u) and ∂/∂w if there is a bath, or for a solve to (value, u, n)."""
+    """From the output to what `measure.py` checks, such as (value, ∂/∂u), or for a solve (value, u, n)."""
     scale: float = 1
     """How many times `run` the whole workload is."""

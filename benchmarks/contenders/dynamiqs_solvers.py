@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..applications import Application, gate_basis
+from ..applications import Application, linear_loss
 from ..workloads import Workload
 from . import Job
 from .differentiated import gradient_job
@@ -30,12 +30,14 @@ def _application(work: Application) -> Job:
 
     def loss(u: jax.Array) -> jax.Array:
         hamiltonian = sum((dq.pwc(times, u[:, k], drive) for k, drive in enumerate(drives)), drift)
-        if work.gate is None:
+        if work.on_kets:
             initial = dq.asqarray(work.initial[:, None] + 0j)
             final = dq.sesolve(hamiltonian, initial, times[[0, -1]], method=method).final_state.to_jax()
             return 1 - jnp.abs(jnp.vdot(work.target, final)) ** 2
-        basis, observables = gate_basis(work)
-        finals = dq.mesolve(hamiltonian, jumps, dq.asqarray(basis), times[[0, -1]], method=method).final_state
+        basis, observables = linear_loss(work)
+        finals = dq.mesolve(
+            hamiltonian, jumps, dq.asqarray(basis + 0j), times[[0, -1]], method=method
+        ).final_state
         return 1 - jnp.vdot(observables, finals.to_jax()).real
 
     return gradient_job(loss, work.u)

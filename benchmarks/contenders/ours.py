@@ -1,14 +1,17 @@
 """ingrape, through its public interface and with its defaults."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ingrape as ig
 
 from ..applications import Application
 from ..jacobians import Jacobian
+from ..scenarios import Descent, Forward, Minibatch
 from ..workloads import TOL, Workload
 from . import Job
 from .differentiated import gradient_job
@@ -16,6 +19,8 @@ from .differentiated import gradient_job
 
 def problem_of(work: Application) -> ig.Problem | ig.GateProblem:
     system = ig.System(work.hamiltonian, work.drives, work.jumps)
+    if work.observable is not None:
+        return ig.Problem(system, work.initial, ig.Expectation(work.observable, maximize=False))
     if work.gate is None:
         return ig.Problem(system, work.initial, ig.Infidelity(work.target))
     return ig.GateProblem(system, work.gate, subspace=work.subspace)
@@ -24,6 +29,42 @@ def problem_of(work: Application) -> ig.Problem | ig.GateProblem:
 def _application(work: Application) -> Job:
     problem = problem_of(work)
     return gradient_job(lambda u: problem(ig.PiecewiseConstant(u, duration=work.duration)), work.u)
+
+
+def _minibatch(work: Minibatch) -> Job:
+    base = work.base
+    problem = problem_of(replace(base, drives=[*base.drives, *[work.shift] * work.as_drive]))
+
+    def loss(u: jax.Array, detuning: jax.Array | None = None) -> jax.Array:
+        if work.as_drive:
+            return problem(ig.Pulse(jnp.c_[u, jnp.full(len(u), detuning)], None, base.duration / len(u)))
+        listed = replace(base, hamiltonian=[base.hamiltonian, [work.shift, detuning]])
+        return (problem if detuning is None else problem_of(listed))(
+            ig.Pulse(u, None, base.duration / len(u))
+        )
+
+    arrays = jax.device_put((work.u, work.detunings))
+    compiled = jax.jit(jax.vmap(jax.value_and_grad(loss, range(1 + work.learns_detunings))))
+    return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output[0], output[1][0]))
+
+
+def _descent(work: Descent) -> Job:
+    first, *others = problems = list(map(problem_of, work.members))
+    problem, base = ig.Ensemble(problems) if others else first, work.members[0]
+    guess = ig.PiecewiseConstant(base.u, duration=base.duration)
+    return Job(
+        lambda: jax.block_until_ready(ig.optimize(problem, guess, max_steps=work.steps)),
+        lambda result: (result.value, result.pulse.u, result.steps),
+    )
+
+
+def _forward(work: Application) -> Job:
+    def evolve() -> jax.Array:
+        system = ig.System(work.hamiltonian, work.drives, work.jumps)
+        pulse = ig.Pulse(work.u, None, work.duration / work.segments)
+        return jax.block_until_ready(ig.evolve(system, pulse, work.initial))
+
+    return Job(evolve, lambda state: (state,))
 
 
 def jacobian_job(work: Jacobian, engine: str = "auto") -> Job:
@@ -36,7 +77,13 @@ def jacobian_job(work: Jacobian, engine: str = "auto") -> Job:
     return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output,))
 
 
-def prepare(work: Workload | Application | Jacobian) -> Job:
+def prepare(work: Workload | Application | Jacobian | Minibatch | Descent | Forward) -> Job:
+    if isinstance(work, Minibatch):
+        return _minibatch(work)
+    if isinstance(work, Descent):
+        return _descent(work)
+    if isinstance(work, Forward):
+        return _forward(work.base)
     if isinstance(work, Jacobian):
         return jacobian_job(work)
     if isinstance(work, Application):
