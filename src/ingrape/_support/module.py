@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from types import MethodType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
@@ -28,8 +29,9 @@ class Module(eqx.Module):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            is_plain = name[0] == "_" or name in _hooks
-            return object.__getattribute__(self, name) if is_plain else super().__getattribute__(name)
+            found = object.__getattribute__(self, name)
+            is_plain = type(found) is not MethodType or name[0] == "_" or name in _hooks
+            return found if is_plain else super().__getattribute__(name)
 
 
 class _ClassName:
@@ -41,8 +43,13 @@ CLASS_NAME: Any = _ClassName()
 """A default for a class attribute: the name of each subclass, in snake case."""
 
 
+def assembled(kind: type[M], /, **fields: Any) -> M:
+    """A module with exactly these fields. It skips the checks of equinox, which cost a solver's step."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
 def replaced(module: M, **fields: Any) -> M:
     """A copy with other values in these fields, which unlike `tree_at`'s may be static, empty or None."""
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module) | fields)
-    return copy
+    return assembled(type(module), **vars(module) | fields)

@@ -15,14 +15,19 @@ from .jax_internals import Tracer
 T = TypeVar("T")
 
 
+def default_device() -> Any:
+    """The device or the platform that `jax.default_device` names, or None."""
+    return jax.default_device.value
+
+
 def present_devices() -> tuple[Any, ...]:
     """The device that `jax.default_device` names, or else all of this process's on the default platform."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = default_device()
     return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
 
 
 def present_platform() -> str:
-    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    chosen = default_device() or jax.default_backend()
     return getattr(chosen, "platform", chosen)
 
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from .placement import default_device
+
 A = TypeVar("A")
 T = TypeVar("T")
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -18,7 +20,7 @@ def on_threads(threads: int) -> Iterator[Map]:
     if threads <= 1:
         yield map
         return
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+    x64, device = jax.config.read("jax_enable_x64"), default_device()
 
     def mapped(function: Callable[[A], T], items: Sequence[A]) -> Iterator[T]:
         def call(item: A) -> T:

@@ -113,15 +113,16 @@ def blank_log(run: Run, window: int) -> Log:
     return Log(jnp.zeros(window + 1, run.value.dtype), jnp.int32(0))
 
 
-def _step_off_saddle(point: Point, box: Box, weak_guess: Bool[Array, ""]) -> tuple[Bool[Array, ""], Vector]:
-    """Whether both u and its gradient are tiny, as near the saddle at u = 0, and a full step in u alone.
+def _off_saddle(point: Point, box: Box, proposal: Vector) -> Vector:
+    """The first step from a tiny u. If its gradient is tiny too, as near the saddle at u = 0, only u moves.
 
-    Without that step, n would settle before u had grown.
+    Without that full step, n would settle before u had grown.
     """
     grad = box.project(point.x, point.grad) * box.scale
     coherent = jnp.where(box.groups < COHERENT_GROUPS, grad, 0)
     slope = length(coherent)
-    return weak_guess & (slope > 0) & (slope < _TINY_SLOPE * length(grad)), box.move(point.x, -unit(coherent))
+    is_near = (slope > 0) & (slope < _TINY_SLOPE * length(grad))
+    return jnp.where(is_near, box.move(point.x, -unit(coherent)), proposal)
 
 
 class Stage:
@@ -150,8 +151,8 @@ class Stage:
         # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
         x, memory = propose() if method.scale_free else fill_where(is_step, propose, (point.x, search.memory))
         if method.scale_free and self._index == 0:
-            is_near_saddle, away = _step_off_saddle(point, self._landscape.box, search.units.weak_guess)
-            x = jnp.where(is_near_saddle & (search.turns == 1), away, x)
+            is_first_step = search.units.weak_guess & (search.turns == 1)
+            x = fill_where(is_first_step, partial(_off_saddle, point, self._landscape.box, x), x)
         start = (
             self._origin if search.subproblem is None else jnp.where(search.turns == 0, self._origin, run.x)
         )

@@ -14,6 +14,7 @@ from ..._model.systems.resolution import check_resolution
 from ..._model.time_dependence.coefficients import using_keys
 from ..._support.arrays import as_number, is_traced
 from ..._support.forks import refuse_if_forked
+from ..._support.module import assembled
 from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order
@@ -215,5 +216,14 @@ def _refuse_a_bad_guess(task: Task) -> None:
 def _result(
     control: Control, outcome: Outcome, history: Array, steps: Any, status: Any, evaluations: Any
 ) -> Result:
-    control = with_parameters(control, outcome.parameters)
-    return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
+    return assembled(
+        Result,
+        control=with_parameters(control, outcome.parameters),
+        pulse=outcome.pulse,
+        value=outcome.value,
+        steps=steps,
+        status=status,
+        history=history,
+        terms=outcome.terms,
+        evaluations=evaluations,
+    )
