@@ -1,15 +1,18 @@
 """Which engine runs, and that what is known of a system reaches it."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from cases import START, assert_close, first_example, guess
+from scipy import sparse
 
 import ingrape as ig
 from ingrape._engines import choice, wilcox
 from ingrape._files.problems.problem_file import ProblemFile
+from ingrape._model.systems.structure import structure_of
 from ingrape._solvers.drivers.options import as_stopping, as_task
 from ingrape._solvers.drivers.sweeps.chunk import build_chunk
 
@@ -56,13 +59,13 @@ def test_a_new_engine_needs_only_its_place_in_the_list(monkeypatch, root, tmp_pa
 @pytest.fixture
 def forms(monkeypatch):
     """The forms that are traced from here on."""
-    seen, plan_segments = set(), wilcox.plan_segments
+    seen, measure_segments = set(), wilcox.measure_segments
 
     def spy(form, *arguments):
         seen.add(type(form).__name__)
-        return plan_segments(form, *arguments)
+        return measure_segments(form, *arguments)
 
-    monkeypatch.setattr(wilcox, "plan_segments", spy)
+    monkeypatch.setattr(wilcox, "measure_segments", spy)
     return seen
 
 
@@ -103,3 +106,42 @@ def test_lanes_that_are_built_one_by_one_may_differ_in_their_zeros():
 
     ((engine, _),) = build_chunk(build, np.array([0.0, 0.7]), np.arange(2)).static.engines
     assert engine.structure.bands.hamiltonians.real == (-2, -1, 0, 1, 2)
+
+
+def with_coefficients(place, number, operator=np.asarray):
+    """A system in which `number` is a coefficient, and the same model written out."""
+    level, (jump,) = np.diag(np.arange(9.0)) + 0.3 * np.eye(9, k=1) + 0.3 * np.eye(9, k=-1), LADDER.jumps
+    if place == "hamiltonian":
+        terms = {"hamiltonian": [operator(LADDER.hamiltonian), [operator(level), number]]}
+        return LADDER._replace(**terms), lambda x: LADDER._replace(hamiltonian=LADDER.hamiltonian + x * level)
+    number, turn = (number, 1) if place == "jump" else (1j * number, 1j)
+    terms = {"jumps": [[operator(jump), [operator(level), number]]]}
+    return LADDER._replace(**terms), lambda x: LADDER._replace(jumps=[jump + turn * x * level])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operator", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("place", ["hamiltonian", "jump", "jump, imaginary"])
+def test_a_traced_coefficient_keeps_the_bands_and_has_its_gradient_even_at_zero(place, operator, forms):
+    def loss(number):
+        return posed(with_coefficients(place, number, operator)[0])(CONTROL)
+
+    def exact(number):
+        return oracles.distance(with_coefficients(place, 0.0)[1](number).replay(CONTROL(), GROUND), MIXED)
+
+    numbers = np.array([0.0, 0.4])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(numbers)
+    assert forms == {"Banded"}
+    assert_close(values, list(map(exact, numbers)), 1e-13)
+    assert_close(slopes, [oracles.slope(lambda change, x=x: exact(x + change)) for x in numbers], 1e-10)
+
+
+def test_an_operator_that_replaces_one_with_a_coefficient_has_no_known_bands():
+    def bands(number, matrix):
+        system = ig.System(*with_coefficients("hamiltonian", number)[0])
+        changed = eqx.tree_at(lambda system: system.hamiltonian, system, system.hamiltonian + matrix)
+        found.extend(structure_of(each).bands is not None for each in (system, changed))
+
+    found = []
+    jax.eval_shape(bands, 1.0, np.ones((9, 9)))
+    assert found == [True, False]

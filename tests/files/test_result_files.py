@@ -78,7 +78,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"

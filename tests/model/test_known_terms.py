@@ -122,6 +122,27 @@ def test_a_qobjevo_agrees_with_mesolve_to_second_order_and_goes_back_exactly():
 
 
 @pytest.mark.slow
+def test_new_args_of_a_qobjevo_compile_nothing_and_are_not_confused(caplog):
+    evolving = qutip.QobjEvo([[qutip.sigmax(), lambda t, w: w * np.cos(t)]], args={"w": 0.0})
+    control = ig.PiecewiseConstant(np.zeros(M), duration=T)
+    area = np.cos((np.arange(M) + 0.5) * T / M).sum() * T / M
+
+    def posed(w):
+        system = ig.System(qutip.QobjEvo(evolving, args={"w": w}), [qutip.sigmaz()])
+        return ig.Problem(system, [1, 0], ig.Infidelity([1, 0]))
+
+    def losses(w):
+        lanes = ig.sweep(lambda k: (posed(w * float(k)), control), [1, 2], max_steps=0).value
+        return posed(w)(control), ig.optimize(posed(w), control, max_steps=0).value, *lanes
+
+    losses(0.1)
+    with jax.log_compiles():
+        found = losses(0.7)
+    assert "Compiling" not in caplog.text
+    assert_close(found, np.sin(0.7 * area * np.array([1, 1, 1, 2])) ** 2, 1e-13)
+
+
+@pytest.mark.slow
 def test_sparse_terms_of_many_levels_stay_sparse():
     terms, _, at, _, drive = cavity(300, False)
     terms = [[sparse.csr_array(x[0]), x[1]] if isinstance(x, list) else sparse.csr_array(x) for x in terms]

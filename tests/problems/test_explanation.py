@@ -9,6 +9,7 @@ import pytest
 from cases import first_example
 
 import ingrape as ig
+from ingrape._engines.wilcox import Wilcox
 
 
 def posed(model, initial=None, **options):
@@ -51,6 +52,16 @@ def test_members_and_segments_are_counted():
     assert text.startswith("For 2 members: Engine 'kets'")
     assert "2 segments by Chebyshev's series" in text
     assert "1 segment by scaling and squaring" in text
+
+
+def test_like_members_are_described_once_by_the_one_with_most_work(monkeypatch):
+    described, describe = [], Wilcox.describe
+    monkeypatch.setattr(Wilcox, "describe", lambda *given: described.append(given) or describe(*given))
+    members = [posed(LADDER._replace(hamiltonian=k * LADDER.hamiltonian)) for k in (1, 2, 1e6, 3)]
+    text = str(ig.explain(ig.Ensemble(members), ig.Pulse([0.0], [0.0], 1.0)))
+    assert len(described) == 1
+    assert "1 segment by scaling and squaring" in text
+    assert "Those figures are for number 2" in text
 
 
 def test_only_a_problem_can_be_explained():

@@ -43,3 +43,10 @@ def test_a_kernel_may_ignore_an_argument_or_call_a_library():
     ones = np.ones((100, 100))
     assert_close(jax.jit(one_kernel(lambda x, _: powers(3, (x, x))))(2 * ones, ones), 16 * ones, 0)
     assert_close(jax.jit(one_kernel(lambda x: (x @ x).sum(0)))(ones), 1e4, 0)
+
+
+def test_a_kernel_may_have_constant_arguments():
+    """XLA has aborted the process where it copied such an argument into the kernel."""
+    kernel, ones = one_kernel(lambda count, x, y: powers(count, (x, y))), np.ones((100, 100))
+    assert_close(jax.jit(lambda x: kernel(3, x, jnp.ones((100, 100))))(2 * ones), 8 * ones, 0)
+    assert_close(jax.jit(lambda y: kernel(jnp.int32(2), 3 * ones, y))(ones), 9 * ones, 0)

@@ -6,47 +6,48 @@ import oracles
 import pytest
 
 import ingrape as ig
-from ingrape._engines.exponentials import relaxation
+from ingrape._engines.exponentials import relaxation, steady
 from ingrape._engines.generators.dense import Dense
 
 
-@pytest.mark.parametrize(("decay", "solves"), [(0.0, False), (1.0, True)])
-def test_a_large_closed_system_compiles_no_solve(decay, solves):
+@pytest.mark.parametrize(("decay", "solves"), [(0.0, False), pytest.param(1.0, True, marks=pytest.mark.slow)])
+def test_a_large_closed_system_compiles_no_solve(decay, solves, monkeypatch):
+    traced, solve = [], steady._solve
+    monkeypatch.setattr(steady, "_solve", lambda *arguments: traced.append(True) or solve(*arguments))
     hamiltonian, drives, (jump,), _ = oracles.ladder(33)
     system = ig.System(hamiltonian, drives, [decay * jump])
-    program = jax.make_jaxpr(lambda u: ig.evolve(system, ig.Pulse(u, None, 50.0), np.eye(33) / 33))(
-        np.ones(1)
+    jax.jit(lambda u: ig.evolve(system, ig.Pulse(u, None, np.full(7, 50.0)), np.eye(33) / 33)).lower(
+        np.ones(7)
     )
-    assert ("custom_linear_solve" in str(program)) is solves
+    assert bool(traced) is solves
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("jump", "tests", "settles"),
     [
-        (0 * oracles.LOWER, [], False),
-        (1e-2 * oracles.LOWER, [], False),
-        (oracles.SZ, ["_contracts", "_needed_fraction"], False),
-        (oracles.LOWER, ["_contracts", "is_solvable"], True),
+        (0 * oracles.LOWER, set(), False),
+        (1e-2 * oracles.LOWER, set(), False),
+        (oracles.SZ, {"_contracts"}, False),
+        (oracles.LOWER, {"_contracts", "is_solvable"}, True),
     ],
     ids=["closed", "weak decay", "dephasing, which keeps the populations", "strong decay"],
 )
 def test_at_run_time_a_solve_waits_for_proof_that_the_segment_relaxes(jump, tests, settles, monkeypatch):
-    ran = []
+    ran = set()
 
     def watch(name):
         function = getattr(relaxation, name)
-        monkeypatch.setattr(relaxation, name, lambda *arguments: ran.append(name) or function(*arguments))
+        monkeypatch.setattr(
+            relaxation,
+            name,
+            lambda *arguments: jax.debug.callback(lambda: ran.add(name)) or function(*arguments),
+        )
 
-    for name in ("_contracts", "_needed_fraction", "is_solvable"):
+    for name in ("_contracts", "is_solvable"):
         watch(name)
-    # Branches in Python, so that only the one taken is called.
-    monkeypatch.setattr(jax.lax, "cond", lambda flag, yes, no, *rest: (yes if flag else no)(*rest))
-    monkeypatch.setattr(jax.lax, "map", lambda function, rows: function([row[0] for row in rows]))
-
     lindbladian, weights = ig.System(oracles.SZ, jumps=[jump])._lindbladian(np.float64), np.array([[400.0]])
-    norms = [weights @ bound for bound in (lindbladian.norms().total, lindbladian.norms().decay)]
-    found, fraction = relaxation.examine(
-        Dense.of(lindbladian), lindbladian.one_sided(), weights, *norms, np.zeros((4, 1))
-    )
-    assert (ran, found, fraction) == (tests, settles, 1)
+    norms = jax.tree.map(lambda bound: weights @ bound, lindbladian.norms())
+    found, fraction = relaxation.examine(Dense.of(lindbladian), lindbladian.one_sided(), weights, norms, 1.0)
+    jax.effects_barrier()
+    assert (found, fraction, ran) == (settles, 1, tests)

@@ -30,9 +30,9 @@ def efforts(monkeypatch):
     """Those of each compiled stage, in a process that has compiled none."""
     seen, compile_ = [], program.Program.compile
 
-    def noting(self, static, effort, *parts):
-        seen.append(effort)
-        compile_(self, static, effort, *parts)
+    def noting(self, static, parts):
+        seen.extend({code.effort for name, code in parts if isinstance(name, int)})
+        compile_(self, static, parts)
 
     monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))
     monkeypatch.setattr(program.Program, "compile", noting)
