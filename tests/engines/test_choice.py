@@ -108,23 +108,22 @@ def test_lanes_that_are_built_one_by_one_may_differ_in_their_zeros():
     assert engine.structure.bands.hamiltonians.real == (-2, -1, 0, 1, 2)
 
 
-def with_coefficients(place, number, operator=np.asarray):
+def with_coefficients(place, number):
     """A system in which `number` is a coefficient, and the same model written out."""
     level, (jump,) = np.diag(np.arange(9.0)) + 0.3 * np.eye(9, k=1) + 0.3 * np.eye(9, k=-1), LADDER.jumps
     if place == "hamiltonian":
-        terms = {"hamiltonian": [operator(LADDER.hamiltonian), [operator(level), number]]}
+        terms = {"hamiltonian": [LADDER.hamiltonian, [level, number]]}
         return LADDER._replace(**terms), lambda x: LADDER._replace(hamiltonian=LADDER.hamiltonian + x * level)
     number, turn = (number, 1) if place == "jump" else (1j * number, 1j)
-    terms = {"jumps": [[operator(jump), [operator(level), number]]]}
+    terms = {"jumps": [[jump, [level, number]]]}
     return LADDER._replace(**terms), lambda x: LADDER._replace(jumps=[jump + turn * x * level])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("operator", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("place", ["hamiltonian", "jump", "jump, imaginary"])
-def test_a_traced_coefficient_keeps_the_bands_and_has_its_gradient_even_at_zero(place, operator, forms):
+def test_a_traced_coefficient_keeps_the_bands_and_has_its_gradient_even_at_zero(place, forms):
     def loss(number):
-        return posed(with_coefficients(place, number, operator)[0])(CONTROL)
+        return posed(with_coefficients(place, number)[0])(CONTROL)
 
     def exact(number):
         return oracles.distance(with_coefficients(place, 0.0)[1](number).replay(CONTROL(), GROUND), MIXED)
@@ -134,6 +133,23 @@ def test_a_traced_coefficient_keeps_the_bands_and_has_its_gradient_even_at_zero(
     assert forms == {"Banded"}
     assert_close(values, list(map(exact, numbers)), 1e-13)
     assert_close(slopes, [oracles.slope(lambda change, x=x: exact(x + change)) for x in numbers], 1e-10)
+
+
+@pytest.mark.slow
+def test_a_traced_coefficient_keeps_the_bands_of_large_sparse_operators():
+    a, found = sparse.csr_array(oracles.lowering(300)), []
+    count, drive, (start, target) = a.T @ a, (a + a.T) / 10, np.eye(300)[:2]
+    u, dt = np.array([[1.0], [2.0]]), np.full(2, 0.5)
+
+    def loss(detuning):
+        system = ig.System([0.01 * count, [count, detuning]], [drive])
+        found.extend(structure_of(x).bands for x in (system, ig.System(count, jumps=[[a, detuning]])))
+        return ig.Problem(system, start, ig.Infidelity(target))(ig.Pulse(u, None, dt))
+
+    model = oracles.Model(0.01 * count, [drive, count])
+    value, slopes = oracles.infidelity_and_gradient(model, np.c_[u, [0.2, 0.2]], dt, start, target)
+    assert_close(jax.jit(jax.value_and_grad(loss))(0.2), [value, slopes[:, 1].sum()], 1e-12)
+    assert (found[0].operators[0].real, found[1].jumps[0].real) == ((0,), (1,))
 
 
 def test_an_operator_that_replaces_one_with_a_coefficient_has_no_known_bands():

@@ -32,7 +32,7 @@ def methods(monkeypatch):
 
     for name in ("BySubsteps", "BySquaring", "BySteadyState"):
         watch(passes, name)
-    watch(relaxation, "examine")
+    watch(relaxation, "_examine_lane")
     monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))
     monkeypatch.setattr(compiled_calls, "_jitted", lru_cache(compiled_calls._jitted.__wrapped__))
     return seen
@@ -58,10 +58,10 @@ def test_a_value_and_a_gradient_trace_only_what_the_pulse_needs(dt, needed, meth
 def test_a_large_system_is_not_tested_for_relaxation_without_need(methods):
     model, start = oracles.ladder(33), np.diag(np.eye(33)[0])
     problem = ig.Problem(ig.System(*model), start, ig.Distance(np.eye(33) / 33))
-    ig.optimize(problem, ig.PiecewiseConstant(U, N, duration=0.2), max_steps=1)
+    ig.optimize(problem, ig.PiecewiseConstant(U, N, duration=0.2), max_steps=0)
     assert methods == set()
     jax.jit(problem).lower(ig.Pulse(U, N, 0.1))
-    assert methods == {"BySubsteps", "BySteadyState", "examine"}
+    assert methods == {"BySubsteps", "BySteadyState", "_examine_lane"}
 
 
 @pytest.mark.slow

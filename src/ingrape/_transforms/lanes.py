@@ -32,7 +32,7 @@ def _lane_maximum(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 @_lane_maximum.def_vmap
 def _reduce_lanes(_size: int, _batched: list[bool], values: Float[Array, "lanes ..."]) -> tuple[Array, bool]:
-    return _lane_maximum(jnp.max(values, axis=0)), False
+    return _lane_maximum(jnp.max(values, axis=0) if len(values) else values.sum(0, values.dtype)), False
 
 
 def select(flag: Bool[Array, "..."], chosen: T, other: T) -> T:

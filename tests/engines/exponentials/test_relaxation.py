@@ -7,13 +7,15 @@ import pytest
 
 import ingrape as ig
 from ingrape._engines.exponentials import relaxation, steady
-from ingrape._engines.generators.dense import Dense
+from ingrape._engines.generators.operators import Operators
 
 
 @pytest.mark.parametrize(("decay", "solves"), [(0.0, False), pytest.param(1.0, True, marks=pytest.mark.slow)])
 def test_a_large_closed_system_compiles_no_solve(decay, solves, monkeypatch):
     traced, solve = [], steady._solve
-    monkeypatch.setattr(steady, "_solve", lambda *arguments: traced.append(True) or solve(*arguments))
+    monkeypatch.setattr(
+        steady, "_solve", lambda *given, **named: traced.append(True) or solve(*given, **named)
+    )
     hamiltonian, drives, (jump,), _ = oracles.ladder(33)
     system = ig.System(hamiltonian, drives, [decay * jump])
     jax.jit(lambda u: ig.evolve(system, ig.Pulse(u, None, np.full(7, 50.0)), np.eye(33) / 33)).lower(
@@ -48,6 +50,6 @@ def test_at_run_time_a_solve_waits_for_proof_that_the_segment_relaxes(jump, test
         watch(name)
     lindbladian, weights = ig.System(oracles.SZ, jumps=[jump])._lindbladian(np.float64), np.array([[400.0]])
     norms = jax.tree.map(lambda bound: weights @ bound, lindbladian.norms())
-    found, fraction = relaxation.examine(Dense.of(lindbladian), lindbladian.one_sided(), weights, norms, 1.0)
+    found, fraction = relaxation.examine(Operators(lindbladian), lindbladian.one_sided(), weights, norms, 1.0)
     jax.effects_barrier()
     assert (found, fraction, ran) == (settles, 1, tests)

@@ -31,7 +31,8 @@ def efforts(monkeypatch):
     seen, compile_ = [], program.Program.compile
 
     def noting(self, static, parts):
-        seen.extend({code.effort for name, code in parts if isinstance(name, int)})
+        missing = (part for part in parts if not self.has([part]))
+        seen.extend({code.effort for name, code in missing if isinstance(name, int)})
         compile_(self, static, parts)
 
     monkeypatch.setattr(program, "_program", lru_cache(program._program.__wrapped__))

@@ -101,8 +101,7 @@ def test_a_run_resumes_to_the_same_point_on_any_number_of_cores(monkeypatch, tmp
 
 
 def test_a_problem_that_reads_every_edge_is_shared_too(monkeypatch):
-    counts, top = share_anything(monkeypatch.setattr), np.diag(np.eye(6)[5])
-    penalties = [ig.penalties.Population(top, 0.5)]
+    counts, penalties = share_anything(monkeypatch.setattr), [ig.penalties.ForbiddenLevels(0.5, [5])]
     problem = ig.Problem(ig.System(*MODEL), np.array(STARTS), ig.Distance(TARGET), penalties=penalties)
     result = ig.optimize(problem, CONTROL, max_steps=3)
     assert set(counts) == {2}

@@ -113,7 +113,8 @@ def read_jumps(values: Any, size: int) -> tuple[list[AnyArray], list[list[Term]]
     fixed, varying = [], []
     for index, value in enumerate(values):
         constants, terms = _terms(value, f"jumps[{index}]", size)
-        if len(constants) > 1 and not terms and not _is_evolving(value):
+        is_bare = all(coefficient is None for _, coefficient, _ in _entries(value, ""))
+        if len(constants) > 1 and is_bare and not _is_evolving(value):
             raise ValueError(
                 f"`jumps[{index}]` is a list of constant operators. List each jump apart, or add them up if "
                 "they are one jump."

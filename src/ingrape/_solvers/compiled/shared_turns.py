@@ -52,27 +52,29 @@ class _Shares(NamedTuple):
     backward: Any
 
 
-def _sharding(devices: Sequence[Any]) -> NamedSharding:
-    """The whole array on each of them."""
-    return NamedSharding(Mesh(np.array(devices), ("shares",)), PartitionSpec())
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("shares")
+
+
+def _sharding(devices: Sequence[Any], spec: PartitionSpec) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("shares",)), spec)
 
 
 def _on_each_device(
-    function: Callable[..., Any], num_shared: int, devices: Sequence[Any]
-) -> Callable[..., Any]:
-    """All but the first few arguments have a first axis of devices, and so have the results."""
+    function: Callable[..., Any], num_shared: int, num_split: int, devices: Sequence[Any]
+) -> Any:
+    """A jitted function. The last few arguments have a first axis of devices, and so have the results."""
 
     def on_one(*arguments: Any) -> Any:
         own = jax.tree.map(lambda array: array[0], arguments[num_shared:])
         with as_solver():
             return jax.tree.map(lambda array: array[None], function(*arguments[:num_shared], *own))
 
-    def on_all(*arguments: Any) -> Any:
-        mesh, split = _sharding(devices).mesh, PartitionSpec("shares")
-        specs = (PartitionSpec(),) * num_shared + (split,) * (len(arguments) - num_shared)
-        return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
-
-    return on_one if len(devices) == 1 else on_all
+    if len(devices) == 1:
+        return jax.jit(on_one)
+    specs = (_WHOLE,) * num_shared + (_SPLIT,) * num_split
+    shardings = tuple(_sharding(devices, spec) for spec in specs)
+    on_all = jax.shard_map(on_one, mesh=shardings[0].mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    return jax.jit(on_all, in_shardings=shardings, out_shardings=_sharding(devices, _SPLIT))
 
 
 class _Turn(NamedTuple):
@@ -157,8 +159,8 @@ class SharedTurns:
         effort = Effort.least if info.cost.microseconds > _MICROSECONDS_TO_HIDE_A_SLOW_STEP else Effort.light
         for_others, rows = effort.options() | on_one_thread(), np.shape(info.searches[index].point.residuals)
 
-        def compiled(function: Callable[..., Any], options: Options, *arguments: Any) -> tuple[Any, Any]:
-            lowered = jax.jit(function).lower(*arguments)
+        def compiled(jitted: Any, options: Options, *arguments: Any) -> tuple[Any, Any]:
+            lowered = jitted.lower(*arguments)
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
             return compiler(lowered, options), shapes
 
@@ -168,23 +170,29 @@ class SharedTurns:
         # The engines take longest to compile, so they go first.
         self._shares, results, numbers = [], [], np.zeros(devices, np.int32)
         for number, (count, width) in enumerate(plan):
-            function = _on_each_device(partial(turn.forward, number, moves), 2, self._devices)
+            function = _on_each_device(partial(turn.forward, number, moves), 2, 1, self._devices)
             forward, (own, kept) = compiled(function, for_engines, arrays, pulse, numbers)
-            function = _on_each_device(turn.backward, 0, self._devices)
+            function = _on_each_device(turn.backward, 0, 2, self._devices)
             backward, _ = compiled(function, for_engines, kept, resized(own, (devices, width, *rows), 2))
             self._shares.append(_Shares(count, width, forward, backward))
             results.append(resized(own, (count,), 2))
         with as_solver():
             self._propose, (*state, x, memory, _) = compiled(
-                turn.propose, for_others, arrays, info.run, info.searches[index]
+                jax.jit(turn.propose), for_others, arrays, info.run, info.searches[index]
             )
-            self._score, (point, terms, _) = compiled(turn.score, for_others, arrays, *state, x, results)
+            self._score, (point, terms, _) = compiled(
+                jax.jit(turn.score), for_others, arrays, *state, x, results
+            )
             found = point, terms, memory, resized(eqx.filter(pulse, moves), rows, 0)
-            self._conclude, _ = compiled(partial(turn.conclude, moves), for_others, arrays, *state, *found)
+            self._conclude, _ = compiled(
+                jax.jit(partial(turn.conclude, moves)), for_others, arrays, *state, *found
+            )
 
     def __call__(self, arrays: list[Any], run: Run, search: Search, turns: Any) -> tuple[Run, Search, Log]:
         arrays, values = jax.device_put(arrays), [np.zeros(0, run.value.dtype)]
-        everywhere = arrays if len(self._devices) == 1 else jax.device_put(arrays, _sharding(self._devices))
+        everywhere = (
+            arrays if len(self._devices) == 1 else jax.device_put(arrays, _sharding(self._devices, _WHOLE))
+        )
         with on_threads(self._threads) as mapped:
             for _ in range(turns):
                 if as_number(run.status) != RUNNING or as_number(run.stage) != self._index:
