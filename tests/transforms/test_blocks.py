@@ -39,5 +39,6 @@ def test_nested_batches_share_the_width():
 
 def test_an_empty_batch_and_a_forward_derivative():
     assert jax.vmap(power)(COUNTS[:0], X[:0])[0].shape == (0,)
-    slopes = jax.jvp(lambda x: jax.vmap(power)(COUNTS, x)[0], (X,), (np.ones(11),))[1]
+    powers = jax.vmap(lambda count, x: in_blocks(lambda *given: _power(*given)[0], x, count, x, width=4))
+    slopes = jax.jvp(lambda x: powers(COUNTS, x), (X,), (np.ones(11),))[1]
     assert_close(slopes, COUNTS * X ** (COUNTS - 1), 0, 1e-14)

@@ -102,7 +102,9 @@ class _InBlocks(Operation):
 def in_blocks(
     function: Callable[..., T], like: T, deciding: Any, *others: Any, width: int | None, step: int = 1
 ) -> T:
-    """`function(deciding, *others)`, which must read no other traced value. It has only forward derivatives.
+    """`function(deciding, *others)`, which must read no other traced value.
+
+    It has only forward derivatives, and those only if every result is of floating point.
 
     Args:
         like: Has the structure, the shapes and the types of the result.
