@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench bench-optimisers notebooks picture oldest install-check
+.PHONY: demo test test-all lint docs bench bench-shapes bench-optimisers notebooks picture oldest install-check
 
 demo: $(VENV)/.core
 	$(BIN)/ingrape paper --out out/paper --force
@@ -27,6 +27,9 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --out out/benchmarks $(ARGS)
+
+bench-shapes: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.shapes $(ARGS)
 
 bench-optimisers: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.optimisers --out out/benchmarks $(ARGS)

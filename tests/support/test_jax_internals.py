@@ -28,6 +28,10 @@ def test_a_primitive_gets_its_rules_for_batches_derivatives_and_lowering():
     assert slopes.tolist() == [0, 2, 4]
 
 
+def test_an_abstract_value_can_be_made_of_a_shape():
+    assert internals.ShapedArray((2,), np.float32) == jax.typeof(np.ones(2, np.float32))
+
+
 def test_a_lowering_rule_can_read_its_context():
     seen = []
 

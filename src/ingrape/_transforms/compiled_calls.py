@@ -16,7 +16,7 @@ from .effort import Effort
 
 T = TypeVar("T")
 
-_MOST_KEPT = 48
+_MOST_KEPT = 96  # An eager call of a problem makes three: for its pulse, its tier and its evolution.
 
 
 @lru_cache(maxsize=_MOST_KEPT)

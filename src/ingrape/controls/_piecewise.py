@@ -3,16 +3,20 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, reject
 from .._model.pulses.control import ChangeOfVariables, Scales
+from .._model.pulses.fixed import expose
 from .._model.pulses.pulse import Pulse, as_columns, working_type
-from .._support.arrays import safe_root
+from .._support.arrays import is_traced, safe_root
 from .._support.module import replaced
 from .._support.recording import self_contained
+from .._transforms.compiled_calls import call_compiled, is_staging
+from .._transforms.effort import Effort
 from ._bounds import Bounds, BoundsInput, clip, rounded_inwards
 from ._grid import Grid, GridControl, filled, width
 
@@ -74,6 +78,14 @@ class PiecewiseConstant(GridControl):
         return clip(values, bounds)  # they are the parameters themselves, with no rounding to allow for
 
     def __call__(self) -> Pulse:
+        if type(self) is not PiecewiseConstant or is_staging():
+            return self._sampled()
+        # Operation by operation, JAX would keep five programs for each new shape for good.
+        pulse = call_compiled(PiecewiseConstant._sampled, (), expose(self), effort=Effort.least)
+        is_sound = is_traced(pulse) or all(np.isfinite(part).all() for part in jax.tree.leaves(pulse))
+        return pulse if is_sound else self._sampled()  # which names the bad entry
+
+    def _sampled(self) -> Pulse:
         return self._pulse(self.u, self.n if self.w is None else self.w**2)
 
     def parameter_bounds(self) -> tuple[Self, Self]:

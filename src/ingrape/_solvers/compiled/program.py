@@ -34,6 +34,7 @@ from .task_info import TaskInfo, task_info
 # The most turns in one call, and so the most new entries of history.
 WINDOW = 256
 _MOST_COMPILERS = 2  # at once, since their memory adds up
+_MOST_KEPT = 24  # programs, each of about 45 MB and 500 mappings of memory
 
 
 class Layout(NamedTuple):
@@ -255,6 +256,6 @@ def program_of(static: StaticTask, layout: Layout | None = None) -> Program:
     return _program(static, layout, compiling_for())
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_MOST_KEPT)
 def _program(static: StaticTask, layout: Layout | None, _context: Any) -> Program:
     return Program(static, layout)
