@@ -205,4 +205,5 @@ def propagate_once(
 ) -> States:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
     effort = engine.cost(1, np.dtype(float)).least_effort
-    return propagate(engine, *jax.device_get((system, pulse, states)), keep_edges, effort)
+    system, pulse, states = jax.device_get((system, pulse, states))
+    return propagate(engine, system, pulse, states, keep_edges, effort)

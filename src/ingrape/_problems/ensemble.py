@@ -154,17 +154,17 @@ class Ensemble(AbstractProblem):
 
 
 class Batch(NamedTuple):
-    """One problem, or with a `count`, a stack of so many members that have the same engines."""
+    """One problem, or with a `size`, a stack of so many members that have the same engines."""
 
     problem: AbstractProblem
     engines: Choices
-    count: int | None = None
+    size: int | None = None
 
     def map(self, function: Callable[[AbstractProblem, Choices], T]) -> T:
         """`function` of each member, with a first axis of members if the batch has one."""
-        if self.count is None:
+        if self.size is None:
             return function(self.problem, self.engines)
-        return eqx.filter_vmap(lambda member: function(member, self.engines), axis_size=self.count)(
+        return eqx.filter_vmap(lambda member: function(member, self.engines), axis_size=self.size)(
             self.problem
         )
 

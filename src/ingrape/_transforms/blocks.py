@@ -30,7 +30,11 @@ class _InBlocks(Operation):
     width: int | None
     step: int
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
 
     def types(self, operands: Sequence[Any]) -> Sequence[Any]:
         return [ShapedArray(*each) for each in self.shapes]

@@ -53,7 +53,7 @@ def share_anything(setattr, is_shared=True):
     counts, forward = [], shared_turns.SharedTurns._forward
 
     def counting(self, *arguments):
-        counts.append(sum(-(-each.count // each.width) for each in self._shares))
+        counts.append(sum(-(-each.num_rows // each.width) for each in self._shares))
         return forward(self, *arguments)
 
     setattr(shares, "_LEAST_MICROSECONDS", 0 if is_shared else np.inf)

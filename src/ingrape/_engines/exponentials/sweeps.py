@@ -175,7 +175,8 @@ class Backward(NamedTuple):
             return _with_row(totals[0], j, _partly_summed(integral[: len(slopes)])), entries
 
         def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Any:
-            sweep, costates = Backward(*columns[:-1], schedule), jnp.broadcast_to(columns[-1], shape)
+            fields: Any = *columns[:-1], schedule
+            sweep, costates = Backward(*fields), jnp.broadcast_to(columns[-1], shape)
             rows, tape = _count_rows(prod(shape[:-1]), shape[-1]), sweep.form.tape(costates, 1)
             blanks = (
                 jnp.zeros((len(self.weights), len(slopes), rows, shape[-1]), costates.dtype),

@@ -129,10 +129,10 @@ class Banded(Stencil):
 
     table: Float[Array, "layers shifts N N #S"]
     owners: Owners = eqx.field(static=True)
+    fixed: tuple[int, ...] = eqx.field(static=True)
     rates: Float[Array, "C N N"] | None
     straight: Shifts = eqx.field(static=True)
     crossed: Shifts = eqx.field(static=True)
-    fixed: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(lindbladian: Lindbladian, bands: Bands) -> "Banded":
@@ -145,7 +145,7 @@ class Banded(Stencil):
         index = np.array(owners)
         table = jnp.where((index >= 0)[..., None, None], table[index, np.arange(index.shape[1])[None]], 0)
         rates = None if folded else lindbladian.rate_matrices()
-        return Banded(cache_padded(table), owners, rates, real, tuple((j, i) for i, j in imag), bands.fixed)
+        return Banded(cache_padded(table), owners, bands.fixed, rates, real, tuple((j, i) for i, j in imag))
 
     @property
     def elementwise(self) -> bool:
@@ -164,10 +164,10 @@ class Banded(Stencil):
         return Banded(
             cache_padded(jnp.stack(moved, 1)),
             self.owners,
+            self.fixed,
             None if self.rates is None else self.rates.mT,
             tuple((-i, -j) for i, j in self.straight),
             tuple((-j, -i) for i, j in self.crossed),
-            self.fixed,
         )
 
     @property

@@ -48,10 +48,10 @@ class BandedKets(Stencil):
 
     table: Float[Array, "layers diagonals 1 N #S"]
     owners: Owners = eqx.field(static=True)
+    fixed: tuple[int, ...] = eqx.field(static=True)
     imag: tuple[int, ...] = eqx.field(static=True)
     real: tuple[int, ...] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
-    fixed: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(stacks: tuple[Any, Any], bands: Bands, kind: np.dtype) -> "tuple[BandedKets, Spectra]":
@@ -86,9 +86,8 @@ class BandedKets(Stencil):
         ]
         constants = np.repeat([[0], [1]], size, 1).astype(entries.real.dtype)
         table = jnp.concatenate([entries.imag, entries.real, constants])[np.array(index)]
-        return BandedKets(
-            cache_padded(table[:, :, None]), owners, imag, real, size, (*bands.fixed, identity)
-        ), spectra
+        fixed = (*bands.fixed, identity)
+        return BandedKets(cache_padded(table[:, :, None]), owners, fixed, imag, real, size), spectra
 
     def adjoint(self) -> Self:
         return eqx.tree_at(lambda form: form.table, self, -self.table)

@@ -140,7 +140,8 @@ class Stencil(Form):
         return {d: own for d, own in enumerate(users) if own}
 
     def pair(self, group: int, left: StateArray, tape: Tape, row: Count) -> StateArray:
-        return self._sum({group: np.ones((1, 1, 1), left.dtype)}, tape, row) * left
+        one: Any = np.ones((1, 1, 1), left.dtype)
+        return self._sum({group: one}, tape, row) * left
 
     def from_groups(self, totals: dict[tuple[int, int], StateArray]) -> Self:
         places = np.array([([each[d] for each in self.owners].index(c), d) for c, d in totals]).T

@@ -142,10 +142,10 @@ class Minimization:
         `evaluate` may make the loss of results that are `given`. The same derivatives in those come last.
         """
         squares, own_level = method.least_squares, level if self.has_surrogate else None
-        evaluate = evaluate or self._up_to_tier
+        scored: Callable[..., Evaluation] = evaluate or self._up_to_tier
 
         def evaluation(x: Vector, given: Any) -> Evaluation:
-            return self.evaluation(x, squares, own_level, lambda *arguments: evaluate(*arguments, given))
+            return self.evaluation(x, squares, own_level, lambda *arguments: scored(*arguments, given))
 
         return (with_jacobian if squares else with_gradient)(evaluation, x, given)
 

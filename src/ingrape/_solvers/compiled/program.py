@@ -76,7 +76,7 @@ class Program:
 
     def __init__(self, static: StaticTask, layout: Layout | None) -> None:
         self._static, self.layout, self._lock = static, layout, Lock()
-        self._lowered: dict[tuple[int, int], Any] = {}
+        self._lowered: dict[tuple[int | str, int], Any] = {}
         self._compiled: dict[Part, Any] = {}
 
     @cached_property

@@ -46,7 +46,7 @@ _MICROSECONDS_TO_HIDE_A_SLOW_STEP = 1e5  # of an evaluation, beside which the re
 class _Shares(NamedTuple):
     """The code for the shares of one `Work`. Each call runs a share on every device, along a first axis."""
 
-    count: int
+    num_rows: int
     width: int
     forward: Any
     backward: Any
@@ -82,18 +82,18 @@ class _Turn(NamedTuple):
 
     static: StaticTask
     info: TaskInfo
-    index: int
+    stage: int
     tier: int
 
     @property
     def squares(self) -> bool:
-        return self.info.searches[self.index].point.jacobian is not None
+        return self.info.searches[self.stage].point.jacobian is not None
 
     def _work(self, arrays: list[Array]) -> Minimization:
         return Minimization(self.static.fill(arrays), self.tier)
 
     def _stage(self, work: Minimization, run: Run, search: Search) -> loop.Stage:
-        return loop.Stage(work, work.stages(self.info.shapes), self.index, run, search.units)
+        return loop.Stage(work, work.stages(self.info.shapes), self.stage, run, search.units)
 
     def plan(self) -> tuple[Pulse, Pulse, list[tuple[int, int]]]:
         """The pulse's shapes, which of its arrays depend on x, and the count and width of each `Work`."""
@@ -157,7 +157,8 @@ class SharedTurns:
             on_one_thread() if len(self._calls) * devices >= count_cores() else {}
         )
         effort = Effort.least if info.cost.microseconds > _MICROSECONDS_TO_HIDE_A_SLOW_STEP else Effort.light
-        for_others, rows = effort.options() | on_one_thread(), np.shape(info.searches[index].point.residuals)
+        for_others, residuals = effort.options() | on_one_thread(), info.searches[index].point.residuals
+        rows = () if residuals is None else residuals.shape
 
         def compiled(jitted: Any, options: Options, *arguments: Any) -> tuple[Any, Any]:
             lowered = jitted.lower(*arguments)
@@ -218,7 +219,7 @@ class SharedTurns:
 
         def joined(number: int) -> Any:
             own = (part for part, call in zip(parts, self._calls, strict=True) if call[0] == number)
-            return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._shares[number].count], *own)
+            return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._shares[number].num_rows], *own)
 
         parts, kept = zip(*mapped(run, self._calls), strict=True)
         return list(map(joined, range(len(self._shares)))), list(kept)

@@ -36,19 +36,19 @@ _MOST_TIME, _MOST_MEMORY, _LITTLE_MEMORY = 1.15, 2, 5e8
 class Work(NamedTuple):
     """Some states or members, of which each share takes `width`."""
 
-    count: int
+    num_rows: int
     width: int
     function: Callable[[Int[Array, " width"], Pulse], Any]
     """The results for these rows, which are their first axis."""
 
     @property
     def num_shares(self) -> int:
-        return -(-self.count // self.width)
+        return -(-self.num_rows // self.width)
 
     def share(self, number: Int[Array, ""], pulse: Pulse) -> Any:
         """The last share is filled up with the last row."""
         rows = number * self.width + jnp.arange(self.width, dtype=number.dtype)
-        return self.function(jnp.minimum(rows, self.count - 1), pulse)
+        return self.function(jnp.minimum(rows, self.num_rows - 1), pulse)
 
 
 def _width(count: int, cost_of: Callable[[int], Cost]) -> int:
@@ -77,7 +77,7 @@ def _members(batch: Batch, shape: Pulse, squares: bool) -> Work:
         share = Batch(taken(batch.problem, rows), batch.engines, len(rows))
         return share.map(lambda member, engines: member.evaluate_pulse(pulse, engines, squares))
 
-    count = batch.count or 1
+    count = batch.size or 1
     return Work(count, _width(count, lambda rows: Cost(rows * one.bytes, rows * one.microseconds)), evaluate)
 
 

@@ -72,7 +72,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
         pulse = work.variables.pulse(work.variables.start)
         check_engines(task.problem, task.engines, pulse)
         stages = work.stages(shapes := work.shapes())
-        each = [choice for batch in work.batches() for choice in batch.engines * (batch.count or 1)]
+        each = [choice for batch in work.batches() for choice in batch.engines * (batch.size or 1)]
         costs = {choice: choice.cost(len(pulse.dt), pulse.dt.dtype) for choice in task.engines}
         cost = total_cost(map(costs.__getitem__, each)) if each else _UNKNOWN_COST
         is_shared = is_worth_sharing(work, pulse, cost)
