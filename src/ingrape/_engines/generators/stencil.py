@@ -7,7 +7,7 @@ weight, and `owners` says which weight multiplies each diagonal in each layer.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
