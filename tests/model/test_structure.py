@@ -16,6 +16,7 @@ LADDER = ig.System(NUMBER, [A + A.T, 1j * (A @ A - A.T @ A.T)], [A], [[1j * A.T]
 BANDS = Bands(
     (Diagonals((0,), ()), Diagonals((-1, 1), ()), Diagonals((), (-2, 2))),
     (Diagonals((1,), ()), Diagonals((), (-1,))),
+    fixed=(1, 2),
 )
 
 
@@ -55,7 +56,7 @@ def test_of_traced_operators_only_shapes_and_the_class_are_known():
     levels = under_jit(lambda energies: ig.NLevel(energies, [A + A.T], {(0, 1): 0}), np.arange(12.0))
     assert (levels.closed, levels.bands) == (
         True,
-        Bands((Diagonals((0,), ()), Diagonals((-1, 1), ())), (), (1,)),
+        Bands((Diagonals((0,), ()), Diagonals((-1, 1), ())), (), gaps=(1,), fixed=(1,)),
     )
 
 

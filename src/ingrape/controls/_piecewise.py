@@ -82,8 +82,11 @@ class PiecewiseConstant(GridControl):
             return self._sampled()
         # Operation by operation, JAX would keep five programs for each new shape for good.
         pulse = call_compiled(PiecewiseConstant._sampled, (), expose(self), effort=Effort.least)
-        is_sound = is_traced(pulse) or all(np.isfinite(part).all() for part in jax.tree.leaves(pulse))
-        return pulse if is_sound else self._sampled()  # which names the bad entry
+        if is_traced(pulse):
+            is_sound = is_traced(self._grid) or not is_traced(pulse.dt)  # A known grid must stay known.
+        else:
+            is_sound = all(np.isfinite(part).all() for part in jax.tree.leaves(pulse))
+        return pulse if is_sound else self._sampled()
 
     def _sampled(self) -> Pulse:
         return self._pulse(self.u, self.n if self.w is None else self.w**2)

@@ -141,7 +141,7 @@ def roughly(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> tuple[Ar
     return 1.0001 * reduce(jnp.minimum, list(shares)), reduce(jnp.minimum, each)
 
 
-def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
+def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"], accelerator: bool = False) -> Fit:
     """The cheapest series for L = A + D, with A antisymmetric, ‖A‖ ≤ `rotation` and ‖D‖ ≤ `decay`.
 
     Its numerical range lies within `decay` of the stretch of the imaginary axis between ±`rotation`.
@@ -156,7 +156,7 @@ def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
     work = jnp.where(substeps > 1, substeps + 1, 1) * _look_up(table.terms, rows).astype(substeps.dtype)
     best = jnp.argmin(jnp.where(substeps > MAX_SUBSTEPS, jnp.inf, work), 0, keepdims=True)
     row, substeps = computed_once(
-        [jnp.take_along_axis(x, best, 0)[0] for x in (rows, substeps.astype(jnp.int32))]
+        [jnp.take_along_axis(x, best, 0)[0] for x in (rows, substeps.astype(jnp.int32))], accelerator
     )
     radius, *series = (_look_up(column, row) for column in table[1:5])
     return Fit(Series(*series), radius, substeps)
