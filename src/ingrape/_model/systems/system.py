@@ -123,8 +123,8 @@ class System(AbstractSystem):
     H₀ and each jump may depend on time, in QuTiP's list form, as a `QobjEvo` or as a dynamiqs `TimeQArray`:
     `[H1, f]` is the known term f(t)·H1, which is never optimised. f is a function of one number t, which is
     sampled at the segments' midpoints, or an array (M,) of those samples. It may be complex if the
-    Hamiltonian's sum is Hermitian. A warning says if the grid does not resolve it. A number in place of f is a
-    constant coefficient. It may be traced, and the operators then still keep their bands.
+    Hamiltonian's sum is Hermitian. A warning says if the grid does not resolve it. A number in place of f
+    is a constant coefficient. It may be traced, and the operators then still keep their bands.
 
     Args:
         hamiltonian: H₀, Hermitian, (N, N), or a sum `[H0, [H1, f], …]`.
