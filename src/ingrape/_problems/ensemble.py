@@ -85,7 +85,9 @@ class Ensemble(AbstractProblem):
             raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
         total = shares.sum()
         total = require(total, total == 0, "`weights` must have a positive sum", total)
-        self.problems, self.weights = tuple(problems), jnp.asarray(shares / total)
+        self.problems = tuple(problems)
+        # With no type, `asarray` would compile a program for each new number of members.
+        self.weights = jnp.asarray(shares / total, jax.dtypes.canonicalize_dtype(shares.dtype))
         worst = not is_traced(power) and np.ndim(power) == 0 and power == np.inf
         power = np.float64(power) if worst else as_positive(power, "power", ndim=0)
         self._power = jnp.asarray(power) if is_traced(power) or power != 1 else None

@@ -221,8 +221,12 @@ def choose_engines(problem: AbstractProblem, squares: bool = False) -> Choices:
 
 
 def check_engines(problem: AbstractProblem, engines: Choices, pulse: Pulse) -> None:
+    _check_fits(evolutions_of(problem), engines, pulse)
+
+
+def _check_fits(evolutions: Sequence[Evolution], engines: Choices, pulse: Pulse) -> None:
     """Like evolutions have the same engine, and one of them stands for all."""
-    pairs = zip(evolutions_of(problem), engines, strict=True)
+    pairs = zip(evolutions, engines, strict=True)
     kinds = {
         (id(choice), e.trajectory, e.system.num_drives, e.system.num_baths): (e, choice)
         for e, choice in pairs
@@ -234,7 +238,8 @@ def check_engines(problem: AbstractProblem, engines: Choices, pulse: Pulse) -> N
 def engines_for(problem: AbstractProblem, pulse: Pulse, squares: bool = False) -> Choices:
     """Chosen and checked for the device on which this pulse will run."""
     with on_device_of(pulse, problem):
-        check_engines(problem, engines := choose_engines(problem, squares), pulse)
+        engines = engines_for_each(evolutions := evolutions_of(problem), prefers_kets(problem, squares))
+        _check_fits(evolutions, engines, pulse)
     return engines
 
 
