@@ -9,10 +9,7 @@ from ingrape._transforms.guards import _Guard
 
 
 def _opened(equation):
-    """The jaxpr of a function that is traced only when it is compiled, or of the branch that is compiled
-    for any platform but the CPU. None for any other equation."""
-    if platforms := equation.params.get("branches_platforms"):
-        return equation.params["branches"][platforms.index(None)]
+    """The jaxpr of a function that is traced only when it is compiled, or None for any other equation."""
     if isinstance(operation := equation.params.get("operation"), _InBlocks):
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
         return jax.make_jaxpr(operation.function)(shapes)
@@ -21,7 +18,7 @@ def _opened(equation):
 
 def _may_wait(equation):
     if (opened := _opened(equation)) is not None:
-        return any(map(_may_wait, jaxpr_and_constants(opened)[0].eqns))
+        return any(map(_may_wait, opened.eqns))
     if equation.primitive.name in ("cond", "while") or isinstance(equation.params.get("operation"), _Guard):
         return True
     return any(_may_wait(inner) for jaxpr in core.jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
@@ -48,7 +45,7 @@ class _Counter:
         primitive, options = equation.primitive, equation.params
         inner = list(core.jaxprs_in_params(options))
         if (opened := _opened(equation)) is not None:
-            return self.run(opened, *values[primitive.name == "cond" :])
+            return self.run(opened, *values)
         if primitive.name == "cond":
             self.waits += 1
             return self.run(options["branches"][int(values[0])], *values[1:])

@@ -1,7 +1,6 @@
 """Hints on how to compile a function. None of them changes what it computes."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,15 +19,9 @@ def unfused(function: Function, *arguments: Any) -> Any:
     return jax.lax.cond(certain, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments)
 
 
-def computed_once(value: T, accelerator: bool = False) -> T:
-    """The value, kept from being recomputed, with different rounding, in each kernel that reads it.
-
-    The CPU's compiler fuses across a barrier, and so needs a branch. An `accelerator` would wait for one.
-    """
-    in_a_branch = partial(unfused, lambda value: value)
-    if accelerator:
-        return jax.lax.platform_dependent(value, cpu=in_a_branch, default=jax.lax.optimization_barrier)
-    return in_a_branch(value)
+def computed_once(value: T) -> T:
+    """The value, kept from being recomputed, with different rounding, in each kernel that reads it."""
+    return unfused(lambda value: value, value)
 
 
 def lanes_last(function: Function) -> Function:

@@ -19,8 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._transforms.kernels import computed_once
-
 # The widest real half-axis. The terms grow to e to this power, so that cancellation costs a few roundings.
 REACH = 2.75
 SPARE_TERMS = 8
@@ -141,7 +139,7 @@ def roughly(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> tuple[Ar
     return 1.0001 * reduce(jnp.minimum, list(shares)), reduce(jnp.minimum, each)
 
 
-def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"], accelerator: bool = False) -> Fit:
+def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"]) -> Fit:
     """The cheapest series for L = A + D, with A antisymmetric, ‖A‖ ≤ `rotation` and ‖D‖ ≤ `decay`.
 
     Its numerical range lies within `decay` of the stretch of the imaginary axis between ±`rotation`.
@@ -154,12 +152,22 @@ def fit(rotation: Float[Array, "*M"], decay: Float[Array, "*M"], accelerator: bo
     rows = _by_shape((1 + np.arange(len(_SHAPES), dtype=np.int32)) * len(_SIZES) - 1, rotation) - below
     # A segment in one piece needs no checkpoints.
     work = jnp.where(substeps > 1, substeps + 1, 1) * _look_up(table.terms, rows).astype(substeps.dtype)
-    best = jnp.argmin(jnp.where(substeps > MAX_SUBSTEPS, jnp.inf, work), 0, keepdims=True)
-    row, substeps = computed_once(
-        [jnp.take_along_axis(x, best, 0)[0] for x in (rows, substeps.astype(jnp.int32))], accelerator
+    # XLA cannot repeat a reduction with several results in each kernel that reads one. Repeats might round
+    # differently, and pair the radius of one series with the terms of another.
+    _, row, substeps = jax.lax.reduce(
+        (jnp.where(substeps > MAX_SUBSTEPS, jnp.inf, work), rows, substeps.astype(jnp.int32)),
+        (np.array(np.inf, work.dtype), np.int32(table.terms.size), np.int32(2 * MAX_SUBSTEPS)),
+        _cheaper,
+        (0,),
     )
     radius, *series = (_look_up(column, row) for column in table[1:5])
     return Fit(Series(*series), radius, substeps)
+
+
+def _cheaper(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Of two (work, row, substeps), the one with less work, or else the earlier row."""
+    is_first = (first[0] < second[0]) | ((first[0] == second[0]) & (first[1] < second[1]))
+    return tuple(jax.lax.select(is_first, *pair) for pair in zip(first, second, strict=True))
 
 
 def _look_up(column: np.ndarray, rows: Any) -> Array:

@@ -183,7 +183,7 @@ def plan_segments(lengths: Lengths, columns: int, setting: Setting) -> tuple[Flo
     states.
     """
     rotation, decay, marked = most_of_any_lane(jnp.stack([x.astype(lengths.decay.dtype) for x in lengths]))
-    series, radius, substeps = ellipses.fit(rotation, decay, setting.accelerator)
+    series, radius, substeps = ellipses.fit(rotation, decay)
     norm, most = _norm(rotation, decay, setting), MAX_SUBSTEPS if setting.splits else 1
     shortcut = marked > 0 if setting.squares or setting.settles else jnp.zeros(len(norm), bool)
     if setting.squares:
