@@ -167,7 +167,7 @@ def _integral(
     """Σ left·rightᵀ over the first `used` rows, reduced to the entries that the form stores."""
     form = segment.form
 
-    def side_by_side(tape: Tape, index: Array) -> StateArray:
+    def side_by_side(tape: Tape, index: Count) -> StateArray:
         """One block of rows, as further columns."""
         if rows == 1:
             return form.read(tape, index, like)
@@ -175,11 +175,16 @@ def _integral(
         def read(row: Array) -> StateArray:
             return jnp.where(row < used, form.read(tape, row, like), 0)
 
-        block = jax.vmap(read, out_axes=-2)(index * rows + jnp.arange(rows, dtype=index.dtype))
+        block = jax.vmap(read, out_axes=-2)(index * rows + jnp.arange(rows, dtype=jnp.int32))
         return block.reshape(*like.shape[:-1], -1)
 
-    def add_block(index: Array, before: Generator) -> Generator:
-        block = form.outer(segment.generator, side_by_side(left, index), side_by_side(right, index))
-        return jax.tree.map(jnp.add, before, block)
+    def block(index: Count) -> Generator:
+        return form.outer(segment.generator, side_by_side(left, index), side_by_side(right, index))
 
-    return loop(0, (used + rows - 1) // rows, add_block, jax.tree.map(jnp.zeros_like, segment.generator))
+    def add_block(index: Array, before: Generator) -> Generator:
+        return jax.tree.map(jnp.add, before, block(index))
+
+    count = (used + rows - 1) // rows
+    if rows > SHORT_TAPE:  # One block is often enough, and adding it to zeros would cost as much again.
+        return loop(1, count, add_block, block(0))
+    return loop(0, count, add_block, jax.tree.map(jnp.zeros_like, segment.generator))
