@@ -12,7 +12,10 @@ from .differentiated import gradient_job
 
 
 def _method(work: Workload | Application) -> dq.method.Method:
-    """Dopri8 is the faster on the cavity. More checkpoints of the gradient than the default seldom help."""
+    """Dopri8 is the faster on the closed cavity, and level with Tsit5 on the open one.
+
+    More checkpoints of the gradient than the default seldom help.
+    """
     return (dq.method.Dopri8 if work.levels == 60 else dq.method.Tsit5)(rtol=1e-8, atol=1e-8)
 
 
