@@ -26,7 +26,7 @@ _STYLES = {
 
 def as_time(seconds: float) -> str:
     number, unit = (seconds, "s") if seconds >= 0.9995 else (seconds * 1e3, "ms")
-    return f"{number:.3g} {unit}"
+    return f"{number:.0f} {unit}" if number >= 99.5 else f"{number:.3g} {unit}"
 
 
 def as_ratio(ratio: float) -> str:
