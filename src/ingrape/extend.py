@@ -7,7 +7,9 @@ from ._engines.engine import Cost, Engine
 from ._engines.evolution import Evolution, Evolved
 from ._engines.reference import liouvillians
 from ._model.pulses.control import ChangeOfVariables, Scales
+from ._model.pulses.gauss import GaussPulse
 from ._model.pulses.limits import Limits
+from ._model.pulses.shape import Shape
 from ._model.states.states import States
 from ._model.states.subspace import Subspace
 from ._model.systems.structure import Structure
@@ -27,11 +29,13 @@ __all__ = [
     "Evaluation",
     "Evolution",
     "Evolved",
+    "GaussPulse",
     "Limits",
     "LossInfo",
     "Objective",
     "Penalty",
     "Scales",
+    "Shape",
     "States",
     "Structure",
     "Subspace",

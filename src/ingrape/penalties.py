@@ -1,6 +1,7 @@
 """Weighted costs that a problem adds to its objective. Each converges as the grid is refined.
 
-Any function of a `Pulse` that returns one number serves as a penalty too.
+Any function of a `Pulse` that returns one number serves as a penalty too. Under `substeps` the pulse is an
+`extend.GaussPulse`, on which a sum weighted by `dt` is the integral over the true shape.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ._engines.evolution import Evolved
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
+from ._model.pulses.gauss import GaussPulse
 from ._model.pulses.pulse import Pulse
 from ._model.systems.system import AbstractSystem
 from ._problems.loss import LossInfo
@@ -74,6 +76,8 @@ class Energy(_ControlPenalty):
 class Roughness(_ControlPenalty):
     """Σ_k weight_k ∫ (du_k/dt)² dt, by differences between midpoints. Its term is named `"roughness"`.
 
+    Under `substeps` it takes the shape's own slope. A jump still counts as a ramp between two midpoints.
+
     Args:
         weight: A number, or one for each control, (K,) or (B,).
         on: `"u"`, or `"n"` for the incoherent controls.
@@ -90,8 +94,15 @@ class Roughness(_ControlPenalty):
     term_name = "roughness"
 
     def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
-        spacing = (pulse.dt[1:] + pulse.dt[:-1]) / 2
-        return self._weighted(jnp.sum(jnp.diff(getattr(pulse, self.on), axis=0) ** 2 / spacing[:, None], 0))
+        values = getattr(pulse, self.on)
+        if not isinstance(pulse, GaussPulse):
+            spacing = (pulse.dt[1:] + pulse.dt[:-1]) / 2
+            return self._weighted(jnp.sum(jnp.diff(values, axis=0) ** 2 / spacing[:, None], 0))
+        lengths, squares = pulse.segments[:, None], pulse.jumps(values) ** 2
+        at_edges = squares[1:, 0] / ((lengths[1:] + lengths[:-1]) / 2)
+        within = squares[:, 1:].sum(1) / jnp.where(lengths > 0, lengths, np.inf)
+        smooth = pulse.slopes(values) ** 2 * pulse.dt[:, None]
+        return self._weighted(smooth.sum(0) + at_edges.sum(0) + within.sum(0))
 
 
 @self_contained
@@ -120,12 +131,16 @@ class Duration(_NeverNegative):
 
 
 def _time_integral(values: Float[Array, " M+1"], pulse: Pulse) -> Float[Array, ""]:
+    if isinstance(pulse, GaussPulse):
+        return pulse.integrate_states(values)
     return jnp.sum((values[1:] + values[:-1]) * pulse.dt) / 2
 
 
 @self_contained
 class RunningCost(Penalty):
     """weight·∫ cost(ρ(t)) dt, by the trapezoidal rule on the edges. Its term is named `"running_cost"`.
+
+    Under `substeps` the integral is of fourth order in the steps, for a staircase too.
 
     Args:
         weight: A number.
@@ -164,7 +179,7 @@ class RunningCost(Penalty):
 class ForbiddenLevels(_NeverNegative):
     """weight·∫ Σ_i ρ_ii(t) dt over some levels i. Its term is named `"forbidden_levels"`.
 
-    The integral is the trapezoidal rule on the edges, and a stack of states gives the mean.
+    The integral is taken as for `RunningCost`, and a stack of states gives the mean.
 
     Args:
         weight: A number.

@@ -11,8 +11,9 @@ from jaxtyping import Array, Complex
 from .._model.inputs import ArrayInput, as_array, require, require_finite
 from .._model.operators.stacks import entries, is_zero
 from .._model.operators.tensor_dims import common_dims
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.sampling import Sampling, as_substeps, pulse_for
 from .._model.states.coordinates import from_coordinates
 from .._model.states.inputs import as_states
 from .._model.states.states import States, as_kets, as_value, impurity, indexed, is_factored
@@ -25,6 +26,10 @@ from .._support.wrong_arguments import explains_order, wrong_kind
 from .choice import check_values, choose
 from .engine import Engine, Propagate, propagate, propagate_once
 from .evolution import Evolution, check_fit, run, structure_for
+
+
+def _pulse(system: AbstractSystem, control: Control | Pulse, substeps: Any) -> Pulse:
+    return pulse_for(control, Sampling.of(as_substeps(substeps), [system]))
 
 
 def _checked_engine(evolution: Evolution, pulse: Pulse, returned: float) -> tuple[Engine, Pulse]:
@@ -90,7 +95,8 @@ def _evolved(
     returned = (1 + keep_edges * len(pulse.dt)) * states.size if as_matrices else 0
     chosen, pulse = _checked_engine(evolution, pulse, returned)
     final, edges = run(evolution, chosen, pulse, propagate)
-    evolved = final if edges is None else edges
+    evolved, rows = final if edges is None else edges, len(pulse.dt) // len(pulse._segments)
+    evolved = indexed(evolved, slice(None, None, rows)) if keep_edges and rows > 1 else evolved
     evolved = evolved if states.ndim == 3 else indexed(evolved, (slice(None),) * keep_edges + (0,))
     return jax.tree.map(lambda array: require_finite(array, "the evolved state"), evolved)
 
@@ -101,9 +107,10 @@ def _evolve(
     initial: ArrayInput,
     engine: str | Engine,
     kets: Any,
+    substeps: Any,
     keep_edges: bool,
 ) -> Any:
-    size, pulse = check_system(system).dimension, as_pulse(control)
+    size, pulse = check_system(system).dimension, _pulse(system, control, substeps)
     if not isinstance(kets, bool | np.bool_):
         raise wrong_kind("kets", "be True or False", kets)
     if kets:
@@ -119,7 +126,7 @@ def _evolve(
 def to_draw(system: AbstractSystem, control: Control | Pulse, initial: ArrayInput) -> States:
     """A trajectory that is wanted only once, on the host."""
     size = check_system(system).dimension
-    with on_device_of(system, pulse := as_pulse(control)):
+    with on_device_of(system, pulse := _pulse(system, control, None)):
         states = as_value(as_states(initial, "initial", size, kets_above=2))
         common_dims(system=system._dims, initial=initial)
         return jax.device_get(_evolved(system, pulse, states, "auto", True, propagate=propagate_once))
@@ -139,6 +146,7 @@ def evolve(
     *,
     engine: str | Engine = "auto",
     kets: bool = False,
+    substeps: int | None = None,
 ) -> Complex[Array, "*S N N"]:
     """The density matrix at the end of a pulse.
 
@@ -157,6 +165,8 @@ def evolve(
         kets: Return kets, with their true global phase. The system must be closed and the states pure. The
             ket of a density matrix starts with its largest entry positive. `initial` may then also be kets
             as rows, (S, N), unless S = N, which is read as one matrix.
+        substeps: Integrate the control's true shape and the known terms in continuous time, in so many steps
+            of fourth order to a segment. `None` plays the staircase of midpoints.
 
     Returns:
         The final state, (N, N), or (S, N, N) for a stack. With `kets`, it is (N,) or (S, N).
@@ -169,7 +179,7 @@ def evolve(
         >>> print(f"{ig.evolve(qubit, quarter_turn, [1, 0])[1, 1].real:.4f}")  # sin²(μuT)
         0.5000
     """
-    return _evolve(system, control, initial, engine, kets, keep_edges=False)
+    return _evolve(system, control, initial, engine, kets, substeps, keep_edges=False)
 
 
 @explains_order
@@ -180,6 +190,7 @@ def trajectory(
     *,
     engine: str | Engine = "auto",
     kets: bool = False,
+    substeps: int | None = None,
 ) -> Complex[Array, "M+1 *S N N"]:
     """The density matrices at all M + 1 edges of a pulse, as `evolve` gives the last.
 
@@ -189,6 +200,7 @@ def trajectory(
         initial: A state or a stack of states, as for `evolve`.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
         kets: Return kets, as for `evolve`.
+        substeps: Steps of continuous time to a segment, as for `evolve`. The edges stay the same.
 
     Returns:
         The states with time first: (M + 1, N, N), or (M + 1, S, N, N) for a stack. With `kets`, they are
@@ -202,12 +214,16 @@ def trajectory(
         >>> states.shape, np.allclose(states[:, 1, 1], np.exp(-0.01 * rest.times))
         ((11, 2, 2), True)
     """
-    return _evolve(system, control, initial, engine, kets, keep_edges=True)
+    return _evolve(system, control, initial, engine, kets, substeps, keep_edges=True)
 
 
 @explains_order
 def channel(
-    system: AbstractSystem, control: Control | Pulse, *, engine: str | Engine = "auto"
+    system: AbstractSystem,
+    control: Control | Pulse,
+    *,
+    engine: str | Engine = "auto",
+    substeps: int | None = None,
 ) -> Complex[Array, "N*N N*N"]:
     """The superoperator S of a whole pulse, with vec ρ(T) = S vec ρ(0).
 
@@ -217,6 +233,7 @@ def channel(
         system: A `System`, `Qubit` or `NLevel`.
         control: A `Control` or a `Pulse`, of M segments.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
+        substeps: Steps of continuous time to a segment, as for `evolve`.
 
     Returns:
         S, of shape (N², N²).
@@ -230,7 +247,7 @@ def channel(
     """
     size = check_system(system).dimension
     evolution = Evolution(system, Subspace(None, size), engine=engine)
-    chosen, pulse = _checked_engine(evolution, as_pulse(control), size**4)
+    chosen, pulse = _checked_engine(evolution, _pulse(system, control, substeps), size**4)
     if chosen.takes_kets:
         rows: Any = run(evolution, chosen, pulse).final.kets_up_to_phase
         return require_finite(jnp.kron(rows.T.conj(), rows.T), "the channel")
@@ -248,6 +265,7 @@ def propagator(
     *,
     subspace: Sequence[int] | ArrayInput | None = None,
     engine: str | Engine = "auto",
+    substeps: int | None = None,
 ) -> Complex[Array, "d d"]:
     """The unitary of a closed system over a whole pulse, with its true global phase.
 
@@ -258,6 +276,7 @@ def propagator(
         control: A `Control` or a `Pulse`, of M segments.
         subspace: d level numbers, or d orthonormal kets, as for `GateProblem`. Only d kets are then carried.
         engine: `"auto"`, `"kets"`, `"expm"`, or an `extend.Engine` that takes kets.
+        substeps: Steps of continuous time to a segment, as for `evolve`.
 
     Returns:
         U, of shape (N, N), or its block ⟨i|U|j⟩ on the subspace, (d, d).
@@ -272,7 +291,8 @@ def propagator(
     """
     states = Subspace(subspace, check_system(system).dimension)
     common_dims(system=system._dims, subspace=subspace)
-    system, pulse = _as_closed(system, as_pulse(control), "`propagator`", "Use `channel` for an open one.")
+    pulse = _pulse(system, control, substeps)
+    system, pulse = _as_closed(system, pulse, "`propagator`", "Use `channel` for an open one.")
     evolution = Evolution(system, states, engine=engine, kets=True)
     rows: Any = run(evolution, *_checked_engine(evolution, pulse, 0)).final.kets
     return require_finite(states.components(rows).T, "the propagator")

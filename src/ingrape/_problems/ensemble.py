@@ -23,7 +23,7 @@ from .._support.recording import self_contained
 from .._support.stacking import stack_alike, taken
 from .._support.wrong_arguments import wrong_kind
 from .loss import Evaluation, LossInfo, resolved
-from .problem import AbstractProblem, Choices, evolutions_of, is_plain_problem, systems_of
+from .problem import AbstractProblem, Choices, evolutions_of, is_plain_problem, substeps_of, systems_of
 
 T = TypeVar("T")
 _POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])  # one for each level of smoothing
@@ -39,7 +39,7 @@ class Ensemble(AbstractProblem):
     included, each weighted by the member's share in the loss, so that they add up to it.
 
     Args:
-        problems: Problems with the same numbers of drives and of baths.
+        problems: Problems with the same numbers of drives and of baths, and the same `substeps`.
         weights: (E,), none negative. They are divided by their sum. The default is equal weights.
         power: A positive number. 1 gives the mean, more favours the worst members, and `inf` is the worst
             of those with any weight. With any but these two, no member's loss may be negative.
@@ -80,6 +80,11 @@ class Ensemble(AbstractProblem):
                 "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
                 f"but has {sorted(counts)}."
             )
+        if len(steps := {substeps_of(problem) for problem in problems}) > 1:
+            raise ValueError(
+                "`problems` must all have the same `substeps`, since they share one pulse, but have "
+                f"{' and '.join(sorted(map(str, steps)))}."
+            )
         shares = as_nonnegative(np.ones(len(problems)) if weights is None else weights, "weights", ndim=1)
         if len(shares) != len(problems):
             raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
@@ -95,6 +100,10 @@ class Ensemble(AbstractProblem):
     @property
     def power(self) -> Any:
         return 1.0 if self._power is None else self._power
+
+    @property
+    def substeps(self) -> int | None:
+        return substeps_of(self.problems[0])
 
     def evolutions(self) -> list[Evolution]:
         return [each for problem in self.problems for each in evolutions_of(problem)]

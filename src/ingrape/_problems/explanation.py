@@ -8,13 +8,14 @@ import numpy as np
 
 from .._engines.choice import Choice, reasons_for
 from .._engines.evolution import Evolution, structure_for
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control
+from .._model.pulses.gauss import STAGES, GaussPulse
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
 from .._support.stacking import stack_alike
 from .._support.text import byte_size, counted
 from .._support.wrong_arguments import explains_order, wrong_kind
-from .problem import AbstractProblem, choose_engines, engines_for, evolutions_of
+from .problem import AbstractProblem, choose_engines, engines_for, evolutions_of, pulse_of
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
     """
     if not isinstance(problem, AbstractProblem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
-    pulse = None if control is None else as_pulse(control)
+    pulse = None if control is None else pulse_of(problem, control)
     engines = choose_engines(problem) if pulse is None else engines_for(problem, pulse)
     evolutions, parts = evolutions_of(problem), []
     for places, stack in stack_alike(evolutions, engines):
@@ -82,4 +83,9 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
         if len(places) > 1 and pulse is not None:
             text += f"\n  Those figures are for number {place}, which has the largest operators."
         parts.append(text if len(engines) == 1 else f"For {counted(len(places), 'member')}: {text}")
+    if isinstance(pulse, GaussPulse):
+        parts.append(
+            f"In continuous time, the control's {counted(len(pulse.segments), 'segment')} are "
+            f"{counted(len(pulse.dt) // STAGES, 'step')} of fourth order. Each is {STAGES} of the engine's segments."
+        )
     return Explanation(tuple(choice.engine.name for choice in engines), "\n".join(parts))

@@ -44,7 +44,7 @@ class Penalty(Module):
     @hook
     @abstractmethod
     def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
-        """One real number. For a gate, `evolved` is that of a `Subspace`."""
+        """One real number. For a gate, `evolved` is that of a `Subspace`. The pulse may be a `GaussPulse`."""
 
     @hook
     def loss_info(self) -> LossInfo:
@@ -67,7 +67,7 @@ class PulseFunction(Penalty):
 
     def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         with tracing_function("a function in `penalties`"):
-            cost = jnp.asarray(self.function(pulse))
+            cost = jnp.asarray(self.function(pulse._as_written()))
         if cost.shape != () or jnp.iscomplexobj(cost):
             raise ValueError(
                 f"a function in `penalties` must return one real number, but returns "

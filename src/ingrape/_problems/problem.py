@@ -5,28 +5,33 @@ operators can still be read, and the problem then scores what came of them.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Self, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._engines.choice import Choice, check_values
 from .._engines.evolution import Evolution, Evolved, check_fit, engines_for_each, run
 from .._model.inputs import require_finite
 from .._model.operators.stacks import is_zero
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control, shape_of
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.sampling import Refinement, Sampling, UnknownShape, as_substeps, pulse_for
 from .._model.states.states import need_matrices
+from .._model.systems.resolution import check_samples
 from .._model.systems.structure import dissipators
-from .._model.systems.system import AbstractSystem
+from .._model.systems.system import AbstractSystem, check_systems
+from .._support.arrays import is_traced
 from .._support.module import Module, hook
 from .._support.placement import on_device_of
 from .._support.wrong_arguments import kind_of
 from .loss import SUMS_OF_SQUARES, Evaluation, LossInfo, resolved
+from .sampling_error import Opinions, estimate
 
 # One for each of a problem's evolutions.
 Choices = tuple[Choice, ...]
@@ -36,7 +41,8 @@ class AbstractProblem(Module):
     """The base of every problem. Define `evolutions` and `evaluate_states`, and hold the systems in fields.
 
     It is then called like a `Problem`, has its methods, and works in `Ensemble`, `optimize`, `sweep`,
-    `explain` and `check_gradients`. The default optimiser sizes its steps by the first evolution.
+    `explain` and `check_gradients`. The default optimiser sizes its steps by the first evolution. A field
+    `substeps` takes it to continuous time, and its pulse is then a `GaussPulse`.
 
     Examples:
         >>> import ingrape as ig
@@ -152,6 +158,48 @@ class AbstractProblem(Module):
             raise ValueError(f"this loss has no residuals. {SUMS_OF_SQUARES}")
         return residuals
 
+    def sampling_error(self, control: Control | Pulse) -> Float[Array, ""]:
+        """An estimate of how far `problem(control)` is from the loss in continuous time.
+
+        The loss is taken again in ever finer steps, until two different rules agree on it. Under `jit` or
+        `vmap` it stays at the first of those, with twice the problem's `substeps`, or 2.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            A number that is not negative. It is 0, at no cost, if the control and the known terms are steps.
+
+        Examples:
+            >>> import numpy as np
+            >>> import ingrape as ig
+            >>> flip = ig.Problem(ig.Qubit(0.0, 0.5, 0.0), [1, 0], ig.Infidelity([0, 1]))
+            >>> arch = ig.controls.Fourier([np.pi], [0.0], duration=1.0, segments=1)  # its one sample is π
+            >>> print(f"{abs(flip(arch)):.3f} {flip.sampling_error(arch):.3f}")  # the true area is 2: cos²1
+            0.000 0.292
+        """
+        sampling, shape = sampling_of(self), shape_of(control)
+        if shape.unknown is not None:
+            raise UnknownShape(f"the sampling error is unknown: {shape.unknown}")
+        if sampling.is_exact(shape):
+            return jnp.zeros((), shape.pulse.dt.dtype)
+
+        def evaluation(factor: int, check: bool | None) -> Evaluation:
+            pulse = sampling.of_shape(control, shape, Refinement(factor, check, of_own=True))
+            return _evaluated(self, pulse, False, check=_check_quietly)
+
+        def opinions(factor: int, _lanes: Any = None) -> Opinions:
+            first, second = (evaluation(factor, check) for check in (False, True))
+            return Opinions.of(first.terms, second.total, self.loss_info())
+
+        own = shape.pulse if sampling.substeps is None else sampling.of_shape(control, shape, Refinement())
+        loss = require_finite(_evaluated(self, own, False, check=_check_quietly).total, "the loss")
+        if is_traced(loss):
+            return jax.lax.stop_gradient(opinions(2).error_of(loss))
+        rows = len(sampling.of_shape(control, shape, Refinement(1)).dt)
+        error = estimate(np.asarray(loss), opinions, 1, rows).finest.error_of(np.asarray(loss))
+        return require_finite(jnp.asarray(error, loss.dtype), "the loss in continuous time")
+
     def closed(self) -> Self:
         """The same problem with nothing that dissipates. It takes the same controls, but n has no effect.
 
@@ -210,6 +258,21 @@ def systems_of(problem: AbstractProblem) -> list[AbstractSystem]:
     return [each.system for each in evolutions_of(problem)]
 
 
+def substeps_of(problem: AbstractProblem) -> int | None:
+    return as_substeps(getattr(problem, "substeps", None))
+
+
+def sampling_of(problem: AbstractProblem) -> Sampling:
+    evolutions = evolutions_of(problem)
+    systems, follows = [each.system for each in evolutions], any(each.trajectory for each in evolutions)
+    return Sampling.of(substeps_of(problem), systems, follows)
+
+
+def pulse_of(problem: AbstractProblem, control: Control | Pulse) -> Pulse:
+    """What the problem evaluates in place of this control."""
+    return pulse_for(control, sampling_of(problem))
+
+
 def prefers_kets(problem: AbstractProblem, squares: bool) -> bool:
     """Unless a loss is a distance, only kets may make it a sum of squares."""
     return squares and not problem.loss_info().is_distance
@@ -246,5 +309,19 @@ def engines_for(problem: AbstractProblem, pulse: Pulse, squares: bool = False) -
 def _checked_evaluation(
     problem: AbstractProblem, control: Control | Pulse, squares: bool = False
 ) -> Evaluation:
-    engines = engines_for(problem, pulse := as_pulse(control), squares)
-    return problem.evaluate_pulse(check_values(systems_of(problem), pulse), engines, squares)
+    return _evaluated(problem, pulse_of(problem, control), squares, check_values)
+
+
+def _evaluated(
+    problem: AbstractProblem,
+    pulse: Pulse,
+    squares: bool,
+    check: Callable[[list[AbstractSystem], Pulse], Pulse],
+) -> Evaluation:
+    engines = engines_for(problem, pulse, squares)
+    return problem.evaluate_pulse(check(systems_of(problem), pulse), engines, squares)
+
+
+def _check_quietly(systems: list[AbstractSystem], pulse: Pulse) -> Pulse:
+    """`check_values` without its warnings about the grid, for a caller who is asking about just that."""
+    return pulse._after(lambda dt: check_samples(check_systems(dt, systems), systems, pulse._segments))

@@ -13,6 +13,7 @@ from .._model.inputs import ArrayInput
 from .._model.operators.compact import LARGEST_ALWAYS_DENSE
 from .._model.operators.tensor_dims import common_dims
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.sampling import as_substeps
 from .._model.states.inputs import as_states
 from .._model.states.states import as_value
 from .._model.systems.system import AbstractSystem
@@ -42,6 +43,8 @@ class Problem(AbstractProblem):
         objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ (N, N) to a real number.
         penalties: Costs from `ingrape.penalties`, or functions from a `Pulse` to a real number.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
+        substeps: Take the loss in continuous time, in so many steps of fourth order to a segment. `None`
+            plays the staircase of midpoints.
 
     Examples:
         >>> import ingrape as ig
@@ -56,6 +59,7 @@ class Problem(AbstractProblem):
     objective: Objective
     penalties: tuple[Penalty, ...]
     engine: str | Engine = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @explains_order
     def __init__(
@@ -66,8 +70,9 @@ class Problem(AbstractProblem):
         *,
         penalties: Sequence[Any] = (),
         engine: str | Engine = "auto",
+        substeps: int | None = None,
     ) -> None:
-        self.system, self.engine = system, check_engine(engine, system)
+        self.system, self.engine, self.substeps = system, check_engine(engine, system), as_substeps(substeps)
         self.initial = as_states(initial, "initial", system.dimension, kets_above=LARGEST_ALWAYS_DENSE)
         shape = (len(self.initial) if self.initial.ndim == 3 else 1, system.dimension, system.dimension)
         self.objective, self.penalties = (

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced
+from .._support.module import replaced
 from .._support.placement import Placement
 from .._support.text import counted, number
 from .._support.wrong_arguments import wrong_kind
@@ -29,6 +30,7 @@ class Status(IntEnum):
         time_limit (int): The time ran out. This is not convergence.
         interrupted (int): Ctrl-C, SIGTERM, the loss of another host, or an error in a function of yours.
         stopped (int): The callback returned true.
+        inaccurate (int): It converged, but the sampling error could not be brought below `accuracy`.
         running (int): The run goes on. Only a callback sees this.
         message (str): What happened, and what to try.
 
@@ -49,6 +51,7 @@ class Status(IntEnum):
     time_limit = 6
     interrupted = 7
     stopped = 8
+    inaccurate = 9
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -100,6 +103,10 @@ _MESSAGES = {
         "The callback ended the run; the result is the best point so far. "
         "Try again from its checkpoint or `result.control` to go further."
     ),
+    Status.inaccurate: (
+        "The run converged, but its `sampling_error` is above `accuracy`. Try segments that end where the pulse "
+        "or a known term jumps, or a larger `accuracy`."
+    ),
     Status.running: "The run goes on; the result is the best point so far. Try returning true to end it.",
 }
 
@@ -128,14 +135,19 @@ class Result(eqx.Module):
     Attributes:
         control (Control): The optimised control.
         pulse (Pulse): `control()`.
-        value (Array): The loss that replaying `pulse` gives, a number.
+        value (Array): The loss of `control`, a number. It is that of `pulse` too, unless there are `substeps`.
         steps (int): The number of accepted steps.
         status (Status): Why it stopped.
         history (Array): (steps + 1,), where `history[k]` is the loss after k accepted steps. In a batch or
-            under `jit`, rows are padded with their last value.
+            under `jit`, rows are padded with their last value. With `accuracy` it may rise where the steps
+            became finer.
         terms (dict): `value` in parts: `"objective"`, and each weighted penalty by its name.
         evaluations (int): How often the loss was evaluated, with the guess, rejected trials and those of
             optax's line searches. It is `None` in a result from a file of format 1.
+        sampling_error (Array): An estimate of how far `value` is from the loss in continuous time, which is 0
+            for a true staircase. It is `None` if the control's true shape is unknown, in a file of format 1 or
+            2, and in what a callback sees.
+        substeps (int): Those with which the problem gives `value`, or `None` if it needs none.
 
     Examples:
         >>> import ingrape as ig
@@ -153,6 +165,8 @@ class Result(eqx.Module):
     history: Float[Array, "*lanes steps"]
     terms: dict[str, Float[Array, "*lanes"]]
     evaluations: int | Int[Array, "*lanes"] | None = None
+    sampling_error: Float[Array, "*lanes"] | None = None
+    substeps: int | Int[Array, "*lanes"] | None = None
 
     def lane(self, index: int) -> "Result":
         """One lane of a batch, as a result of its own.
@@ -184,11 +198,11 @@ class Result(eqx.Module):
         control = one.control
         if isinstance(control, LaneControls):
             control = control._rebuild(index, control._stacked)
-        status, evaluations = (
-            Status(int(one.status)),
-            None if one.evaluations is None else int(one.evaluations),
+        counts = {name: getattr(one, name) for name in ("evaluations", "substeps")}
+        counts = {name: None if count is None else int(count) for name, count in counts.items()}
+        return replaced(
+            one, control=control, steps=steps, status=Status(int(one.status)), history=history, **counts
         )
-        return Result(control, one.pulse, one.value, steps, status, history, one.terms, evaluations)
 
     def best(self) -> "Result":
         """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number."""

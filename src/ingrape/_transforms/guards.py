@@ -35,6 +35,10 @@ def as_nan() -> AbstractContextManager[Any]:
     return _gives_nan(True)
 
 
+def is_in_solver() -> bool:
+    return bool(_gives_nan.value)
+
+
 class LaneError(ValueError):
     """Bad input in one lane of a `vmap`."""
 

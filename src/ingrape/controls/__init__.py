@@ -7,6 +7,8 @@ from ._filtered import Filtered
 from ._free_duration import FreeDuration
 from ._frozen import Frozen
 from ._guesses import from_function, paper_guess, random_guess
+from ._held import Held
+from ._lines.line import Line
 from ._mapped import Mapped
 from ._neural import Neural
 from ._parametric import Parametric
@@ -23,6 +25,8 @@ __all__ = [
     "Fourier",
     "FreeDuration",
     "Frozen",
+    "Held",
+    "Line",
     "Mapped",
     "Neural",
     "Parametric",

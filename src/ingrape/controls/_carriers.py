@@ -7,20 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_count, as_real
 from .._model.pulses.control import Control, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Limits, pinned_entries
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Fractions, Samples, Shape, subdivided
 from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import AnyArray, module_of
 from .._support.recording import self_contained
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of
 from .._transforms.guards import guard
-from ._wrapper import Context, Wrapper, subdivided
+from ._wrapper import Context, Wrapper
 
 
 def _too_coarse() -> str:
@@ -48,8 +49,8 @@ class Carriers(Wrapper):
         control: The envelopes: a pair (I, Q) for each frequency, in order. Its n passes through, and its
             bounds hold for the envelopes.
         frequencies: For each output pair, a list of angular frequencies. They are not trained.
-        oversample: Fine segments for each of the control's own. t is the midpoint of a fine one. It warns if
-            a period has fewer than four.
+        oversample: Fine segments for each of the control's own. Without `substeps`, t is the midpoint of a
+            fine one. It warns if a period has fewer than four.
 
     Attributes:
         control (Control): Call it for the envelopes.
@@ -91,12 +92,23 @@ class Carriers(Wrapper):
         """Over the carriers of each output pair, which are on axis 1."""
         return jnp.stack([part.sum(1) for part in jnp.split(values, np.cumsum(self._counts)[:-1], 1)], 1)
 
+    def _waves(self, times: Float[Array, " T"], envelopes: Float[Array, "T _"]) -> Float[Array, "T K"]:
+        angles = times[:, None] * jnp.asarray(self._frequencies.value, times.dtype)[None]
+        i, q, cos, sin = envelopes[:, ::2], envelopes[:, 1::2], jnp.cos(angles), jnp.sin(angles)
+        return self._summed(jnp.stack([i * cos - q * sin, i * sin + q * cos], -1)).reshape(len(times), -1)
+
     def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
         pulse = subdivided(pulse, self._oversample)
-        angles = midpoints(pulse.dt)[:, None] * jnp.asarray(self._frequencies.value, pulse.dt.dtype)[None]
-        i, q, cos, sin = pulse.u[:, ::2], pulse.u[:, 1::2], jnp.cos(angles), jnp.sin(angles)
-        waves = self._summed(jnp.stack([i * cos - q * sin, i * sin + q * cos], -1))
-        return Pulse(waves.reshape(len(waves), -1), pulse.n, pulse.dt)
+        return Pulse(self._waves(midpoints(pulse.dt), pulse.u), pulse.n, pulse.dt)
+
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        fine = shape.subdivided(self._oversample)
+
+        def function(fractions: Fractions) -> Samples:
+            (u, n), times = fine.at(fractions), fine.times(fractions)
+            return self._waves(times.ravel(), u.reshape(times.size, -1)).reshape(*times.shape, -1), n
+
+        return Shape(self.transform_pulse(shape.pulse, context), function, fine.breaks)
 
     def pulse_limits(self) -> Limits:
         inner, pulse = self.control.pulse_limits(), as_pulse(self.control)

@@ -2,9 +2,10 @@
 
 The pulse is averaged onto a fine uniform grid, and convolved with the filter's kernel from `_kernels.py` by
 an FFT of twice its length, so that nothing wraps round. The result is then held to the control's own limits.
+In continuous time, the convolution is that of a line, in `_lines/convolution.py`.
 """
 
-from typing import Self
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,24 +19,40 @@ from .._model.pulses.control import Control, Scales, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Fractions, Samples, Shape, subdivided
 from .._support.arrays import AnyArray, is_traced, module_of
-from .._support.recording import runs_declared_code, self_contained
+from .._support.recording import self_contained
 from .._support.text import warn
 from .._support.wrong_arguments import check_function
-from .._transforms.guards import guard
-from ._grid import Grid
-from ._kernels import Transfer, gaussian_kernel, lags, response_at, transfer_kernel, wrap_error
+from .._transforms.guards import guard, is_in_solver
+from ._kernels import (
+    GaussianResponse,
+    Transfer,
+    gaussian_kernel,
+    lags,
+    response_at,
+    transfer_kernel,
+    wrap_error,
+)
+from ._lines.convolution import delayed_breaks, output_at, source_of
+from ._lines.inversion import inverted, spectrum_of_formula
+from ._lines.responses import on_host
+from ._lines.step_response import Kernel
 from ._wrapper import (
     Context,
     Wrapper,
+    has_even_grid,
     inner_step_sizes,
+    nest_of,
     passes_context,
+    play,
     stored_control,
-    subdivided,
+    stretched,
 )
 
+T = TypeVar("T")
 _LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
-_WRAP_ERROR = 1e-4
+_WRAP_ERROR, _MOST_CUT = 1e-4, 1e-3
 
 
 def segment_means(
@@ -53,12 +70,16 @@ def segment_means(
     return starts.at[cell].add(jnp.diff(values, axis=0) * shares[:, None])
 
 
-def has_even_grid(control: Control) -> bool:
-    """Whether its segments are known to be equal, without their numbers."""
-    while passes_context(control) and control.keeps_grid:
-        control = stored_control(control)
-    grid = getattr(control, "_grid", None) if runs_declared_code(type(control)) else None
-    return isinstance(grid, Grid) and grid.uneven() is None
+def _cut_off(share: np.ndarray) -> str:
+    return (
+        "keeping the control's limits changes the output of `Filtered(transfer=…)`, which is then not what the "
+        "line would give. Use `Line`, whose limits hold at its input only."
+    )
+
+
+def check_cut(value: T, share: AnyArray | None) -> T:
+    """`value`, with a warning if limits have cut more than a trace off the output of a `transfer`."""
+    return value if share is None else guard(value, (share > _MOST_CUT).any(), _cut_off, share, fatal=False)
 
 
 def _unresolved() -> str:
@@ -93,6 +114,7 @@ class Filtered(Wrapper):
         bandwidth: The angular frequency at which a Gaussian filter passes 1/√2 of the amplitude.
         transfer: Instead of `bandwidth`, the response H(ω) to exp(iωt) for angular frequencies ω ≥ 0,
             such as `lambda w: 1 / (1 + 1j * w * tau)`. It may have a tail far longer than the pulse.
+            A warning says if the limits change its output, which a real line would not: see `Line`.
         oversample: Fine segments for each of the control's own. The pulse has M·`oversample`.
         on: What is filtered: `"both"`, `"u"` or `"n"`.
 
@@ -221,7 +243,7 @@ class Filtered(Wrapper):
     def natural_step_sizes(self, scales: Scales) -> Self | None:
         return inner_step_sizes(self, Filtered, scales)
 
-    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+    def _convolved(self, pulse: Pulse, context: Context) -> Pulse:
         fine, is_even = subdivided(pulse, self._oversample), has_even_grid(self.control)
         cells = len(fine.dt)
         uniform = jnp.full(cells, pulse.duration / cells)
@@ -241,8 +263,85 @@ class Filtered(Wrapper):
             direct = self._gain(np.pi / step[None])[0].real
             return direct * own + segment_means(filtered - direct * means, uniform, fine.dt)
 
-        n = computed_between(passed("n"), 0, np.inf)
-        filtered = Pulse(passed("u"), n, self._segments(pulse))
-        # An unfiltered u is still a staircase, to which the rate does not apply on the finer grid.
+        return Pulse(passed("u"), computed_between(passed("n"), 0, np.inf), self._segments(pulse))
+
+    def _kept_limits(self, context: Context) -> Limits:
+        """An unfiltered u is still a staircase, to which the rate does not apply on the finer grid."""
         limits, keeps_rate = self.control.pulse_limits(), context.limits_slew and self._on != "n"
-        return (limits if keeps_rate else limits._replace(rate=None)).enforce(filtered, pulse)
+        return limits if keeps_rate else limits._replace(rate=None)
+
+    def _may_cut(self) -> bool:
+        """Whether limits could change what a `transfer` makes of u."""
+        if self._transfer is None or self._on == "n":
+            return False
+        with jax.ensure_compile_time_eval():
+            u, _, *others, _ = self.control.pulse_limits()
+        is_bounded = u is not None and (is_traced(u) or any(np.isfinite(side).any() for side in u))
+        return is_bounded or any(each is not None for each in others)
+
+    def _with_cut(self, pulse: Pulse, context: Context) -> tuple[Pulse, Float[Array, ""] | None]:
+        """The output, and the most that the limits have changed its u, beside its size."""
+        free = self._convolved(pulse, context)
+        kept = self._kept_limits(context).enforce(free, pulse)
+        if not (free.u.size and self._may_cut()):
+            return kept, None
+        before, after = jax.lax.stop_gradient((free.u, kept.u))
+        size = abs(before).max(0)
+        return kept, (abs(before - after).max(0) / jnp.where(size > 0, size, 1)).max()
+
+    def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
+        kept, cut = self._with_cut(pulse, context)
+        # A solver warns of its result, and not of each trial.
+        return kept if is_in_solver() else kept._after(lambda dt: check_cut(dt, cut))
+
+    def _response(self, like: Array) -> tuple[Kernel, bool]:
+        """The filter in continuous time, and whether it has a delay."""
+        if (transfer := self._transfer) is None:
+            return GaussianResponse(self._own_bandwidth(like)), False
+        spectrum = spectrum_of_formula(
+            on_host(lambda omega: transfer(jnp.asarray(omega)), "transfer"), "transfer"
+        )
+        return inverted(spectrum, causal=False).table, spectrum.delay > 0
+
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        free, fine = self._convolved(shape.pulse, context), shape.subdivided(self._oversample)
+        limits, is_even = self._kept_limits(context), has_even_grid(self.control)
+        try:
+            kernel, is_delayed = self._response(free.dt)
+        except (TypeError, ValueError) as error:
+            return Shape(limits.enforce(free, shape.pulse), unknown=str(error))
+        # The response stretches with a free duration, which is the same as leaving the grid unstretched.
+        factor = 1 if context.duration is None else as_pulse(self.control).duration / shape.pulse.duration
+        own = fine if is_even or shape.function else shape
+        own, grid = own._replace(pulse=stretched(own.pulse, factor)), None if is_even else free.dt * factor
+
+        def function(fractions: Fractions) -> Samples:
+            def passed(name: str) -> Float[Array, "cells P controls"]:
+                if self._on not in ("both", name) or not getattr(free, name).size:
+                    return fine.at(fractions)["un".index(name)]
+                return output_at(kernel, source_of(own, name, len(fractions)), fractions, grid, False)
+
+            return passed("u"), computed_between(passed("n"), 0, np.inf)
+
+        breaks = fine.breaks + (delayed_breaks(own, kernel.delay) if is_delayed and is_even else ())
+        return limits.enforce_on_shape(Shape(free, function, breaks), shape.pulse)
+
+
+def has_transfer(control: Control) -> bool:
+    if not passes_context(control):
+        return False
+    return (isinstance(control, Filtered) and control._transfer is not None) or has_transfer(
+        stored_control(control)
+    )
+
+
+def cut_by_limits(control: Control) -> Float[Array, ""] | None:
+    """The most that limits change the output of any `transfer` in this control, if they could."""
+    filters = [(each, context) for each, context in nest_of(control)[:-1] if isinstance(each, Filtered)]
+    cuts = [
+        each._with_cut(play(each.control, context), context)[1]
+        for each, context in filters
+        if each._may_cut()
+    ]
+    cuts = [cut for cut in cuts if cut is not None]
+    return jnp.stack(cuts).max() if cuts else None

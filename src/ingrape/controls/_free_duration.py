@@ -10,6 +10,7 @@ from .._model.pulses.control import ChangeOfVariables, Control, Scales, as_pulse
 from .._model.pulses.fixed import Fixed
 from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Shape
 from .._support.recording import self_contained
 from ._bounds import Bounds, BoundsInput, as_bounds, clip, rounded_inwards
 from ._grid import filled
@@ -42,7 +43,7 @@ class FreeDuration(Wrapper):
     duration: Float[Array, ""]
     _bounds: Bounds
 
-    keeps_grid = True
+    keeps_grid = keeps_steps = True
 
     def __init__(self, control: Control, *, bounds: BoundsInput = None) -> None:
         self.control = check_control(control)
@@ -57,6 +58,9 @@ class FreeDuration(Wrapper):
 
     def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
         return pulse
+
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        return shape
 
     def pulse_limits(self) -> Limits:
         return self.control.pulse_limits()

@@ -13,6 +13,7 @@ from .._model.pulses.control import ChangeOfVariables, Control, Scales, check_co
 from .._model.pulses.fixed import Fixed, is_fixed
 from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Shape
 from .._support.recording import runs_declared_code, self_contained
 from .._support.wrong_arguments import check_function
 from ._wrapper import Context, Wrapper, stored_control, with_stored_control
@@ -93,7 +94,7 @@ class Frozen(Wrapper):
 
     _remainder: Control
 
-    keeps_grid = True
+    keeps_grid = keeps_steps = True
 
     def __init__(self, control: Control, where: Callable[[Any], Any]) -> None:
         check_control(control)
@@ -125,6 +126,9 @@ class Frozen(Wrapper):
 
     def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
         return pulse
+
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        return shape
 
     def pulse_limits(self) -> Limits:
         return self.control.pulse_limits()

@@ -1,6 +1,7 @@
 """The time grid that the built-in controls share, and their base class."""
 
-from typing import TypeVar
+from abc import abstractmethod
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from .._model.inputs import ArrayInput, as_count, as_positive, as_real, require
 from .._model.pulses.bounds import computed_between
 from .._model.pulses.control import Control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Limits
+from .._model.pulses.limits import Limits, shape_within
 from .._model.pulses.pulse import Pulse, common_length, working_type
+from .._model.pulses.shape import Fractions, Samples, Shape, times_within
 from .._model.time_dependence.sampling import midpoints
 from .._support.arrays import AnyArray
 from .._support.recording import self_contained
@@ -58,11 +60,6 @@ class Grid(eqx.Module):
         dt = self.dt(dtype)
         return jnp.sqrt(dt.sum() / dt)[:, None]
 
-    def fractions(self, dtype: np.dtype) -> Float[Array, " M"]:
-        """The segments' midpoints, as fractions of the duration."""
-        dt = self.dt(dtype)
-        return midpoints(dt) / dt.sum()
-
 
 def width(columns: AnyArray | None) -> int:
     return 0 if columns is None else columns.shape[-1]
@@ -98,3 +95,35 @@ class GridControl(Control):
 
     def pulse_limits(self) -> Limits:
         return Limits(self._u_bounds.value, self._n_bounds.value, dt=self._grid.uneven())
+
+
+class SmoothControl(GridControl):
+    """A function of time, whose pulse is its value at each segment's midpoint."""
+
+    @property
+    @abstractmethod
+    def _dtype(self) -> np.dtype: ...
+
+    @abstractmethod
+    def _values(self, times: Float[Array, " T"], duration: Float[Array, ""]) -> tuple[Any, Any]:
+        """u and n before they are clipped, (T, K) and (T, B). Either may be None."""
+
+    def _at_midpoints(self) -> tuple[Any, Any]:
+        dt = self._grid.dt(self._dtype)
+        return self._values(midpoints(dt), dt.sum())
+
+    def __call__(self) -> Pulse:
+        return self._pulse(*self._at_midpoints())
+
+    def continuous_shape(self) -> Shape:
+        pulse = self()
+
+        def function(fractions: Fractions) -> Samples:
+            times = times_within(pulse.dt, fractions)
+            u, n = (
+                times[..., None][..., :0] if values is None else values.reshape(*times.shape, values.shape[1])
+                for values in self._values(times.ravel(), pulse.duration)
+            )
+            return u, n
+
+        return shape_within(GridControl.pulse_limits(self), Shape(pulse, function))

@@ -17,6 +17,7 @@ Integration, §2.12). Slow ringing and long delays are not at 0, and need a long
 from collections.abc import Callable
 from functools import cache
 from math import erfc, isqrt, log, sqrt
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,20 @@ def gaussian_kernel(
     """Integrated over each cell, so that it is positive however narrow it is."""
     sigma, distances = sqrt(log(2)) / bandwidth / step, jnp.asarray(lags(count), step.dtype)
     return ndtr((0.5 - distances) / sigma) - ndtr((-0.5 - distances) / sigma)
+
+
+class GaussianResponse(NamedTuple):
+    """The same filter in continuous time, as the `Kernel` of a line."""
+
+    bandwidth: Float[Array, ""]
+    delay: float = 0.0
+
+    def step(self, lags: Array) -> Array:
+        return ndtr(lags * self.bandwidth / sqrt(log(2)))
+
+    def ramp(self, lags: Array) -> Array:
+        sigma = sqrt(log(2)) / self.bandwidth
+        return lags * self.step(lags) + sigma * jnp.exp(-((lags / sigma) ** 2) / 2) / sqrt(2 * np.pi)
 
 
 def response_at(transfer: Transfer, omega: AnyArray) -> AnyArray:

@@ -14,11 +14,12 @@ from .._model.pulses.bounds import between
 from .._model.pulses.control import Control, as_pulse, check_control
 from .._model.pulses.limits import Limits, pinned_entries
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Fractions, Samples, Shape, subdivided
 from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
 from .._support.recording import self_contained
-from ._dependence import may_vary
+from ._dependence import may_vary, reads_first_argument
 from ._parametric import as_sample
-from ._wrapper import Context, Wrapper, subdivided
+from ._wrapper import Context, Wrapper
 
 
 @self_contained
@@ -32,7 +33,8 @@ class Mapped(Wrapper):
         function: `function(t, u, n)`, written with `jax.numpy`, for one number t and arrays (K,) and (B,). It
             gives the `(u, n)` that the system sees, each a number, a vector or `None`. A negative n is
             clipped at 0.
-        oversample: Fine segments for each of the control's own. t is the midpoint of a fine one.
+        oversample: Fine segments for each of the control's own. Without `substeps`, t is the midpoint of a
+            fine one.
 
     Attributes:
         control (Control): Call it for the samples before the function.
@@ -50,6 +52,7 @@ class Mapped(Wrapper):
     _oversample: int = eqx.field(static=True)
 
     keeps_grid = True
+    place = "line"
 
     def __init__(
         self, control: Control, function: Callable[[Array, Array, Array], Any], *, oversample: int = 1
@@ -71,6 +74,18 @@ class Mapped(Wrapper):
         pulse = subdivided(pulse, self._oversample)
         u, n = jax.vmap(self._sample)(midpoints(pulse.dt), pulse.u, pulse.n)
         return Pulse(u, between(n, 0, np.inf), pulse.dt)
+
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        fine, pulse = shape.subdivided(self._oversample), self.transform_pulse(shape.pulse, context)
+        example = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (pulse.dt, fine.pulse.u, fine.pulse.n))
+        if shape.function is None and not reads_first_argument(self._sample, *example):
+            return Shape(pulse)
+
+        def function(fractions: Fractions) -> Samples:
+            u, n = jax.vmap(jax.vmap(self._sample))(fine.times(fractions), *fine.at(fractions))
+            return u, between(n, 0, np.inf)
+
+        return Shape(pulse, function, fine.breaks)
 
     def pulse_limits(self) -> Limits:
         """In a segment that has pinned values, what provably depends on those alone is pinned too."""

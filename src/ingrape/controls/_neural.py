@@ -5,21 +5,21 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._model.inputs import ArrayInput, as_count, as_key, as_positive
 from .._model.pulses.control import Scales
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.pulse import Pulse
 from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import AnyArray, in_full_precision
 from .._support.recording import self_contained
 from ._bounds import BoundsInput
-from ._grid import Grid, GridControl, filled
+from ._grid import Grid, SmoothControl, filled
 
 
 @self_contained
-class Neural(GridControl):
+class Neural(SmoothControl):
     """A multilayer perceptron f with tanh units, sampled at the segments' midpoints. Its weights are trained.
 
         u(t) = u_scale·f_u(t/T),   n(t) = n_scale·softplus(f_n(t/T))
@@ -91,9 +91,11 @@ class Neural(GridControl):
         last = filled(last, weight=outputs[:, None], bias=outputs)
         return eqx.tree_at(lambda network: network.layers, self, (*hidden, last))
 
-    def __call__(self) -> Pulse:
-        outputs = jax.vmap(self._outputs)(self._grid.fractions(self.layers[0].weight.dtype))
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.layers[0].weight.dtype
+
+    def _values(self, times: Float[Array, " T"], duration: Float[Array, ""]) -> tuple[Array, Array]:
+        outputs = jax.vmap(self._outputs)(times / duration)
         u_scale, n_scale = (jnp.asarray(unit, outputs.dtype) for unit in self._units.value)
-        return self._pulse(
-            u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :])
-        )
+        return u_scale * outputs[:, : self._drives], n_scale * jax.nn.softplus(outputs[:, self._drives :])

@@ -7,17 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, as_array
 from .._model.pulses.bounds import Sides, between, bounds_for
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.pulse import Pulse
-from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
+from .._model.time_dependence.sampling import as_function, tracing_function
 from .._support.recording import self_contained
 from .._support.wrong_arguments import kind_of
 from ._bounds import BoundsInput
-from ._grid import Grid, GridControl
+from ._grid import Grid, SmoothControl
 
 
 def as_sample(u: Any, n: Any, dtype: np.dtype) -> tuple[Array, Array]:
@@ -84,7 +83,7 @@ def _clipped(value: Array, sides: Sides) -> Array:
 
 
 @self_contained
-class Parametric(GridControl):
+class Parametric(SmoothControl):
     """A function of time with trained parameters, sampled at the segments' midpoints.
 
     Args:
@@ -141,7 +140,7 @@ class Parametric(GridControl):
                     for array, (name, low), (_, high) in zip(self._arrays(), lows, highs, strict=True)
                 )
             )
-        u, n = jax.eval_shape(lambda: self._samples())
+        u, n = jax.eval_shape(lambda: self._at_midpoints())
         self._bound(u_bounds, u.shape[1], n_bounds, n.shape[1])
 
     def _arrays(self) -> list[Array]:
@@ -151,9 +150,12 @@ class Parametric(GridControl):
         supply = iter(arrays)
         return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, self.parameters)
 
-    def _samples(self) -> tuple[Array, Array]:
+    @property
+    def _dtype(self) -> np.dtype:
         types = [jnp.finfo(array.dtype).dtype for array in self._arrays()] or [np.float64]
-        dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types))
+        return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types))
+
+    def _values(self, times: Float[Array, " T"], duration: Float[Array, ""]) -> tuple[Array, Array]:
         parameters = self._holding(list(map(_clipped, self._arrays(), self._bounds.value)))
 
         def sample(t: Array) -> tuple[Array, Array]:
@@ -164,13 +166,10 @@ class Parametric(GridControl):
                     "Return several drives as one array."
                 )
             u, n = value if isinstance(value, tuple) else (value, None)
-            return as_sample(u, n, dtype)
+            return as_sample(u, n, times.dtype)
 
         with tracing_function():
-            return jax.vmap(sample)(midpoints(self._grid.dt(dtype)))
-
-    def __call__(self) -> Pulse:
-        return self._pulse(*self._samples())
+            return jax.vmap(sample)(times)
 
     def parameter_bounds(self) -> tuple[Self, Self]:
         copies = super().parameter_bounds()

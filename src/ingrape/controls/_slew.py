@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 from .._model.inputs import ArrayInput, as_positive
 from .._model.pulses.control import Control, Scales, as_pulse, check_control
 from .._model.pulses.fixed import Fixed
-from .._model.pulses.limits import Limits, length, pinned_at, with_pins, within
+from .._model.pulses.limits import Limits, length, pinned_at, shape_within, with_pins, within
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Shape
 from .._support.arrays import AnyArray, is_traced, module_of
 from .._support.recording import self_contained
 from ._free_duration import FreeDuration
 from ._frozen import Frozen, frozen_entries
+from ._held import Held
 from ._piecewise import PiecewiseConstant
 from ._polar import Polar
 from ._wrapper import Context, Wrapper, inner_step_sizes, stored_control
@@ -41,6 +43,7 @@ class SlewLimited(Wrapper):
     A pulse that keeps to the limit passes unchanged. Any other is followed as fast as the limit allows, and
     left early enough to meet the bounds and pinned values ahead. For a `Polar` the limit is on the length of
     each pair's change, so that it does not depend on the phase. To limit the rise from 0, pin the ends.
+    In continuous time, a smooth control is held to the rate from the midpoints on both sides.
 
     Args:
         control: The control. Its bounds, pinned values and frozen samples still hold.
@@ -56,7 +59,7 @@ class SlewLimited(Wrapper):
     control: Control
     _rate: Fixed[AnyArray]
 
-    keeps_grid = True
+    keeps_grid = keeps_steps = True
 
     def __init__(self, control: Control, rate: ArrayInput) -> None:
         self.control = check_control(control)
@@ -87,12 +90,19 @@ class SlewLimited(Wrapper):
                 limits = limits._replace(radii=pinned_at(limits.radii, frozen, sizes))
         return within(limits, pulse)
 
+    def transform_shape(self, shape: Shape, context: Context) -> Shape:
+        limited = shape._replace(pulse=self.transform_pulse(shape.pulse, context))
+        if shape.function is None or not context.limits_slew:
+            return limited
+        # What is pinned has kept its shape inside, and follows a carrier there.
+        return shape_within(self.pulse_limits().on(shape.pulse.dt), limited)
+
 
 def has_samples(control: Control, kinds: tuple[type, ...] = (PiecewiseConstant, Polar)) -> bool:
     """Whether the parameters are the samples themselves, with nothing in between that reshapes them.
 
     That follows from the formulas of these very classes, which a subclass may change.
     """
-    while isinstance(control, Wrapper) and type(control) in (Frozen, FreeDuration, SlewLimited):
+    while isinstance(control, Wrapper) and type(control) in (Frozen, FreeDuration, Held, SlewLimited):
         control = stored_control(control)
     return type(control) in kinds

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.pulses.bounds import between
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control, as_pulse, shape_of
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.limits import (
     Columns,
@@ -29,6 +29,7 @@ from .._model.pulses.limits import (
     wrapped,
 )
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import Shape
 from .._support.module import replaced
 from .._support.recording import self_contained
 from ._bounds import rounded_inwards
@@ -176,6 +177,8 @@ class InWindows(Control):
     direction: Float[Array, ""]
     """1 or −1. It is a parameter so as to be kept with the others, but has no gradient."""
 
+    keeps_steps = True
+
     def _values(self, samples: _Samples) -> Columns:
         stored = filter(eqx.is_array, jax.tree.leaves(innermost(self.coded).u, is_leaf=is_fixed))
         return samples.values(next(stored, jnp.zeros_like(samples.leaf.u)), self.direction < 0)
@@ -186,6 +189,9 @@ class InWindows(Control):
 
     def __call__(self) -> Pulse:
         return as_pulse(self.decoded())
+
+    def continuous_shape(self) -> Shape:
+        return shape_of(self.decoded())
 
     def parameter_bounds(self) -> tuple[Self, Self]:
         positions = position_bounds(_Samples.of(self.coded).corridor(jnp.array(False)))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from .._model.inputs import ArrayInput, reject
 from .._model.pulses.control import Scales
-from .._model.pulses.pulse import Pulse, as_columns, working_type
+from .._model.pulses.pulse import as_columns, working_type
 from .._support.recording import self_contained
 from .._support.wrong_arguments import check_function
 from ._bounds import BoundsInput, rounded_inwards
-from ._grid import Grid, GridControl, filled, width
+from ._grid import Grid, SmoothControl, filled, width
 
 Envelope = Callable[[Float[Array, " M"]], Float[Array, " M"]]
 
@@ -25,7 +25,7 @@ def _half_sine(fraction: Float[Array, " M"]) -> Float[Array, " M"]:
     return jnp.sin(np.pi * fraction)
 
 
-class _Expansion(GridControl):
+class _Expansion(SmoothControl):
     u: Float[Array, "terms K"] | None
     n: Float[Array, "terms B"] | None
     _envelope: Envelope | None = eqx.field(static=True)
@@ -62,10 +62,10 @@ class _Expansion(GridControl):
     @abstractmethod
     def _basis(self, fractions: Float[Array, " M"], terms: int) -> Float[Array, "M terms"]: ...
 
-    def _sum(self, coefficients: Float[Array, "terms controls"] | None) -> Float[Array, "M controls"] | None:
-        if coefficients is None:
-            return None
-        fractions = self._grid.fractions(coefficients.dtype)
+    def _sum(
+        self, coefficients: Float[Array, "terms C"], fractions: Float[Array, " M"]
+    ) -> Float[Array, "M C"]:
+        fractions = fractions.astype(coefficients.dtype)
         values = jnp.matmul(self._basis(fractions, len(coefficients)), coefficients, precision="highest")
         if self._envelope is None:
             return values
@@ -76,8 +76,13 @@ class _Expansion(GridControl):
             )
         return envelope[:, None] * values
 
-    def __call__(self) -> Pulse:
-        return self._pulse(self._sum(self.u), self._sum(self.n))
+    @property
+    def _dtype(self) -> np.dtype:
+        return working_type(self.u, self.n)
+
+    def _values(self, times: Float[Array, " T"], duration: Float[Array, ""]) -> tuple[Any, Any]:
+        u, n = (None if each is None else self._sum(each, times / duration) for each in (self.u, self.n))
+        return u, n
 
 
 @self_contained
@@ -145,7 +150,10 @@ class Spline(_Expansion):
         degree = min(3, terms - 1)
         knots = np.pad(np.linspace(0, 1, terms - degree + 1), degree, "edge").astype(fractions.dtype)[None]
         t = fractions[:, None]
-        basis = jnp.asarray((t >= knots[:, :-1]) & (t < knots[:, 1:]), t.dtype)
+        ends = np.where(
+            (knots[:, 1:] == 1) & (knots[:, :-1] < 1), np.inf, knots[:, 1:]
+        )  # t may round up to 1
+        basis = jnp.asarray((t >= knots[:, :-1]) & (knots[:, :-1] < 1) & (t < ends.astype(t.dtype)), t.dtype)
         for order in range(1, degree + 1):  # Cox and de Boor's recursion
             spans = knots[:, order:] - knots[:, :-order]
             rising = (t - knots[:, :-order]) / np.where(spans > 0, spans, 1)

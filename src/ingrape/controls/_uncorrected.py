@@ -15,11 +15,12 @@ from jaxtyping import Array, Float
 from .._model.pulses.control import as_pulse
 from .._model.pulses.limits import Limits, pinned_entries, with_pins, within
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.shape import subdivided
 from .._model.time_dependence.sampling import midpoints
 from .._support.recording import self_contained
 from ._filtered import Filtered, segment_means
 from ._mapped import Mapped
-from ._wrapper import Context, subdivided
+from ._wrapper import Context
 
 T = TypeVar("T")
 

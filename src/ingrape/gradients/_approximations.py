@@ -15,7 +15,7 @@ from .._engines.engine import Engine
 from .._engines.evolution import structure_for
 from .._engines.reference import Exponential, Reference, Superoperator, guarded_expm
 from .._model.inputs import as_count
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from .._model.systems.system import check_systems
 from .._problems.problem import (
@@ -24,6 +24,7 @@ from .._problems.problem import (
     check_engines,
     evolutions_of,
     is_plain_problem,
+    pulse_of,
     systems_of,
 )
 from .._support.recording import is_self_contained, self_contained
@@ -41,7 +42,7 @@ def check_problem(problem: Any) -> AbstractProblem:
 def _gradient(problem: AbstractProblem, control: Any, engines: Choices) -> Any:
     with jax.default_matmul_precision("highest"):
         return eqx.filter_grad(
-            lambda control: problem.evaluate_pulse(as_pulse(control), engines, False).total
+            lambda control: problem.evaluate_pulse(pulse_of(problem, control), engines, False).total
         )(control)
 
 
@@ -54,7 +55,7 @@ def on_engine(problem: AbstractProblem, engine: str | Engine) -> Choices:
 
 
 def gradient_through(problem: Any, control: Control | Pulse, engine: str | Engine) -> Any:
-    pulse, engines = as_pulse(control), on_engine(check_problem(problem), engine)
+    pulse, engines = pulse_of(check_problem(problem), control), on_engine(problem, engine)
     check_engines(problem, engines, pulse)
     control = check_systems(control, systems_of(problem))
     # Other code may read a global, which compiled code would not see change.

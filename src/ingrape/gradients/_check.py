@@ -21,7 +21,7 @@ from .._model.inputs import as_positive
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.pulse import Pulse
-from .._problems.problem import Choices, check_engines, evolutions_of, is_plain_problem
+from .._problems.problem import Choices, check_engines, evolutions_of, is_plain_problem, pulse_of
 from .._solvers.compiled.minimization import Minimization
 from .._solvers.compiled.recorded_task import recorded
 from .._solvers.compiled.static_task import StaticTask, unpack
@@ -194,10 +194,13 @@ def _compare(
             check_function(problem, "problem", "a pulse", role="problem")
             problem = partial(lambda loss, control: loss(control()), problem)
     # Any method that is not scale-free leaves the control in the user's own parameters.
-    task = as_task(
-        problem, control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0)
-    ).with_engines()
-    methods, notes = _methods(task, pulse, mpmath)
+    task = (
+        as_task(problem, control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0))
+        ._replace(finer=0)
+        .with_engines()
+    )
+    played = pulse if task.reads_parameters else pulse_of(problem, control)
+    methods, notes = _methods(task, played, mpmath)
     own, space = _ready(task), Space(control)
     x, box = own(_guess_and_box)
     control, scale = space.unravel(jax.device_put(x)), np.asarray(box.scale, float)
@@ -225,7 +228,7 @@ def _compare(
         elif slope is not None:
             rows.append(Comparison(_FORWARD, *slope, "-", None, tol))
 
-    entries = _affordable_entries(task, pulse, len(x))
+    entries = _affordable_entries(task, played, len(x))
     if len(entries) < len(x):
         notes.append(f"Finite differences cover {len(entries)} of the {len(x)} parameters.")
     covered = np.isin(np.arange(len(x)), entries) & (box.low < box.high)

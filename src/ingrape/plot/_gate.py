@@ -11,10 +11,11 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import FigureBase
 
 from .._model.operators.tensor_dims import as_sizes
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from .._problems.gates.achieved import Achieved, achieved
 from .._problems.gates.gate_problem import GateProblem
+from .._problems.problem import pulse_of
 from .._support.wrong_arguments import explains_order, wrong_kind
 from ._labels import digits_of, kets, name_ticks
 from ._style import COLOURS, figure_or_new, finish
@@ -109,7 +110,7 @@ def gate(
     if not isinstance(problem, GateProblem):
         cure = "Of an Ensemble, pass one of its `problems`." if hasattr(problem, "problems") else ""
         raise wrong_kind("problem", "be a GateProblem", problem, cure)
-    digits, found = _names(problem, dims), achieved(problem, as_pulse(control))
+    digits, found = _names(problem, dims), achieved(problem, pulse_of(problem, control))
     names = kets(digits)
     entries = names if problem._is_unitary else [rf"$\rho_{{{i},{j}}}$" for j in digits for i in digits]
     figure = figure_or_new(figure, (12.6, 3.9))

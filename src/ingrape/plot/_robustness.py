@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._model.inputs import ArrayInput, as_real
-from .._model.pulses.control import Control, as_pulse
+from .._model.pulses.control import Control, as_pulse, may_be_smooth
 from .._model.pulses.pulse import Pulse
 from .._support.wrong_arguments import check_function, explains_order, is_function, kind_of
 from ._style import FLOOR, axes_or_new, finish, next_style, suits_logarithm
@@ -46,7 +46,7 @@ def robustness(
     check_function(build, "build", "one of `values`")
     places = np.sort(as_real(values, "values", ndim=1))
     named = control if isinstance(control, Mapping) else {None: control}
-    pulses = {name: as_pulse(each) for name, each in named.items()}
+    pulses = {name: each if may_be_smooth(each) else as_pulse(each) for name, each in named.items()}
     if not len(places) or not pulses:
         raise ValueError("`values` and `control` must each hold at least one entry.")
 

@@ -102,8 +102,10 @@ def to_qutip(system: AbstractSystem, control: Control | Pulse, *, dims: Any = No
         hamiltonian += term(drive, values)
     baths = zip(system.baths, np.sqrt(n.T), strict=True)
     controlled = [term(jump, values) for bath, values in baths for jump in bath]
-    for parts in [] if system._known_terms is None else system._known_terms.jump_terms(pulse.dt):
-        controlled.append(reduce(add, (term(jump, np.asarray(values)[lasting]) for jump, values in parts)))
+    for parts in (
+        [] if system._known_terms is None else system._known_terms.jump_terms(pulse._sample_times(), pulse.dt)
+    ):
+        controlled.append(reduce(add, (term(jump, np.asarray(values)[lasting, 0]) for jump, values in parts)))
     options = {"method": BySegments.method, "max_step": StepLimit.of(edges, dt.tolist())}
     return {
         "H": hamiltonian,

@@ -15,13 +15,15 @@ from ..._model.pulses.pulse import Pulse
 from ..._solvers.result import LaneControls, Result, Status, check_result
 from ..._support.archive import as_path, read_archive, write_archive
 from ..._support.arrays import is_traced
+from ..._support.module import assembled
 from ..._support.text import warn
 from ..._support.wrong_arguments import explains_order
 from ..._version import __version__
 from ...controls._uncorrected import uncorrected
-from .stored_controls import Stored, on_device, rebuild, store
+from ...controls._wrapper import has_line, waveform_of
+from .stored_controls import Stored, Unbuilt, on_device, rebuild, store
 
-FORMAT = 2
+FORMAT = 3
 KIND = "result"
 
 _compiled_pulse = eqx.filter_jit(as_pulse)
@@ -39,6 +41,26 @@ def _within(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _waveform(result: Result) -> Pulse | None:
+    """What the generator plays, if that is not the result's pulse."""
+    control = result.control._stacked if isinstance(result.control, LaneControls) else result.control
+    if isinstance(control, Unbuilt):
+        return control._waveform
+    if not has_line(control):
+        return None
+    if isinstance(result.control, LaneControls):
+        each = [waveform_of(result.lane(lane).control) for lane in range(len(result.value))]
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+    play = waveform_of
+    for _ in range(np.ndim(result.value)):
+        play = eqx.filter_vmap(play)
+    return play(control)
+
+
+def _pulse_in(arrays: dict[str, Any]) -> Pulse:
+    return assembled(Pulse, **{name: on_device(arrays[name]) for name in ("u", "n", "dt")})
+
+
 def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     if is_traced(check_result(result)):
         raise TypeError("`result` is being traced; save it outside `jit` and `vmap`.")
@@ -54,8 +76,12 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     }
     arrays = {"u": pulse.u, "n": pulse.n, "dt": pulse.dt, "value": result.value, "history": result.history}
     arrays |= {"steps": np.asarray(result.steps, np.int32), "status": np.asarray(result.status, np.int32)}
-    if result.evaluations is not None:
-        arrays["evaluations"] = np.asarray(result.evaluations, np.int32)
+    counts = {"evaluations": result.evaluations, "substeps": result.substeps}
+    arrays |= {name: np.asarray(count, np.int32) for name, count in counts.items() if count is not None}
+    if result.sampling_error is not None:
+        arrays["sampling_error"] = result.sampling_error
+    if (waveform := _waveform(result)) is not None:
+        arrays |= _under("waveform", vars(waveform))
     write_archive(
         path,
         KIND,
@@ -105,20 +131,23 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
     """
     _refuse_text(path := as_path(path))
     header, arrays = read_archive(path, KIND, FORMAT)
-    structure = jax.tree.structure(Pulse([0.0], [0.0], 1.0))
-    pulse = jax.tree.unflatten(structure, [on_device(arrays[name]) for name in ("u", "n", "dt")])
+    pulse, waveform = (
+        _pulse_in(arrays),
+        _pulse_in(_within("waveform", arrays)) if "waveform/u" in arrays else None,
+    )
     stored = Stored(_within("control", arrays), header["control"])
     try:
-        control = rebuild(stored, pulse, None if like is None else check_control(like, "like"))
+        control = rebuild(stored, pulse, waveform, None if like is None else check_control(like, "like"))
     except KeyError as error:
         raise ValueError(f"{path} is damaged: its control lacks {error}.") from error
     steps, status = arrays["steps"], arrays["status"]
     steps, status = (on_device(steps), on_device(status)) if steps.ndim else (int(steps), Status(int(status)))
     terms = {name: on_device(term) for name, term in _within("terms", arrays).items()}
-    if (evaluations := arrays.get("evaluations")) is not None:
-        evaluations = on_device(evaluations) if evaluations.ndim else int(evaluations)
+    counts = (arrays.get(name) for name in ("evaluations", "substeps"))
+    evaluations, substeps = (x if x is None else on_device(x) if x.ndim else int(x) for x in counts)
+    error = on_device(arrays["sampling_error"]) if "sampling_error" in arrays else None
     value, history = on_device(arrays["value"]), on_device(arrays["history"])
-    result = Result(control, pulse, value, steps, status, history, terms, evaluations)
+    result = Result(control, pulse, value, steps, status, history, terms, evaluations, error, substeps)
     checks_like = like is not None and not np.ndim(steps)
     if checks_like and _same_pulse(as_pulse(control), pulse):
         return result

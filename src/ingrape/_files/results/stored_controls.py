@@ -12,14 +12,16 @@ import jax
 import numpy as np
 
 from ... import controls
-from ..._model.pulses.control import Control
+from ..._model.pulses.control import Control, may_be_smooth
 from ..._model.pulses.fixed import Fixed, expose, hide, is_fixed
 from ..._model.pulses.pulse import Pulse
+from ..._model.pulses.shape import Shape
 from ..._support.arrays import is_key
 from ..._support.recording import self_contained
 from ..._support.stored_names import map_with_names, named_leaves, stored_as
 from ...controls._frozen import _Held, _PartlyHeld
 from ...controls._grid import Grid
+from ...controls._lines.step_response import StepResponse
 from ...controls._smooth import _half_sine
 
 _ON_GRID = "_grid _u_bounds _n_bounds"
@@ -39,6 +41,9 @@ STORED_CLASSES: dict[type, tuple[str, dict[str, str]]] = {
     controls.Carriers: ("Carriers", stored_as("control _frequencies _counts _oversample")),
     controls.Mapped: ("Mapped", stored_as("control _function _oversample")),
     controls.SlewLimited: ("SlewLimited", stored_as("control _rate")),
+    controls.Held: ("HeldSamples", stored_as("control")),
+    controls.Line: ("Line", stored_as("control _responses _delayed _oversample _tail")),
+    StepResponse: ("StepResponse", stored_as("delay edges centres halves coefficients areas")),
     Grid: ("Grid", stored_as("lengths segments")),
     _Held: ("Held", stored_as("fixed")),
     _PartlyHeld: ("PartlyHeld", stored_as("free fixed")),
@@ -47,6 +52,7 @@ STORED_CLASSES: dict[type, tuple[str, dict[str, str]]] = {
 _CLASSES = {name: kind for kind, (name, _) in STORED_CLASSES.items()}
 _FIELD_NAMES = {kind: names for kind, (_, names) in STORED_CLASSES.items()}
 _FUNCTIONS = {"half_sine": _half_sine}
+_WITHOUT_CLASS = "was loaded without its class. Use `load(path, like=control)`."
 
 
 class Stored(NamedTuple):
@@ -61,9 +67,20 @@ class Unbuilt(Control):
     _pulse: Pulse
     parameters: dict[str, Any]
     _header: Fixed[Any]
+    _waveform: Pulse | None
+    """The generator's pulse, if the file has another."""
 
     def __call__(self) -> Pulse:
         return self._pulse
+
+    def continuous_shape(self) -> Shape:
+        is_exact = self._header.raw.get("is_staircase", False)
+        return Shape(self._pulse, unknown=None if is_exact else f"the control {_WITHOUT_CLASS}")
+
+    def waveform(self) -> Pulse:
+        if "is_staircase" not in self._header.raw:  # Before format 3, no file held the generator's pulse.
+            raise ValueError(f"the waveform is unknown: the control {_WITHOUT_CLASS}")
+        return self._pulse if self._waveform is None else self._waveform
 
     def parameter_bounds(self) -> Any:
         raise ValueError(
@@ -142,9 +159,8 @@ def store(control: Any) -> Stored:
         description = None
     nodes = named_leaves(control, _FIELD_NAMES, is_fixed)
     per_lane = [name for name, node in nodes.items() if is_fixed(node) and jax.tree.leaves(node)]
-    return Stored(
-        arrays, {"class": type(control).__name__, "description": description, "fixed_per_lane": per_lane}
-    )
+    header = {"class": type(control).__name__, "description": description, "fixed_per_lane": per_lane}
+    return Stored(arrays, header | {"is_staircase": not may_be_smooth(control)})
 
 
 def _fill(like: Control, arrays: dict[str, Any]) -> Control:
@@ -165,10 +181,10 @@ def _fill(like: Control, arrays: dict[str, Any]) -> Control:
     return map_with_names(stored, exposed, _FIELD_NAMES)
 
 
-def rebuild(stored: Stored, pulse: Pulse, like: Control | None) -> Control:
+def rebuild(stored: Stored, pulse: Pulse, waveform: Pulse | None, like: Control | None) -> Control:
     arrays = {name: on_device(array) for name, array in stored.arrays.items()}
     if like is None and stored.header["description"] is None:
-        return Unbuilt(pulse, arrays, Fixed(stored.header))
+        return Unbuilt(pulse, arrays, Fixed(stored.header), waveform)
     exposed = _build(stored.header["description"], arrays) if like is None else _fill(like, arrays)
 
     def conceal(name: str, node: Any) -> Any:

@@ -1,8 +1,9 @@
 """The base class of controls, and the checks on the pulses and bounds that they give."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from .bounds import as_copies
 from .fixed import is_fixed
 from .limits import Limits
 from .pulse import Pulse
+from .shape import Shape
 
 
 class Scales(NamedTuple):
@@ -62,11 +64,24 @@ class ChangeOfVariables(NamedTuple):
     restore: Callable[[Any], Any]
 
 
+class UnlessField:
+    """A method that a subclass may still declare as a field, where it would otherwise be the default."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None and self._method.__name__ in inspect.get_annotations(owner):
+            raise AttributeError(self._method.__name__)
+        return self._method.__get__(instance, owner)
+
+
 class Control(eqx.Module):
     """A trainable pulse: an equinox module that returns a `Pulse` when called.
 
     To write your own, subclass it and define `__call__`. Its floating-point arrays are the parameters,
-    and every other field stays as it is. Define `parameter_bounds` too if they have bounds.
+    and every other field stays as it is. Define `parameter_bounds` too if they have bounds, and
+    `continuous_shape` if the pulse is only a sample of something smooth.
 
     Examples:
         >>> import jax
@@ -111,6 +126,30 @@ class Control(eqx.Module):
         """
         return bounds_in(self, 0, descend=True), bounds_in(self, 1, descend=True)
 
+    def continuous_shape(self) -> Shape:
+        """The control as an `extend.Shape`, for `substeps`. By default, its staircase is the truth."""
+        parts = (part for part in _controls_in(self) if may_be_smooth(part))
+        return as_steps(self, None if (part := next(parts, None)) is None else type(part).__name__)
+
+    def waveform(self) -> Pulse:
+        """What the generator must play, which a line or a mixer may turn into another pulse.
+
+        Returns:
+            The pulse of the outermost `Held`, or else the one that enters the innermost `Line` or `Mapped`,
+                or else the control's own.
+
+        Examples:
+            >>> import ingrape as ig
+            >>> knob = ig.PiecewiseConstant([3.0], duration=1.0)
+            >>> squared = ig.controls.Mapped(knob, lambda t, u, n: (u**2, n))
+            >>> print(squared.waveform().u, squared().u)
+            [[3.]] [[9.]]
+        """
+        return as_pulse(self)
+
+    if not TYPE_CHECKING:
+        waveform = UnlessField(waveform)
+
     def pulse_limits(self) -> Limits:
         """The `extend.Limits` that its pulse always keeps, for wrappers and plots. By default, none."""
         return Limits()
@@ -130,14 +169,56 @@ class Control(eqx.Module):
         return None
 
 
+def is_outdated(control: Control, method: str, by: str) -> bool:
+    """Whether a subclass has overridden the method `by`, which the inherited `method` knows nothing of."""
+    return method not in vars(next(kind for kind in type(control).__mro__ if {method, by} & {*vars(kind)}))
+
+
 def variables_of(control: Control) -> ChangeOfVariables | None:
     """Its change of variables, unless a subclass has since stated bounds, which are on its own parameters."""
-    for kind in type(control).__mro__:
-        if "change_of_variables" in vars(kind):
-            return control.change_of_variables()
-        if "parameter_bounds" in vars(kind):
-            break
-    return None
+    is_stale = is_outdated(control, "change_of_variables", by="parameter_bounds")
+    return None if is_stale else control.change_of_variables()
+
+
+def _controls_in(control: Control) -> list[Control]:
+    nodes = jax.tree.leaves(control, is_leaf=lambda node: isinstance(node, Control) and node is not control)
+    return [node for node in nodes if isinstance(node, Control)]
+
+
+def may_be_smooth(control: Any) -> bool:
+    """False if its classes show that it is a true staircase."""
+    if not isinstance(control, Control):
+        return False
+    has_shape = type(control).continuous_shape is not Control.continuous_shape
+    is_smooth = has_shape and not getattr(control, "keeps_steps", False)
+    return is_smooth or any(map(may_be_smooth, _controls_in(control)))
+
+
+def hides_shape(control: Control, inner: str, method: str = "continuous_shape") -> str:
+    name = type(control).__name__
+    return (
+        f"{name} gives only samples of a {inner}. Define `{name}.{method}`, or wrap it in `Held` if those "
+        "samples are what is played."
+    )
+
+
+def as_steps(control: Control, hidden: str | None) -> Shape:
+    """Its staircase, which is not the truth if it stands for a `hidden` kind of smooth control."""
+    return Shape(as_pulse(control), unknown=hidden and hides_shape(control, hidden))
+
+
+def shape_of(control: Any) -> Shape:
+    if not isinstance(control, Control):
+        return Shape(as_pulse(control))
+    if is_outdated(control, "continuous_shape", by="__call__"):
+        owner = next(kind for kind in type(control).__mro__ if "continuous_shape" in vars(kind))
+        if owner is not Control:
+            return as_steps(control, "smooth control" if may_be_smooth(control) else None)
+    if not isinstance(shape := control.continuous_shape(), Shape):
+        raise TypeError(
+            f"`{type(control).__name__}.continuous_shape` must return a Shape, but returned {kind_of(shape)}."
+        )
+    return shape._replace(pulse=checked_pulse(shape.pulse, control))
 
 
 def _has_unchecked_bounds(node: Any) -> bool:

@@ -4,6 +4,9 @@ Bounds and discs are met by clipping. A slew rate is met in two passes. A backwa
 bounds to the corridor from which all later bounds can still be reached. A forward pass then follows the pulse
 through that corridor, as fast as the rate allows. This is the reachability analysis of time-optimal path
 following (Pham and Pham, IEEE Trans. Robot. 34, 645, 2018), in one dimension.
+
+Between two samples, a shape is held to what the rate lets it reach from both. Where those are as far apart as
+the rate allows, that is the straight line between them.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,7 @@ from ..inputs import require
 from ..time_dependence.sampling import midpoints
 from .bounds import Sides, between, computed_between, inwards
 from .pulse import Pulse
+from .shape import Fractions, Samples, Shape
 
 
 class Limits(NamedTuple):
@@ -55,10 +59,17 @@ class Limits(NamedTuple):
 
     def enforce(self, pulse: Pulse, source: Pulse | None = None) -> Pulse:
         """The pulse within these limits. `source` is the one that they were stated for, if it is another."""
-        source = pulse if source is None else source
+        return within(self._for(pulse, pulse if source is None else source), pulse)
+
+    def enforce_on_shape(self, shape: Shape, source: Pulse | None = None) -> Shape:
+        """The same at every time, for a `Shape`."""
+        limits = self._for(shape.pulse, shape.pulse if source is None else source)
+        return shape_within(limits, shape._replace(pulse=within(limits, shape.pulse)))
+
+    def _for(self, pulse: Pulse, source: Pulse) -> "Limits":
         if (pulse.u.shape[1], pulse.n.shape[1]) != (source.u.shape[1], source.n.shape[1]):
             raise ValueError(f"the limits of a {source} cannot be kept by a {pulse}, whose controls differ.")
-        return within(with_pins(self.on(source.dt), source).on(pulse.dt), pulse)
+        return with_pins(self.on(source.dt), source).on(pulse.dt)
 
     def _rows(self, values: AnyArray, dt: Float[Array, " M"], kind: type = float) -> AnyArray:
         if getattr(values, "ndim", 0) < 2 or not (kind is bool or jnp.issubdtype(values.dtype, jnp.floating)):
@@ -231,6 +242,45 @@ def within(limits: Limits, pulse: Pulse) -> Pulse:
             u = _follow(computed_between(u, *sides), corridor_of(sides, longest_steps(limits.rate, dt)))
         u = computed_between(u, *sides)
     return Pulse(u, n if limits.n is None else computed_between(n, *sides_in(limits.n, n)), dt)
+
+
+def _within_reach(u: Array, pulse: Pulse, rate: Array, fractions: Fractions) -> Float[Array, "M P K"]:
+    """Samples within the segments, held to the rate from the midpoints on both sides."""
+    limited = jnp.broadcast_to(jnp.isfinite(rate), u.shape[2:])[None, None]
+    rate = jnp.where(limited, jnp.broadcast_to(rate.astype(u.dtype), limited.shape), 0)
+    is_late, own = (fractions > 0.5)[None, :, None], pulse.u[:, None]
+
+    def neighbours(values: Array) -> Array:
+        """The nearer one. The first and the last segment stand in for the one that they lack."""
+        padded = jnp.pad(values, [(1, 1), (0, 0), (0, 0)], "edge")
+        return jnp.where(is_late, padded[2:], padded[:-2])
+
+    dt = pulse.dt[:, None, None]
+    near = rate * dt * abs(fractions - 0.5)[None, :, None]
+    far, rise = rate * (dt + neighbours(dt)) / 2 - near, neighbours(own) - own
+    change = between(u - own, jnp.maximum(-near, rise - far), jnp.minimum(near, rise + far))
+    return jnp.where(limited, own + change, u)
+
+
+def shape_within(limits: Limits, shape: Shape) -> Shape:
+    """The shape, held to limits that are on its grid, and that its staircase keeps already."""
+    if shape.function is None:
+        return shape
+
+    def function(fractions: Fractions) -> Samples:
+        (u, n), pulse = shape.at(fractions), shape.pulse
+        if limits.rate is not None:
+            u = _within_reach(u, pulse, jnp.asarray(limits.rate), fractions)
+        if limits.radii is not None:
+            low, high = (side[:, None] for side in inwards(*limits.radii, u.dtype))
+            u = _into_rings(u.reshape(*u.shape[:2], -1, 2), low, high).reshape(u.shape)
+        elif limits.u is not None:
+            u = computed_between(u, *(side[:, None] for side in sides_in(limits.u, pulse.u)))
+        if limits.n is not None:
+            n = computed_between(n, *(side[:, None] for side in sides_in(limits.n, pulse.n)))
+        return u, n
+
+    return shape._replace(function=function)
 
 
 def pinned_entries(limits: Limits, pulse: Pulse) -> Bool[Array, "M K+B"] | None:

@@ -1,6 +1,7 @@
 """Controls sampled on a grid of segments."""
 
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support.arrays import AnyArray, module_of
+from ..._support.module import replaced
 from ..._support.recording import self_contained
 from ..._support.text import counted
 from ..inputs import ArrayInput, as_real, reject, require
+from ..time_dependence.sampling import midpoints
 
 
 def as_columns(values: ArrayInput, name: str) -> AnyArray:
@@ -98,15 +101,36 @@ class Pulse(eqx.Module):
     def duration(self) -> Float[Array, ""]:
         return self.dt.sum(-1)
 
-    def _after(self, check: Callable[[Array], Array]) -> "Pulse":
+    def _after(self, check: Callable[[Array], Array]) -> Self:
         """The same pulse, which cannot be used without running a traced check."""
         dt = check(self.dt)
-        return self if dt is self.dt else jax.tree.unflatten(jax.tree.structure(self), [self.u, self.n, dt])
+        return self if dt is self.dt else replaced(self, dt=dt)
 
-    def _widened(self, u: Float[Array, "M _"], n: Float[Array, "M _"]) -> "Pulse":
+    # A `GaussPulse` has several rows for each segment, and overrides these.
+
+    @property
+    def _segments(self) -> Float[Array, " M"]:
+        return self.dt
+
+    def _sample_times(self) -> Float[Array, "M P"]:
+        """When to sample another function of time, so that `_from_samples` gives rows that match these."""
+        return midpoints(self.dt)[:, None]
+
+    def _from_samples(self, samples: Float[Array, "M P C"]) -> Float[Array, "rows C"]:
+        return samples[:, 0]
+
+    def _staircase(self) -> "Pulse":
+        """What an engine plays."""
+        return self
+
+    def _as_written(self) -> "Pulse":
+        """What a user's function of the pulse is given."""
+        return self
+
+    def _widened(self, u: Float[Array, "M P _"], n: Float[Array, "M P _"]) -> Self:
         """The pulse with further columns, which are unchecked: a known jump's cross terms may be negative."""
-        columns = [jnp.concatenate(pair, 1) for pair in ((self.u, u), (self.n, n))]
-        return jax.tree.unflatten(jax.tree.structure(self), [*columns, self.dt])
+        u, n = (jnp.concatenate([own, self._from_samples(new)], 1) for own, new in ((self.u, u), (self.n, n)))
+        return replaced(self, u=u, n=n)
 
     def _check(self, value: Array) -> Array:
         """`value`, once what the constructor checks of concrete arrays has been checked of these."""

@@ -1,10 +1,11 @@
 """Whether known terms suit a grid: their samples must be finite and Hermitian, and stand for their segments.
 
 A term is sampled at each segment's midpoint. That is compared with its mean over the segment, from Gauss's
-rule with seven points.
+rule with seven points. A switch between the grid's points may hide from that, and is looked for apart.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -12,11 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..._support.arrays import AnyArray
+from ..._support.arrays import AnyArray, is_traced
+from ..._support.text import warn
+from ..._transforms.compiled_calls import is_staging
 from ..._transforms.guards import guard
 from ..inputs import require
+from ..pulses.gauss import STAGES
 from ..pulses.pulse import Pulse
+from ..pulses.shape import times_within
+from ..time_dependence.coefficients import failing_as_nan
 from ..time_dependence.sampling import midpoints
+from ..time_dependence.switches import find_switch
 from ..time_dependence.terms import KnownTerms
 from .system import AbstractSystem
 
@@ -58,7 +65,7 @@ def _unresolved(coarse: np.ndarray) -> str:
         return "a known term has no value in a part of the pulse. Define it for the whole duration."
     return (
         "the grid does not resolve a known term of the system: its values at the midpoints are far from its "
-        "means over the segments. Use more segments, or more `oversample`, or a rotating frame."
+        "means over the segments. Use `substeps`, more segments or `oversample`, or a rotating frame."
     )
 
 
@@ -92,10 +99,39 @@ def _check_samples(value: T, known: KnownTerms, dt: Float[Array, " M"]) -> T:
     return require(value, excess > allowed, expected, excess / jnp.where(whole > 0, whole, 1))
 
 
+def switch_in_terms(systems: Sequence[AbstractSystem], dt: Array, steps: int) -> float | None:
+    """The time at which a known term jumps inside one of so many steps, if the numbers can be read."""
+    if is_traced(dt) or is_staging():
+        return None
+
+    def sample(known: KnownTerms, fractions: Array) -> Array:
+        return jnp.concatenate(known.weights(times_within(dt, fractions), dt), 2)
+
+    varying = (partial(sample, known) for known in failing_as_nan(_terms(systems)) if known.varies)
+    times = (find_switch(each, np.asarray(dt), np.linspace(0, 1, steps + 1)) for each in varying)
+    return next((time for time in times if time is not None), None)
+
+
+def check_samples(value: T, systems: Sequence[AbstractSystem], dt: Float[Array, " M"]) -> T:
+    """`value`, once the known terms have been found valid at the midpoints of these segments."""
+    for known in _terms(systems):
+        value = _check_samples(value, known, jax.lax.stop_gradient(dt))
+    return value
+
+
 def check_known_terms(value: T, systems: Sequence[AbstractSystem], pulse: Pulse) -> T:
     """`value`, once the systems' known terms have been checked on this pulse's grid."""
-    if not (terms := _terms(systems)):
+    if not _terms(systems):
         return value
-    for known in terms:
-        value = _check_samples(value, known, jax.lax.stop_gradient(pulse.dt))
-    return check_resolution(value, coarseness(systems, pulse))
+    value, steps = (
+        check_samples(value, systems, pulse._segments),
+        len(pulse.dt) // len(pulse._segments) // STAGES,
+    )
+    coarse = None if steps else coarseness(systems, pulse)  # Steps of their own are judged by the loss.
+    is_said = coarse is not None and not is_traced(coarse) and coarse > _MOST_COARSENESS
+    if not is_said and (time := switch_in_terms(systems, pulse._segments, steps or 1)) is not None:
+        warn(
+            f"a known term jumps at t = {time:.6g}, between the grid's points, so the error falls only in "
+            "proportion to the step. Choose the segments so that one of them ends there."
+        )
+    return check_resolution(value, coarse)

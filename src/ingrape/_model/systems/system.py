@@ -52,8 +52,11 @@ class AbstractSystem(Module):
         return getattr(self, "_own_dims", TensorDims())
 
     def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
-        """The same evolution, with any known terms as further drives and baths. Engines take only this."""
-        return self, pulse
+        """The same evolution as a staircase, with any known terms as further drives and baths.
+
+        Engines take only this.
+        """
+        return self, pulse._staircase()
 
     @abstractmethod
     def _lindbladian(self, dtype: np.dtype) -> Lindbladian:
@@ -122,9 +125,10 @@ class System(AbstractSystem):
 
     H₀ and each jump may depend on time, in QuTiP's list form, as a `QobjEvo` or as a dynamiqs `TimeQArray`:
     `[H1, f]` is the known term f(t)·H1, which is never optimised. f is a function of one number t, which is
-    sampled at the segments' midpoints, or an array (M,) of those samples. It may be complex if the
-    Hamiltonian's sum is Hermitian. A warning says if the grid does not resolve it. A number in place of f
-    is a constant coefficient. It may be traced, and the operators then still keep their bands.
+    sampled at the segments' midpoints unless `substeps` is given, or an array (M,) with a value for each
+    segment. It may be complex if the Hamiltonian's sum is Hermitian. A warning says if the grid does not
+    resolve it. A number in place of f is a constant coefficient. It may be traced, and the operators then
+    still keep their bands.
 
     Args:
         hamiltonian: H₀, Hermitian, (N, N), or a sum `[H0, [H1, f], …]`.
@@ -202,11 +206,10 @@ class System(AbstractSystem):
 
     def _sampled(self, pulse: Pulse) -> tuple[Self, Pulse]:
         if (known := self._known_terms) is None:
-            return self, pulse
+            return self, pulse._staircase()
         drives, baths = joined(self.drives, known.drives), (*self.baths, *known.baths)
-        return replaced(self, drives=drives, baths=baths, _known_terms=None), pulse._widened(
-            *known.weights(pulse.dt)
-        )
+        widened = pulse._widened(*known.weights(pulse._sample_times(), pulse._segments))
+        return replaced(self, drives=drives, baths=baths, _known_terms=None), widened._staircase()
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
         (drift, drives), jumps = operator_strengths(start, [*self._hamiltonians()], [self.jumps, *self.baths])

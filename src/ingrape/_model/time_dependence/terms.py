@@ -28,7 +28,6 @@ from ..operators.stacks import (
 )
 from .coefficients import Coefficient, HostFunction, Sampled
 from .list_form import Term
-from .sampling import midpoints
 
 _PROBES = 3
 Times = Float[Array, "M P"]
@@ -127,6 +126,15 @@ class KnownTerms(eqx.Module):
     def count(self) -> int:
         return len(self.coefficients) + len(self.jumps)
 
+    @property
+    def _every_coefficient(self) -> list[Coefficient | None]:
+        return [*self.coefficients, *(each for jump in self.jumps for each in jump.coefficients)]
+
+    @property
+    def varies(self) -> bool:
+        """Whether any term is a function of time, and not an array of steps."""
+        return not all(isinstance(each, Sampled | None) for each in self._every_coefficient)
+
     def without_jumps(self) -> Self | None:
         return replaced(self, jumps=()) if self.coefficients else None
 
@@ -137,19 +145,20 @@ class KnownTerms(eqx.Module):
     def rates(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P"]]:
         return [weight for jump in self.jumps for weight in jump.weights(times, dt)]
 
-    def weights(self, dt: Float[Array, " M"]) -> tuple[Float[Array, "M D"], Float[Array, "M _"]]:
-        """The u of its drives and the n of its baths, at the segments' midpoints."""
-        values = self.values(times := midpoints(dt)[:, None], dt)
+    def weights(self, times: Times, dt: Float[Array, " M"]) -> list[Float[Array, "M P _"]]:
+        """The u of its drives, and the n of its baths."""
+        values = self.values(times, dt)
         u = [-values[index].imag if imaginary else values[index].real for index, imaginary in self.parts]
-        return jnp.concatenate([times[:, :0], *u], 1), jnp.concatenate(
-            [times[:, :0], *self.rates(times, dt)], 1
-        )
-
-    def jump_terms(self, dt: Float[Array, " M"]) -> list[list[tuple[Any, Complex[Array, " M"]]]]:
-        """For each jump, its operators and their samples."""
-        times = midpoints(dt)[:, None]
         return [
-            [(bath[0], value[:, 0]) for bath, value in zip(jump.baths, jump.values(times, dt), strict=False)]
+            jnp.stack(each, 2) if each else times[..., None][..., :0] for each in (u, self.rates(times, dt))
+        ]
+
+    def jump_terms(
+        self, times: Times, dt: Float[Array, " M"]
+    ) -> list[list[tuple[Any, Complex[Array, "M P"]]]]:
+        """For each jump, its operators and their samples."""
+        return [
+            [(bath[0], value) for bath, value in zip(jump.baths, jump.values(times, dt), strict=False)]
             for jump in self.jumps
         ]
 
@@ -165,10 +174,10 @@ class KnownTerms(eqx.Module):
 
     def in_words(self) -> str:
         text = (
-            f"Known terms are sampled at the midpoints, and run as {counted(len(self.parts), 'more drive')} "
+            f"Known terms are sampled with the controls, and run as {counted(len(self.parts), 'more drive')} "
             f"and {counted(len(self.baths), 'more bath')}."
         )
-        every = [*self.coefficients, *(each for jump in self.jumps for each in jump.coefficients)]
+        every = self._every_coefficient
         names = dict.fromkeys(f"`{each.name}`" for each in every if isinstance(each, HostFunction))
         slow = (
             f" Python samples {', '.join(names)} at each evaluation; with jax.numpy they would be compiled."

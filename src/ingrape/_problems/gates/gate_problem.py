@@ -18,8 +18,9 @@ from ..._engines.engine import Engine
 from ..._engines.evolution import Evolution, Evolved, run
 from ..._model.inputs import ArrayInput, as_choice, require_finite
 from ..._model.operators.tensor_dims import TensorDims, common_dims
-from ..._model.pulses.control import Control, as_pulse
+from ..._model.pulses.control import Control
 from ..._model.pulses.pulse import Pulse
+from ..._model.pulses.sampling import as_substeps
 from ..._model.states.coordinates import (
     to_coordinates,
     traceless_coordinates,
@@ -35,7 +36,7 @@ from ..fidelity import fidelity
 from ..loss import Evaluation, LossInfo, real_vector
 from ..objectives import dims_in, pure_residuals, without_phase_derivative
 from ..penalty import Penalty, as_penalties, penalised_info, with_penalties
-from ..problem import AbstractProblem, engines_for
+from ..problem import AbstractProblem, engines_for, pulse_of
 from .free_phases import Overlaps, best_angles, phase_factors
 from .inputs import as_parts, as_target
 from .report import GateReport
@@ -76,6 +77,8 @@ class GateProblem(AbstractProblem):
         measure: `"infidelity"` or `"distance"`.
         penalties: As for `Problem`. Running costs follow the fully mixed state of the subspace.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
+        substeps: Take the loss in continuous time, in so many steps of fourth order to a segment. `None`
+            plays the staircase of midpoints.
 
     Examples:
         >>> import ingrape as ig
@@ -93,6 +96,7 @@ class GateProblem(AbstractProblem):
     _dims: TensorDims = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     engine: str | Engine = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @explains_order
     def __init__(
@@ -105,8 +109,9 @@ class GateProblem(AbstractProblem):
         measure: str = "infidelity",
         penalties: Sequence[Any] = (),
         engine: str | Engine = "auto",
+        substeps: int | None = None,
     ) -> None:
-        self.system, self.engine = system, check_engine(engine, system)
+        self.system, self.engine, self.substeps = system, check_engine(engine, system), as_substeps(substeps)
         levels = system.dimension
         self.measure = as_choice(measure, "measure", ("infidelity", "distance"))
         self._subspace = states = Subspace(subspace, levels)
@@ -159,7 +164,7 @@ class GateProblem(AbstractProblem):
             >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
             1.0000 -1.0000
         """
-        (evolution,), (choice,) = self.evolutions(), engines_for(self, pulse := as_pulse(control))
+        (evolution,), (choice,) = self.evolutions(), engines_for(self, pulse := pulse_of(self, control))
         found = self._compare(run(evolution, choice.engine, check_values([self.system], pulse)).final)
         mean = require_finite(found.fidelity(), "the fidelity")
         leakage = jnp.maximum(1 - jnp.asarray(found.survival, mean.dtype), 0)

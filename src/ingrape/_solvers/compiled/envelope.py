@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._problems.sampling_error import Opinions
 from ..._transforms.guards import as_solver
 from ..._transforms.shard_map import on_each_device
 from ..._transforms.undefined_derivatives import without_derivative
@@ -38,23 +39,24 @@ def _following(box: Box, x: Vector, grad: Vector) -> Vector:
     return x + (bound - jax.lax.stop_gradient(bound))
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _solve(static: StaticTask, arrays: list[Array], max_steps: int) -> Any:
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _solve(static: StaticTask, arrays: list[Array], max_steps: int, estimates: bool) -> Any:
     def solve(arrays: list[Array]) -> Any:
-        run, history, grad = loop.solve_whole(
-            Minimization(static.fill(jax.lax.stop_gradient(arrays))), max_steps
-        )
+        fixed = Minimization(static.fill(jax.lax.stop_gradient(arrays)))
+        run, history, grad = loop.solve_whole(fixed, max_steps)
+        finer = fixed.opinions(run.x)[0] if estimates else None
         work, x = Minimization(static.fill(arrays)), without_derivative(run.x, arrays, _ONLY_FIRST, order=2)
-        return run, history, work.outcome(_following(work.box, x, grad))
+        return run, history, work.outcome(_following(work.box, x, grad)), finer
 
     with as_solver():
         return on_each_device(solve, arrays)
 
 
 def solve_traced(
-    static: StaticTask, arrays: list[Array], max_steps: int
-) -> tuple[loop.Run, Float[Array, " max_steps+1"], Outcome]:
-    run, history, outcome = _solve(static, arrays, max_steps)
+    static: StaticTask, arrays: list[Array], max_steps: int, estimates: bool
+) -> tuple[loop.Run, Float[Array, " max_steps+1"], Outcome, Opinions | None]:
+    """If it `estimates`, the last is the loss in finer steps."""
+    run, history, outcome, finer = _solve(static, arrays, max_steps, estimates)
     rest = history, outcome.parameters, outcome.pulse, outcome.terms
     history, parameters, pulse, terms = without_derivative(rest, (outcome.value, arrays), _ONLY_VALUE)
-    return run, history, outcome._replace(parameters=parameters, pulse=pulse, terms=terms)
+    return run, history, outcome._replace(parameters=parameters, pulse=pulse, terms=terms), finer

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._problems.loss import Evaluation, Terms
+from ..._support.arrays import as_number
 from ..._transforms.lanes import any_lane, fill_where, select
 from ..methods.method import Method, Point, rounding
 from ..methods.space import Box, Vector, length, unit
@@ -43,6 +45,21 @@ class Run(NamedTuple):
     """Those of the loss at `x`."""
     tier: Int[Array, ""]
     """The last tier of the engines' methods that a trial has needed. Code without it leaves the run alone."""
+    factor: Int[Array, ""]
+    """That of the steps to which the host has refined the loss, or 0. The loop does not read it."""
+    pause_at: Int[Array, ""]
+    """The length of the history at which the run waits for the host to review it, or 0."""
+    is_stale: Bool[Array, ""]
+    """Whether the loss has been refined since the last turn, so that the next only evaluates `x` again."""
+
+    @property
+    def is_paused(self) -> Bool[Array, ""]:
+        return (self.pause_at > 0) & self.begun & (self.steps + 1 >= self.pause_at)
+
+
+def is_paused(run: Run) -> bool:
+    """For one run, on the host."""
+    return bool(as_number(run.pause_at)) and bool(jax.tree.map(np.asarray, run).is_paused)
 
 
 class Search(NamedTuple):
@@ -102,7 +119,7 @@ def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, .
             subproblem = None if work.restarts is None else Subproblem(x[0], count, count, count, x[0])
             return Search(point, method.start(x, landscape), count, count, units, subproblem)
 
-        run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count)
+        run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count, count, count, flag)
         return run, tuple(map(search, work.stages(shapes)))
 
     run, searches = jax.eval_shape(build)
@@ -136,8 +153,11 @@ class Stage:
         self._origin = jnp.where(run.begun, run.x, work.guess())
 
     def is_active(self, run: Run) -> Bool[Array, ""]:
-        active, tier = (run.status == RUNNING) & (run.stage == self._index), self._work.tier
+        active, tier = (run.status == RUNNING) & (run.stage == self._index) & ~run.is_paused, self._work.tier
         return active if tier is None else active & (run.tier <= tier)
+
+    def _is_step(self, run: Run, search: Search) -> Bool[Array, ""]:
+        return self.is_active(run) & ~search.starts_afresh & ~run.is_stale
 
     def started(self, search: Search) -> Search:
         """With the method's first memory, if the stage has not begun."""
@@ -146,7 +166,7 @@ class Stage:
 
     def propose(self, run: Run, search: Search) -> tuple[Vector, Any]:
         """The point to evaluate next, and the method's memory after proposing it."""
-        method, point, is_step = self._method, search.point, self.is_active(run) & ~search.starts_afresh
+        method, point, is_step = self._method, search.point, self._is_step(run, search)
         propose = partial(method.propose, point, search.memory, self._landscape)
         # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
         x, memory = propose() if method.scale_free else fill_where(is_step, propose, (point.x, search.memory))
@@ -173,14 +193,14 @@ class Stage:
     def trial(self, run: Run, search: Search, point: Point, terms: Terms, memory: Any) -> Trial:
         if search.subproblem is not None and not self._work.has_surrogate:
             # A restart has the same pulse in other variables, whose rounding must not show in the history.
-            is_restart = search.starts_afresh & (search.turns != 0)
+            is_restart = search.starts_afresh & (search.turns != 0) & ~run.is_stale
             point = point._replace(value=jnp.where(is_restart, run.value, point.value))
         return Trial(point, terms, memory)
 
     def judge(self, run: Run, search: Search, trial: Trial) -> Judged:
         """Accept the trial or reject it. The first point of a stage or a subproblem is taken as it is."""
         method, active = self._method, self.is_active(run)
-        is_step = active & ~search.starts_afresh
+        is_step = self._is_step(run, search)
         verdict = method.judge(search.point, trial.point, trial.memory, self._landscape)
         stepped = is_step & verdict.accepted
         rejected = jnp.where(stepped, 0, search.rejected + is_step.astype(jnp.int32))
@@ -189,7 +209,7 @@ class Stage:
             is_step, method.own_evaluations(search.point, trial.memory, self._landscape), 0
         )
         search = search._replace(
-            point=select(stepped | (active & search.starts_afresh), trial.point, search.point),
+            point=select(stepped | (active & ~is_step), trial.point, search.point),
             memory=select(is_step, verdict.memory, search.memory),
             turns=search.turns + active.astype(jnp.int32),
             rejected=rejected,
@@ -198,7 +218,7 @@ class Stage:
 
     def _record(self, run: Run, log: Log, trial: Trial, judged: Judged) -> tuple[Run, Log, Float[Array, ""]]:
         """The run with its counts and its best point updated, the history, and the present loss."""
-        point, is_first = judged.search.point, judged.search.turns == 1
+        point, is_first = judged.search.point, (judged.search.turns == 1) | run.is_stale
         is_new, loss = judged.stepped | (self.is_active(run) & ~run.begun), point.value
         if self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
             found = Evaluation(trial.terms).total.astype(loss.dtype)
@@ -218,6 +238,7 @@ class Stage:
             steps=run.steps + judged.stepped.astype(jnp.int32),
             evaluations=run.evaluations + judged.evaluations,
             begun=jnp.array(True),
+            is_stale=jnp.array(False),
         )
         return run, log, loss
 

@@ -11,19 +11,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._engines.engine import needed_tier
 from ..._model.pulses.pulse import Pulse
+from ..._model.pulses.sampling import Refinement
 from ..._model.systems.phase_error import phase_error
 from ..._model.systems.resolution import coarseness
 from ..._model.time_dependence.coefficients import failing_as_nan
 from ..._problems.ensemble import Batch, batches_of
 from ..._problems.loss import SUMS_OF_SQUARES, Evaluation, Terms
 from ..._problems.problem import AbstractProblem, Choices, evolutions_of, systems_of
+from ..._problems.sampling_error import Opinions
 from ..._support.text import python_or_cli
 from ..methods.gauss_newton import GaussNewton
 from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian
 from ..methods.quasi_newton import PAIRS, QuasiNewton
 from ..methods.space import Box, Space, Vector
 from .subproblems import Restarts, with_slew_penalty
-from .task import Task
+from .task import LossArgument, Task
 from .units import Units, natural_units, scales_of_guess, scales_of_system
 
 # Each residual costs a backward pass. Past this many, the default goes straight to the quasi-Newton method.
@@ -44,6 +46,10 @@ class Outcome(NamedTuple):
     terms: Terms
     phase_error: Float[Array, ""]
     coarseness: Float[Array, ""] | None
+    cut: Float[Array, ""] | None
+    tol: Float[Array, ""]
+    no_error: Float[Array, ""]
+    """The sampling error of a true staircase. Sending a 0 from the host would slow a small solve."""
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
@@ -85,17 +91,27 @@ class Minimization:
         return arrays if self.variables.original is None else self.variables.original(arrays)
 
     def pulse(self, x: Vector) -> Pulse:
-        return self.variables.pulse(self.space.unravel(x))
+        """The one that the problem evaluates."""
+        return (self.variables.played or self.variables.pulse)(self.space.unravel(x))
+
+    def argument(self, x: Vector, refinement: Refinement | None = None) -> Any:
+        """That pulse, or what a plain function gets in its place."""
+        if not self.task.reads_parameters:
+            return self.pulse(x)
+        return LossArgument(self._original(self.space.unravel(x)), refinement or Refinement(self.task.factor))
 
     def batches(self) -> list[Batch]:
         return batches_of(self.task.problem, tuple(choice.up_to(self.tier) for choice in self.task.engines))
 
     def tier_needed(self, x: Vector) -> Int[Array, ""]:
         """For the loss at x, in any lane of a batch."""
-        pulse = self.pulse(x)
+        return self._tier_for(self.pulse(x))
 
+    def _tier_for(
+        self, pulse: Pulse, prepared: Callable[[Any], Any] = lambda systems: systems
+    ) -> Int[Array, ""]:
         def tiers(problem: AbstractProblem, engines: Choices) -> list[Array]:
-            pairs = zip(systems_of(problem), engines, strict=True)
+            pairs = zip(prepared(systems_of(problem)), engines, strict=True)
             return [
                 needed_tier(each, *system._sampled(pulse)) for system, both in pairs for each in both if each
             ]
@@ -116,7 +132,7 @@ class Minimization:
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
         is_smoothed = level is not None and self.info.smoothing_levels is not None
         problem = task.problem.smoothed(level) if is_smoothed and level is not None else task.problem
-        argument: Any = self._original(arrays) if task.reads_parameters else variables.pulse(arrays)
+        argument = self.argument(x)
         if evaluate is None:
             found = problem.evaluate_pulse(argument, task.engines, squares)
         else:
@@ -196,12 +212,36 @@ class Minimization:
     def time_reversed(self, x: Vector) -> Vector:
         return self._rewritten(self.variables.time_reversed, x)
 
+    def tolerance(self, dtype: np.dtype) -> Float[Array, ""]:
+        given = jnp.asarray(self.task.stopping.tol, dtype)
+        default = jnp.asarray((1e-10 if dtype == np.float64 else 1e-6) * self.info.unit, dtype)
+        return jnp.where(jnp.isnan(given), default, given)
+
+    def opinions(self, x: Vector) -> tuple[Opinions, Int[Array, ""]]:
+        """The loss at x in the task's finer steps, and the tier that those need."""
+        problem, finer = failing_as_nan(self.task.problem), self.variables.finer
+
+        def by_rule(check: Any) -> tuple[Terms, Int[Array, ""]]:
+            pulse: Any = (
+                self.argument(x, self.task.finer_steps(check))
+                if finer is None
+                else finer(self.space.unravel(x), check)
+            )
+            tier = jnp.int32(0) if self.tier is None else self._tier_for(pulse, failing_as_nan)
+            return self._up_to_tier(problem, pulse, False, None).terms, tier
+
+        if finer is None:  # A plain function has been recorded for each rule.
+            terms, tiers = jax.tree.map(lambda *each: jnp.stack(each), by_rule(False), by_rule(True))
+        else:
+            terms, tiers = jax.lax.map(by_rule, np.array([False, True]))
+        first = {name: each[0] for name, each in terms.items()}
+        return Opinions.of(first, Evaluation(terms).total[1], self.info), tiers.max()
+
     def meets_tolerance(self, loss: Float[Array, ""]) -> Bool[Array, ""]:
         """An explicit `tol` says that a loss of unknown floor has its floor at 0, until it goes below."""
         dtype, floor = loss.dtype, jnp.asarray(self.info.floor)
         given = jnp.asarray(self.task.stopping.tol, dtype)
-        default = jnp.asarray((1e-10 if dtype == np.float64 else 1e-6) * self.info.unit, dtype)
-        is_below = jnp.maximum(loss, 0) < jnp.where(jnp.isnan(given), default, given)
+        is_below = jnp.maximum(loss, 0) < self.tolerance(dtype)
         return jnp.where(floor == 0, is_below, jnp.isnan(floor) & (jnp.abs(loss) < given))
 
     def outcome(self, x: Vector, terms: Terms | None = None) -> Outcome:
@@ -214,12 +254,14 @@ class Minimization:
             systems = systems_of(problem)
             error = phase_error(systems, pulse) if systems else jnp.zeros((), x.dtype)
             # This looks between the midpoints, where a failure must not cost the result.
-            return error, coarseness(failing_as_nan(systems), pulse)
+            return error, None if variables.played else coarseness(failing_as_nan(systems), pulse)
 
         error, coarse = map(_largest, zip(*(batch.map(evidence) for batch in self.batches()), strict=True))
         if terms is None:
             if variables.original is not None:  # It is the same pulse, but w = √n has no derivative at 0.
                 pulse = jax.tree.map(_with_derivative_of, pulse, variables.pulse(arrays))
-            argument: Any = parameters if task.reads_parameters else pulse
+            argument = self.argument(x) if task.reads_parameters or variables.played else pulse
             terms = task.problem.evaluate_pulse(argument, task.engines, False).terms
-        return Outcome(parameters, pulse, Evaluation(terms).total, terms, error, coarse)
+        value, cut = Evaluation(terms).total, variables.cut and variables.cut(jax.lax.stop_gradient(arrays))
+        tol = jax.lax.stop_gradient(self.tolerance(value.dtype))
+        return Outcome(parameters, pulse, value, terms, error, coarse, cut, tol, jnp.zeros_like(tol))

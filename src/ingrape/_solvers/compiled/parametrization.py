@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._model.pulses.control import Control, Scales, as_pulse, checked_bounds, variables_of
 from ..._model.pulses.pulse import Pulse
+from ...controls._filtered import cut_by_limits, has_transfer
 from ...controls._slew_variables import has_slew_limit, has_windows, hides_samples, in_windows, projected
 from ...controls._wrapper import Context, play
 from ..methods.space import parameters_of, with_parameters
@@ -25,6 +26,13 @@ class Parametrization(NamedTuple):
 
     start: Arrays
     pulse: Callable[[Arrays], Pulse]
+    """The control's own staircase."""
+    played: Callable[[Arrays], Pulse] | None
+    """The pulse that the problem evaluates, if that has `substeps`."""
+    finer: Callable[[Arrays, Array], Pulse | None] | None
+    """The one that shows its error, by the first or the second rule. It gives None if there is no error."""
+    cut: Callable[[Arrays], Array | None] | None
+    """By how much limits change the output of a filter that stands for a line."""
     bounds: Callable[[Arrays], list[Arrays]]
     step_sizes: Callable[[Arrays, Scales], Arrays | None]
     original: Callable[[Arrays], Arrays] | None
@@ -51,8 +59,18 @@ def _step_sizes(control: Control, scales: Scales) -> Arrays | None:
     return list(map(jnp.asarray, found))
 
 
-def parametrize(control: Control, *, may_change: bool, loss_reads_parameters: bool) -> Parametrization:
-    """Unless it `may_change` them, the variables are the control's own parameters."""
+def parametrize(
+    control: Control,
+    played: Callable[..., Any] | None,
+    finer: Callable[..., Any] | None,
+    *,
+    may_change: bool,
+    loss_reads_parameters: bool,
+) -> Parametrization:
+    """Unless it `may_change` them, the variables are the control's own parameters.
+
+    `played` and `finer` are those of a `Parametrization`, as functions of the control.
+    """
     # A loss that reads the parameters needs their derivatives, which w = √n does not have at 0.
     change = variables_of(control) if may_change and not loss_reads_parameters else None
     changed = control if change is None else change.control
@@ -77,6 +95,11 @@ def parametrize(control: Control, *, may_change: bool, loss_reads_parameters: bo
     return Parametrization(
         start=parameters_of(working),
         pulse=of_variables(as_pulse),
+        played=played and of_variables(played),
+        finer=finer and of_variables(finer),
+        cut=of_variables(lambda working: cut_by_limits(with_samples(working)))
+        if has_transfer(control)
+        else None,
         bounds=of_variables(lambda working: list(map(parameters_of, checked_bounds(working)))),
         step_sizes=of_variables(_step_sizes),
         original=of_variables(original) if is_changed else None,

@@ -2,9 +2,9 @@
 
 A program has one function for each stage of the solver's loop. Four more run only once: they find the tier of
 the engines' methods that the guess needs, measure the variables' units, turn a run into a result, and give a
-checkpoint's signature. Only the stages hold an engine, which takes longest to compile. So the host gets the
-loss at any point by running the first stage for one turn. A stage is compiled for one tier, and again if a
-trial needs a later one.
+checkpoint's signature. Those hold no engine, which takes longest to compile. So the host gets the loss at any
+point by running the first stage for one turn. A stage is compiled for one tier, and again if a trial needs a
+later one. Unless the pulse is a true staircase, one more part runs the engine forwards in finer steps.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._problems.loss import Evaluation
+from ..._problems.sampling_error import Opinions
 from ..._support.placement import compiling_for
 from ..._transforms.effort import Effort, Options, on_one_thread
 from ..._transforms.guards import as_solver
@@ -92,12 +93,20 @@ class Program:
             stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
         return [
             *((stage, code) for stage in stages),
+            *[self.finer_part(code.tier)]
+            * bool(self.info.rows and not self._has_stage()),  # beside them, for speed
             *map(self._side, ("units", "finish", "signature")[: 2 + signed]),
         ]
 
     def _side(self, name: str) -> Part:
         """A part that runs only once."""
         return name, Code(Effort.least if self.layout is None else Effort.light)
+
+    def _has_stage(self) -> bool:
+        return any(isinstance(name, int) for name, _ in list(self._compiled))
+
+    def finer_part(self, tier: int) -> Part:
+        return "finer", Code(self.info.cost.least_effort if self.layout is None else Effort.light, tier)
 
     def is_new(self) -> bool:
         return not self._compiled
@@ -129,6 +138,8 @@ class Program:
 
     def _traced(self, name: int | str, code: Code) -> Any:
         info, key = self.info, (name, code.tier)
+        if name == "finer":
+            return self._lower(Minimization.opinions, code.tier, (info.run.x,))
         if isinstance(name, str):
             function, argument = {
                 "tier": (loop.first_tier, info.run),
@@ -168,6 +179,19 @@ class Program:
     def finish(self, arrays: list[Any], run: Run) -> Outcome:
         """The outcome of a run that has begun."""
         return self._compiled[self._side("finish")](arrays, run)
+
+    def opinions(self, arrays: list[Any], run: Run, compile_: Callable[[list[Part]], None]) -> Opinions:
+        """The loss at the best point in finer steps. It is NaN if a function of the user's fails there."""
+        tier, needed, found = -1, int(np.max(run.tier)), None
+        while found is None or needed > tier:
+            compile_([part := self.finer_part(tier := needed)])
+            try:
+                found, tiers = jax.device_get(self._compiled[part](arrays, run.x))
+            except (jax.errors.JaxRuntimeError, ValueError):
+                unknown = np.full_like(run.value, np.nan)
+                return Opinions(dict.fromkeys(run.terms, unknown), unknown, unknown)
+            needed = int(np.max(tiers))
+        return found
 
     def evaluated(self, arrays: list[Any], run: Run, code: Code) -> Run:
         """The run with the loss and the terms at its best point, or at the guess if it has not begun."""

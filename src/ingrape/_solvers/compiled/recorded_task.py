@@ -6,6 +6,7 @@ that a sweep can still read their operators to choose its engines.
 """
 
 from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -15,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._engines.evolution import Evolution, Evolved, evolved_shapes, run
-from ..._model.pulses.control import Control, Scales, as_pulse
+from ..._model.pulses.control import Control, Scales, may_be_smooth, shape_of
 from ..._model.pulses.fixed import expose
+from ..._model.pulses.sampling import Refinement, Sampling, UnknownShape, noting_smoothness
 from ..._model.states.states import is_factored
 from ..._model.time_dependence.coefficients import TracedFunction
 from ..._model.time_dependence.sampling import tracing_function
@@ -31,7 +33,7 @@ from ..._transforms.shard_map import varying_axes
 from ..methods.optax_method import OptaxMethod
 from ..methods.space import parameters_of
 from .parametrization import Parametrization
-from .task import Task
+from .task import LossArgument, Task
 
 _UNSMOOTHED = np.int32(np.iinfo(np.int32).max)
 
@@ -49,6 +51,9 @@ def _recorded_variables(variables: Parametrization, parameters: list[Array]) -> 
     return Parametrization(
         start=start,
         pulse=pulse,
+        played=kept(variables.played, start, differentiated=True),
+        finer=kept(variables.finer, start, np.False_),
+        cut=kept(variables.cut, start),
         bounds=kept(variables.bounds, start),
         step_sizes=kept(variables.step_sizes, start, scales),
         original=kept(variables.original, start, differentiated=True),
@@ -63,8 +68,10 @@ def _recorded_variables(variables: Parametrization, parameters: list[Array]) -> 
 class _RecordedProblem(AbstractProblem):
     _evolutions: tuple[Evolution, ...]
     _info: LossInfo
-    _recordings: dict[tuple[bool, ...], Recording]
-    """Of `evaluate_states`, by which of the evolutions come as kets."""
+    _recordings: tuple[Recording, ...]
+    """Of `evaluate_states`."""
+    _keys: tuple[Hashable, ...] = eqx.field(static=True)
+    """For each, the kind of pulse, and which of the evolutions come as kets."""
     _engine_code: Hashable = eqx.field(static=True)
     """What any engine that is not self-contained does now. It is only compared."""
     _level: Int[Array, ""] | None = None
@@ -79,10 +86,15 @@ class _RecordedProblem(AbstractProblem):
         return replaced(self, _level=level)
 
     def evaluate_states(self, pulse: Any, evolved: Sequence[Evolved]) -> Evaluation:
-        recording = self._recordings[tuple(is_factored(each.final) for each in evolved)]
+        kets = tuple(is_factored(each.final) for each in evolved)
+        recording = self._recordings[self._keys.index((_kind_of(pulse), kets))]
         if self._level is None:
             return recording(pulse, list(evolved), _UNSMOOTHED)._replace(smoothing=None)
         return recording(pulse, list(evolved), self._level)
+
+
+def _kind_of(pulse: Any) -> Hashable:
+    return pulse.refinement if isinstance(pulse, LossArgument) else (type(pulse), pulse.dt.shape)
 
 
 def _variants(engines: Choices) -> dict[tuple[bool, ...], list[Any]]:
@@ -106,13 +118,13 @@ def _with_recorded_coefficients(tree: Any) -> Any:
 
 
 def _recorded_problem(
-    problem: AbstractProblem, engines: Choices, pulse: Any, squares: bool
+    problem: AbstractProblem, engines: Choices, pulses: list[Any], squares: bool
 ) -> AbstractProblem:
-    """`pulse` gives the shapes of what the problem is handed."""
+    """`pulses` give the shapes of what the problem is handed: by the solver, and then in finer steps."""
     if isinstance(problem, Ensemble):  # Its members are recorded one by one, so that it can still batch them.
         members = zip(problem.problems, split_among(problem.problems, engines), strict=True)
         problem = replaced(
-            problem, problems=tuple(_recorded_problem(*each, pulse, squares) for each in members)
+            problem, problems=tuple(_recorded_problem(*each, pulses, squares) for each in members)
         )
         if runs_declared_code(type(problem)):
             return problem
@@ -120,22 +132,24 @@ def _recorded_problem(
         return problem
     evolutions, info = _with_recorded_coefficients(tuple(evolutions_of(problem))), problem.loss_info()
 
-    def evaluate(pulse: Any, evolved: list[Evolved], level: Int[Array, ""]) -> Evaluation:
+    def evaluate(squares: bool, pulse: Any, evolved: list[Evolved], level: Int[Array, ""]) -> Evaluation:
         smoothed = problem if info.smoothing_levels is None else problem.smoothed(level)
         with tracing_function("`problem`"):
             return resolved(smoothed.evaluate_states(pulse, evolved), squares, problem)
 
     recordings = {
-        kets: record(
-            evaluate,
+        (_kind_of(pulse), kets): record(
+            partial(evaluate, squares and pulse is pulses[0]),
             pulse,
             [evolved_shapes(*pair, pulse) for pair in zip(evolutions, each, strict=True)],
             _UNSMOOTHED,
+            differentiated=pulse is pulses[0],
         )
+        for pulse in pulses
         for kets, each in _variants(engines).items()
     }
     engine_code = tuple(
-        record(partial(run, evolution, choice.engine), pulse, differentiated=False).operations
+        record(partial(run, evolution, choice.engine), pulses[0], differentiated=False).operations
         for evolution, choice in zip(evolutions, engines, strict=True)
         if not is_self_contained(choice.engine)
     )
@@ -144,7 +158,7 @@ def _recorded_problem(
         lambda x: module_of(x).asarray(x), (info.floor, info.unit, info.smoothing_levels)
     )
     info = LossInfo(floor, unit, bool(info.is_distance), levels)
-    return _RecordedProblem(evolutions, info, recordings, engine_code)
+    return _RecordedProblem(evolutions, info, tuple(recordings.values()), tuple(recordings), engine_code)
 
 
 def _recordings(tree: Any) -> list[Recording]:
@@ -152,14 +166,63 @@ def _recordings(tree: Any) -> list[Recording]:
     return [node for node in nodes if isinstance(node, Recording)]
 
 
-def _pulse_shapes(task: Task) -> Any:
-    if isinstance(task.control, Parametrization) and isinstance(task.control.pulse, Recording):
-        return task.control.pulse.shapes
-    return jax.eval_shape(as_pulse, expose(task.control))
+def _pulse_shapes(task: Task) -> list[Any]:
+    """Those of the pulse that the problem evaluates, and of any finer one."""
+
+    def pulses(control: Any) -> list[Any]:
+        variables = task._replace(control=control).parametrization()
+        finer = variables.finer and variables.finer(variables.start, np.False_)
+        return [(variables.played or variables.pulse)(variables.start), finer]
+
+    if isinstance(variables := task.control, Parametrization):
+        found = [each and each.shapes for each in (variables.played or variables.pulse, variables.finer)]  # pyright: ignore
+    else:
+        found = jax.eval_shape(pulses, expose(task.control))
+    return [each for each in found if each is not None]
+
+
+def _with_recorded_function(task: Task, control: Control) -> Task:
+    """A plain function is recorded in finer steps too, unless it is seen to evolve only true staircases."""
+
+    def recorded_at(*refinements: Refinement) -> Any:
+        arguments = [LossArgument(parameters_of(control), each) for each in refinements]
+        return _recorded_problem(task.problem, task.engines, arguments, task.may_use_squares())
+
+    with noting_smoothness() if task.finer else nullcontext([]) as noted:
+        own = recorded_at(Refinement(task.factor))
+    if not task.finer:
+        return task._replace(problem=own)
+    is_exact = not may_be_smooth(control) or _is_staircase(control)
+    if is_exact and not any(noted):
+        return task._replace(problem=own, finer=0)
+    finer = recorded_at(*map(task.finer_steps, (False, True)))
+    if finer._recordings[0].operations.fingerprint == own._recordings[0].operations.fingerprint:
+        raise UnknownShape(
+            "`problem` evolves only a Pulse, which is a staircase. Pass the control itself to `evolve` or to the "
+            "Problem, or wrap it in `Held` if its samples are what is played."
+        )
+    both = {name: getattr(own, name) + getattr(finer, name) for name in ("_recordings", "_keys")}
+    return task._replace(problem=replaced(own, **both))
+
+
+def _is_staircase(control: Control) -> bool:
+    found = []
+    jax.eval_shape(lambda: found.append(Sampling().is_exact(shape_of(control))))
+    return found[0]
 
 
 def recorded(task: Task) -> Task:
     """The same task. If its problem must be recorded and it has no engines yet, it gets some."""
+    try:
+        return _recorded(task)
+    except Exception:
+        # Code that was written for one grid may fail on a finer one, which must not cost its solve.
+        if task.factor or not task.finer:
+            raise
+    return _recorded(task._replace(finer=None))
+
+
+def _recorded(task: Task) -> Task:
     problem, control, method = task.problem, task.control, task.method
     assert isinstance(control, Control)
     keeps_problem, keeps_control = is_self_contained(problem), is_self_contained(control)
@@ -174,10 +237,11 @@ def recorded(task: Task) -> Task:
             task = task._replace(problem=(problem := _with_recorded_coefficients(problem)))
         if not (keeps_problem or is_self_contained(problem)):
             task = task if task.engines else task.with_engines()
-            example = parameters_of(control) if task.reads_parameters else _pulse_shapes(task)
-            task = task._replace(
-                problem=_recorded_problem(problem, task.engines, example, task.may_use_squares())
-            )
+            if task.reads_parameters:
+                task = _with_recorded_function(task, control)
+            else:
+                pulses, squares = _pulse_shapes(task), task.may_use_squares()
+                task = task._replace(problem=_recorded_problem(problem, task.engines, pulses, squares))
     if varying_axes(_recordings((task.problem, task.control))):
         raise ValueError(
             "a function of yours captures a value that differs between the devices of a `shard_map`. "

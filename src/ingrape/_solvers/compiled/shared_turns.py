@@ -31,7 +31,7 @@ from ..._transforms.guards import as_solver
 from ..._transforms.operations import have_derivatives
 from ..._transforms.platforms import count_cores
 from . import loop
-from .loop import RUNNING, Log, Run, Search
+from .loop import RUNNING, Log, Run, Search, is_paused
 from .minimization import Minimization
 from .shares import from_results, work_of
 from .static_task import StaticTask
@@ -196,7 +196,7 @@ class SharedTurns:
         )
         with on_threads(self._threads) as mapped:
             for _ in range(turns):
-                if as_number(run.status) != RUNNING or as_number(run.stage) != self._index:
+                if as_number(run.status) != RUNNING or as_number(run.stage) != self._index or is_paused(run):
                     break
                 run, search, x, memory, pulse = self._propose()(arrays, run, search)
                 if as_number(run.tier) > self._tier:

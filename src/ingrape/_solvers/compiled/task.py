@@ -1,6 +1,7 @@
 """One optimisation as data: a problem, a guess, a method and the rules for stopping."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._engines.engine import has_tiers
 from ..._engines.evolution import Evolution, Evolved
-from ..._model.pulses.control import Control
+from ..._model.pulses.control import Control, shape_of
+from ..._model.pulses.pulse import Pulse
+from ..._model.pulses.sampling import Refinement, Sampling, refined
 from ..._model.time_dependence.coefficients import with_keys
 from ..._problems.ensemble import Stacks, is_plain_ensemble
 from ..._problems.loss import Evaluation
@@ -28,8 +31,15 @@ class Stopping(NamedTuple):
     max_steps: Int[Array, ""]
 
 
+class LossArgument(eqx.Module):
+    """What a plain function is handed in place of the pulse."""
+
+    parameters: list[Array]
+    refinement: Refinement = eqx.field(static=True)
+
+
 class LossFunction(AbstractProblem):
-    """A plain function of the control, as a problem. It is handed the parameters in place of the pulse."""
+    """A plain function of the control, as a problem. Its pulse is a `LossArgument`."""
 
     function: Callable[[Any], Any]
     guess: Control
@@ -38,7 +48,8 @@ class LossFunction(AbstractProblem):
         return []
 
     def evaluate_states(self, pulse: Any, evolved: Sequence[Evolved]) -> Evaluation:
-        loss = self.function(with_parameters(self.guess, pulse))
+        with refined(pulse.refinement):
+            loss = self.function(with_parameters(self.guess, pulse.parameters))
         if not eqx.is_array_like(loss) or jnp.ndim(loss) or jnp.iscomplexobj(loss):
             got = "a complex one" if eqx.is_array_like(loss) and not jnp.ndim(loss) else kind_of(loss)
             raise TypeError(f"`problem` must return one real number, the loss, but returns {got}.")
@@ -56,6 +67,19 @@ class Task(NamedTuple):
     """Whether the problem is a `LossFunction`, or a recording of one."""
     engines: Choices = ()
     """They are chosen on the host, since in compiled code the operators are traced."""
+    sampling: Sampling = Sampling()
+    factor: int = 0
+    """The loss has so many times the problem's own `substeps`. With 0, it is as the problem states it."""
+    finer: int | None = 0
+    """The factor at which its sampling error is estimated: 0 if it has none, and None if that is unknown."""
+
+    def finer_steps(self, check: Any) -> Refinement:
+        return Refinement(self.finer or 0, check, of_own=not self.factor)
+
+    def in_steps(self, factor: int, finer: int | None = None) -> "Task":
+        """The same before it is recorded, at another factor. A factor below its own leaves that as it is."""
+        factor = max(factor, self.factor)
+        return self._replace(factor=factor, finer=finer or 2 * max(factor, 1))
 
     @property
     def needs_squares(self) -> bool:
@@ -94,6 +118,20 @@ class Task(NamedTuple):
     def parametrization(self) -> Parametrization:
         if isinstance(self.control, Parametrization):
             return self.control
+        own, played, finer = Refinement(self.factor), None, None
+        if not self.reads_parameters and self.sampling.steps(self.factor):
+            played = partial(self.sampling.pulse, refinement=own)
+        if not self.reads_parameters and self.finer:
+            finer = self._finer_pulse
         return parametrize(
-            self.control, may_change=self.is_scale_free, loss_reads_parameters=self.reads_parameters
+            self.control,
+            played,
+            finer,
+            may_change=self.is_scale_free,
+            loss_reads_parameters=self.reads_parameters,
         )
+
+    def _finer_pulse(self, control: Control, check: Array) -> Pulse | None:
+        if self.sampling.is_exact(shape := shape_of(control)):
+            return None
+        return self.sampling.of_shape(control, shape, self.finer_steps(check))

@@ -8,10 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._engines.engine import Cost, total_cost
+from ..._model.pulses.gauss import STAGES
+from ..._model.pulses.pulse import Pulse
+from ..._model.pulses.sampling import UnknownShape
 from ..._model.systems.phase_error import is_single_precision
 from ..._problems.loss import Evaluation
 from ..._problems.problem import check_engines, systems_of
-from ..._support.memory import require_device_memory
+from ..._support.memory import TooLargeError, require_device_memory
 from ..._support.placement import compiling_for
 from ..._transforms.guards import as_solver
 from . import loop
@@ -39,6 +42,8 @@ class TaskInfo(NamedTuple):
     has_tiers: bool
     is_shared: bool
     """Whether a single run cuts each evaluation into shares, for all cores or devices."""
+    rows: int | None
+    """In the pulse at a factor of 1. It is 0 if the loss has no sampling error, and None if that is unknown."""
 
     @property
     def cheap_turns(self) -> int:
@@ -59,6 +64,21 @@ def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
     return gradient._replace(bytes=needed, microseconds=passes * gradient.microseconds)
 
 
+def _count_rows(work: Minimization, pulse: Pulse) -> int | None:
+    task, variables = work.task, work.variables
+    if not task.finer or variables.finer is None:  # A plain function's own pulses cannot be seen.
+        return task.finer and STAGES * len(pulse.dt)
+    try:
+        if (finer := jax.eval_shape(variables.finer, variables.start, np.False_)) is None:
+            return 0
+        check_engines(task.problem, task.engines, finer)
+    except (UnknownShape, TooLargeError):
+        if task.factor == 1:  # An accuracy was asked for, and nothing has run yet.
+            raise
+        return None
+    return len(finer.dt) // task.finer
+
+
 def task_info(static: StaticTask) -> TaskInfo:
     return _info(static, compiling_for())
 
@@ -69,7 +89,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
 
     def inspect(arrays: list[Array]) -> None:
         task = (work := Minimization(static.fill(arrays))).task
-        pulse = work.variables.pulse(work.variables.start)
+        pulse = work.pulse(work.space.ravel(work.variables.start))
         check_engines(task.problem, task.engines, pulse)
         stages = work.stages(shapes := work.shapes())
         each = [choice for batch in work.batches() for choice in batch.engines * (batch.size or 1)]
@@ -88,6 +108,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
             single=is_single_precision((systems_of(task.problem), pulse)),
             has_tiers=task.has_tiers,
             is_shared=is_shared,
+            rows=_count_rows(work, pulse),
         )
         found.append(info)
 

@@ -8,26 +8,29 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._model.pulses.control import Control, as_pulse
+from ..._model.pulses.control import Control, shape_of
+from ..._model.pulses.sampling import Refinement, switch_in
 from ..._model.systems.phase_error import check_phase, check_solved_phase
-from ..._model.systems.resolution import check_resolution
+from ..._model.systems.resolution import check_resolution, switch_in_terms
 from ..._model.time_dependence.coefficients import using_keys
+from ..._problems.problem import systems_of
 from ..._support.arrays import as_number, is_traced
 from ..._support.forks import refuse_if_forked
-from ..._support.module import assembled
+from ..._support.module import assembled, replaced
 from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order
 from ..._transforms.compiled_calls import is_staging
 from ..._transforms.guards import LaneError
+from ...controls._filtered import check_cut
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
 from ..compiled.minimization import Outcome
 from ..compiled.program import none_compiled, program_of
 from ..compiled.recorded_task import recorded
 from ..compiled.static_task import StaticTask, unpack
-from ..compiled.task import Task
-from ..compiled.task_info import task_info
+from ..compiled.task import LossArgument, Task
+from ..compiled.task_info import TaskInfo, task_info
 from ..methods.optax_method import captures_tracers
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, Result, Status
@@ -35,8 +38,9 @@ from .checkpoints.checkpoint import Checkpoint, Probe, claimed
 from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_stopping, as_task, warn_of_idle_tol
-from .single_run import SingleRun
+from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
+from .refinement import misleads, warn_if_misleading, warn_of_sampling
+from .single_run import Compiled, SingleRun
 from .supervision import Supervisor
 
 if TYPE_CHECKING:
@@ -56,10 +60,11 @@ def optimize(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
+    accuracy: float | None = None,
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
-    It works under `jit` and `vmap`, except for `time_limit`, `progress`, `checkpoint` and `callback`.
+    It works under `jit` and `vmap`, except for `time_limit`, `progress`, `checkpoint`, `callback` and `accuracy`.
     `jax.grad` of the result's `value` gives the envelope theorem's derivative, in anything that the problem
     holds or captures and in the control's duration and bounds. If the run has not converged, that is the
     derivative of the loss of the control that was returned, held fixed.
@@ -79,9 +84,12 @@ def optimize(
         checkpoint: A file that is kept up to date, and from which the same call resumes.
         callback: Called after each accepted step with the `Result` so far. If it returns true, the run ends
             with `Status.stopped`. It does not change the steps.
+        accuracy: Solve the problem in continuous time, and raise its `substeps` until the `sampling_error` is
+            below this. If that cannot be done, it warns and ends with `Status.inaccurate`.
 
     Returns:
-        The best point seen, with the reason for stopping.
+        The best point seen, with the reason for stopping. A warning says if its loss in continuous time is past
+            `tol`, and over twice its `value`.
 
     Raises:
         Interrupted: After Ctrl-C or SIGTERM, with the best point so far as its `result`.
@@ -94,9 +102,8 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
-    return solve(
-        problem, control, optimizer, Options(tol, gtol, max_steps, time_limit, progress, checkpoint), callback
-    )
+    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy)
+    return solve(problem, control, optimizer, options, callback)
 
 
 def solve(
@@ -109,11 +116,14 @@ def solve(
     only_solve: bool = False,
 ) -> Result:
     """`optimize`. A process whose `only_solve` this is need not compile a stage until it gets there."""
-    tol, gtol, max_steps, time_limit, progress, checkpoint = options
+    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy = options
+    accuracy = as_accuracy(accuracy)
     if callback is not None:
         check_function(callback, "callback", "a Result")
     refuse_if_forked()
-    task = as_task(problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps))
+    task = as_task(
+        problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps), accuracy is not None
+    )
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
         supervisor.say_compiling()
@@ -124,27 +134,34 @@ def solve(
                 "`time_limit`, `progress`, `checkpoint` and `callback` cannot work under `jit` or `vmap`, "
                 "where the whole run is one compiled call. Use `sweep` for a batch."
             )
-        warn_of_idle_tol(task, info := task_info(static))
-        run, history, outcome = solve_traced(static, arrays, int(task.stopping.max_steps))
-        if info.single:
-            outcome = check_phase(outcome, outcome.phase_error, single=True)
-        return _result(control, outcome, history, run.steps, run.status, run.evaluations)
+        if accuracy is not None:
+            raise ValueError(
+                "`accuracy` cannot work under `jit`, `vmap` or `grad`, since the host chooses the steps. Give the "
+                "problem `substeps`, and read the result's `sampling_error`. Use `sweep` for a batch."
+            )
+        return _solve_traced(task, control, static, arrays)
+
+    def in_other_steps(task: Task) -> Compiled:
+        _, static, arrays, _ = _prepare(task)
+        return Compiled(program_of(static), static, uncommitted(arrays))
 
     with placement.as_default(), holding_signals() as signals, claimed(checkpoint) as place:
         arrays = uncommitted(arrays) if placement.sharding else arrays
         if (program := program_of(static)).is_new():
             supervisor.say_compiling()
         warn_of_idle_tol(task, info := program.info)
-        single = SingleRun(program, static, arrays, supervisor, lazily=only_solve)
+        single = SingleRun(
+            task, Compiled(program, static, arrays), in_other_steps, supervisor, accuracy, only_solve
+        )
         if place is not None:
             file = Checkpoint(place, info, prepared.method, task.stopping)
-            single.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), supervisor))
+            single.keep_in(file, lambda: _probe_of(with_uncorrected_loss(task), in_other_steps, supervisor))
 
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
             outcome = program.finish(arrays, run)
             counts = as_number(run.steps), status, as_number(run.evaluations)
             placed = placement.put(outcome) if placement.sharding else outcome
-            return _result(control, placed, placement.put(history), *counts), outcome
+            return _result(control, placed, placement.put(history), *counts, task, info), outcome
 
         def watch(run: Run, history: np.ndarray) -> bool:
             assert callback is not None
@@ -159,11 +176,47 @@ def solve(
         if status is Status.nonfinite and not run.steps:
             _refuse_a_bad_guess(task.with_engines())
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
+        sampled = None
+        if info.rows:
+            final, sampled = single.refiner.conclude(run, outcome.tol, is_hurried=bool(signals.received))
+            if accuracy is not None:
+                history = np.append(history[:-1], final.value) if task.is_scale_free else history
+                result = result_at(
+                    final,
+                    history,
+                    Status.inaccurate if final.status == Status.inaccurate else Status(result.status),
+                )[0]
+            result = replaced(
+                result, sampling_error=placement.put(sampled.error), substeps=int(sampled.substeps) or None
+            )
     check_solved_phase(outcome.phase_error, info.single)
     check_resolution(None, outcome.coarseness)
+    check_cut(None, outcome.cut)
+    if sampled is not None:
+        warn_of_sampling(result.value, sampled, accuracy, lambda: _switch_at(task, result))
     if signals.received:
         raise Interrupted(result)
     return result
+
+
+def _solve_traced(task: Task, control: Control, static: StaticTask, arrays: list[Any]) -> Result:
+    warn_of_idle_tol(task, info := task_info(static))
+    run, history, outcome, finer = solve_traced(static, arrays, int(task.stopping.max_steps), bool(info.rows))
+    if info.single:
+        outcome = check_phase(outcome, outcome.phase_error, single=True)
+    outcome = check_cut(outcome, outcome.cut)
+    if finer is None:
+        return _result(control, outcome, history, run.steps, run.status, run.evaluations, task, info)
+    is_misleading = misleads(run.value, finer, outcome.tol, 2 * (info.rows or 0))
+    outcome = warn_if_misleading(outcome, is_misleading, run.value, finer.loss + finer.doubt)
+    result = _result(control, outcome, history, run.steps, run.status, run.evaluations, task, info)
+    return replaced(result, sampling_error=finer.error_of(run.value))
+
+
+def _switch_at(task: Task, result: Result) -> float | None:
+    """The time at which the control or a known term jumps between the grid's points, if one does."""
+    time = switch_in(shape_of(result.control), 1)
+    return switch_in_terms(systems_of(task.problem), result.pulse.dt, 1) if time is None else time
 
 
 def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]:
@@ -193,18 +246,17 @@ def _prepare(task: Task) -> tuple[Task, StaticTask, list[Any], Placement | None]
     return prepared, static, arrays, placement
 
 
-def _probe_of(task: Task, supervisor: Supervisor) -> Probe:
-    _, static, arrays, _ = _prepare(task)
-    return SingleRun(program_of(static), static, uncommitted(arrays), supervisor).probe()
+def _probe_of(task: Task, prepare: Callable[[Task], Compiled], supervisor: Supervisor) -> Probe:
+    return SingleRun(task, prepare(task), prepare, supervisor).probe()
 
 
 def _refuse_a_bad_guess(task: Task) -> None:
     """Name the bad value that made the guess's loss NaN, if one did. Under a plain `vmap`, checks raise."""
 
     def loss(parameters: list[Array]) -> Array:
-        argument: Any = (
-            parameters if task.reads_parameters else as_pulse(with_parameters(task.control, parameters))
-        )
+        argument: Any = LossArgument(parameters, own := Refinement(task.factor))
+        if not task.reads_parameters:
+            argument = task.sampling.pulse(with_parameters(task.control, parameters), own)
         return task.problem.evaluate_pulse(argument, task.engines, False).total
 
     try:
@@ -214,7 +266,14 @@ def _refuse_a_bad_guess(task: Task) -> None:
 
 
 def _result(
-    control: Control, outcome: Outcome, history: Array, steps: Any, status: Any, evaluations: Any
+    control: Control,
+    outcome: Outcome,
+    history: Array,
+    steps: Any,
+    status: Any,
+    evaluations: Any,
+    task: Task,
+    info: TaskInfo,
 ) -> Result:
     return assembled(
         Result,
@@ -226,4 +285,6 @@ def _result(
         history=history,
         terms=outcome.terms,
         evaluations=evaluations,
+        sampling_error=outcome.no_error if info.rows == 0 else None,
+        substeps=task.sampling.substeps,
     )

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.inputs import as_count, as_nonnegative
+from ..._model.inputs import as_count, as_nonnegative, as_positive
 from ..._model.pulses.control import as_pulse, check_bounds, check_control
-from ..._model.systems.resolution import check_known_terms
+from ..._model.systems.resolution import check_known_terms, check_samples
 from ..._model.systems.system import check_systems
-from ..._problems.problem import AbstractProblem, is_plain_problem, systems_of
+from ..._problems.problem import AbstractProblem, is_plain_problem, sampling_of, systems_of
 from ..._support.arrays import is_traced
 from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
@@ -29,6 +29,7 @@ class Options(NamedTuple):
     time_limit: float | None = None
     progress: bool = False
     checkpoint: Any = None
+    accuracy: float | None = None
 
 
 def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
@@ -41,18 +42,36 @@ def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
     return Stopping(threshold(tol, "tol"), threshold(gtol, "gtol"), np.int32(steps))  # pyright: ignore[reportArgumentType]
 
 
-def as_task(problem: Any, control: Any, method: Method | None, stopping: Stopping) -> Task:
+def as_accuracy(accuracy: Any) -> float | None:
+    if accuracy is None:
+        return None
+    if is_traced(accuracy):
+        raise ValueError(
+            "`accuracy` sets the number of steps, so it cannot be traced. Give `substeps` instead."
+        )
+    return float(as_positive(accuracy, "accuracy", ndim=0))
+
+
+def as_task(
+    problem: Any, control: Any, method: Method | None, stopping: Stopping, refines: bool = False
+) -> Task:
+    """One that `refines` is in continuous time from the start, whatever its problem states."""
     if not isinstance(problem, AbstractProblem):
         if not is_function(problem):
             raise wrong_kind("problem", "be a Problem or a function of a control", problem)
         check_function(problem, "problem", "a control")
     control = check_bounds(check_control(control))
     if not is_plain_problem(problem):
-        return Task(LossFunction(partial(problem), control), control, method, stopping, reads_parameters=True)
-    control = check_systems(control, systems := systems_of(problem))
-    if any(system._known_terms is not None for system in systems):
-        control = check_known_terms(control, systems, as_pulse(control))
-    return Task(problem, control, method, stopping)
+        function = LossFunction(partial(problem), control)
+        return Task(function, control, method, stopping, reads_parameters=True).in_steps(int(refines))
+    control, sampling = check_systems(control, systems := systems_of(problem)), sampling_of(problem)
+    task = Task(problem, control, method, stopping, sampling=sampling)
+    task = task.in_steps(int(refines)) if sampling.may_matter(control) else task
+    if all(system._known_terms is None for system in systems):
+        return task
+    if sampling.steps(task.factor):  # Whether those steps resolve the terms is judged by the loss.
+        return task._replace(control=check_samples(control, systems, as_pulse(control).dt))
+    return task._replace(control=check_known_terms(control, systems, as_pulse(control)))
 
 
 def warn_of_idle_tol(task: Task, info: TaskInfo) -> None:

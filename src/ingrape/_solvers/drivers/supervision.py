@@ -55,9 +55,14 @@ class Supervisor:
         """Compile whatever is missing, with the clock stopped."""
         if not program.has(parts):
             self.say_compiling()
-            start = time.monotonic()
-            program.compile(static, parts)
-            self._start += time.monotonic() - start
+            with self.clock_stopped():
+                program.compile(static, parts)
+
+    @contextmanager
+    def clock_stopped(self) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        self._start += time.monotonic() - start
 
     def seconds_left(self) -> float:
         return self._limit - (time.monotonic() - self._start)

@@ -19,9 +19,10 @@ from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order, kind_of
+from ...controls._filtered import check_cut
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
-from ..compiled.task_info import task_info
+from ..compiled.task_info import TaskInfo, task_info
 from ..methods.space import parameters_of, with_parameters
 from ..result import Interrupted, LaneControls, LostHost, Result
 from .checkpoints.checkpoint import Checkpoint, claimed
@@ -30,7 +31,8 @@ from .distributed.hosts import joining, own_share
 from .distributed.message_store import MessageStore
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_stopping, as_task, warn_of_idle_tol
+from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
+from .refinement import warn_of_sampling
 from .supervision import Supervisor
 from .sweeps.chunk import build_chunk, copy_on_host
 from .sweeps.lane_states import LaneStates
@@ -57,6 +59,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     memory_budget: float = _MEMORY_BUDGET,
     chunk_size: int | None = None,
+    accuracy: float | None = None,
 ) -> Result:
     """Solve `build(value)` for each of L entries along the leading axis of `values`.
 
@@ -78,6 +81,7 @@ def sweep(
             processes.
         memory_budget: Bytes for the runner in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
+        accuracy: As for `optimize`. Each lane gets the `substeps` that it needs.
 
     Returns:
         One result in which every array has a leading axis of L lanes. See `Result.lane` and `Result.best`.
@@ -97,7 +101,7 @@ def sweep(
         >>> results.pulse.u.shape, results.best().status
         ((2, 10, 1), Status.reached_tol)
     """
-    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint)
+    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy)
     return solve_lanes(build, values, optimizer, options, memory_budget, chunk_size)
 
 
@@ -111,7 +115,8 @@ def solve_lanes(
     store: MessageStore | None = None,
 ) -> Result:
     """`sweep`. Several processes talk through `store`, or by default through JAX's coordinator."""
-    tol, gtol, max_steps, time_limit, progress, checkpoint = options
+    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy = options
+    accuracy = as_accuracy(accuracy)
     check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
     refuse_if_forked()
@@ -128,7 +133,7 @@ def solve_lanes(
             raise TypeError(
                 "`build` must return (problem, control), in that order, but the control is first."
             )
-        return as_task(*built, method, stopping).with_keys()  # pyright: ignore[reportCallIssue]
+        return as_task(*built, method, stopping, accuracy is not None).with_keys()  # pyright: ignore[reportCallIssue]
 
     share = own_share()
     lanes = share.lanes(count)
@@ -151,7 +156,7 @@ def solve_lanes(
         warn_of_idle_tol(example, info)
         file = None if place is None else Checkpoint(place, info, example.method, stopping, count)
         planned = plan(first, info, len(lanes), budget, chunk_size, placement.devices)
-        runner = SweepRunner(build_task, values, lanes, first, planned, supervisor, file)
+        runner = SweepRunner(build_task, values, lanes, first, planned, supervisor, file, accuracy)
         lane_states = LaneStates(info, len(lanes), planned.chunk)
         solved, losses = runner.solve(lane_states, signals, hosts), []
         if hosts is not None:
@@ -160,11 +165,13 @@ def solve_lanes(
             solved, losses = gathered(solved, share, hosts, count)
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
-        result = _as_result(solved, placement, partial(_lane_control, build, values))
+        result = _as_result(solved, info, placement, partial(_lane_control, build, values))
     if lane_states.failure is not None:
         raise_with_result(lane_states.failure, result)
     check_solved_phase(solved.outcome.phase_error, info.single)
     check_resolution(None, solved.outcome.coarseness)
+    check_cut(None, solved.outcome.cut)
+    warn_of_sampling(solved.outcome.value, solved.sampled, accuracy)
     if losses:
         raise LostHost(result, "; ".join(losses), kept)
     if signals.received or (hosts is not None and hosts.was_interrupted()):
@@ -181,11 +188,26 @@ def _what_is_kept(checkpoint: Any) -> str:
     )
 
 
-def _as_result(solved: SolvedLanes, placement: Placement, rebuild: Callable[[int, Any], Any]) -> Result:
-    control, outcome, steps, evaluations, status, _, _, history = placement.put(solved)
+def _as_result(
+    solved: SolvedLanes, info: TaskInfo, placement: Placement, rebuild: Callable[[int, Any], Any]
+) -> Result:
+    control, outcome, sampled, steps, evaluations, status, _, _, history = placement.put(solved)
     control = with_parameters(control, outcome.parameters)
     control = LaneControls(control, rebuild) if solved.code_differs.any() else control
-    return Result(control, outcome.pulse, outcome.value, steps, status, history, outcome.terms, evaluations)
+    error = None if info.rows is None else sampled.error
+    substeps = sampled.substeps if solved.sampled.substeps.any() else None
+    return Result(
+        control,
+        outcome.pulse,
+        outcome.value,
+        steps,
+        status,
+        history,
+        outcome.terms,
+        evaluations,
+        error,
+        substeps,
+    )
 
 
 def _lane_control(build: Callable[[Any], Any], values: Any, lane: int, trained: Any) -> Any:

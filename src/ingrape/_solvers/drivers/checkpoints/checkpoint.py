@@ -31,7 +31,7 @@ from .migrations import STATE_SIZE, TERMS, state_size, upgrade
 from .names import named
 from .optimizer_identity import identity_of
 
-FORMAT = 6
+FORMAT = 7
 _FIRST_CORRECTED_FORMAT = 5  # earlier ones may hold the losses of `controls/_uncorrected.py`
 _KIND = "checkpoint"
 _LANES = "number of lanes"
@@ -121,7 +121,7 @@ class Probe:
     def has_changed(self, run: Run, evaluated: Run) -> np.ndarray:
         """For each lane, whether the loss at its best point differs by more than rounding."""
         scale = np.abs(self.signature[..., :2]).max(-1) + np.abs(run.value)
-        change = np.where(run.begun, np.abs(np.asarray(evaluated.value) - run.value), 0)
+        change = np.where(run.begun & ~run.is_stale, np.abs(np.asarray(evaluated.value) - run.value), 0)
         excess = change - np.finfo(run.value.dtype).eps ** 0.35 * scale
         return excess > (self._loss_rounding if np.any(excess > 0) else 0)
 
@@ -191,7 +191,8 @@ class Checkpoint:
         settings = dict(header["settings"])
         if arrays["format_version"] < 3:
             upgrade(arrays, settings, self._info)
-        arrays.setdefault("run/tier", np.zeros_like(arrays["run/stage"]))  # new in format 6
+        for name in ("tier", "factor", "pause_at", "is_stale"):  # new in formats 6 and 7
+            arrays.setdefault(f"run/{name}", np.zeros_like(arrays["run/stage"]))
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
                 raise MismatchedCheckpoint(path, f"another problem: its {name} is {before}, not {value}")

@@ -50,4 +50,5 @@ def with_uncorrected_loss(task: Task) -> Task:
     return task._replace(
         problem=uncorrected(task.problem) if task.reads_parameters else task.problem,
         control=uncorrected(task.control),
+        finer=0,
     )

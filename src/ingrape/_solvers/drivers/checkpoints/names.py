@@ -15,7 +15,9 @@ from ...methods.quasi_newton import QuasiNewtonMemory
 
 FIELD_NAMES: FieldNames = {
     Stopping: stored_as("tol gtol max_steps"),
-    Run: stored_as("x value steepest steps status stage begun evaluations terms tier"),
+    Run: stored_as(
+        "x value steepest steps status stage begun evaluations terms tier factor pause_at is_stale"
+    ),
     Search: stored_as("point memory turns rejected units", subproblem="leg"),
     Point: stored_as("x value grad residuals jacobian"),
     Units: stored_as("scale groups", weak_guess="faint"),

@@ -10,6 +10,7 @@ import numpy as np
 from ...._support.arrays import is_key
 from ...compiled.minimization import Outcome
 from ...result import Status
+from ..refinement import Sampled
 from .hosts import Hosts
 from .shares import Share
 
@@ -19,6 +20,7 @@ class SolvedLanes(NamedTuple):
 
     control: Any
     outcome: Outcome
+    sampled: Sampled
     steps: np.ndarray
     evaluations: np.ndarray
     status: np.ndarray

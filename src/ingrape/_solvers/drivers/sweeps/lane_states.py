@@ -18,6 +18,7 @@ from ...compiled.task import Stopping
 from ...compiled.task_info import TaskInfo
 from ..checkpoints.checkpoint import Stored, restore, resumed_run
 from ..failures import until_failure
+from ..refinement import Refiner
 from .chunk import Chunk
 from .plan import blocks
 
@@ -115,22 +116,37 @@ class LaneStates:
         put(self._searches, lanes[inside] - first, take(self._waiting, inside))
         self._waiting, self._waiting_lanes = take(self._waiting, ~inside), lanes[~inside]
 
-    def advance(
-        self, program: Program, chunk: Chunk, first: int, threads: int, compile_: Callable[[Code], None]
-    ) -> bool:
-        """Run the next few blocks of the chunk that begins at lane `first`. False if it has finished."""
+    def review(self, first: int, refiner: Refiner) -> bool:
+        """Judge the sampling errors in the chunk that begins at lane `first`. False if no lane goes on."""
+        rows = np.arange(first, min(first + self._chunk_size, len(self._visits)))
+        if self.failure is not None or (reviewed := refiner.review(take(self.run, rows))) is None:
+            return False
+        if first != self._first:
+            self._make_current(first)
+        put(self.run, rows, reviewed[0])
+        self._visits[rows] = 0
+        self.forget_searches(np.isin(np.arange(len(self._visits)), rows[reviewed[1]]))
+        return True
+
+    def advance(self, first: int, code_for: Callable[[int, Code], tuple[Program, Chunk, int]]) -> bool:
+        """Run the next few blocks of the chunk that begins at lane `first`. False if none is left to run.
+
+        `code_for` compiles the program for a factor of steps, and also gives its lanes and its number of threads.
+        """
         window = slice(first, first + self._chunk_size)
-        waiting = np.flatnonzero(self.run.status[window] == RUNNING)
+        own = jax.tree.map(lambda leaf: leaf[window], self.run)
+        waiting = np.flatnonzero((own.status == RUNNING) & ~own.is_paused)
         if not len(waiting) or self.failure is not None:
             return False
         if first != self._first:
             self._make_current(first)
         # Lanes that have had the fewest visits go first, and an earlier stage or tier feeds the later one.
-        stages, tiers = (x[window][waiting].astype(np.int64) for x in (self.run.stage, self.run.tier))
-        priority = stages << 48 | tiers << 32 | self._visits[window][waiting]
+        factors, stages, tiers = (x[waiting].astype(np.int64) for x in (own.factor, own.stage, own.tier))
+        priority = factors << 44 | stages << 40 | tiers << 32 | self._visits[window][waiting]
         chosen = waiting[priority == priority.min()]
         stage, visits = int(self.run.stage[first + chosen[0]]), int(self._visits[first + chosen[0]])
-        compile_(code := Code(Effort.full, int(self.run.tier[first + chosen[0]])))
+        code = Code(Effort.full, int(own.tier[chosen[0]]))
+        program, chunk, threads = code_for(int(own.factor[chosen[0]]), code)
         assert program.layout is not None
         # A lane gets more turns at each visit, but no call takes much more than half a second.
         affordable = _MICROSECONDS_A_CALL / (program.layout.width * program.info.cost.microseconds)

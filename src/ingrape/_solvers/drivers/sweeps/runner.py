@@ -12,11 +12,13 @@ import numpy as np
 
 from ...._model.operators.sparse import Sparse
 from ...._model.pulses.fixed import is_fixed
+from ...._problems.sampling_error import Opinions, merged
 from ...._support.recording import Recording
 from ...._support.signals import Signals
 from ...._support.threads import map_on_threads
 from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Run
+from ...compiled.minimization import Outcome
 from ...compiled.program import Code, Program, program_of
 from ...compiled.task import Task
 from ...compiled.task_info import task_info
@@ -26,6 +28,7 @@ from ..checkpoints.migrations import with_uncorrected_loss
 from ..distributed.gathering import SolvedLanes
 from ..distributed.hosts import Hosts
 from ..failures import RUN_TIME_ERRORS, raise_with_result
+from ..refinement import Refiner, Sampled
 from ..supervision import Supervisor
 from .chunk import Builder, Chunk, build_chunk, code_of
 from .lane_states import LaneStates, take
@@ -58,19 +61,66 @@ class _Prepared(NamedTuple):
     code: Code
 
 
-def _outcomes(prepared: _Prepared, plan: Plan, run: Run) -> list[Any]:
-    start, size, chunk, program, code = prepared
+class _Steps:
+    """One chunk's programs, for each factor of steps that its lanes need. `run` holds just those lanes."""
 
-    def finish(rows: np.ndarray) -> Any:
-        arrays, block = chunk.rows(rows), take(run, start + rows)
-        if not block.begun.all():  # time ran out before their turn
-            guessed = program.evaluated(arrays, block, code)
-            block = jax.tree.map(
-                lambda old, new: np.where(block.begun, old.T, np.transpose(new)).T, block, guessed
+    def __init__(
+        self, first: _Prepared, build: Callable[[int, int | None], Chunk], plan: Plan, supervisor: Supervisor
+    ) -> None:
+        self._first, self._build, self._plan, self._supervisor = first, build, plan, supervisor
+        self.task = first.chunk.static.fill(first.chunk.rows(np.array(0)))
+        self._found = {(self.task.factor, self.task.finer): (first.program, first.chunk)}
+
+    def at(self, factor: int, finer: int | None = None) -> tuple[Program, Chunk]:
+        task = self.task.in_steps(factor, finer) if factor or finer else self.task
+        if (key := (task.factor, task.finer)) not in self._found:
+            with self._supervisor.clock_stopped():
+                chunk = self._build(*key)
+                self._found[key] = _program_for(chunk, self._plan), chunk
+        return self._found[key]
+
+    def _in_lanes(self, program: Program, lanes: np.ndarray, call: Callable[[np.ndarray], Any]) -> Any:
+        """`call(rows)` for these lanes, with the result of one of them in the place of every other."""
+        chosen = np.flatnonzero(lanes)
+        found = _joined(
+            _for_all(program, self._plan, len(chosen), lambda rows: jax.device_get(call(chosen[rows])))
+        )
+        return take(found, np.maximum(np.cumsum(lanes) - 1, 0))
+
+    def opinion(self, run: Run, lanes: np.ndarray, factor: int, finer: int) -> Opinions:
+        program, chunk = self.at(factor, finer)
+        # All blocks take one tier, so that no thread compiles unless the finer steps need a later one.
+        run = run._replace(tier=np.full_like(run.tier, run.tier[lanes].max()))
+        self._supervisor.compile(program, chunk.static, [program.finer_part(int(run.tier[0]))])
+        compile_ = partial(program.compile, chunk.static)
+        return self._in_lanes(
+            program, lanes, lambda rows: program.opinions(chunk.rows(rows), take(run, rows), compile_)
+        )
+
+    def evaluated(self, run: Run, lanes: np.ndarray) -> Run:
+        """With the loss of these lanes taken afresh, each in its own steps."""
+        for factor in np.unique(run.factor[lanes]).tolist():
+            (program, chunk), own = self.at(factor), lanes & (run.factor == factor)
+
+            def call(
+                rows: np.ndarray, program: Program = program, chunk: Chunk = chunk, run: Run = run
+            ) -> Run:
+                return program.evaluated(chunk.rows(rows), take(run, rows), self._first.code)
+
+            run = merged(own, self._in_lanes(program, own, call), run)
+        return run
+
+    def outcome(self, run: Run) -> Outcome:
+        _, size, chunk, program, _ = self._first
+        return _joined(
+            _for_all(
+                program, self._plan, size, lambda rows: program.finish(chunk.rows(rows), take(run, rows))
             )
-        return program.finish(arrays, block)
+        )
 
-    return _for_all(program, plan, size, finish)
+
+def _program_for(chunk: Chunk, plan: Plan) -> Program:
+    return program_of(chunk.static, plan.layout(chunk.varying, task_info(chunk.static)))
 
 
 def _types(chunk: Chunk) -> list[tuple[Any, ...]]:
@@ -105,7 +155,9 @@ class SweepRunner:
         plan: Plan,
         supervisor: Supervisor,
         file: Checkpoint | None,
+        accuracy: float | None = None,
     ) -> None:
+        self._accuracy = accuracy
         self._build, self._values, self._lanes, self._first, self.plan = build, values, lanes, first, plan
         self._supervisor, self._file, self._code_differs = supervisor, file, False
         self._opening = self._prepare(0)
@@ -114,7 +166,6 @@ class SweepRunner:
         lanes, first = self._lanes[start : start + self.plan.chunk], self._first
         chunk = build_chunk(self._build, self._values, lanes)
         first.check_unchanged()
-        static = chunk.static
         if _types(chunk) != _types(first):
             raise ValueError(
                 f"`build` must give every lane the same shapes, but lane {lanes[0]} differs from the first."
@@ -123,7 +174,7 @@ class SweepRunner:
         self._code_differs |= chunk.code_differs or (
             one_by_one and code_of(chunk.control) != code_of(first.control)
         )
-        program = program_of(static, self.plan.layout(chunk.varying, task_info(static)))
+        program = _program_for(chunk, self.plan)
         code = Code(
             Effort.full, self._first_tier(program, chunk, len(lanes)) if program.info.has_tiers else 0
         )
@@ -143,15 +194,23 @@ class SweepRunner:
     def _compile(self, program: Program, chunk: Chunk, code: Code) -> None:
         self._supervisor.compile(program, chunk.static, program.parts(code, signed=self._file is not None))
 
+    def _steps(self, prepared: _Prepared) -> _Steps:
+        lanes = self._lanes[prepared.start : prepared.start + prepared.size]
+
+        def build(factor: int, finer: int | None) -> Chunk:
+            return build_chunk(lambda value: self._build(value).in_steps(factor, finer), self._values, lanes)
+
+        return _Steps(prepared, build, self.plan, self._supervisor)
+
     def _chunks(self) -> Iterator[_Prepared]:
         yield self._opening
         yield from map(self._prepare, range(self.plan.chunk, len(self._lanes), self.plan.chunk))
 
-    def _over_blocks(self, call: Callable[[Program, Code, list[Any], np.ndarray], Any]) -> Any:
-        """`call(program, code, arrays, lanes)`, joined for all lanes."""
+    def _over_blocks(self, call: Callable[[Program, list[Any], Code], Any]) -> Any:
+        """`call(program, arrays, code)`, joined for all lanes."""
 
         def of_block(each: _Prepared, rows: np.ndarray) -> Any:
-            return call(each.program, each.code, each.chunk.rows(rows), each.start + rows)
+            return call(each.program, each.chunk.rows(rows), each.code)
 
         parts = (
             _for_all(each.program, self.plan, each.size, partial(of_block, each)) for each in self._chunks()
@@ -159,13 +218,15 @@ class SweepRunner:
         return _joined([part for own in parts for part in own])
 
     def _probe(self) -> Probe:
+        def evaluated(run: Run) -> Run:
+            parts = ((each, take(run, each.start + np.arange(each.size))) for each in self._chunks())
+            return _joined(
+                [self._steps(each).evaluated(own, np.ones(each.size, bool)) for each, own in parts]
+            )
+
         over_blocks = self._over_blocks
         return Probe(
-            lambda: over_blocks(lambda program, code, arrays, _: program.signature(arrays, code)),
-            lambda: over_blocks(lambda program, code, arrays, _: program.loss_rounding(arrays, code)),
-            lambda run: over_blocks(
-                lambda program, code, arrays, lanes: program.evaluated(arrays, take(run, lanes), code)
-            ),
+            partial(over_blocks, Program.signature), partial(over_blocks, Program.loss_rounding), evaluated
         )
 
     def _uncorrected_probe(self) -> Probe:
@@ -191,20 +252,27 @@ class SweepRunner:
         self._resume(lane_states)
         with self._supervisor.watching(signals, hosts):
             try:
-                control, outcome = self._advance_all(lane_states)
+                control, outcome, sampled, status = self._advance_all(lane_states)
             except RUN_TIME_ERRORS:
                 if lane_states.failure is None:
                     raise
                 raise_with_result(lane_states.failure, None)  # a guess itself fails
         run, reason = lane_states.run, self._supervisor.reason_to_stop()
-        status = np.where(run.status == RUNNING, reason or Status.interrupted, run.status).astype(np.int32)
+        status = np.where(status == RUNNING, reason or Status.interrupted, status).astype(np.int32)
         is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
         differs = np.full(len(status), self._code_differs)
         history = lane_states.history(int(run.steps.max()) + 1, outcome.value)
-        return SolvedLanes(control, outcome, run.steps, run.evaluations, status, is_stored, differs, history)
+        if (
+            self._accuracy is not None and self._first.static.fill(self._first.arrays).is_scale_free
+        ):  # The last entry may be of coarser steps.
+            is_last = np.arange(history.shape[1]) >= run.steps[:, None]
+            np.copyto(history, outcome.value[:, None], where=is_last, casting="same_kind")
+        return SolvedLanes(
+            control, outcome, sampled, run.steps, run.evaluations, status, is_stored, differs, history
+        )
 
-    def _advance_all(self, lane_states: LaneStates) -> tuple[Any, Any]:
-        """Solve every chunk, and return the guesses without their parameters, and the outcomes."""
+    def _advance_all(self, lane_states: LaneStates) -> tuple[Any, ...]:
+        """Solve every chunk. It gives the guesses without their parameters, the outcomes, errors and statuses."""
         supervisor, file = self._supervisor, self._file
         controls, outcomes, is_stored = [], [], False
 
@@ -216,14 +284,13 @@ class SweepRunner:
             start, size, chunk, program, code = prepared
             run, window = lane_states.run, slice(start, start + size)
             run.tier[window] = np.maximum(run.tier[window], code.tier)
-            turn = (
-                program,
-                chunk,
-                start,
-                self.plan.count_threads(program),
-                partial(self._compile, program, chunk),
-            )
-            while supervisor.reason_to_stop() is None and lane_states.advance(*turn):
+            steps, rows = self._steps(prepared), start + np.arange(size)
+            refiner = Refiner(steps.task, program.info, self._accuracy, steps.opinion)
+            run.pause_at[window] = refiner.begin(take(run, rows)).pause_at
+            while supervisor.reason_to_stop() is None and (
+                lane_states.advance(start, partial(self._code_for, steps))
+                or lane_states.review(start, refiner)
+            ):
                 show(last=False)
                 is_stored = False
                 if file is not None and file.is_due():
@@ -235,7 +302,7 @@ class SweepRunner:
                     lane_states.state()
                 )  # before the outcomes, for which a scheduler may leave no time
                 is_stored = True
-            outcomes += _outcomes(prepared, self.plan, lane_states.run)
+            outcomes.append(self._conclude(steps, refiner, take(lane_states.run, rows), lane_states.failure))
             emptied = jax.tree.map(
                 lambda leaf: np.zeros(0) if eqx.is_inexact_array(leaf) else leaf,
                 chunk.control,
@@ -243,6 +310,20 @@ class SweepRunner:
             )
             controls.append(jax.tree.leaves(emptied))
         show(last=True)
-        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), _joined(
+        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), *_joined(
             outcomes
         )
+
+    def _code_for(self, steps: _Steps, factor: int, code: Code) -> tuple[Program, Chunk, int]:
+        program, chunk = steps.at(factor)
+        self._compile(program, chunk, code)
+        return program, chunk, self.plan.count_threads(program)
+
+    def _conclude(
+        self, steps: _Steps, refiner: Refiner, run: Run, failure: Any
+    ) -> tuple[Outcome, Sampled, np.ndarray]:
+        run = steps.evaluated(run, ~run.begun)  # Time may have run out before their turn.
+        outcome = steps.outcome(run)
+        is_hurried = failure is not None or self._supervisor.reason_to_stop() is Status.interrupted
+        run, sampled = refiner.conclude(run, outcome.tol, is_hurried)
+        return outcome if self._accuracy is None else steps.outcome(run), sampled, run.status

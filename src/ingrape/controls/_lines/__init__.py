@@ -1,0 +1,1 @@
+"""Linear lines: their responses, and what they make of a pulse."""
