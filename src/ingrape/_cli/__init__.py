@@ -72,6 +72,9 @@ def run(**arguments: Any) -> None:
 @click.argument("pulse", type=_PATH, metavar="PULSE.csv")
 @click.option("--columns", metavar="t,u1,n1", help="Which column is which, if the file does not say.")
 @click.option("--duration", type=float, help="Where the pulse ends, if the file does not say.")
+@click.option(
+    "--waveform", is_flag=True, help="The file is what the generator plays: send it through the line."
+)
 @_json
 def simulate(**arguments: Any) -> None:
     """Replay a pulse on its own time grid."""

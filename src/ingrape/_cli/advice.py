@@ -15,6 +15,10 @@ _MEANINGS = {
         "Check the units."
     ),
     Status.time_limit: "The time ran out before the run converged. Try a larger optimizer.time_limit.",
+    Status.inaccurate: (
+        "The run converged, but its sampling error is above optimizer.accuracy. Try a larger one, or a pulse "
+        "with fewer corners."
+    ),
     Status.interrupted: "The run was interrupted; the result is the best point so far.",
 }
 

@@ -15,7 +15,9 @@ from .._problems.gates.gate_problem import GateProblem
 from .._problems.transfer import Problem
 from .._solvers.result import Result
 from .._support.archive import replacing
-from ..plot._pulse import height_of
+from ..controls._nests import has_line
+from ..plot._pulse import height_of, rows_of
+from .reports import played
 
 _MOST_PATHS = 6
 _MOST_LEVELS, _FULLEST_LEVELS = 64, 10  # past the first, only the second are drawn
@@ -82,7 +84,7 @@ def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> l
             def build(value: float, name: str = name) -> Any:
                 return file.member(lane, middle | {name: value})
 
-            draw = partial(plot.robustness, build, values, best.pulse, x_label=name)
+            draw = partial(plot.robustness, build, values, played(best), x_label=name)
             return [lambda new, draw=draw: draw(ax=new())]
     return []
 
@@ -107,7 +109,7 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
     panels += _ensemble_panels(file, lane, best) if is_finite else []
     panels += _sweep_panels(file.axes.columns(), result) if file.axes.values else []
     rows = -(-len(panels) // 3)
-    controls = best.pulse.u.shape[1] + best.pulse.n.shape[1]
+    controls = len(rows_of(best.control if is_finite and has_line(best.control) else best.pulse))
     is_beside = len(panels) == 1  # a lone panel stands beside the pulse
     heights = [_GATE_HEIGHT] if is_finite and isinstance(problem, GateProblem) else []
     heights += (
@@ -119,7 +121,7 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
         known = file.source.parts
         sizes = [problem.system.dimension] * (problem._subspace.levels is not None) + [problem._size]
         dims = next((known[size] for size in sizes if size in known), None)
-        plot.gate(problem, best.pulse, dims=dims, figure=parts.pop(0))
+        plot.gate(problem, played(best), dims=dims, figure=parts.pop(0))
     small, lowest = parts[0].subfigures(1, 2, width_ratios=[1, 2]) if is_beside else parts
     for place, panel in enumerate(panels, 1):
         panel(partial(small.add_subplot, rows, -(-len(panels) // rows), place))

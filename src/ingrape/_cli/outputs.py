@@ -15,11 +15,12 @@ from .._files.results import result_file
 from .._solvers.result import Result, Status
 from .._support.archive import read_archive, write_text
 from .._transforms.guards import as_solver
+from ..controls._nests import distinct_waveform, has_line
 from .advice import advice_for
-from .gate_reports import gate_entries
+from .reports import gate_entries, played
 from .runtime import as_json_text
 
-OUTPUTS = ("result.npz", "pulse.csv", "summary.json", "summary.csv", "figure.png")
+OUTPUTS = ("result.npz", "pulse.csv", "waveform.csv", "summary.json", "summary.csv", "figure.png")
 
 
 def provenance(file: ProblemFile) -> dict[str, Any]:
@@ -45,6 +46,8 @@ def _lane_rows(columns: dict[str, np.ndarray], result: Result) -> list[dict[str,
     lists = {name: np.asarray(values).tolist() for name, values in table.items()}
     lists["status"] = [Status(code).name for code in np.asarray(result.status).tolist()]
     lists["evaluations"] = np.asarray(result.evaluations).tolist()
+    if result.sampling_error is not None and np.any(result.sampling_error):
+        lists["sampling_error"] = np.asarray(result.sampling_error).tolist()
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
 
@@ -55,34 +58,44 @@ class Outputs:
         self._lane = lane = result._best_index() if self._columns else None
         self._best = result if lane is None else result.lane(lane)
         place = {} if lane is None else {name: at[lane] for name, at in file.axes.indices().items()}
-        self._values = file.axes.at(place)
+        self._values = file.axes.at(place) | {"substeps": self._best.substeps}
+        self._waveform = (
+            distinct_waveform(self._best.control)
+            if np.isfinite(self._best.value) and has_line(self._best.control)
+            else None
+        )
         self._rows = _lane_rows(self._columns, result) if self._columns else []
         self._text = as_json_text(self._summarise())
         self.summary: dict[str, Any] = json.loads(self._text)
 
     def _summarise(self) -> dict[str, Any]:
         best, status = self._best, Status(int(self._best.status))
+        is_written = {"summary.csv": bool(self._columns), "waveform.csv": self._waveform is not None}
         summary = {
             "value": best.value,
+            "sampling_error": best.sampling_error,
+            "substeps": best.substeps,
             "steps": best.steps,
             "evaluations": best.evaluations,
             "status": status.name,
             "message": advice_for(status, self._file.document),
             "terms": best.terms,
-            "files": [name for name in OUTPUTS if self._columns or name != "summary.csv"],
+            "files": [name for name in OUTPUTS if is_written.get(name, True)],
         }
         if rows := self._rows:
             statuses = Counter(row["status"] for row in rows)
             summary |= {"best_lane": self._lane, "statuses": statuses, "lanes": rows}
         if np.isfinite(best.value):
             posed, _ = self._file.build(self._values)
-            summary |= gate_entries(posed, self._file.members.values, best.pulse)
+            summary |= gate_entries(posed, self._file.members.values, played(best))
         return summary
 
     def _write_data(self, folder: Path) -> None:
         places = {f"sweep/{name}": values for name, values in self._columns.items()}
         result_file.write_result(folder / "result.npz", self._result, provenance(self._file) | places)
         save_pulse(folder / "pulse.csv", self._best.pulse)
+        if self._waveform is not None:
+            save_pulse(folder / "waveform.csv", self._waveform)
         write_text(folder / "summary.json", self._text + "\n")
         if rows := self._rows:
             lines = (",".join(map(str, cells)) + "\n" for cells in (rows[0], *map(dict.values, rows)))

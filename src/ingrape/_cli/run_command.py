@@ -23,8 +23,8 @@ from .._support.archive import require_writable
 from .._support.signals import holding_signals
 from .._support.text import counted
 from . import cluster
-from .gate_reports import echo_gate
 from .outputs import OUTPUTS, Outputs, is_finished
+from .reports import echo_gate, echo_sampling_error
 from .runtime import DONE, FAILED, as_json_text, configure_jax, holding_folder, refuse_to_overwrite
 
 _CHECKPOINT = "checkpoint.npz"
@@ -134,7 +134,7 @@ def run(
 
 
 def _solve(file: ProblemFile, checkpoint: os.PathLike[str], store: MessageStore | None) -> Result:
-    given = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit"})
+    given = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit", "accuracy"})
     options = Options(**given, progress=True, checkpoint=checkpoint)
     if not file.axes.values:
         return solve(*file.build(), file.optimizer, options, only_solve=True)
@@ -166,6 +166,7 @@ def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
                 + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())
                 + "."
             )
+        echo_sampling_error(summary.get("sampling_error"), summary.get("substeps"))
         echo_gate(summary)
         click.echo(f"Stopped with status {summary['status']}. {summary['message']}")
         click.echo(f"Files in {out}: {', '.join(summary['files'])}.")

@@ -13,12 +13,16 @@ from .._files.pulses.columns import AS_FLAGS, as_names
 from .._files.pulses.pulse_file import read_pulse
 from .._files.pulses.times import Duration
 from .._files.text import FileError
+from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from .._model.states.inputs import to_bloch
 from .._problems.ensemble import members_of
+from .._problems.problem import AbstractProblem, pulse_of, substeps_of
 from .._problems.transfer import Problem
+from .._solvers.drivers.optimize import optimize
 from .._support.text import counted
-from .gate_reports import echo_gate, gate_entries
+from ..controls import PiecewiseConstant
+from .reports import echo_gate, echo_sampling_error, gate_entries
 from .runtime import DONE, as_json_text, configure_jax
 
 _LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
@@ -47,12 +51,36 @@ def _read(file: ProblemFile, path: Path, columns: str | None, duration: float | 
     return read_pulse(path, names, stated, AS_FLAGS)
 
 
-def simulate(problem: Path, pulse: Path, columns: str | None, duration: float | None, as_json: bool) -> int:
+def _as_control(pulse: Pulse) -> Control:
+    """On an even grid if it has one, where a line is faster and its delay is met exactly."""
+    u, n = (values if values.size else None for values in (pulse.u, pulse.n))
+    if np.allclose(pulse.dt, pulse.dt[0], 1e-9, 0):
+        return PiecewiseConstant(u, n, duration=pulse.duration)
+    return PiecewiseConstant(u, n, times=pulse.times)
+
+
+def _to_accuracy(file: ProblemFile, control: Control | Pulse) -> tuple[AbstractProblem, float]:
+    """The problem in the steps that the file asks for, and its sampling error."""
+    if (accuracy := file.document.optimizer.accuracy) is None or isinstance(control, Pulse):
+        posed, _ = file.build()
+        return posed, float(posed.sampling_error(control))
+    found = optimize(file.build()[0], control, max_steps=0, accuracy=accuracy)
+    return file.build({"substeps": found.substeps})[0], float(found.sampling_error)  # pyright: ignore
+
+
+def simulate(
+    problem: Path, pulse: Path, columns: str | None, duration: float | None, waveform: bool, as_json: bool
+) -> int:
     configure_jax()
     file = ProblemFile(problem)
     samples = _read(file, pulse, columns, duration)
-    posed, _ = file.build()
+    has_line = file.document.control.line is not None
+    if waveform and not has_line:
+        raise ValueError(f"--waveform would have no effect: {problem} has no control.line.")
     try:
+        control = file.guesses.through_line(_as_control(samples)) if waveform else samples
+        posed, error = _to_accuracy(file, control)
+        samples = pulse_of(posed, control)
         terms = {name: float(term) for name, term in posed.terms(samples).items()}
         members = members_of(posed)
         name, final = _outcome(members[len(members) // 2], samples)
@@ -61,10 +89,16 @@ def simulate(problem: Path, pulse: Path, columns: str | None, duration: float | 
         raise FileError(f"{pulse}: does not suit {problem}: {error}") from error
     if file.axes.values:
         click.echo("note: the [sweep] table plays no part in a replay.", err=True)
+    if has_line and not waveform:
+        click.echo(
+            "note: the pulse is taken as it reaches the system. For the generator's, add --waveform.",
+            err=True,
+        )
     summary: dict[str, Any] = {
         "value": sum(terms.values()),
+        "sampling_error": error,
         "terms": terms,
-        "segments": len(samples.dt),
+        "segments": len(samples._segments),
         "duration": samples.duration,
         **gate,
     }
@@ -75,9 +109,10 @@ def simulate(problem: Path, pulse: Path, columns: str | None, duration: float | 
         click.echo(as_json_text(summary))
     else:
         click.echo(
-            f"Loss {summary['value']:.10g} after {counted(len(samples.dt), 'segment')}, "
+            f"Loss {summary['value']:.10g} after {counted(summary['segments'], 'segment')}, "
             f"at time {samples.duration:.10g}."
         )
+        echo_sampling_error(error, substeps_of(posed))
         echo_gate(summary)
         whose = "The middle member's" if len(members) > 1 else "The"
         subject = f"{whose} {name.replace('_', ' ')} {'are' if name == 'final_kets' else 'is'}"

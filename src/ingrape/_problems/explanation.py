@@ -86,6 +86,7 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
     if isinstance(pulse, GaussPulse):
         parts.append(
             f"In continuous time, the control's {counted(len(pulse.segments), 'segment')} are "
-            f"{counted(len(pulse.dt) // STAGES, 'step')} of fourth order. Each is {STAGES} of the engine's segments."
+            f"{counted(len(pulse.dt) // STAGES, 'step')} of fourth order. Each is {STAGES} of the engine's "
+            "segments."
         )
     return Explanation(tuple(choice.engine.name for choice in engines), "\n".join(parts))

@@ -1,7 +1,7 @@
 """How far a loss is from its value in continuous time.
 
-The loss is taken again in at least twice as many steps, by two different rules. The first gives the error, and
-the gap between the two says how far that can be trusted. While it cannot, the steps are cut by four. The
+The loss is taken again in at least twice as many steps, by two different rules. The first gives the error,
+and the gap between the two says how far that can be trusted. While it cannot, the steps are cut by four. The
 estimate is the error plus that gap, so that it errs on the safe side.
 """
 
@@ -17,7 +17,7 @@ from .._support.arrays import AnyArray
 from .loss import Evaluation, LossInfo, Terms
 
 MOST_ROWS = 2**17
-"""In a pulse whose steps the library has chosen. An estimate, which needs no gradient, may have four times that."""
+"""In a pulse whose steps the library has chosen. An estimate may have four times as many."""
 _FINEST = 512  # times as many steps as the loss has
 
 
@@ -66,11 +66,11 @@ def merged(lanes: np.ndarray, new: Any, old: Any) -> Any:
 
 
 def estimate(
-    loss: np.ndarray,
+    loss: AnyArray,
     opinions: Callable[[int, np.ndarray], Opinions],
     factor: int,
     rows: int,
-    lanes: np.ndarray | bool = True,
+    lanes: AnyArray = True,
     *,
     negligible: Any = 0.0,
     needed: Any = np.inf,

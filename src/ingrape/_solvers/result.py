@@ -104,8 +104,8 @@ _MESSAGES = {
         "Try again from its checkpoint or `result.control` to go further."
     ),
     Status.inaccurate: (
-        "The run converged, but its `sampling_error` is above `accuracy`. Try segments that end where the pulse "
-        "or a known term jumps, or a larger `accuracy`."
+        "The run converged, but its `sampling_error` is above `accuracy`. Try segments that end where the "
+        "pulse or a known term jumps, or a larger `accuracy`."
     ),
     Status.running: "The run goes on; the result is the best point so far. Try returning true to end it.",
 }
@@ -135,7 +135,8 @@ class Result(eqx.Module):
     Attributes:
         control (Control): The optimised control.
         pulse (Pulse): `control()`.
-        value (Array): The loss of `control`, a number. It is that of `pulse` too, unless there are `substeps`.
+        value (Array): The loss of `control`, a number. It is that of `pulse` too, unless there are
+            `substeps`.
         steps (int): The number of accepted steps.
         status (Status): Why it stopped.
         history (Array): (steps + 1,), where `history[k]` is the loss after k accepted steps. In a batch or
@@ -145,8 +146,8 @@ class Result(eqx.Module):
         evaluations (int): How often the loss was evaluated, with the guess, rejected trials and those of
             optax's line searches. It is `None` in a result from a file of format 1.
         sampling_error (Array): An estimate of how far `value` is from the loss in continuous time, which is 0
-            for a true staircase. It is `None` if the control's true shape is unknown, in a file of format 1 or
-            2, and in what a callback sees.
+            for a true staircase. It is `None` if the control's true shape is unknown, in a file of format 1
+            or 2, and in what a callback sees.
         substeps (int): Those with which the problem gives `value`, or `None` if it needs none.
 
     Examples:

@@ -21,11 +21,19 @@ from .._support.recording import self_contained
 from .._support.text import counted
 from .._support.wrong_arguments import kind_of
 from .._transforms.guards import guard
-from ._wrapper import Context, Wrapper
+from ._free_duration import FreeDuration
+from ._wrapper import Context, Wrapper, nest_of, play
 
 
 def _too_coarse() -> str:
-    return "the grid has fewer than four samples in a period of one of the `frequencies`. Raise `oversample`."
+    return (
+        "the grid has fewer than four samples in a period of one of the `frequencies`. Raise `oversample`, "
+        "unless the loss has `substeps` or `accuracy`."
+    )
+
+
+def _is_coarse(frequencies: AnyArray, dt: Array, oversample: int) -> AnyArray:
+    return abs(frequencies).max().astype(dt.dtype) * dt.max() / oversample > np.pi / 2 * (1 + 1e-6)
 
 
 def _as_groups(frequencies: Any) -> list[AnyArray]:
@@ -78,8 +86,7 @@ class Carriers(Wrapper):
         with jax.ensure_compile_time_eval():
             groups, pulse = _as_groups(frequencies), as_pulse(control)
             joined = module_of(groups).concatenate(groups)
-            fastest = abs(joined).max().astype(pulse.dt.dtype)
-            coarse = fastest * pulse.dt.max() / self._oversample > np.pi / 2 * (1 + 1e-6)
+            coarse = _is_coarse(joined, pulse.dt, self._oversample)
         if pulse.u.shape[1] != 2 * len(joined):
             raise ValueError(
                 f"`control` must have a pair (I, Q) for each of the `frequencies`, so "
@@ -109,6 +116,16 @@ class Carriers(Wrapper):
             return self._waves(times.ravel(), u.reshape(times.size, -1)).reshape(*times.shape, -1), n
 
         return Shape(self.transform_pulse(shape.pulse, context), function, fine.breaks)
+
+    def result_warnings(self, context: Context, is_continuous: bool) -> dict[str, Any]:
+        """A free duration may have stretched the grid that the constructor checked."""
+        is_free = context.duration is not None or any(
+            isinstance(each, FreeDuration) for each, _ in nest_of(self)
+        )
+        if is_continuous or not is_free:
+            return {}
+        is_coarse = _is_coarse(self._frequencies.value, play(self.control, context).dt, self._oversample)
+        return {f"at the duration that was found, {_too_coarse()}": is_coarse}
 
     def pulse_limits(self) -> Limits:
         inner, pulse = self.control.pulse_limits(), as_pulse(self.control)

@@ -5,13 +5,13 @@ an FFT of twice its length, so that nothing wraps round. The result is then held
 In continuous time, the convolution is that of a line, in `_lines/convolution.py`.
 """
 
-from typing import Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._model.inputs import ArrayInput, as_choice, as_count, as_positive, require
 from .._model.pulses.bounds import computed_between
@@ -43,14 +43,10 @@ from ._wrapper import (
     Wrapper,
     has_even_grid,
     inner_step_sizes,
-    nest_of,
-    passes_context,
     play,
-    stored_control,
     stretched,
 )
 
-T = TypeVar("T")
 _LEAST_PADDING, _LONGEST_PERIOD = 4, 2**18
 _WRAP_ERROR, _MOST_CUT = 1e-4, 1e-3
 
@@ -70,16 +66,11 @@ def segment_means(
     return starts.at[cell].add(jnp.diff(values, axis=0) * shares[:, None])
 
 
-def _cut_off(share: np.ndarray) -> str:
+def _cut_off() -> str:
     return (
-        "keeping the control's limits changes the output of `Filtered(transfer=…)`, which is then not what the "
-        "line would give. Use `Line`, whose limits hold at its input only."
+        "keeping the control's limits changes the output of `Filtered(transfer=…)`, which is then not what "
+        "the line would give. Use `Line`, whose limits hold at its input only."
     )
-
-
-def check_cut(value: T, share: AnyArray | None) -> T:
-    """`value`, with a warning if limits have cut more than a trace off the output of a `transfer`."""
-    return value if share is None else guard(value, (share > _MOST_CUT).any(), _cut_off, share, fatal=False)
 
 
 def _unresolved() -> str:
@@ -279,20 +270,23 @@ class Filtered(Wrapper):
         is_bounded = u is not None and (is_traced(u) or any(np.isfinite(side).any() for side in u))
         return is_bounded or any(each is not None for each in others)
 
-    def _with_cut(self, pulse: Pulse, context: Context) -> tuple[Pulse, Float[Array, ""] | None]:
-        """The output, and the most that the limits have changed its u, beside its size."""
+    def _with_cut(self, pulse: Pulse, context: Context) -> tuple[Pulse, Bool[Array, ""] | bool]:
+        """The output, and whether the limits have cut more than a trace off a `transfer`'s u."""
         free = self._convolved(pulse, context)
         kept = self._kept_limits(context).enforce(free, pulse)
         if not (free.u.size and self._may_cut()):
-            return kept, None
-        before, after = jax.lax.stop_gradient((free.u, kept.u))
-        size = abs(before).max(0)
-        return kept, (abs(before - after).max(0) / jnp.where(size > 0, size, 1)).max()
+            return kept, False
+        return kept, (abs(free.u - kept.u).max(0) > _MOST_CUT * abs(free.u).max(0)).any()
 
     def transform_pulse(self, pulse: Pulse, context: Context) -> Pulse:
-        kept, cut = self._with_cut(pulse, context)
+        kept, is_cut = self._with_cut(pulse, context)
         # A solver warns of its result, and not of each trial.
-        return kept if is_in_solver() else kept._after(lambda dt: check_cut(dt, cut))
+        return kept if is_in_solver() else kept._after(lambda dt: guard(dt, is_cut, _cut_off, fatal=False))
+
+    def result_warnings(self, context: Context, is_continuous: bool) -> dict[str, Any]:
+        return (
+            {_cut_off(): self._with_cut(play(self.control, context), context)[1]} if self._may_cut() else {}
+        )
 
     def _response(self, like: Array) -> tuple[Kernel, bool]:
         """The filter in continuous time, and whether it has a delay."""
@@ -325,23 +319,3 @@ class Filtered(Wrapper):
 
         breaks = fine.breaks + (delayed_breaks(own, kernel.delay) if is_delayed and is_even else ())
         return limits.enforce_on_shape(Shape(free, function, breaks), shape.pulse)
-
-
-def has_transfer(control: Control) -> bool:
-    if not passes_context(control):
-        return False
-    return (isinstance(control, Filtered) and control._transfer is not None) or has_transfer(
-        stored_control(control)
-    )
-
-
-def cut_by_limits(control: Control) -> Float[Array, ""] | None:
-    """The most that limits change the output of any `transfer` in this control, if they could."""
-    filters = [(each, context) for each, context in nest_of(control)[:-1] if isinstance(each, Filtered)]
-    cuts = [
-        each._with_cut(play(each.control, context), context)[1]
-        for each, context in filters
-        if each._may_cut()
-    ]
-    cuts = [cut for cut in cuts if cut is not None]
-    return jnp.stack(cuts).max() if cuts else None

@@ -119,6 +119,13 @@ class Wrapper(Control):
         factor = 1 + (context.duration.astype(single.dtype) - single) / (double - single)
         return context._replace(duration=factor * own.duration)
 
+    def result_warnings(self, context: Context, is_continuous: bool) -> dict[str, Any]:
+        """Messages about the control that a solver has found, each with a flag that says whether it holds.
+
+        The flags are traced. `is_continuous` says whether the loss has `substeps`. By default there are none.
+        """
+        return {}
+
     def __call__(self) -> Pulse:
         return _transformed(self, Context())
 
@@ -236,21 +243,6 @@ def generator_of(control: Control) -> tuple[Control, Context]:
     if "generator" in places:
         return nest[places.index("generator")]
     return nest[max((depth + 1 for depth, place in enumerate(places) if place == "line"), default=0)]
-
-
-def has_line(control: Control) -> bool:
-    """Whether anything in it may act after the generator, whose pulse is then another."""
-    places = []
-    while passes_context(control):
-        places, control = [*places, control.place], stored_control(control)
-    return places[:1] != ["generator"] and any(place != "design" for place in places)
-
-
-def waveform_of(control: Control) -> Pulse:
-    """`control.waveform()`, unless its class uses that name for something of its own."""
-    own = next(kind for kind in type(control).__mro__ if {"waveform"} & {*vars(kind)})
-    is_ours = runs_declared_code(own) or own in (Control, Wrapper)
-    return control.waveform() if is_ours and "waveform" not in vars(control) else play(*generator_of(control))
 
 
 def _lasting(pulse: Pulse, control: Control, context: Context, is_whole: bool = False) -> Pulse:

@@ -1,6 +1,6 @@
 """Each control in a row of its own, with its bounds."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,8 @@ from matplotlib.figure import FigureBase
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.limits import Limits
 from .._model.pulses.pulse import Pulse
+from ..controls._nests import distinct_waveform
+from ..controls._wrapper import generator_of
 from ._style import COLOURS, TIME, edges_of, figure_or_new
 
 _MOST_ROWS = 8
@@ -34,9 +36,65 @@ def _bounds(limits: Limits, name: str, values: np.ndarray) -> list[np.ndarray]:
     return [np.maximum(sides[0], -radius), np.minimum(sides[1], radius)]
 
 
-def _draw_row(ax: Axes, edges: np.ndarray, values: np.ndarray, sides: list[np.ndarray], colour: str) -> None:
-    width = 1.6 if len(values) <= 200 else 0.8
-    ax.stairs(values, edges, baseline=None, color=colour, linewidth=width, zorder=3, gid="curve")
+class _Curve(NamedTuple):
+    name: str
+    number: int
+    is_generator: bool
+    edges: np.ndarray
+    values: np.ndarray
+    sides: list[np.ndarray]
+    amplitude: np.ndarray | None
+    """That of its pair, if that is bounded."""
+
+
+def _curves(samples: Pulse, limits: Limits, is_generator: bool) -> list[_Curve]:
+    limits, edges, found = limits.on(samples.dt), edges_of(samples), []
+    for name in "un":
+        sides = _bounds(limits, name, values := np.asarray(getattr(samples, name)))
+        for k in range(values.shape[1]):
+            is_polar = name == "u" and limits.radii is not None
+            amplitude = np.hypot(*values[:, k - k % 2 : k - k % 2 + 2].T) if is_polar else None
+            found.append(
+                _Curve(
+                    name, k + 1, is_generator, edges, values[:, k], [side[:, k] for side in sides], amplitude
+                )
+            )
+    return found
+
+
+def _are_alike(first: _Curve, second: _Curve) -> bool:
+    """Whether one axis suits both."""
+    low, high = sorted(abs(curve.values).max() for curve in (first, second))
+    return first[:2] == second[:2] and high <= _FURTHEST_BOUND * low
+
+
+def rows_of(control: Control | Pulse) -> list[list[_Curve]]:
+    """The generator's curves share the rows of those at the system, or else have their own above them."""
+    own = _curves(
+        as_pulse(control), control.pulse_limits() if isinstance(control, Control) else Limits(), False
+    )
+    if not isinstance(control, Control) or (waveform := distinct_waveform(control)) is None:
+        return [[curve] for curve in own]
+    sent = _curves(waveform, generator_of(control)[0].pulse_limits(), True)
+    if len(sent) == len(own) and all(map(_are_alike, sent, own)):
+        return [list(pair) for pair in zip(sent, own, strict=True)]
+    return [[curve] for curve in (*sent, *own)]
+
+
+def _draw_curve(ax: Axes, curve: _Curve) -> None:
+    name, _, is_generator, edges, values, sides, amplitude = curve
+    if amplitude is not None:
+        ax.stairs(amplitude, edges, baseline=None, color="0.7", linewidth=0.9, gid="amplitude")
+    colour, gid = (COLOURS[2], "waveform") if is_generator else (COLOURS[name == "n"], "curve")
+    ax.stairs(
+        values,
+        edges,
+        baseline=None,
+        color=colour,
+        linewidth=1.6 if len(values) <= 200 else 0.8,
+        zorder=3,
+        gid=gid,
+    )
     centre, size = (values.max() + values.min()) / 2, abs(values).max()
     remarks = []
     for side, sign in zip(sides, "≥≤", strict=True):
@@ -56,7 +114,8 @@ def pulse(control: Control | Pulse, *, figure: FigureBase | None = None) -> Figu
     """Each drive and each bath in a row of its own, with its bounds dashed.
 
     A bound far from the pulse is written beside its row. A pair of drives with a bounded amplitude also shows
-    that amplitude, in grey.
+    that amplitude, in grey. If the generator's `waveform` is another pulse, both are drawn, each with its own
+    bounds: in the same rows if their sizes are alike, and otherwise with the generator's first.
 
     Args:
         control: A `Control`, or a `Pulse`, which has no bounds.
@@ -71,30 +130,31 @@ def pulse(control: Control | Pulse, *, figure: FigureBase | None = None) -> Figu
         >>> [ax.get_ylabel() for ax in figure.axes]
         ['$u_{1}$', '$n_{1}$']
     """
-    samples = as_pulse(control)
-    limits = control.pulse_limits().on(samples.dt) if isinstance(control, Control) else Limits()
-    u, n, edges = np.asarray(samples.u), np.asarray(samples.n), edges_of(samples)
-    if not (count := u.shape[1] + n.shape[1]):
+    if not (rows := rows_of(control)):
         raise ValueError("`control` has neither `u` nor `n`, so there is nothing to draw.")
-    rows = count_rows(count)
-    columns = -(-count // rows)
-    figure = figure_or_new(figure, (4 + 3 * columns, height_of(count)))
-    grid = figure.add_gridspec(rows, columns)
+    height = count_rows(len(rows))
+    columns = -(-len(rows) // height)
+    figure = figure_or_new(figure, (4 + 3 * columns, height_of(len(rows))))
+    grid = figure.add_gridspec(height, columns)
     axes: list[Any] = []
-    for name, values, colour in (("u", u, COLOURS[0]), ("n", n, COLOURS[1])):
-        sides = _bounds(limits, name, values)
-        for k in range(values.shape[1]):
-            column, row = divmod(len(axes), rows)
-            axes.append(ax := figure.add_subplot(grid[row, column], sharex=axes[0] if axes else None))
-            shown = [side[:, k] for side in sides]
-            if name == "u" and limits.radii is not None:
-                amplitude = np.hypot(*values[:, k - k % 2 : k - k % 2 + 2].T)
-                ax.stairs(amplitude, edges, baseline=None, color="0.7", linewidth=0.9, gid="amplitude")
-            _draw_row(ax, edges, values[:, k], shown, colour)
-            is_lowest = row == rows - 1 or len(axes) == count
-            ax.set(ylabel=f"${name}_{{{k + 1}}}$", xlabel=TIME if is_lowest else "")
-            ax.tick_params(labelbottom=is_lowest)
-            ax.xaxis.offsetText.set_visible(is_lowest)
-            ax.spines[["top", "right"]].set_visible(False)
+    for curves in rows:
+        column, row = divmod(len(axes), height)
+        axes.append(ax := figure.add_subplot(grid[row, column], sharex=axes[0] if axes else None))
+        for curve in curves:
+            _draw_curve(ax, curve)
+        is_lowest, first = row == height - 1 or len(axes) == len(rows), curves[0]
+        label = f"${first.name}_{{{first.number}}}$" + "\ngenerator" * (
+            first.is_generator and len(curves) == 1
+        )
+        ax.set(ylabel=label, xlabel=TIME if is_lowest else "")
+        ax.tick_params(labelbottom=is_lowest)
+        ax.xaxis.offsetText.set_visible(is_lowest)
+        ax.spines[["top", "right"]].set_visible(False)
+    if len(rows[0]) > 1:
+        both = [patch for patch in axes[0].patches if patch.get_gid() in ("waveform", "curve")]
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0, "borderaxespad": 0.1}
+        axes[0].legend(
+            both, ["generator", "at the system"], ncols=2, frameon=False, fontsize="small", **place
+        )
     figure.align_ylabels(axes)
     return figure

@@ -19,7 +19,8 @@ from ..pulses.columns import IN_A_PROBLEM_FILE, as_names
 from ..pulses.pulse_file import read_pulse
 from ..pulses.times import Duration
 from ..text import MOST_SEGMENTS
-from .schema import ControlTable, as_word
+from .line_file import read_line
+from .schema import ControlTable, LineTable, as_word
 from .values import Source
 
 _WORDS = ("paper", "random", "zero")
@@ -111,7 +112,10 @@ class Guesses:
             "guess_columns": (self._pulse is None, "the guess is not a pulse file"),
             "u_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "n_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
-            "oversample": (not self._is_oversampled(), "it needs 'bandwidth' or 'carriers'"),
+            "oversample": (
+                not self._is_oversampled(),
+                "it needs 'bandwidth' or 'carriers', and 'line' has an 'oversample' of its own",
+            ),
             "u_bounds": (table.kind == "polar", "a polar control has 'amplitude_bounds'"),
         }
         for key, (unused, reason) in idle.items():
@@ -124,6 +128,39 @@ class Guesses:
                 raise ValueError(f"segments × oversample is past the limit of {MOST_SEGMENTS:,}.")
         with source.at("control.ends"):
             self._ends = None if table.ends is None else _read_ends(table, self._drives)
+        with source.at("control.line"):
+            self._line = None if table.line is None else self._read_line(table.line, system.num_drives)
+
+    def _read_line(self, line: LineTable, drives: int) -> dict[str, Any]:
+        """The arguments of `Line`."""
+        if len(line.file) not in (1, drives) or not any(line.file):
+            raise ValueError(
+                f"must name one file, or one for each of {counted(drives, 'drive')}, with "
+                '"" for a drive that has no line.'
+            )
+        finer = line.oversample * (self._table.oversample if self._is_oversampled() else 1)
+        if (len(self.edges) - 1 + line.tail / np.diff(self.edges)[-1]) * finer > MOST_SEGMENTS:
+            raise ValueError(
+                f"with its 'oversample' and 'tail', the segments are past the limit of {MOST_SEGMENTS:,}."
+            )
+        source = self._source
+        tables = [
+            read_line(source.locate(name), source.files[name], line.columns, line.scale) if name else None
+            for name in line.file
+        ]
+        if len(kinds := {each.is_step for each in tables if each}) > 1:
+            raise ValueError("the files must all hold step responses, or all hold frequency responses.")
+        pairs = [each and (each.places, each.values) for each in tables]
+        name = "step_response" if kinds.pop() else "response"
+        return {name: pairs if len(pairs) > 1 else pairs[0], "oversample": line.oversample, "tail": line.tail}
+
+    def through_line(self, control: Control) -> Control:
+        if self._line is None:
+            return control
+        with self._source.at(
+            "control.line", called="response" if "response" in self._line else "step_response"
+        ):
+            return controls.Line(control, **self._line)
 
     def _is_oversampled(self) -> bool:
         return self._table.bandwidth is not None or self._table.carriers is not None
@@ -275,4 +312,4 @@ class Guesses:
             oversample = table.oversample if table.bandwidth is None else 1
             with self._source.at("control.carriers", called="frequencies"):
                 control = controls.Carriers(control, table.carriers, oversample=oversample)
-        return control
+        return self.through_line(controls.Held(control) if table.held else control)

@@ -73,7 +73,12 @@ class ProblemFile:
         self.axes = Axes(self.source, document, self._read_state, self._read_target)
         self._states = self._read_states()
         self._penalties = [self._read_penalty(index, table) for index, table in enumerate(document.penalties)]
-        self._guesses = Guesses(self.source, document.control, system, "start" in self.axes.values)
+        self.guesses = Guesses(self.source, document.control, system, "start" in self.axes.values)
+        with self.source.at("control.line.tail"):
+            if document.control.line and document.control.line.tail and "duration" in self.axes.values:
+                raise ValueError(
+                    "cannot be used with sweep.duration, since each lane would need other segments."
+                )
         with self.source.at("optimizer"):
             self.optimizer = self._read_optimizer()
         problem, control = self.build()
@@ -201,7 +206,11 @@ class ProblemFile:
     def _problem(self, lane: dict[str, Any]) -> Problem | GateProblem:
         table, system = self.document.problem, self._system(lane)
         states = {key: lane.get(key, value) for key, value in self._states.items()}
-        options: dict[str, Any] = {"penalties": self._penalties, "engine": table.engine}
+        options: dict[str, Any] = {
+            "penalties": self._penalties,
+            "engine": table.engine,
+            "substeps": lane.get("substeps", table.substeps),
+        }
         with self.source.at("problem"):
             if table.objective == "gate":
                 options |= {
@@ -216,7 +225,7 @@ class ProblemFile:
             else:
                 objective = (Distance if table.objective == "distance" else Infidelity)(states["target"])
                 problem = Problem(system, states["initial"], objective, **options)
-            check_memory(choose_engines(problem)[0], len(self._guesses.edges) - 1, np.dtype(float))
+            check_memory(choose_engines(problem)[0], len(self.guesses.edges) - 1, np.dtype(float))
         return problem
 
     def member(self, lane: dict[str, Any], values: dict[str, float]) -> Problem | GateProblem:
@@ -224,10 +233,10 @@ class ProblemFile:
         return self._problem(combined(lane, values))
 
     def build(self, lane: dict[str, Any] | None = None) -> tuple[AbstractProblem, Control]:
-        """`lane` holds one value from each of the sweep's axes."""
+        """`lane` holds one value from each of the sweep's axes, and may hold other `substeps`."""
         lane, table = lane or {}, self.document.ensemble
         members = [self.member(lane, values) for values in self.members.values]
         with self.source.at("ensemble"):
             problem = members[0] if table is None else Ensemble(members, table.weights, power=table.power)
         with self.source.at("control"):
-            return problem, self._guesses.build(members[0].system, lane.get("duration"), self.axes.key(lane))
+            return problem, self.guesses.build(members[0].system, lane.get("duration"), self.axes.key(lane))

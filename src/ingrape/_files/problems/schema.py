@@ -71,6 +71,22 @@ class SystemTable(Table):
     takes = {"nlevel": ("drives", "einstein"), "general": ("drives", "jumps", "baths")}
 
 
+def _as_line_table(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str | list) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class LineTable(Table):
+    file: Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+    columns: list[str] | None = None
+    scale: Positive = 1
+    oversample: Annotated[Whole, Field(ge=1)] = 4
+    tail: NonNegative = 0
+
+
 class ControlTable(Table):
     kind: Annotated[
         Literal["piecewise", "fourier", "spline", "neural", "thermal", "spectral", "polar"], Word
@@ -100,6 +116,8 @@ class ControlTable(Table):
     ends: Any = None
     slew_rate: Any = None
     carriers: Annotated[list[Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = None
+    held: bool = False
+    line: Annotated[LineTable | None, BeforeValidator(_as_line_table)] = None
     freeze: list[Annotated[str, Word]] = []
 
     needs = {"thermal": ("temperature",), "spectral": ("centres", "widths")}
@@ -124,6 +142,7 @@ class ProblemTable(Table):
     free_phases: Annotated[list[Annotated[Whole, Field(ge=1)]], Field(min_length=1)] | None = None
     measure: Annotated[Literal["infidelity", "distance"], Word] = "infidelity"
     engine: Annotated[str, Word] = "auto"
+    substeps: Annotated[Whole, Field(ge=1, le=MOST_SEGMENTS)] | None = None
 
     selector = "objective"
     needs = {"expectation": ("observable",), "gate": ("target",)}
@@ -152,6 +171,7 @@ class OptimizerTable(Table):
     ] = "default"
     tol: NonNegative | None = None
     gtol: NonNegative | None = None
+    accuracy: Positive | None = None
     max_steps: Whole = 1000
     time_limit: Positive | None = None
     h0: Positive = 1

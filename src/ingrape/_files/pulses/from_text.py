@@ -117,7 +117,10 @@ def _check_decimal_marks(columns: dict[str, list[str]], numbers: list[int], deli
         )
 
 
-def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wording) -> Table:
+def read_table(
+    path: Path, data: bytes, given: list[str] | None, wording: Wording, counts_rows: bool = True
+) -> Table:
+    """Unless it `counts_rows` as segments, an empty one is no loss."""
     lines, empty = read_lines(path, data)
     try:
         header = read_header(lines, wording) if given is None else named_header(lines, given)
@@ -144,7 +147,9 @@ def read_table(path: Path, data: bytes, given: list[str] | None, wording: Wordin
             raise LineError(numbers[row], f"the number in column '{name}' is too large.")
     rounding = {name: rounding_of(values[name], cells) for name, cells in columns.items() if name in TIMES}
     above = lines[header.first_row - 1][0] if header.first_row else 0
-    check_empty_rows(path, [line for line in empty if line[0] > above], numbers, values, len(names))
+    check_empty_rows(
+        path, [line for line in empty if counts_rows and line[0] > above], numbers, values, len(names)
+    )
     check_instants(path, columns, numbers)
     units = {name: unit for name, unit in zip(names, header.units, strict=True) if name != SKIP}
     return Table(values, rounding, units, header.line, numbers)

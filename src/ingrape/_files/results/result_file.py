@@ -19,8 +19,8 @@ from ..._support.module import assembled
 from ..._support.text import warn
 from ..._support.wrong_arguments import explains_order
 from ..._version import __version__
+from ...controls._nests import has_line, waveform_of
 from ...controls._uncorrected import uncorrected
-from ...controls._wrapper import has_line, waveform_of
 from .stored_controls import Stored, Unbuilt, on_device, rebuild, store
 
 FORMAT = 3

@@ -6,8 +6,8 @@ over the step as the shape. This is a commutator-free Magnus method (Blanes and 
 1519, 2006), of which the usual one has two stages and matches two moments.
 
 Two moments give fourth order. The other two raise to six the order of the error that is linear in the
-controls, which is nearly all of it when a weak drive meets a fast drift. Every stage goes forwards in time, so
-a stiff decay stays stable. Some of the mixing weights are negative, so a stage's value may lie a little
+controls, which is nearly all of it when a weak drive meets a fast drift. Every stage goes forwards in time,
+so a stiff decay stays stable. Some of the mixing weights are negative, so a stage's value may lie a little
 outside the shape's limits, and its n below 0.
 
 A switch that lies between the samples of one rule lies between those of the next finer one too, often enough.
@@ -91,6 +91,9 @@ class GaussPulse(Pulse):
     """From a step's samples to its rows, unless they are the same."""
     _midpoints: Pulse | None
     """The control's staircase, for the functions that were written for it, while its error is estimated."""
+
+    def __init__(self) -> None:
+        raise TypeError("a GaussPulse is made by a problem that has `substeps`. Use Pulse(u, n, dt).")
 
     @property
     def _segments(self) -> Float[Array, " M"]:

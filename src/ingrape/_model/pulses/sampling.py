@@ -87,7 +87,8 @@ class Sampling(NamedTuple):
         return checked_pulse(gauss_pulse(shape, steps, refinement.check, self.follows_states, keeps), control)
 
 
-# A solver cannot look inside a loss that is a plain function, so it refines the evolutions there through this.
+# A solver cannot look inside a loss that is a plain function, so it refines the evolutions there through
+# this.
 _refinement = jax.make_user_context(Refinement())
 _noted: ContextVar[list[bool] | None] = ContextVar("noted", default=None)
 

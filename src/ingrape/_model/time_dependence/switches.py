@@ -1,8 +1,8 @@
 """Finding a jump in a function of time, where a grid has no edge for it.
 
-A sixth difference picks the few cells that are least like a polynomial. Each is then searched by zooming in on
-the gap between samples over which the function changes most unusually. That change shrinks with the gap at a
-corner or a steep flank, and stays at a jump.
+A sixth difference picks the few cells that are least like a polynomial. Each is then searched by zooming in
+on the gap between samples over which the function changes most unusually. That change shrinks with the gap at
+a corner or a steep flank, and stays at a jump.
 """
 
 from collections.abc import Callable

@@ -153,14 +153,13 @@ class KnownTerms(eqx.Module):
             jnp.stack(each, 2) if each else times[..., None][..., :0] for each in (u, self.rates(times, dt))
         ]
 
-    def jump_terms(
-        self, times: Times, dt: Float[Array, " M"]
-    ) -> list[list[tuple[Any, Complex[Array, "M P"]]]]:
-        """For each jump, its operators and their samples."""
-        return [
-            [(bath[0], value) for bath, value in zip(jump.baths, jump.values(times, dt), strict=False)]
-            for jump in self.jumps
-        ]
+    def jump_operators(self) -> list[list[Any]]:
+        """For each jump, the operators of its parts."""
+        return [[bath[0] for bath in jump.baths[: len(jump.coefficients)]] for jump in self.jumps]
+
+    def jump_values(self, times: Times, dt: Float[Array, " M"]) -> list[Complex[Array, "M P"]]:
+        """The coefficients of all those parts."""
+        return [value for jump in self.jumps for value in jump.values(times, dt)]
 
     def in_steps(self, dt: Float[Array, " M"], pieces: int) -> Self:
         """The same samples, for a grid with each segment in so many pieces."""

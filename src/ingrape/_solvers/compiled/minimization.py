@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     terms: Terms
     phase_error: Float[Array, ""]
     coarseness: Float[Array, ""] | None
-    cut: Float[Array, ""] | None
+    warnings: dict[str, Bool[Array, ""]]
     tol: Float[Array, ""]
     no_error: Float[Array, ""]
     """The sampling error of a true staircase. Sending a 0 from the host would slow a small solve."""
@@ -262,6 +262,9 @@ class Minimization:
                 pulse = jax.tree.map(_with_derivative_of, pulse, variables.pulse(arrays))
             argument = self.argument(x) if task.reads_parameters or variables.played else pulse
             terms = task.problem.evaluate_pulse(argument, task.engines, False).terms
-        value, cut = Evaluation(terms).total, variables.cut and variables.cut(jax.lax.stop_gradient(arrays))
+        value, warnings = (
+            Evaluation(terms).total,
+            variables.warnings(jax.lax.stop_gradient(arrays)) if variables.warnings else {},
+        )
         tol = jax.lax.stop_gradient(self.tolerance(value.dtype))
-        return Outcome(parameters, pulse, value, terms, error, coarse, cut, tol, jnp.zeros_like(tol))
+        return Outcome(parameters, pulse, value, terms, error, coarse, warnings, tol, jnp.zeros_like(tol))

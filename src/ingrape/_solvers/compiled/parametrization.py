@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..._model.pulses.control import Control, Scales, as_pulse, checked_bounds, variables_of
 from ..._model.pulses.pulse import Pulse
-from ...controls._filtered import cut_by_limits, has_transfer
+from ...controls._nests import may_warn, warnings_about
 from ...controls._slew_variables import has_slew_limit, has_windows, hides_samples, in_windows, projected
 from ...controls._wrapper import Context, play
 from ..methods.space import parameters_of, with_parameters
@@ -29,10 +29,10 @@ class Parametrization(NamedTuple):
     """The control's own staircase."""
     played: Callable[[Arrays], Pulse] | None
     """The pulse that the problem evaluates, if that has `substeps`."""
-    finer: Callable[[Arrays, Array], Pulse | None] | None
+    finer: Callable[[Arrays, Any], Pulse | None] | None
     """The one that shows its error, by the first or the second rule. It gives None if there is no error."""
-    cut: Callable[[Arrays], Array | None] | None
-    """By how much limits change the output of a filter that stands for a line."""
+    warnings: Callable[[Arrays], dict[str, Array]] | None
+    """What its wrappers have to say of a result."""
     bounds: Callable[[Arrays], list[Arrays]]
     step_sizes: Callable[[Arrays, Scales], Arrays | None]
     original: Callable[[Arrays], Arrays] | None
@@ -61,11 +61,12 @@ def _step_sizes(control: Control, scales: Scales) -> Arrays | None:
 
 def parametrize(
     control: Control,
-    played: Callable[..., Any] | None,
-    finer: Callable[..., Any] | None,
     *,
     may_change: bool,
     loss_reads_parameters: bool,
+    is_continuous: bool = False,
+    played: Callable[..., Any] | None = None,
+    finer: Callable[..., Any] | None = None,
 ) -> Parametrization:
     """Unless it `may_change` them, the variables are the control's own parameters.
 
@@ -97,8 +98,8 @@ def parametrize(
         pulse=of_variables(as_pulse),
         played=played and of_variables(played),
         finer=finer and of_variables(finer),
-        cut=of_variables(lambda working: cut_by_limits(with_samples(working)))
-        if has_transfer(control)
+        warnings=of_variables(lambda working: warnings_about(with_samples(working), is_continuous))
+        if may_warn(control)
         else None,
         bounds=of_variables(lambda working: list(map(parameters_of, checked_bounds(working)))),
         step_sizes=of_variables(_step_sizes),

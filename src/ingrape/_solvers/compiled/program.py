@@ -188,7 +188,7 @@ class Program:
             try:
                 found, tiers = jax.device_get(self._compiled[part](arrays, run.x))
             except (jax.errors.JaxRuntimeError, ValueError):
-                unknown = np.full_like(run.value, np.nan)
+                unknown: Any = np.full_like(run.value, np.nan)
                 return Opinions(dict.fromkeys(run.terms, unknown), unknown, unknown)
             needed = int(np.max(tiers))
         return found

@@ -53,7 +53,7 @@ def _recorded_variables(variables: Parametrization, parameters: list[Array]) -> 
         pulse=pulse,
         played=kept(variables.played, start, differentiated=True),
         finer=kept(variables.finer, start, np.False_),
-        cut=kept(variables.cut, start),
+        warnings=kept(variables.warnings, start),
         bounds=kept(variables.bounds, start),
         step_sizes=kept(variables.step_sizes, start, scales),
         original=kept(variables.original, start, differentiated=True),
@@ -198,8 +198,8 @@ def _with_recorded_function(task: Task, control: Control) -> Task:
     finer = recorded_at(*map(task.finer_steps, (False, True)))
     if finer._recordings[0].operations.fingerprint == own._recordings[0].operations.fingerprint:
         raise UnknownShape(
-            "`problem` evolves only a Pulse, which is a staircase. Pass the control itself to `evolve` or to the "
-            "Problem, or wrap it in `Held` if its samples are what is played."
+            "`problem` evolves only a Pulse, which is a staircase. Pass the control itself to `evolve` or to "
+            "the Problem, or wrap it in `Held` if its samples are what is played."
         )
     both = {name: getattr(own, name) + getattr(finer, name) for name in ("_recordings", "_keys")}
     return task._replace(problem=replaced(own, **both))

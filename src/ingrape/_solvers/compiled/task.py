@@ -125,10 +125,11 @@ class Task(NamedTuple):
             finer = self._finer_pulse
         return parametrize(
             self.control,
-            played,
-            finer,
             may_change=self.is_scale_free,
             loss_reads_parameters=self.reads_parameters,
+            is_continuous=bool(self.sampling.steps(self.factor)),
+            played=played,
+            finer=finer,
         )
 
     def _finer_pulse(self, control: Control, check: Array) -> Pulse | None:

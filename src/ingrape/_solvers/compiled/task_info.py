@@ -43,7 +43,7 @@ class TaskInfo(NamedTuple):
     is_shared: bool
     """Whether a single run cuts each evaluation into shares, for all cores or devices."""
     rows: int | None
-    """In the pulse at a factor of 1. It is 0 if the loss has no sampling error, and None if that is unknown."""
+    """In the pulse at a factor of 1: 0 if the loss has no sampling error, and None if that is unknown."""
 
     @property
     def cheap_turns(self) -> int:

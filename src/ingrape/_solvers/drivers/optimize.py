@@ -22,7 +22,6 @@ from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order
 from ..._transforms.compiled_calls import is_staging
 from ..._transforms.guards import LaneError
-from ...controls._filtered import check_cut
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
 from ..compiled.minimization import Outcome
@@ -38,7 +37,7 @@ from .checkpoints.checkpoint import Checkpoint, Probe, claimed
 from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
+from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, check_warnings, warn_of_idle_tol
 from .refinement import misleads, warn_if_misleading, warn_of_sampling
 from .single_run import Compiled, SingleRun
 from .supervision import Supervisor
@@ -64,10 +63,10 @@ def optimize(
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
-    It works under `jit` and `vmap`, except for `time_limit`, `progress`, `checkpoint`, `callback` and `accuracy`.
-    `jax.grad` of the result's `value` gives the envelope theorem's derivative, in anything that the problem
-    holds or captures and in the control's duration and bounds. If the run has not converged, that is the
-    derivative of the loss of the control that was returned, held fixed.
+    It works under `jit` and `vmap`, except for `time_limit`, `progress`, `checkpoint`, `callback` and
+    `accuracy`. `jax.grad` of the result's `value` gives the envelope theorem's derivative, in anything that
+    the problem holds or captures and in the control's duration and bounds. If the run has not converged, that
+    is the derivative of the loss of the control that was returned, held fixed.
 
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`, or any function from a control to a number.
@@ -88,8 +87,8 @@ def optimize(
             below this. If that cannot be done, it warns and ends with `Status.inaccurate`.
 
     Returns:
-        The best point seen, with the reason for stopping. A warning says if its loss in continuous time is past
-            `tol`, and over twice its `value`.
+        The best point seen, with the reason for stopping. A warning says if its loss in continuous time is
+            past `tol`, and over twice its `value`.
 
     Raises:
         Interrupted: After Ctrl-C or SIGTERM, with the best point so far as its `result`.
@@ -136,8 +135,9 @@ def solve(
             )
         if accuracy is not None:
             raise ValueError(
-                "`accuracy` cannot work under `jit`, `vmap` or `grad`, since the host chooses the steps. Give the "
-                "problem `substeps`, and read the result's `sampling_error`. Use `sweep` for a batch."
+                "`accuracy` cannot work under `jit`, `vmap` or `grad`, since the host chooses the steps. "
+                "Give the problem `substeps`, and read the result's `sampling_error`. Use `sweep` for a "
+                "batch."
             )
         return _solve_traced(task, control, static, arrays)
 
@@ -191,7 +191,7 @@ def solve(
             )
     check_solved_phase(outcome.phase_error, info.single)
     check_resolution(None, outcome.coarseness)
-    check_cut(None, outcome.cut)
+    check_warnings(None, outcome.warnings)
     if sampled is not None:
         warn_of_sampling(result.value, sampled, accuracy, lambda: _switch_at(task, result))
     if signals.received:
@@ -204,7 +204,7 @@ def _solve_traced(task: Task, control: Control, static: StaticTask, arrays: list
     run, history, outcome, finer = solve_traced(static, arrays, int(task.stopping.max_steps), bool(info.rows))
     if info.single:
         outcome = check_phase(outcome, outcome.phase_error, single=True)
-    outcome = check_cut(outcome, outcome.cut)
+    outcome = check_warnings(outcome, outcome.warnings)
     if finer is None:
         return _result(control, outcome, history, run.steps, run.status, run.evaluations, task, info)
     is_misleading = misleads(run.value, finer, outcome.tol, 2 * (info.rows or 0))

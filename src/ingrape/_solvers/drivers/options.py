@@ -1,7 +1,8 @@
 """The options that `optimize` and `sweep` share."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from ..._model.pulses.control import as_pulse, check_bounds, check_control
 from ..._model.systems.resolution import check_known_terms, check_samples
 from ..._model.systems.system import check_systems
 from ..._problems.problem import AbstractProblem, is_plain_problem, sampling_of, systems_of
-from ..._support.arrays import is_traced
+from ..._support.arrays import AnyArray, is_traced
 from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
+from ..._transforms.guards import guard
 from ..compiled.task import LossFunction, Stopping, Task
 from ..compiled.task_info import TaskInfo
 from ..methods.method import Method
 
+T = TypeVar("T")
 MAX_STEPS = 1000
 
 
@@ -72,6 +75,21 @@ def as_task(
     if sampling.steps(task.factor):  # Whether those steps resolve the terms is judged by the loss.
         return task._replace(control=check_samples(control, systems, as_pulse(control).dt))
     return task._replace(control=check_known_terms(control, systems, as_pulse(control)))
+
+
+def check_warnings(value: T, warnings: dict[str, AnyArray]) -> T:
+    """`value`, with each of a control's messages that holds in any lane."""
+    for message, holds in warnings.items():
+        value = guard(value, holds.any(), _Message(message), fatal=False)
+    return value
+
+
+@dataclass(frozen=True)
+class _Message:
+    text: str
+
+    def __call__(self) -> str:
+        return self.text
 
 
 def warn_of_idle_tol(task: Task, info: TaskInfo) -> None:

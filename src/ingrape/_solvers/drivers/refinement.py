@@ -1,9 +1,10 @@
 """A run's loss in continuous time: its sampling error, and with `accuracy`, the steps that make that small.
 
-A run begins in the problem's own steps. It is reviewed when it ends, and pauses for that at its guess and after
-32, 64, 128, … steps. At the end, its steps are multiplied by the power of two that should bring the error below
-the accuracy, at fourth order. In a pause they are multiplied only if the error is a noticeable part of the
-loss. The run then evaluates its best point afresh, and goes on with the curvature that it has learnt.
+A run begins in the problem's own steps. It is reviewed when it ends, and pauses for that at its guess and
+after 32, 64, 128, … steps. At the end, its steps are multiplied by the power of two that should bring the
+error below the accuracy, at fourth order. In a pause they are multiplied only if the error is a noticeable
+part of the loss. The run then evaluates its best point afresh, and goes on with the curvature that it has
+learnt.
 
 A review reads nothing but the state of the run, so a resumed run makes the same decisions, and each lane of a
 sweep makes its own. The arrays here have an axis of lanes for a sweep, and none for a single run.
@@ -198,17 +199,18 @@ def warn_of_sampling(
         warn(where + _optimised_the_samples(value[lane], continuous[lane]))
     if (is_nan := misses & np.isnan(error)).any():
         warn(
-            f"{worst(is_nan)[1]}the loss in continuous time has no value, so `sampling_error` is NaN. Define the "
-            "control and each known term for the whole duration."
+            f"{worst(is_nan)[1]}the loss in continuous time has no value, so `sampling_error` is NaN. Define "
+            "the control and each known term for the whole duration."
         )
     if (misses := misses & ~is_nan).any():
         (lane, where), time = worst(misses), switch()
         cause = (
-            "A jump or a corner between the grid's points, a penalty that counts samples, or rounding may be why."
+            "A jump or a corner between the grid's points, a penalty that counts samples, or rounding may be "
+            "why."
             if time is None
             else f"Something jumps at t = {time:.6g}. Choose the segments so that one of them ends there."
         )
         warn(
-            f"{where}an accuracy of {accuracy:g} was not reached: with {substeps[lane]:,} substeps, the sampling "
-            f"error is {error[lane]:.2g}. {cause}"
+            f"{where}an accuracy of {accuracy:g} was not reached: with {substeps[lane]:,} substeps, the "
+            f"sampling error is {error[lane]:.2g}. {cause}"
         )

@@ -19,7 +19,6 @@ from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order, kind_of
-from ...controls._filtered import check_cut
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
 from ..compiled.task_info import TaskInfo, task_info
@@ -31,7 +30,7 @@ from .distributed.hosts import joining, own_share
 from .distributed.message_store import MessageStore
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
+from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, check_warnings, warn_of_idle_tol
 from .refinement import warn_of_sampling
 from .supervision import Supervisor
 from .sweeps.chunk import build_chunk, copy_on_host
@@ -170,7 +169,7 @@ def solve_lanes(
         raise_with_result(lane_states.failure, result)
     check_solved_phase(solved.outcome.phase_error, info.single)
     check_resolution(None, solved.outcome.coarseness)
-    check_cut(None, solved.outcome.cut)
+    check_warnings(None, solved.outcome.warnings)
     warn_of_sampling(solved.outcome.value, solved.sampled, accuracy)
     if losses:
         raise LostHost(result, "; ".join(losses), kept)

@@ -4,13 +4,13 @@ A segment of a staircase is a step up and a step down, so its response is exact 
 A smooth input is a polynomial on each of a few cells to a segment. Integrating by parts twice leaves only the
 response to a ramp under the integral, which is smooth enough for Gauss's rule even if the line is very fast.
 
-On an even grid the responses depend only on the lag, and an FFT sums them. Otherwise every pair of segments is
-summed, which takes time in proportion to M².
+On an even grid the responses depend only on the lag, and an FFT sums them. Otherwise every pair of segments
+is summed, which takes time in proportion to M².
 """
 
 from collections.abc import Callable
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ class Source(NamedTuple):
 def source_of(shape: Shape, name: str, points: int) -> Source:
     """The shape's u or n, for an output at so many points to a segment.
 
-    A smooth one is fitted at eighth order on √points cells, so that its error falls as fast as the steps' own.
+    A smooth one is fitted at eighth order on √points cells, so that its error falls as fast as the steps'
+    own.
     """
     dt = shape.pulse.dt
     if shape.function is None:
@@ -68,7 +69,7 @@ def source_of(shape: Shape, name: str, points: int) -> Source:
 def _of_polynomials(kernel: Kernel, lags: Lags, lengths: Lags) -> Float[Array, "*lags terms"]:
     """The response to each of Legendre's polynomials on one cell."""
 
-    def constant(values: np.ndarray) -> Array:
+    def constant(values: Any) -> Array:
         return jnp.asarray(values, lags.dtype).reshape((1,) * lags.ndim + (-1,))
 
     def series(order: int) -> np.ndarray:

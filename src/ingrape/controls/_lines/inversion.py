@@ -4,8 +4,8 @@
 
 A line may rise in picoseconds and droop over milliseconds, which no FFT spans. So H/ω is fitted by a
 polynomial in each octave, or on shorter panels where it needs them, and each polynomial is integrated against
-the oscillation exactly. That is Filon's method, with spherical Bessel functions as the integrals of Legendre's
-polynomials. Its cost does not depend on t. S is then fitted in the same way, on panels in time.
+the oscillation exactly. That is Filon's method, with spherical Bessel functions as the integrals of
+Legendre's polynomials. Its cost does not depend on t. S is then fitted in the same way, on panels in time.
 
 A delay would make H oscillate for ever, so it is measured and taken out first. An echo is a second delay,
 which stays in. Where its oscillation becomes too fast to follow, H gives way to its mean trend, as a measured
@@ -143,7 +143,7 @@ def with_trend(response: Response, highest: float) -> Response:
     values, weights = response(highest * x), np.sin(2 * np.pi * x) ** 2  # An oscillation averages out.
     fits = [
         (powers, np.linalg.lstsq(weights[:, None] / x[:, None] ** powers, weights * part)[0])
-        for powers, part in ((np.array([0, 2]), values.real), (np.array([1, 3]), values.imag))
+        for powers, part in ((np.array([0, 2]), np.real(values)), (np.array([1, 3]), np.imag(values)))
     ]
 
     def continued(omega: np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ def _fitted(response: Response, edges: np.ndarray, tolerance: float) -> tuple[Pa
 
 
 def _spectrum(response: Response, delay: float, panels: Panels, gain: float, tolerance: float) -> Spectrum:
-    low, high = response(panels.edges[[0, -1]]).real.tolist()
+    low, high = np.real(response(panels.edges[[0, -1]])).tolist()
     return Spectrum(delay, panels, (low, high), gain, tolerance * gain)
 
 

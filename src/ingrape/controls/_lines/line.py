@@ -73,7 +73,8 @@ class Line(Wrapper):
             `(frequencies, values)`. A list has one for each drive, with `None` for a drive that has no line.
             A warning says if a table does not cover the pulse's band.
         oversample: Fine segments for each of the control's own.
-        tail: For how long the pulse goes on with u and n at 0 at the input, rounded up to whole fine segments.
+        tail: For how long the pulse goes on with u and n at 0 at the input, rounded up to whole fine
+            segments.
         step_response: Instead of `response`, `(times, values)` of the response to a unit step at t = 0, or a
             list of those. Straight lines join the values, which may be traced. The last holds from then on.
 

@@ -41,19 +41,21 @@ class Known(NamedTuple):
         """What it lacks for a pulse with this shortest segment and this duration."""
         table = f"the table in `{self.name}` does not cover the pulse's band:"
         gaps = {
-            f"{table} it ends at ω = {self.highest:.4g}, but the samples reach π/Δt = {np.pi / shortest:.4g}, "
-            "and its last trend is continued. Measure further, and check that the frequencies are angular and "
-            "in the pulse's unit of time.": self.highest * shortest < np.pi * (1 - 1e-9),
-            f"{table} it begins at ω = {self.lowest:.4g}, above π/T = {np.pi / duration:.4g}, so it misses any "
-            "slow droop. Measure lower, and check that the frequencies are angular and in the pulse's unit of "
-            "time.": self.lowest * duration > np.pi * (1 + 1e-9),
-            f"the table in `{self.name}` changes too much from row to row near ω = {self.unresolved or 0:.4g} to "
-            "be followed between them. Measure more finely there.": self.unresolved is not None,
+            f"{table} it ends at ω = {self.highest:.4g}, but the samples reach π/Δt = "
+            f"{np.pi / shortest:.4g}, and its last trend is continued. Measure further, and check that the "
+            "frequencies are angular and in the pulse's unit of "
+            "time.": self.highest * shortest < np.pi * (1 - 1e-9),
+            f"{table} it begins at ω = {self.lowest:.4g}, above π/T = {np.pi / duration:.4g}, so it misses "
+            "any slow droop. Measure lower, and check that the frequencies are angular and in the pulse's "
+            "unit of time.": self.lowest * duration > np.pi * (1 + 1e-9),
+            f"the table in `{self.name}` changes too much from row to row near ω = "
+            f"{self.unresolved or 0:.4g} to be followed between them. Measure more finely "
+            "there.": self.unresolved is not None,
             f"the table in `{self.name}` does not cover the pulse: it ends at t = {self.measured_until:.4g} "
             f"before it has settled, but the pulse lasts {duration:.4g}. Its last value is kept. Measure for "
             "longer, and check the unit of time.": self.measured_until < duration * (1 - 1e-9),
-            f"`{self.name}` rings or echoes too often to be followed beyond t = {self.reach:.4g}, but the pulse "
-            f"lasts {duration:.4g}. Give its `step_response` instead.": self.reach < duration,
+            f"`{self.name}` rings or echoes too often to be followed beyond t = {self.reach:.4g}, but the "
+            f"pulse lasts {duration:.4g}. Give its `step_response` instead.": self.reach < duration,
         }
         return [gap for gap, holds in gaps.items() if holds]
 
@@ -73,8 +75,8 @@ def on_host(function: Callable[[Any], Any], name: str) -> Response:
             ) from error
         if is_traced(values):
             raise TracedResponse(
-                f"`{name}` reads a traced value, but is inverted on the host. To trace or differentiate a line's "
-                "own parameters, compute its `step_response` from them."
+                f"`{name}` reads a traced value, but is inverted on the host. To trace or differentiate a "
+                "line's own parameters, compute its `step_response` from them."
             )
         values = np.asarray(values)
         if values.shape not in ((), (_BATCH,)) or values.dtype.kind not in "biufc":
@@ -114,8 +116,8 @@ def _refuse_precursor(spectrum: Spectrum, times: np.ndarray, name: str) -> None:
     if spectrum.delay < 0 or np.ptp(early) > _MOST_PRECURSOR * spectrum.gain:
         raise ValueError(
             f"`{name}` must be causal, but responds before its input. It is the response to exp(+iωt), as "
-            "1/(1 + iωτ) is: conjugate one for exp(−iωt), and keep its phase. For a filter with no phase, use "
-            "`Filtered`."
+            "1/(1 + iωτ) is: conjugate one for exp(−iωt), and keep its phase. For a filter with no phase, "
+            "use `Filtered`."
         )
 
 
@@ -123,7 +125,8 @@ def _of_formula(function: Callable[[Any], Any], name: str) -> Known:
     spectrum = spectrum_of_formula(on_host(function, name), name)
     if not spectrum.gain:
         raise ValueError(f"`{name}` is 0 at every frequency, so the line would pass nothing.")
-    _refuse_precursor(spectrum, -np.geomspace(*1 / spectrum.panels.edges[[0, -1]], 200), name)
+    frequencies = spectrum.panels.edges
+    _refuse_precursor(spectrum, -1 / np.geomspace(frequencies[0], frequencies[-1], 200), name)
     table, reach = inverted(spectrum, causal=True)
     return Known(table, name, reach=reach)
 
@@ -147,7 +150,7 @@ def _as_table(table: Any, name: str, along: str) -> tuple[Any, Any]:
 
 
 def _delay_in(frequencies: np.ndarray, values: np.ndarray) -> float:
-    """The slope of the phase. It is found from low frequencies up, so that wide gaps are unwrapped rightly."""
+    """The slope of the phase, found from the narrowest gaps first, so that wide ones unwrap rightly."""
     gaps, delay = np.diff(frequencies), 0.0
 
     def turns(chosen: np.ndarray) -> np.ndarray:
@@ -165,7 +168,7 @@ def _delay_in(frequencies: np.ndarray, values: np.ndarray) -> float:
 
 
 def _between(knots: np.ndarray, values: np.ndarray) -> Response:
-    """A spline through the table. Below it, a single pole that meets its first value above 0, and any at 0."""
+    """A spline through the table. Below it, one pole that meets its first value above 0, and any at 0."""
     from scipy.interpolate import CubicSpline  # noqa: PLC0415 - slow to load
 
     spline = CubicSpline(knots[knots > 0], values[knots > 0])
@@ -258,7 +261,8 @@ def as_step_response(value: Any, name: str) -> Known:
         if abs(values[times < 0]).max(initial=0) > 5 * _MOST_PRECURSOR * size or not size:
             raise ValueError(
                 f"`{name}` must start from 0 and respond to a unit step at t = 0, but it "
-                f"{'responds before that' if size else 'is 0 throughout'}. Shift its times, and subtract any offset."
+                f"{'responds before that' if size else 'is 0 throughout'}. Shift its times, and subtract any "
+                "offset."
             )
         halves = [half.mean() for half in np.array_split(last, 2) if len(half)]
         is_settled = np.ptp(halves) <= 1e-3 * size

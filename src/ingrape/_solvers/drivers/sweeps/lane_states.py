@@ -131,7 +131,8 @@ class LaneStates:
     def advance(self, first: int, code_for: Callable[[int, Code], tuple[Program, Chunk, int]]) -> bool:
         """Run the next few blocks of the chunk that begins at lane `first`. False if none is left to run.
 
-        `code_for` compiles the program for a factor of steps, and also gives its lanes and its number of threads.
+        `code_for` compiles the program for a factor of steps, and also gives its lanes and its number of
+        threads.
         """
         window = slice(first, first + self._chunk_size)
         own = jax.tree.map(lambda leaf: leaf[window], self.run)

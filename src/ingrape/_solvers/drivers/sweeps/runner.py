@@ -3,25 +3,21 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...._model.operators.sparse import Sparse
 from ...._model.pulses.fixed import is_fixed
-from ...._problems.sampling_error import Opinions, merged
 from ...._support.recording import Recording
 from ...._support.signals import Signals
-from ...._support.threads import map_on_threads
 from ...._transforms.effort import Effort
 from ...compiled.loop import RUNNING, Run
 from ...compiled.minimization import Outcome
-from ...compiled.program import Code, Program, program_of
+from ...compiled.program import Code, Program
 from ...compiled.task import Task
-from ...compiled.task_info import task_info
 from ...result import Status
 from ..checkpoints.checkpoint import Checkpoint, Probe
 from ..checkpoints.migrations import with_uncorrected_loss
@@ -32,95 +28,8 @@ from ..refinement import Refiner, Sampled
 from ..supervision import Supervisor
 from .chunk import Builder, Chunk, build_chunk, code_of
 from .lane_states import LaneStates, take
-from .plan import Plan, blocks
-
-
-def _joined(parts: list[Any]) -> Any:
-    def join(*leaves: Any) -> Any:
-        if not eqx.is_array(leaves[0]) or len(leaves) == 1:
-            return leaves[0]
-        return np.concatenate(leaves) if isinstance(leaves[0], np.ndarray) else jnp.concatenate(leaves)
-
-    return jax.tree.map(join, *parts)
-
-
-def _for_all(program: Program, plan: Plan, size: int, call: Callable[[np.ndarray], Any]) -> list[Any]:
-    assert program.layout is not None
-    rows, counts = zip(*blocks(np.arange(size), program.layout.block), strict=True)
-    outputs = zip(map_on_threads(call, rows, plan.count_threads(program)), counts, strict=True)
-    return [jax.tree.map(lambda leaf, count=count: leaf[:count], output) for output, count in outputs]
-
-
-class _Prepared(NamedTuple):
-    """A chunk of `size` lanes from `start` on, with its program and the code that its guesses need."""
-
-    start: int
-    size: int
-    chunk: Chunk
-    program: Program
-    code: Code
-
-
-class _Steps:
-    """One chunk's programs, for each factor of steps that its lanes need. `run` holds just those lanes."""
-
-    def __init__(
-        self, first: _Prepared, build: Callable[[int, int | None], Chunk], plan: Plan, supervisor: Supervisor
-    ) -> None:
-        self._first, self._build, self._plan, self._supervisor = first, build, plan, supervisor
-        self.task = first.chunk.static.fill(first.chunk.rows(np.array(0)))
-        self._found = {(self.task.factor, self.task.finer): (first.program, first.chunk)}
-
-    def at(self, factor: int, finer: int | None = None) -> tuple[Program, Chunk]:
-        task = self.task.in_steps(factor, finer) if factor or finer else self.task
-        if (key := (task.factor, task.finer)) not in self._found:
-            with self._supervisor.clock_stopped():
-                chunk = self._build(*key)
-                self._found[key] = _program_for(chunk, self._plan), chunk
-        return self._found[key]
-
-    def _in_lanes(self, program: Program, lanes: np.ndarray, call: Callable[[np.ndarray], Any]) -> Any:
-        """`call(rows)` for these lanes, with the result of one of them in the place of every other."""
-        chosen = np.flatnonzero(lanes)
-        found = _joined(
-            _for_all(program, self._plan, len(chosen), lambda rows: jax.device_get(call(chosen[rows])))
-        )
-        return take(found, np.maximum(np.cumsum(lanes) - 1, 0))
-
-    def opinion(self, run: Run, lanes: np.ndarray, factor: int, finer: int) -> Opinions:
-        program, chunk = self.at(factor, finer)
-        # All blocks take one tier, so that no thread compiles unless the finer steps need a later one.
-        run = run._replace(tier=np.full_like(run.tier, run.tier[lanes].max()))
-        self._supervisor.compile(program, chunk.static, [program.finer_part(int(run.tier[0]))])
-        compile_ = partial(program.compile, chunk.static)
-        return self._in_lanes(
-            program, lanes, lambda rows: program.opinions(chunk.rows(rows), take(run, rows), compile_)
-        )
-
-    def evaluated(self, run: Run, lanes: np.ndarray) -> Run:
-        """With the loss of these lanes taken afresh, each in its own steps."""
-        for factor in np.unique(run.factor[lanes]).tolist():
-            (program, chunk), own = self.at(factor), lanes & (run.factor == factor)
-
-            def call(
-                rows: np.ndarray, program: Program = program, chunk: Chunk = chunk, run: Run = run
-            ) -> Run:
-                return program.evaluated(chunk.rows(rows), take(run, rows), self._first.code)
-
-            run = merged(own, self._in_lanes(program, own, call), run)
-        return run
-
-    def outcome(self, run: Run) -> Outcome:
-        _, size, chunk, program, _ = self._first
-        return _joined(
-            _for_all(
-                program, self._plan, size, lambda rows: program.finish(chunk.rows(rows), take(run, rows))
-            )
-        )
-
-
-def _program_for(chunk: Chunk, plan: Plan) -> Program:
-    return program_of(chunk.static, plan.layout(chunk.varying, task_info(chunk.static)))
+from .plan import Plan
+from .programs import ChunkPrograms, Prepared, for_all, joined, program_for
 
 
 def _types(chunk: Chunk) -> list[tuple[Any, ...]]:
@@ -162,7 +71,7 @@ class SweepRunner:
         self._supervisor, self._file, self._code_differs = supervisor, file, False
         self._opening = self._prepare(0)
 
-    def _prepare(self, start: int) -> _Prepared:
+    def _prepare(self, start: int) -> Prepared:
         lanes, first = self._lanes[start : start + self.plan.chunk], self._first
         chunk = build_chunk(self._build, self._values, lanes)
         first.check_unchanged()
@@ -174,12 +83,12 @@ class SweepRunner:
         self._code_differs |= chunk.code_differs or (
             one_by_one and code_of(chunk.control) != code_of(first.control)
         )
-        program = _program_for(chunk, self.plan)
+        program = program_for(chunk, self.plan)
         code = Code(
             Effort.full, self._first_tier(program, chunk, len(lanes)) if program.info.has_tiers else 0
         )
         self._compile(program, chunk, code)
-        return _Prepared(start, len(lanes), chunk, program, code)
+        return Prepared(start, len(lanes), chunk, program, code)
 
     def _first_tier(self, program: Program, chunk: Chunk, size: int) -> int:
         """All lanes start with the methods that any of their guesses needs, so that one program serves."""
@@ -189,40 +98,38 @@ class SweepRunner:
             return np.full(len(rows), program.first_tier(chunk.rows(rows), blank))
 
         self._supervisor.compile(program, chunk.static, program.parts(None, False))
-        return int(np.concatenate(_for_all(program, self.plan, size, tier_of)).max())
+        return int(np.concatenate(for_all(program, self.plan, size, tier_of)).max())
 
     def _compile(self, program: Program, chunk: Chunk, code: Code) -> None:
         self._supervisor.compile(program, chunk.static, program.parts(code, signed=self._file is not None))
 
-    def _steps(self, prepared: _Prepared) -> _Steps:
+    def _steps(self, prepared: Prepared) -> ChunkPrograms:
         lanes = self._lanes[prepared.start : prepared.start + prepared.size]
 
         def build(factor: int, finer: int | None) -> Chunk:
             return build_chunk(lambda value: self._build(value).in_steps(factor, finer), self._values, lanes)
 
-        return _Steps(prepared, build, self.plan, self._supervisor)
+        return ChunkPrograms(prepared, build, self.plan, self._supervisor)
 
-    def _chunks(self) -> Iterator[_Prepared]:
+    def _chunks(self) -> Iterator[Prepared]:
         yield self._opening
         yield from map(self._prepare, range(self.plan.chunk, len(self._lanes), self.plan.chunk))
 
     def _over_blocks(self, call: Callable[[Program, list[Any], Code], Any]) -> Any:
         """`call(program, arrays, code)`, joined for all lanes."""
 
-        def of_block(each: _Prepared, rows: np.ndarray) -> Any:
+        def of_block(each: Prepared, rows: np.ndarray) -> Any:
             return call(each.program, each.chunk.rows(rows), each.code)
 
         parts = (
-            _for_all(each.program, self.plan, each.size, partial(of_block, each)) for each in self._chunks()
+            for_all(each.program, self.plan, each.size, partial(of_block, each)) for each in self._chunks()
         )
-        return _joined([part for own in parts for part in own])
+        return joined([part for own in parts for part in own])
 
     def _probe(self) -> Probe:
         def evaluated(run: Run) -> Run:
             parts = ((each, take(run, each.start + np.arange(each.size))) for each in self._chunks())
-            return _joined(
-                [self._steps(each).evaluated(own, np.ones(each.size, bool)) for each, own in parts]
-            )
+            return joined([self._steps(each).evaluated(own, np.ones(each.size, bool)) for each, own in parts])
 
         over_blocks = self._over_blocks
         return Probe(
@@ -272,7 +179,7 @@ class SweepRunner:
         )
 
     def _advance_all(self, lane_states: LaneStates) -> tuple[Any, ...]:
-        """Solve every chunk. It gives the guesses without their parameters, the outcomes, errors and statuses."""
+        """Solve every chunk, for the guesses without their parameters, the outcomes, errors and statuses."""
         supervisor, file = self._supervisor, self._file
         controls, outcomes, is_stored = [], [], False
 
@@ -310,18 +217,18 @@ class SweepRunner:
             )
             controls.append(jax.tree.leaves(emptied))
         show(last=True)
-        return jax.tree.unflatten(jax.tree.structure(self._first.control), _joined(controls)), *_joined(
+        return jax.tree.unflatten(jax.tree.structure(self._first.control), joined(controls)), *joined(
             outcomes
         )
 
-    def _code_for(self, steps: _Steps, factor: int, code: Code) -> tuple[Program, Chunk, int]:
+    def _code_for(self, steps: ChunkPrograms, factor: int, code: Code) -> tuple[Program, Chunk, int]:
         program, chunk = steps.at(factor)
         self._compile(program, chunk, code)
         return program, chunk, self.plan.count_threads(program)
 
     def _conclude(
-        self, steps: _Steps, refiner: Refiner, run: Run, failure: Any
-    ) -> tuple[Outcome, Sampled, np.ndarray]:
+        self, steps: ChunkPrograms, refiner: Refiner, run: Run, failure: Any
+    ) -> tuple[Outcome, Sampled, Any]:
         run = steps.evaluated(run, ~run.begun)  # Time may have run out before their turn.
         outcome = steps.outcome(run)
         is_hurried = failure is not None or self._supervisor.reason_to_stop() is Status.interrupted
