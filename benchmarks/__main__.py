@@ -29,6 +29,8 @@ def _peers(name: str) -> list[str]:
         "solve-batch": ["qutip-qtrl"],
         "gate-closed": ["qutip-qtrl"],
         "readout": ["QuTiP"],
+        "smooth": ["dynamiqs"],
+        "lab-frame": ["dynamiqs"],
     }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from . import oracle
 from .applications import Application
+from .continuous import Continuous
 from .jacobians import Jacobian
 from .scenarios import Descent, Forward, Minibatch
-from .worker import Worker
+from .worker import Worker, setting_for
 from .workloads import STAND_INS, TOL, Workload, work_of
 
 _ROUNDS, _SECONDS_A_TURN, _SECONDS_IN_ALL = 12, 0.25, 20
@@ -60,7 +61,7 @@ def _check_descent(work: Descent, answer: list[np.ndarray]) -> dict[str, Any]:
 @cache
 def _exact(name: str, stand_in: str) -> Any:
     work = work_of(name, stand_in)
-    if isinstance(work, Jacobian):
+    if isinstance(work, Jacobian | Continuous):
         return work.exact()
     if isinstance(work, Forward):
         return oracle.final_state(work.base)
@@ -73,6 +74,11 @@ def _check(name: str, who: str, answer: list[np.ndarray]) -> dict[str, Any]:
     work, stand_in = work_of(name, who), who if (name, who) in STAND_INS else ""
     if isinstance(work, Descent):
         return _check_descent(work, answer)
+    if isinstance(work, Continuous):
+        (value, gradient), (exact, slopes) = answer, _exact(name, stand_in)
+        if not abs(value - exact) < work.error:
+            raise AssertionError(f"the value is {value} for {exact}")
+        return _check_array(gradient, slopes)
     if isinstance(work, Jacobian | Forward):
         return _check_array(*answer, _exact(name, stand_in))
     if work.solve:
@@ -85,8 +91,15 @@ def compare(name: str, contenders: list[str]) -> dict[str, dict[str, Any]]:
     for who in contenders * (_FIRST_CALLS.get(name, 1) - 1):
         with closing(Worker(name, who)) as worker:
             firsts[who].append(worker.facts["first"])
+    settings = {}
+    if isinstance(work_of(name, ""), Continuous):
+        settings = {who: setting_for(name, who, _exact(name, "")[0]) for who in contenders}
     with ExitStack() as stack:
-        workers = {who: stack.enter_context(closing(Worker(name, who))) for who in contenders}
+        workers = {
+            who: stack.enter_context(closing(Worker(name, who, settings.get(who)))) for who in contenders
+        }
+        for who, setting in settings.items():
+            workers[who].facts["setting"] = setting
         for who, worker in workers.items():
             worker.facts |= _check(name, who, worker.answer)
             worker.facts["first"] = float(np.median([*firsts[who], worker.facts["first"]]))

@@ -5,6 +5,9 @@ import os
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -13,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .contenders import MODULES
+from .continuous import cheapest
 from .workloads import work_of
 
 ON_ONE_CORE = "ingrape on one core"
@@ -33,14 +37,38 @@ def _device() -> dict[str, Any]:
     return {"device": device.device_kind} | ({} if peak is None else {"device_megabytes": peak / 1e6})
 
 
-def _serve(workload: str, contender: str, pipe: Connection) -> None:
+def _search(workload: str, contender: str, exact: float) -> Any:
+    module, work = (
+        import_module(f".contenders.{MODULES[contender]}", __package__),
+        work_of(workload, contender),
+    )
+
+    @cache
+    def passes(setting: Any) -> bool:
+        try:
+            return (
+                abs(module.population(replace(work, setting=setting))(work.amplitudes) - exact) < work.error
+            )
+        except RuntimeError:  # An adaptive solver may give up at a loose tolerance.
+            return False
+
+    return cheapest(module.SETTINGS, passes)
+
+
+def setting_for(workload: str, contender: str, exact: float) -> Any:
+    """The cheapest that gets the value within the workload's error, found in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_search, workload, contender, exact).result()
+
+
+def _serve(workload: str, contender: str, setting: Any, pipe: Connection) -> None:
     if contender == ON_ONE_CORE:  # before JAX counts them
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     module = import_module(f".contenders.{MODULES[contender]}", __package__)
     work = work_of(workload, contender)
     if work.synchronous:
         sys.modules["jax"].config.update("jax_cpu_enable_async_dispatch", False)
-    job = module.prepare(work)
+    job = module.prepare(work if setting is None else replace(work, setting=setting))
     start = time.perf_counter()
     output = job.run()
     first = time.perf_counter() - start
@@ -56,10 +84,12 @@ def _serve(workload: str, contender: str, pipe: Connection) -> None:
 
 
 class Worker:
-    def __init__(self, workload: str, contender: str) -> None:
+    def __init__(self, workload: str, contender: str, setting: Any = None) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(workload, contender, theirs), daemon=True)
+        self._process = context.Process(
+            target=_serve, args=(workload, contender, setting, theirs), daemon=True
+        )
         self._process.start()
         theirs.close()
         self.facts, self.answer = self._pipe.recv()

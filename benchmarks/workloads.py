@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from . import applications, jacobians, scenarios
+from . import applications, continuous, jacobians, scenarios
 
 TOL = 1e-10
 
@@ -130,6 +130,8 @@ WORKLOADS = {
     "resonator": applications.resonator,
     "resonator-step": lambda: scenarios.Descent([applications.resonator()], 1),
     "readout": scenarios.readout,
+    "smooth": continuous.smooth,
+    "lab-frame": continuous.lab_frame,
     "gate-open-steps": lambda: scenarios.Descent([applications.transmons()], 3),
     "ensemble-steps": scenarios.robust_gate,
     "large-sample": scenarios.large_sample,

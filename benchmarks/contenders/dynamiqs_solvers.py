@@ -1,14 +1,23 @@
 """dynamiqs: `mesolve`, or `sesolve` for kets, with `pwc` operators, a tolerance of 1e-8, and `jax.grad`."""
 
+from collections.abc import Callable
+
 import dynamiqs as dq
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..applications import Application, linear_loss
+from ..continuous import Continuous
 from ..workloads import Workload
 from . import Job
 from .differentiated import gradient_job
+
+dq.set_precision("double")
+dq.set_progress_meter(False)
+
+# Tolerances, for work to a stated error.
+SETTINGS = [10 ** (-k / 2) for k in range(2, 26)]
 
 
 def _method(work: Workload | Application) -> dq.method.Method:
@@ -46,9 +55,29 @@ def _application(work: Application) -> Job:
     return gradient_job(loss, work.u)
 
 
-def prepare(work: Workload | Application) -> Job:
-    dq.set_precision("double")
-    dq.set_progress_meter(False)
+def population(work: Continuous) -> Callable[[jax.Array], jax.Array]:
+    """With Dopri8. Dense operators are the faster on five levels, and diagonals on ten."""
+    layout = dq.dense if len(work.hamiltonian) < 8 else dq.dia
+    drift, *drives = (dq.asqarray(x + 0j, layout=layout) for x in (work.hamiltonian, *work.drives))
+    method, initial = (
+        dq.method.Dopri8(rtol=work.setting, atol=work.setting),
+        dq.fock(len(work.hamiltonian), 0),
+    )
+
+    def final(amplitudes: jax.Array) -> jax.Array:
+        terms = (
+            dq.modulated(lambda t, k=k: amplitudes[k] * work.shapes(jnp, t)[k], drive)
+            for k, drive in enumerate(drives)
+        )
+        ket = dq.sesolve(sum(terms, drift), initial, np.array([0, work.duration]), method=method).final_state
+        return jnp.abs(ket.to_jax()[1, 0]) ** 2
+
+    return jax.jit(final)
+
+
+def prepare(work: Workload | Application | Continuous) -> Job:
+    if isinstance(work, Continuous):
+        return gradient_job(population(work), work.amplitudes)
     if isinstance(work, Application):
         return _application(work)
     layout = dq.dia if work.banded else dq.dense

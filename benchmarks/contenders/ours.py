@@ -1,5 +1,6 @@
 """ingrape, through its public interface and with its defaults."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,15 @@ import numpy as np
 import ingrape as ig
 
 from ..applications import Application
+from ..continuous import Continuous
 from ..jacobians import Jacobian
 from ..scenarios import Descent, Forward, Minibatch
 from ..workloads import TOL, Workload
 from . import Job
 from .differentiated import gradient_job
+
+# Segments of one step each, for work to a stated error.
+SETTINGS = sorted({round(4 * 1.05**k) for k in range(150)})
 
 
 def problem_of(work: Application) -> ig.Problem | ig.GateProblem:
@@ -29,6 +34,25 @@ def problem_of(work: Application) -> ig.Problem | ig.GateProblem:
 def _application(work: Application) -> Job:
     problem = problem_of(work)
     return gradient_job(lambda u: problem(ig.PiecewiseConstant(u, duration=work.duration)), work.u)
+
+
+def population(work: Continuous) -> Callable[[jax.Array], jax.Array]:
+    kets = np.eye(len(work.hamiltonian))
+    problem = ig.Problem(
+        ig.System(work.hamiltonian, work.drives), kets[0], ig.Infidelity(kets[1]), substeps=1
+    )
+
+    def shape(t: jax.Array, amplitudes: jax.Array) -> jax.Array:
+        return amplitudes * jnp.stack(work.shapes(jnp, t))
+
+    return jax.jit(
+        lambda amplitudes: (
+            1
+            - problem(
+                ig.controls.Parametric(shape, amplitudes, duration=work.duration, segments=work.setting)
+            )
+        )
+    )
 
 
 def _minibatch(work: Minibatch) -> Job:
@@ -77,7 +101,9 @@ def jacobian_job(work: Jacobian, engine: str = "auto") -> Job:
     return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output,))
 
 
-def prepare(work: Workload | Application | Jacobian | Minibatch | Descent | Forward) -> Job:
+def prepare(work: Workload | Application | Jacobian | Minibatch | Descent | Forward | Continuous) -> Job:
+    if isinstance(work, Continuous):
+        return gradient_job(population(work), work.amplitudes)
     if isinstance(work, Minibatch):
         return _minibatch(work)
     if isinstance(work, Descent):

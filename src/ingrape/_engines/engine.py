@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._model.pulses.pulse import Pulse
+from .._model.pulses.sampling import unrefined
 from .._model.states.states import States, is_factored, with_phase
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
@@ -197,7 +198,8 @@ def propagate(
     if not is_self_contained(engine):
         behaviour = record(partial(_run, engine, keep_edges), *inputs, differentiated=False).digest()
     settings = fitted(engine, *inputs[:2], behaviour), keep_edges, behaviour
-    return call_compiled(_propagate, settings, *inputs, effort=effort)
+    with unrefined():
+        return call_compiled(_propagate, settings, *inputs, effort=effort)
 
 
 def propagate_once(

@@ -23,7 +23,7 @@ from .._model.pulses.control import Control, shape_of
 from .._model.pulses.pulse import Pulse
 from .._model.pulses.sampling import Refinement, Sampling, UnknownShape, as_substeps, pulse_for
 from .._model.states.states import need_matrices
-from .._model.systems.resolution import check_samples
+from .._model.systems.resolution import check_samples, disagreement, segment_integrals
 from .._model.systems.structure import dissipators
 from .._model.systems.system import AbstractSystem, check_systems
 from .._support.arrays import is_traced
@@ -184,13 +184,15 @@ class AbstractProblem(Module):
         if sampling.is_exact(shape):
             return jnp.zeros((), shape.pulse.dt.dtype)
 
-        def evaluation(factor: int, check: bool | None) -> Evaluation:
-            pulse = sampling.of_shape(control, shape, Refinement(factor, check, of_own=True))
-            return _evaluated(self, pulse, False, check=_check_quietly)
-
         def opinions(factor: int, _lanes: Any = None) -> Opinions:
-            first, second = (evaluation(factor, check) for check in (False, True))
-            return Opinions.of(first.terms, second.total, self.loss_info())
+            pulses = [
+                sampling.of_shape(control, shape, Refinement(factor, check, True)) for check in (False, True)
+            ]
+            first, second = (_evaluated(self, pulse, False, _check_quietly) for pulse in pulses)
+            one, other = (segment_integrals(systems_of(self), pulse) for pulse in pulses)
+            return Opinions.of(
+                first.terms, second.total, disagreement(one, other, shape.pulse.dt), self.loss_info()
+            )
 
         own = shape.pulse if sampling.substeps is None else sampling.of_shape(control, shape, Refinement())
         loss = require_finite(_evaluated(self, own, False, check=_check_quietly).total, "the loss")

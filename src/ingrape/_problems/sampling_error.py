@@ -3,6 +3,9 @@
 The loss is taken again in at least twice as many steps, by two different rules. The first gives the error,
 and the gap between the two says how far that can be trusted. While it cannot, the steps are cut by four. The
 estimate is the error plus that gap, so that it errs on the safe side.
+
+Two rules that both miss a fast carrier may agree that nothing happens. So they are also doubted for as long
+as they disagree on the integrals of the controls themselves.
 """
 
 from collections.abc import Callable
@@ -18,31 +21,29 @@ from .loss import Evaluation, LossInfo, Terms
 
 MOST_ROWS = 2**17
 """In a pulse whose steps the library has chosen. An estimate may have four times as many."""
+_MOST_DISAGREEMENT = 0.02
 _FINEST = 512  # times as many steps as the loss has
 
 
 class Opinions(NamedTuple):
-    """The loss in finer steps: its terms by Gauss's rule, and its total by Lobatto's."""
+    """The terms of the loss in finer steps, and how far the second rule is from their sum."""
 
     terms: Terms
-    check: AnyArray
+    doubt: AnyArray
     rounding: AnyArray
     """The size of one rounding error in it."""
 
     @staticmethod
-    def of(terms: Terms, check: Float[Array, ""], info: LossInfo) -> "Opinions":
+    def of(terms: Terms, check: Float[Array, ""], disagreement: Any, info: LossInfo) -> "Opinions":
         """A distance keeps its digits near 0, and any other loss has those of its unit."""
         eps, size, unit = float(jnp.finfo(check.dtype).eps), abs(check), jnp.asarray(info.unit, check.dtype)
         least = jnp.sqrt(unit * size) + eps * unit if info.is_distance else unit
-        return Opinions(terms, check, eps * (size + least))
+        unresolved = jnp.where(disagreement > _MOST_DISAGREEMENT, disagreement * unit, 0).astype(check.dtype)
+        return Opinions(terms, abs(Evaluation(terms).total - check) + unresolved, eps * (size + least))
 
     @property
     def loss(self) -> AnyArray:
         return Evaluation(self.terms).total
-
-    @property
-    def doubt(self) -> AnyArray:
-        return abs(self.loss - self.check)
 
     def error_of(self, loss: AnyArray) -> AnyArray:
         return abs(self.loss - loss) + self.doubt

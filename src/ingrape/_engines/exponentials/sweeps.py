@@ -29,6 +29,7 @@ Pulled = tuple[StateArray, Form, Float[Array, "M C"]]
 # The bytes of a block of states, and of their generators, that stay in cache.
 _STATES_IN_CACHE, _GENERATORS_IN_CACHE = 48e3, 300e3
 _WIDEST = 4
+_SHORTEST_UNMASKED = 16  # numbers in a loop
 
 
 def _widths(form: Form, dtype: np.dtype) -> tuple[int, int]:
@@ -52,6 +53,25 @@ def _row(rows: Any, index: Count) -> Any:
 
 def _with_row(rows: Array, index: Count, row: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def _in_whole_vectors(form: Form, shape: tuple[int, ...]) -> Form:
+    """LLVM ends a short row of one column with masked instructions, which are slow on some processors."""
+    *_, length, columns = shape
+    is_masked = columns == 1 and length < _SHORTEST_UNMASKED and length % VECTOR
+    return form.padded(-length % VECTOR) if is_masked else form
+
+
+def _resized(states: Any, form: Form) -> Any:
+    """Arrays that end with a grid and its columns, padded or cut to this form's grid."""
+
+    def resized(array: Array) -> Array:
+        if not (extra := form.grid[-1] - array.shape[-2]):
+            return array
+        widths = [(0, 0, 0)] * (array.ndim - 2) + [(0, extra, 0), (0, 0, 0)]
+        return jax.lax.pad(array, np.zeros((), array.dtype), widths)
+
+    return jax.tree.map(resized, states)
 
 
 def _in_kernel(
@@ -84,9 +104,10 @@ class Forward(NamedTuple):
 
     def in_one_kernel(self, steps: BySeries, span: Span, start: Carried) -> Carried:
         def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Carried:
-            form, weights, states = columns
-            start = jnp.broadcast_to(states, shape), jnp.zeros((len(weights), *shape), states.dtype)
-            return Forward(form, weights, schedule).run(steps, span, start)
+            own, weights, states = columns
+            states = _resized(jnp.broadcast_to(states, shape), form := _in_whole_vectors(own, shape))
+            start = states, jnp.zeros((len(weights), *states.shape), states.dtype)
+            return _resized(Forward(form, weights, schedule).run(steps, span, start), own)
 
         states, starts = _in_kernel(block, steps, span, self.schedule, (self.form, self.weights, start[0]))
         return states, start[1] + starts
@@ -175,9 +196,12 @@ class Backward(NamedTuple):
             return _with_row(totals[0], j, _partly_summed(integral[: len(slopes)])), entries
 
         def block(steps: Steps, span: Span, schedule: Schedule, shape: Any, columns: Any) -> Any:
-            fields: Any = *columns[:-1], schedule
-            sweep, costates = Backward(*fields), jnp.broadcast_to(columns[-1], shape)
-            rows, tape = _count_rows(prod(shape[:-1]), shape[-1]), sweep.form.tape(costates, 1)
+            own, adjoint, weights, starts, sources, costates = columns
+            # The derivatives in a form's own entries keep its own grid.
+            form, adjoint = (each if groups else _in_whole_vectors(each, shape) for each in (own, adjoint))
+            starts, sources, costates = _resized((starts, sources, jnp.broadcast_to(costates, shape)), form)
+            sweep = Backward(form, adjoint, weights, starts, sources, schedule)
+            rows, tape = _count_rows(prod(form.grid), shape[-1]), form.tape(costates, 1)
             blanks = (
                 jnp.zeros((len(self.weights), len(slopes), rows, shape[-1]), costates.dtype),
                 {
@@ -193,7 +217,7 @@ class Backward(NamedTuple):
             def add_row(k: Array, total: Array) -> Array:
                 return total + jax.lax.dynamic_index_in_dim(parts, k, 2, keepdims=False)
 
-            return costates, jax.lax.fori_loop(1, rows, add_row, parts[:, :, 0]), entries
+            return _resized(costates, own), jax.lax.fori_loop(1, rows, add_row, parts[:, :, 0]), entries
 
         costates, parts, entries = _in_kernel(block, steps, span, self.schedule, (*self[:-1], start[0]))
         found, zeros = dict(zip(slopes, parts.sum(2).T, strict=True)), jnp.zeros(len(parts), parts.dtype)

@@ -22,6 +22,9 @@ class Dense(Form):
     transposed: bool = eqx.field(static=True, default=False)
     """A large matrix is not copied for the adjoint, so that both passes read the same one from cache."""
 
+    padding: int = eqx.field(static=True, default=0)
+    """Zeros at the end of each row."""
+
     columns_an_outer = 20
 
     @staticmethod
@@ -55,7 +58,12 @@ class Dense(Form):
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return (isqrt(self.table.shape[1]),)
+        return ((isqrt(4 * self.table.shape[1] + self.padding**2) + self.padding) // 2,)
+
+    def padded(self, extra: int) -> "Dense":
+        matrices = self.table.reshape(len(self.table), *self.grid * 2, -1)
+        rows = jnp.pad(matrices, [(0, 0), (0, 0), (0, extra), (0, 0)])
+        return Dense(rows.reshape(len(rows), -1, rows.shape[-1]), self.written_out, padding=extra)
 
     @property
     def elementwise(self) -> bool:
@@ -82,7 +90,8 @@ class Dense(Form):
             return self.apply(generator, self.read(tape, row, like))
         size = len(like)
         return interleaved_sum(
-            generator[j * size : (j + 1) * size] * self._level(tape, row, j) for j in range(size)
+            generator[j * size : (j + 1) * size] * self._level(tape, row, j)
+            for j in range(size - self.padding)
         )
 
     def adjoint(self) -> "Dense":

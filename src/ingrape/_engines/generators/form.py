@@ -81,6 +81,10 @@ class Form(eqx.Module):
         """The size of one column's generator, if that column has its own weights."""
         return jax.tree.leaves(self)[0][0].nbytes
 
+    def padded(self, extra: int) -> Self:
+        """An `elementwise` form with so many idle entries at the end of its grid, if it can have them."""
+        return self
+
     def on_grid(self, columns: Float[Array, "D S"]) -> StateArray:
         return columns.reshape(*self.grid, -1)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._model.operators.sparse import Pattern
 from ..._model.systems.hamiltonians import entries_of
 from ..._model.systems.structure import Bands
+from ..._support.module import replaced
 from .form import Count, Form, Generator, StateArray, Tape, Weights, combine, interleaved_sum, total
 from .stencil import Owners, Stencil, cache_padded, in_layers
 
@@ -95,6 +96,10 @@ class BandedKets(Stencil):
     @property
     def grid(self) -> tuple[int, ...]:
         return 2, self.levels
+
+    def padded(self, extra: int) -> Self:
+        table = jnp.pad(self.table, [(0, 0)] * 3 + [(0, extra), (0, 0)])
+        return replaced(self, table=table, levels=self.levels + extra)
 
     def _margins(self) -> tuple[int, int]:
         return 0, max(map(abs, self.imag + self.real))

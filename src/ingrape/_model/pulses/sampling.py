@@ -1,17 +1,19 @@
 """Which pulse stands for a control in an evolution: its staircase, or its shape in steps of fourth order."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from ..._support.arrays import is_traced
+from ..._support.jax_internals import Jaxpr, jaxprs_in_params
 from ..._support.text import warn
 from ..._transforms.compiled_calls import is_staging
+from ..._transforms.guards import is_in_solver
 from ..inputs import as_count
 from ..systems.system import AbstractSystem
 from ..time_dependence.switches import find_switch
@@ -90,21 +92,24 @@ class Sampling(NamedTuple):
 # A solver cannot look inside a loss that is a plain function, so it refines the evolutions there through
 # this.
 _refinement = jax.make_user_context(Refinement())
-_noted: ContextVar[list[bool] | None] = ContextVar("noted", default=None)
+_MARK = "ingrape samples a smooth pulse"
 
 
 def refined(refinement: Refinement) -> AbstractContextManager[Any]:
-    return _refinement(refinement)
+    return nullcontext() if refinement == _refinement.value else _refinement(refinement)
 
 
-@contextmanager
-def noting_smoothness() -> Iterator[list[bool]]:
-    """A list that gets, for each evolution that is traced here, whether finer steps might change it."""
-    token = _noted.set(noted := [])
-    try:
-        yield noted
-    finally:
-        _noted.reset(token)
+def unrefined() -> AbstractContextManager[Any]:
+    """For an engine, which JAX would otherwise trace again for each refinement."""
+    return refined(Refinement())
+
+
+def can_be_refined(jaxpr: Jaxpr) -> bool:
+    """Whether finer steps would change an evolution in this program, which was traced for a solver."""
+    return any(
+        equation.params.get("name") == _MARK or any(map(can_be_refined, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def switch_in(shape: Shape, steps: int) -> float | None:
@@ -118,9 +123,15 @@ def switch_in(shape: Shape, steps: int) -> float | None:
 
 def pulse_for(control: Control | Pulse, sampling: Sampling) -> Pulse:
     """For a call by the user, which a solver may be refining from outside."""
-    refinement = _refinement.value
-    if (noted := _noted.get()) is not None:
-        noted.append(sampling.may_matter(control) and not sampling.is_exact(shape_of(control)))
+    pulse = _pulse_for(control, sampling, _refinement.value)
+    if is_in_solver() and sampling.may_matter(control) and not sampling.is_exact(shape_of(control)):
+        return pulse._after(
+            lambda dt: checkpoint_name(dt, _MARK)
+        )  # It shows even from inside a cached `jit`.
+    return pulse
+
+
+def _pulse_for(control: Control | Pulse, sampling: Sampling, refinement: Refinement) -> Pulse:
     if (steps := sampling.steps(refinement.factor)) is None or isinstance(control, GaussPulse):
         return as_pulse(control)
     shape = shape_of(control)

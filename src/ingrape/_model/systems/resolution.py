@@ -99,6 +99,22 @@ def _check_samples(value: T, known: KnownTerms, dt: Float[Array, " M"]) -> T:
     return require(value, excess > allowed, expected, excess / jnp.where(whole > 0, whole, 1))
 
 
+def segment_integrals(systems: Sequence[AbstractSystem], pulse: Pulse) -> Float[Array, "2 M C"]:
+    """The integral over each segment of every control and known term, and that of its square."""
+    for known in _terms(failing_as_nan(systems)):
+        pulse = pulse._widened(*known.weights(pulse._sample_times(), pulse._segments))
+    rows, count = jnp.concatenate([pulse.u, pulse.n], 1), len(pulse._segments)
+    parts = jnp.stack([rows, rows**2]) * pulse.dt[None, :, None]
+    return parts.reshape(2, count, len(rows) // count, rows.shape[1]).sum(2)
+
+
+def disagreement(first: Float[Array, "2 M C"], second: Float[Array, "2 M C"], dt: Array) -> Float[Array, ""]:
+    """How far two rules' `segment_integrals` are apart, beside the size of the function, at worst."""
+    square = (first[1] + second[1]).sum(0) / 2
+    sizes = jnp.stack([jnp.sqrt(square * dt.sum()), square])
+    return (abs(first - second).sum(1) / jnp.where(sizes > 0, sizes, 1)).max(initial=0)
+
+
 def switch_in_terms(systems: Sequence[AbstractSystem], dt: Array, steps: int) -> float | None:
     """The time at which a known term jumps inside one of so many steps, if the numbers can be read."""
     if is_traced(dt) or is_staging():

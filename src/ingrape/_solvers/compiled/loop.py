@@ -54,7 +54,7 @@ class Run(NamedTuple):
 
     @property
     def is_paused(self) -> Bool[Array, ""]:
-        return (self.pause_at > 0) & self.begun & (self.steps + 1 >= self.pause_at)
+        return (self.pause_at > 0) & self.begun & (self.steps + 1 >= self.pause_at) & ~self.is_stale
 
 
 def is_paused(run: Run) -> bool:

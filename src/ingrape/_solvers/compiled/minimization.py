@@ -1,7 +1,7 @@
 """A task as a function of one real vector x, with its bounds, its natural sizes and its derivatives."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from ..._engines.engine import needed_tier
 from ..._model.pulses.pulse import Pulse
 from ..._model.pulses.sampling import Refinement
 from ..._model.systems.phase_error import phase_error
-from ..._model.systems.resolution import coarseness
+from ..._model.systems.resolution import coarseness, disagreement, segment_integrals
 from ..._model.time_dependence.coefficients import failing_as_nan
 from ..._problems.ensemble import Batch, batches_of
 from ..._problems.loss import SUMS_OF_SQUARES, Evaluation, Terms
@@ -219,23 +219,38 @@ class Minimization:
 
     def opinions(self, x: Vector) -> tuple[Opinions, Int[Array, ""]]:
         """The loss at x in the task's finer steps, and the tier that those need."""
-        problem, finer = failing_as_nan(self.task.problem), self.variables.finer
+        problem, finer, arrays = (
+            failing_as_nan(self.task.problem),
+            self.variables.finer,
+            self.space.unravel(x),
+        )
 
-        def by_rule(check: Any) -> tuple[Terms, Int[Array, ""]]:
-            pulse: Any = (
-                self.argument(x, self.task.finer_steps(check))
-                if finer is None
-                else finer(self.space.unravel(x), check)
-            )
+        def by_rule(check: Any) -> tuple[Terms, Int[Array, ""], list[Array]]:
+            if finer is None:
+                argument = self.argument(x, self.task.finer_steps(check))
+                return self._up_to_tier(problem, argument, False, None).terms, jnp.int32(0), []
+            pulse: Any = finer(arrays, check)
             tier = jnp.int32(0) if self.tier is None else self._tier_for(pulse, failing_as_nan)
-            return self._up_to_tier(problem, pulse, False, None).terms, tier
+            integrals = [
+                batch.map(lambda each, _: segment_integrals(systems_of(each), pulse))
+                for batch in self.batches()
+            ]
+            return (
+                self._up_to_tier(problem, pulse, False, None).terms,
+                tier,
+                [each if each.ndim == 4 else each[None] for each in integrals],
+            )
 
         if finer is None:  # A plain function has been recorded for each rule.
-            terms, tiers = jax.tree.map(lambda *each: jnp.stack(each), by_rule(False), by_rule(True))
+            terms, tiers, integrals = jax.tree.map(
+                lambda *each: jnp.stack(each), by_rule(False), by_rule(True)
+            )
         else:
-            terms, tiers = jax.lax.map(by_rule, np.array([False, True]))
+            terms, tiers, integrals = jax.lax.map(by_rule, np.array([False, True]))
+        apart = partial(disagreement, dt=self.variables.pulse(arrays).dt)
+        worst = _largest([jax.vmap(apart)(*both) for both in integrals]) if integrals else 0
         first = {name: each[0] for name, each in terms.items()}
-        return Opinions.of(first, Evaluation(terms).total[1], self.info), tiers.max()
+        return Opinions.of(first, Evaluation(terms).total[1], worst, self.info), tiers.max()
 
     def meets_tolerance(self, loss: Float[Array, ""]) -> Bool[Array, ""]:
         """An explicit `tol` says that a loss of unknown floor has its floor at 0, until it goes below."""

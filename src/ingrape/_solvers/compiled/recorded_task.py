@@ -6,7 +6,6 @@ that a sweep can still read their operators to choose its engines.
 """
 
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -18,7 +17,7 @@ from jaxtyping import Array, Int
 from ..._engines.evolution import Evolution, Evolved, evolved_shapes, run
 from ..._model.pulses.control import Control, Scales, may_be_smooth, shape_of
 from ..._model.pulses.fixed import expose
-from ..._model.pulses.sampling import Refinement, Sampling, UnknownShape, noting_smoothness
+from ..._model.pulses.sampling import Refinement, Sampling, UnknownShape, can_be_refined
 from ..._model.states.states import is_factored
 from ..._model.time_dependence.coefficients import TracedFunction
 from ..._model.time_dependence.sampling import tracing_function
@@ -188,19 +187,17 @@ def _with_recorded_function(task: Task, control: Control) -> Task:
         arguments = [LossArgument(parameters_of(control), each) for each in refinements]
         return _recorded_problem(task.problem, task.engines, arguments, task.may_use_squares())
 
-    with noting_smoothness() if task.finer else nullcontext([]) as noted:
-        own = recorded_at(Refinement(task.factor))
+    own = recorded_at(Refinement(task.factor))
     if not task.finer:
         return task._replace(problem=own)
-    is_exact = not may_be_smooth(control) or _is_staircase(control)
-    if is_exact and not any(noted):
-        return task._replace(problem=own, finer=0)
-    finer = recorded_at(*map(task.finer_steps, (False, True)))
-    if finer._recordings[0].operations.fingerprint == own._recordings[0].operations.fingerprint:
+    if not can_be_refined(own._recordings[0].operations.jaxpr):
+        if not may_be_smooth(control) or _is_staircase(control):
+            return task._replace(problem=own, finer=0)
         raise UnknownShape(
             "`problem` evolves only a Pulse, which is a staircase. Pass the control itself to `evolve` or to "
             "the Problem, or wrap it in `Held` if its samples are what is played."
         )
+    finer = recorded_at(*map(task.finer_steps, (False, True)))
     both = {name: getattr(own, name) + getattr(finer, name) for name in ("_recordings", "_keys")}
     return task._replace(problem=replaced(own, **both))
 

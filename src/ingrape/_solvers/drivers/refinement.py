@@ -113,15 +113,20 @@ class Refiner:
             & (error > np.maximum(allowed, finest.noise(self._info.rows * finer)))
             & (2 * factors <= most)
         )
-        growth = np.clip(np.where(refines, error / goal, 1) ** 0.25, 2, _MOST_GROWTH)
-        wanted = np.minimum(factors * 2 ** np.ceil(np.log2(growth)), 2 ** np.floor(np.log2(max(most, 1))))
+        # If the estimate had to go further, these steps are too coarse to show their order, unlike its own.
+        start, start_error = merged(finer > 2 * factors, (finer, finest.doubt), (factors, error))
+        growth = np.clip(np.where(refines, start_error / goal, 1) ** 0.25, 1 / 4, _MOST_GROWTH)
+        wanted = np.maximum(start * 2 ** np.ceil(np.log2(growth)), 2 * factors)
+        wanted = np.minimum(wanted, 2 ** np.floor(np.log2(max(most, 1))))
         next_pause = 1 + np.maximum(_FIRST_PAUSE, 2 ** np.ceil(np.log2(run.steps + 1.0)))
         self._settled = self._settled | (has_ended & ~refines)
         if not (is_paused | refines).any():
             return None
         reviewed = run._replace(
             factor=np.where(refines, wanted, run.factor).astype(np.int32),
-            pause_at=np.where(lanes, np.minimum(next_pause, 2**31 - 1), run.pause_at).astype(np.int32),
+            pause_at=np.where(is_paused & ~refines, np.minimum(next_pause, 2**31 - 1), run.pause_at).astype(
+                np.int32
+            ),
             is_stale=run.is_stale | refines,
             status=np.where(refines, RUNNING, run.status).astype(np.int32),
         )
