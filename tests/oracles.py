@@ -1,11 +1,13 @@
 """Expected values from SciPy and mpmath. Nothing here calls ingrape."""
 
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import mpmath
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm, expm_frechet
 from scipy.sparse.linalg import expm_multiply
 
@@ -53,6 +55,19 @@ class Model(NamedTuple):
         states = [np.asarray(rho, complex)]
         for generator, step in zip(self.generators(u, n), dt, strict=True):
             states.append(apply(expm(generator * step), states[-1]))
+        return np.array(states)
+
+    def integrated(self, shape, stops, rho):
+        """The states at these times, by DOP853. `shape(t)` gives (u, n), and is smooth between the stops."""
+        table, states = self.table(), [np.asarray(rho, complex)]
+        for start, end in pairwise(stops):
+            inside = np.array([start, end]) + 1e-13 * (end - start) * np.array([1, -1]) * len(stops)
+
+            def slope(t, state, inside=inside):
+                return np.tensordot(np.r_[1, *shape(np.clip(t, *inside))], table, 1) @ state
+
+            found = solve_ivp(slope, (start, end), states[-1].ravel("F"), "DOP853", rtol=1e-13, atol=1e-14)
+            states.append(found.y[:, -1].reshape(states[0].shape, order="F"))
         return np.array(states)
 
     def replay(self, pulse, rho):

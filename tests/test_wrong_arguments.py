@@ -19,7 +19,15 @@ RESULT = ig.Result(GUESS, GUESS(), jnp.array(0.5), 0, ig.Status.max_steps, np.ar
 BATCH = ig.Result(GUESS, GUESS(), ONES, np.zeros(4, int), np.full(4, 4), ONES[:, None], {})
 GATE = ig.GateProblem(QUBIT, SX)
 EVOLUTION = {"system": QUBIT, "control": GUESS, "initial": START}
-SOLVING = {"optimizer": None, "tol": 0.1, "gtol": 0.1, "max_steps": 0, "time_limit": 1.0, "progress": False}
+SOLVING = {
+    "optimizer": None,
+    "tol": 0.1,
+    "gtol": 0.1,
+    "max_steps": 0,
+    "time_limit": 1.0,
+    "progress": False,
+    "accuracy": 0.1,
+}
 GRID = {"duration": 1.0, "segments": 4}
 BOUNDS = {"u_bounds": (-2, 2), "n_bounds": (0, 2)}
 SAMPLES = {"u": ONES, "n": ONES}
@@ -41,6 +49,7 @@ CALLS = {
         "objective": ig.Distance(TARGET),
         "penalties": [],
         "engine": "auto",
+        "substeps": 1,
     },
     ig.GateProblem: {
         "system": QUBIT,
@@ -48,14 +57,15 @@ CALLS = {
         "subspace": [0, 1],
         "free_phases": (2,),
         "measure": "distance",
+        "substeps": 1,
     },
     ig.Ensemble: {"problems": [PROBLEM], "weights": [1], "power": 2},
     partial(PROBLEM.terms): {"control": GUESS},
     partial(GATE.report): {"control": GUESS},
-    ig.evolve: EVOLUTION,
+    ig.evolve: EVOLUTION | {"substeps": 1},
     ig.trajectory: EVOLUTION,
     ig.channel: {"system": QUBIT, "control": GUESS},
-    ig.to_qutip: {"system": QUBIT, "control": GUESS, "dims": [2]},
+    ig.to_qutip: {"system": QUBIT, "control": GUESS, "dims": [2], "continuous": False},
     ig.explain: {"problem": PROBLEM, "control": GUESS},
     ig.optimize: {"problem": PROBLEM, "control": GUESS} | SOLVING | {"checkpoint": None, "callback": None},
     ig.sweep: {"build": lambda _: (PROBLEM, GUESS), "values": ONES}
@@ -90,6 +100,10 @@ CALLS = {
     controls.FreeDuration: {"control": GUESS, "bounds": (1, 9)},
     controls.Frozen: {"control": GUESS, "where": lambda control: control.u},
     controls.Mapped: {"control": GUESS, "function": lambda _, u, n: (u, n), "oversample": 1},
+    controls.Held: {"control": GUESS},
+    controls.Line: {"control": GUESS, "response": lambda w: 1 / (1 + 1j * w), "oversample": 1, "tail": 1.0},
+    partial(controls.Line, GUESS, oversample=1): {"step_response": ([0, 9], [1, 1])},
+    partial(PROBLEM.sampling_error): {"control": GUESS},
     controls.SlewLimited: {"control": GUESS, "rate": 1.0},
     controls.Carriers: {
         "control": controls.Polar(ONES, ONES, duration=1.0),

@@ -140,3 +140,13 @@ def test_both_kinds_of_control_matter_where_n_shifts_a_level(example):
     both, *alone = (distance(result.control.control) for result in run.results.values())
     assert both < 1e-10
     assert min(*alone, distance(run.unaware)) > 0.05
+
+
+def test_a_flux_gate_has_the_infidelity_that_it_reports(example):
+    with pytest.warns(UserWarning, match="the loss in continuous time is about"):
+        run = example("flux_cz")
+    (rough, exact), (true_rough, true_exact) = run.results.values(), run.confirmed.values()
+    assert rough.sampling_error == pytest.approx(true_rough - rough.value, rel=0.5)
+    assert_close(exact.value, true_exact, 1e-8)
+    assert true_exact < true_rough / 2
+    assert exact.control.waveform().u.max() <= 0.25

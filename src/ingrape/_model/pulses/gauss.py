@@ -24,6 +24,8 @@ from numpy.polynomial import legendre
 from ..._support.arrays import AnyArray
 from ..._support.module import assembled
 from ..._support.recording import self_contained
+from ..._transforms.compiled_calls import call_compiled
+from ..._transforms.effort import Effort
 from .pulse import Pulse
 from .shape import Shape, step_edges, times_within
 
@@ -51,8 +53,13 @@ def _lobatto(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_each_step(matrix: AnyArray, rows: Float[Array, "rows C"]) -> Float[Array, "steps _ C"]:
-    """The matrix times the rows of each step. Written as a sum, XLA fuses it with its neighbours."""
-    matrix, size = jnp.asarray(matrix, rows.dtype), matrix.shape[1]
+    """The matrix times the rows of each step."""
+    return call_compiled(_multiplied, (), matrix, rows, effort=Effort.least)
+
+
+def _multiplied(matrix: Array, rows: Array) -> Array:
+    """Written as a sum, which XLA fuses with its neighbours."""
+    matrix, size = matrix.astype(rows.dtype), matrix.shape[1]
     steps = rows.reshape(len(rows) // size, size, rows.shape[1])
     return sum((matrix[None, :, k, None] * steps[:, None, k] for k in range(size)), jnp.zeros((), rows.dtype))
 

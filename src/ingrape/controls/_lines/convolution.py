@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from ..._model.pulses.shape import Fractions, Shape, as_break, step_edges, times_within
+from ..._transforms.compiled_calls import call_compiled
+from ..._transforms.effort import Effort
 from .step_response import Kernel, Lags
 
 _TERMS = 8
@@ -142,6 +144,13 @@ def output_at(
     kernel: Kernel, source: Source, fractions: Fractions, grid: Float[Array, " rows"] | None, causal: bool
 ) -> Float[Array, "rows P C"]:
     """The output at these fractions of each segment of `grid`. None is the source's own, if that is even."""
+    # Operation by operation, a first call would take seconds.
+    return call_compiled(_output_at, (causal,), kernel, source, fractions, grid, effort=Effort.light)
+
+
+def _output_at(
+    causal: bool, kernel: Kernel, source: Source, fractions: Fractions, grid: Array | None
+) -> Array:
     weights = _weights(kernel, source.cells)
     if grid is None:
         return _by_lags(weights, source, fractions, causal)
@@ -150,7 +159,10 @@ def output_at(
 
 def mean_output(kernel: Kernel, source: Source, grid: Float[Array, " rows"] | None) -> Float[Array, "rows C"]:
     """The mean output of a causal line over each segment of `grid`, for a staircase."""
+    return call_compiled(_mean_output, (), kernel, source, grid, effort=Effort.light)
 
+
+def _mean_output(kernel: Kernel, source: Source, grid: Array | None) -> Array:
     def weights(lags: Lags, lengths: Lags, span: Array) -> Array:
         ramps = kernel.ramp(jnp.stack([lags + span, lags, lags - lengths + span, lags - lengths], -1))
         means = (ramps[..., ::2] - ramps[..., 1::2]) / jnp.where(span > 0, span, 1)

@@ -73,24 +73,24 @@ def _horner(coefficients: AnyArray, x: AnyArray) -> AnyArray:
 
 
 def from_panels(
-    delay: AnyArray, edges: AnyArray, coefficients: AnyArray, before: AnyArray, after: AnyArray
+    delay: float, edges: np.ndarray, coefficients: AnyArray, before: AnyArray, after: AnyArray
 ) -> StepResponse:
     """From a polynomial between each pair of edges, and the values outside them all."""
-    xp = module_of((delay, edges, coefficients, before, after))
+    xp = module_of((coefficients, before, after))
     first = np.eye(1, coefficients.shape[1])
     coefficients = xp.concatenate([before * first, coefficients, after * first])
-    ends = xp.concatenate([edges[:1], edges, edges[-1:]])
-    centres, halves = (ends[1:] + ends[:-1]) / 2, xp.diff(ends) / 2
+    ends = np.concatenate([edges[:1], edges, edges[-1:]])
+    centres, halves = (ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2
     left, right = (halves * _horner(_over_powers(coefficients), side) for side in (-1, 1))
     # The areas are summed outwards from time 0, so that those of far panels cost the near ones no digits.
     later, earlier = (xp.where(side * centres > 0, left + right, 0) for side in (1, -1))
     areas = xp.cumsum(later) - xp.cumsum(earlier[::-1])[::-1] + xp.where(centres > 0, -right, left)
-    halves = xp.where(halves > 0, halves, edges[-1] - edges[0])
-    return StepResponse(xp.asarray(delay, float), edges, centres, halves, coefficients, areas)
+    halves = np.where(halves > 0, halves, edges[-1] - edges[0])
+    return StepResponse(np.asarray(delay, float), edges, centres, halves, coefficients, areas)
 
 
-def from_samples(times: AnyArray, values: AnyArray) -> StepResponse:
+def from_samples(times: np.ndarray, values: AnyArray) -> StepResponse:
     """Straight lines between the samples. It is 0 before the first, and keeps the value of the last."""
-    xp = module_of((times, values))
+    xp = module_of(values)
     lines = xp.stack([values[1:] + values[:-1], xp.diff(values)], 1) / 2
     return from_panels(times[0], times - times[0], lines, 0.0, values[-1])
