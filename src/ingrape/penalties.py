@@ -1,7 +1,8 @@
 """Weighted costs that a problem adds to its objective. Each converges as the grid is refined.
 
-Any function of a `Pulse` that returns one number serves as a penalty too. Under `substeps` the pulse is an
-`extend.GaussPulse`, on which a sum weighted by `dt` is the integral over the true shape.
+Any function of a `Pulse` that returns one number serves as a penalty too. Under `substeps`, one that reads
+`dt` gets an `extend.GaussPulse`, on which a sum weighted by `dt` is the integral over the true shape. Any
+other still gets the control's own samples.
 """
 
 from collections.abc import Callable, Sequence

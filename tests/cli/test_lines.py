@@ -150,6 +150,7 @@ def test_run_writes_the_waveform_and_reports_the_loss_through_the_line(ingrape, 
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_substeps_in_a_sweep_of_a_gate(ingrape, files):
     text = PROBLEM.replace("accuracy = 1e-7", "max_steps = 3\n[sweep]\nstarts = 2").replace("held = true", "")
     goal = 'objective = "gate"\ntarget = "sigma_x"\nsubsteps = 2\n[control]'

@@ -124,6 +124,7 @@ def test_it_composes_with_every_transformation(strict):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_are_exact_for_the_steps_that_are_taken():
     problem = ig.GateProblem(
         system_of(True), SX, subspace=[0, 1], penalties=[penalties.ForbiddenLevels(1, [2])], substeps=1
@@ -133,12 +134,12 @@ def test_gradients_are_exact_for_the_steps_that_are_taken():
 
 @pytest.mark.slow
 def test_penalties_integrate_the_true_shape():
-    case, seen = shapes.parametric(), []
+    case = shapes.parametric()
     costs = [
         penalties.Energy(1.0, on="n"),
         penalties.Roughness(1.0),
         penalties.ForbiddenLevels(1.0, [2]),
-        lambda pulse: seen.append(pulse.n.min()) or jnp.sum(pulse.u[:, 0] ** 4 * pulse.dt),
+        lambda pulse: jnp.sum(pulse.u[:, 0] ** 4 * pulse.dt + jnp.minimum(pulse.n[:, 0], 0)),
     ]
     times = np.linspace(0, shapes.T, 601)
     truth = [
@@ -153,16 +154,16 @@ def test_penalties_integrate_the_true_shape():
     coarse, fine = (abs(np.array([*each.terms(case.control).values()][1:]) / truth - 1) for each in problems)
     assert np.all(coarse < 1e-4)
     assert np.all(fine < coarse / 13 + 1e-13)
-    assert min(seen) >= 0
 
 
-def test_the_roughness_of_steps_does_not_depend_on_substeps():
-    case, cost = shapes.uneven(), [penalties.Roughness(1.0)]
+def test_the_roughness_of_steps_and_a_sum_over_samples_do_not_depend_on_substeps():
+    case, cost = shapes.uneven(), [penalties.Roughness(1.0), lambda pulse: jnp.sum(pulse.u**2)]
     problem = ig.Problem(system_of(False), KET, ig.Infidelity(KET), penalties=cost, substeps=2)
     spacing = np.diff(case.stops[1:] + case.stops[:-1]) / 2
     assert_close(
         problem.terms(case.control)["roughness"], np.sum(np.diff(shapes.U[:6].T) ** 2 / spacing), 1e-11
     )
+    assert_close(problem.terms(case.control)["penalty"], np.sum(shapes.U[:6] ** 2), 1e-13)
 
 
 def sampled(control, count=9):

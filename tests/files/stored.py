@@ -33,6 +33,18 @@ def experimental_control():
     return controls.Carriers(controls.SlewLimited(polar, 0.5), [[1.0]], oversample=2)
 
 
+def through_a_line():
+    """In `format-3/line.npz`, and inside a `Mapped` in `format-3/mapped-line.npz`."""
+    held = controls.Held(controls.Spline(U, N, duration=2.0, segments=4))
+    return controls.Line(held, step_response=([0.3, 1.0, 9.0], [0.0, 1.2, 1.2]), oversample=2, tail=0.5)
+
+
+def in_continuous_time(**options):
+    """`format-7/checkpoint-refined.npz` stopped at 30 steps, after its steps had been refined."""
+    guess = controls.Fourier([1.0, 2.0, 1.0], [1.0], duration=5.0, segments=2)
+    return ig.optimize(penalised()[0], guess, accuracy=1e-9, **options)
+
+
 def slew_limited():
     """With a worst case, so that its checkpoint holds places and a softer power."""
     problem, guess = first_example()

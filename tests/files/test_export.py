@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import qutip
+import shapes
 from cases import assert_close
 
 import ingrape as ig
@@ -61,3 +62,31 @@ def test_times_between_the_edges_a_term_of_ones_own_and_another_method():
 def test_dims_as_sizes_or_as_a_state_has_them(dims):
     exported = ig.to_qutip(ig.System(np.eye(6)), ig.Pulse(None, None, [1.0]), dims=dims)
     assert exported["H"].dims == [[2, 3], [2, 3]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Parametric", "Line, delayed", "Mapped steps"])
+def test_mesolve_replays_the_continuous_pulse(name):
+    case, lower = shapes.SMOOTH[name](), oracles.LOWER
+    system = ig.System(
+        [oracles.SZ, [oracles.SZ, np.sin]],
+        [oracles.SX, oracles.SY],
+        [[lower, lambda t: 0.3j * t]],
+        [[lower.T]],
+    )
+    model = oracles.Model(oracles.SZ, [oracles.SX, oracles.SY, oracles.SZ], [], [[lower.T], [lower]])
+
+    def shape(t):
+        u, n = case.shape(t)
+        return np.r_[u, np.sin(t)], np.r_[n, 0.09 * t**2]
+
+    replay = qutip.mesolve(rho0=qutip.basis(2, 0), **ig.to_qutip(system, case.control, continuous=True))
+    assert_close(replay.final_state.full(), model.integrated(shape, case.stops, np.diag([1, 0]))[-1], 1e-9)
+
+
+def test_the_continuous_replay_finds_a_switch_inside_a_segment():
+    square = ig.controls.Parametric(lambda t, p: p * (t < 0.37), 2.0, duration=1.0, segments=2)
+    arguments = ig.to_qutip(ig.System(0 * oracles.SX, [oracles.SX]), square, continuous=True)
+    assert_close(
+        qutip.mesolve(rho0=qutip.fock_dm(2, 0), **arguments).final_state[1, 1], np.sin(0.74) ** 2, 1e-9
+    )

@@ -35,7 +35,7 @@ def test_a_built_in_control_is_rebuilt_from_a_new_file_and_from_format_1(name, t
         read = ig.load(path)
         assert type(read.control) is type(result.control)
         assert (read.value, read.steps, read.status) == (0.25, 2, ig.Status.max_steps)
-        assert read.evaluations is None
+        assert (read.evaluations, read.sampling_error, read.substeps) == (None, None, None)
         assert_same((read.history, read.terms), (result.history, result.terms))
         assert_same(read.pulse, result.pulse, 1e-13)
         assert_same(read.control(), result.pulse, 1e-13)
@@ -71,6 +71,32 @@ def test_a_stored_result_whose_wrapper_has_been_corrected_opens_whole(name, has_
     assert_close(control().n, np.repeat(control.control.n, 4, axis=0), 0)
 
 
+def test_a_line_and_its_waveform_are_kept(tmp_path):
+    control = stored.through_a_line()
+    read, mapped = (
+        ig.load(FORMAT_1.with_name("format-3") / f"{name}.npz") for name in ("line", "mapped-line")
+    )
+    assert (read.sampling_error, read.substeps) == (1e-7, 2)
+    assert_same(read.control(), control(), 1e-14)
+    assert_same(read.control.continuous_shape().breaks, (0.2,), 1e-14)
+    ig.save(tmp_path / "again.npz", mapped)  # Its function is not in the file.
+    for each in (read, mapped, ig.load(tmp_path / "again.npz")):
+        assert_same(each.control.waveform(), control.control(), 1e-15)
+    with pytest.raises(ValueError, match="loaded without its class"):
+        stored.first_example()[0].sampling_error(mapped.control)
+
+
+@pytest.mark.slow
+def test_a_stored_run_in_refined_steps_resumes(tmp_path):
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-7") / "checkpoint-refined.npz", tmp_path)
+    with np.load(checkpoint) as file:
+        earlier, factor = file["history"], file["run/factor"]
+    result = stored.in_continuous_time(checkpoint=checkpoint)
+    assert_close(result.history[: len(earlier)], earlier, 0)
+    assert result.substeps >= factor > 1
+    assert result.sampling_error < 1e-9
+
+
 def test_stored_bounds_and_frozen_arrays_still_hold():
     control = ig.load(FORMAT_1 / "frozen.npz").control
     result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)
@@ -78,7 +104,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"

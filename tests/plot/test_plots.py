@@ -198,3 +198,18 @@ def test_a_wigner_function_is_qutips(state, options, reduced, ax):
     axis = (edges[1:] + edges[:-1])[::10] / 2
     assert_close(values[::10, ::10], qutip.wigner(reduced, axis, axis), 1e-9)
     assert_close(values.sum() * (edges[1] - edges[0]) ** 2, 1, 0.05)
+
+
+def test_the_generators_waveform_is_drawn_with_its_bounds():
+    def drawn(ax):
+        return {
+            gid: [p.get_data()[0] for p in ax.patches if p.get_gid() == gid]
+            for gid in ("waveform", "curve", "bound")
+        }
+
+    knob = ig.PiecewiseConstant([1.0, -0.5], duration=2.0, u_bounds=(-1, 1))
+    (shared,) = map(drawn, ig.plot.pulse(ig.controls.Mapped(knob, lambda t, u, n: (1.2 * u, n))).axes)
+    assert_close(shared["waveform"] + shared["curve"], [[1, -0.5], [1.2, -0.6]], 1e-15)
+    assert_close(shared["bound"], [[-1, -1], [1, 1]], 0)
+    sent, arrived = map(drawn, ig.plot.pulse(ig.controls.Mapped(knob, lambda t, u, n: (100 * u, n))).axes)
+    assert [[len(each) for each in row.values()] for row in (sent, arrived)] == [[1, 0, 2], [0, 1, 0]]

@@ -67,7 +67,7 @@ class PulseFunction(Penalty):
 
     def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         with tracing_function("a function in `penalties`"):
-            cost = jnp.asarray(self.function(pulse._as_written()))
+            cost = jnp.asarray(self.function(pulse._argument_for(self.function)))
         if cost.shape != () or jnp.iscomplexobj(cost):
             raise ValueError(
                 f"a function in `penalties` must return one real number, but returns "

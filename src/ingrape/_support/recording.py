@@ -137,6 +137,13 @@ def _without_numbers(closed: Any) -> tuple[Jaxpr, list[Any]]:
     return opened, [number if isinstance(number, jax.Array) else np.array(number) for number in numbers]
 
 
+def reads_first_argument(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether any of the function's operations takes it, or it is itself a result."""
+    jaxpr, _ = jaxpr_and_constants(jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples))
+    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return any(atom is jaxpr.invars[0] for atom in used)
+
+
 def _derivative(recording: Recording, shapes: Any) -> Hashable:
     """What the function's own derivative rules do now. They run only when it is differentiated."""
 

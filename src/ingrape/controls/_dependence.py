@@ -105,13 +105,6 @@ def _run(traced: Any, arguments: Sequence[_Marked]) -> list[_Marked]:
     return read(jaxpr.outvars)
 
 
-def reads_first_argument(function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether any of the function's operations takes it, or it is itself a result."""
-    jaxpr, _ = jaxpr_and_constants(jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples))
-    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    return any(atom is jaxpr.invars[0] for atom in used)
-
-
 def may_vary(
     function: Callable[[Array], Array], point: Array, free: Bool[Array, "..."]
 ) -> Bool[Array, "..."]:

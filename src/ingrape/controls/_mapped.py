@@ -16,8 +16,8 @@ from .._model.pulses.limits import Limits, pinned_entries
 from .._model.pulses.pulse import Pulse
 from .._model.pulses.shape import Fractions, Samples, Shape, subdivided
 from .._model.time_dependence.sampling import as_function, midpoints, tracing_function
-from .._support.recording import self_contained
-from ._dependence import may_vary, reads_first_argument
+from .._support.recording import reads_first_argument, self_contained
+from ._dependence import may_vary
 from ._parametric import as_sample
 from ._wrapper import Context, Wrapper
 

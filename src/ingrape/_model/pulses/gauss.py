@@ -14,16 +14,18 @@ A switch that lies between the samples of one rule lies between those of the nex
 So an estimate of the error is checked by Lobatto's rule, which also samples both ends, on unequal steps.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import legendre
 
 from ..._support.arrays import AnyArray
-from ..._support.module import assembled
-from ..._support.recording import self_contained
+from ..._support.module import assembled, replaced
+from ..._support.recording import reads_first_argument, self_contained
 from ..._transforms.compiled_calls import call_compiled
 from ..._transforms.effort import Effort
 from .pulse import Pulse
@@ -81,14 +83,17 @@ class GaussPulse(Pulse):
 
     Examples:
         >>> import ingrape as ig
+        >>> kinds = []
         >>> def energy(pulse):
-        ...     assert isinstance(pulse, ig.extend.GaussPulse)
+        ...     kinds.append(type(pulse))
         ...     return (pulse.u[:, 0] ** 2 * pulse.dt).sum()
         >>> ramp = ig.controls.Spline([0.0, 3.0], [0.0], duration=1.0, segments=1, envelope=None)
         >>> qubit, goal = ig.Qubit(1.0, 0.1, 0.01), ig.Distance([1, 0])
         >>> problem = ig.Problem(qubit, [0, 1], goal, penalties=[energy], substeps=1)
         >>> print(f"{problem.terms(ramp)['penalty']:.4f}")  # ∫(3t)² dt
         3.0000
+        >>> kinds[-1] is ig.extend.GaussPulse
+        True
     """
 
     segments: Float[Array, " M"]
@@ -96,8 +101,10 @@ class GaussPulse(Pulse):
     """Where in each segment the shape was sampled."""
     _projection: Float[Array, "4 5"] | None
     """From a step's samples to its rows, unless they are the same."""
-    _midpoints: Pulse | None
-    """The control's staircase, for the functions that were written for it, while its error is estimated."""
+    _midpoints: Pulse
+    """The control's own staircase."""
+    _checks_midpoints: bool = eqx.field(static=True)
+    """Whether it serves to estimate the error of that staircase, which is what functions then get."""
 
     def __init__(self) -> None:
         raise TypeError("a GaussPulse is made by a problem that has `substeps`. Use Pulse(u, n, dt).")
@@ -117,8 +124,13 @@ class GaussPulse(Pulse):
         u, n = (_as_rows(_in_each_step(_MIXING, rows)) for rows in (self.u, self.n))
         return assembled(Pulse, u=u, n=n, dt=self.dt)
 
-    def _as_written(self) -> Pulse:
-        return self if self._midpoints is None else self._midpoints
+    def _argument_for(self, function: Callable[[Pulse], Any]) -> Pulse:
+        """A function that does not read `dt` is no integral, and would only grow with the number of rows."""
+        own = self._midpoints
+        is_integral = not self._checks_midpoints and reads_first_argument(
+            lambda dt: function(replaced(own, dt=dt)), own.dt
+        )
+        return self if is_integral else own
 
     def _step_lengths(self) -> Float[Array, " steps"]:
         return self.dt.reshape(-1, STAGES).sum(1)
@@ -145,7 +157,7 @@ class GaussPulse(Pulse):
 
 
 def gauss_pulse(
-    shape: Shape, steps: int, check: Bool[Array, ""] | bool | None, halved: bool, keep_midpoints: bool
+    shape: Shape, steps: int, check: Bool[Array, ""] | bool | None, halved: bool, checks_midpoints: bool
 ) -> GaussPulse:
     """The shape in so many steps to a segment, and as many again for each of its breaks.
 
@@ -172,7 +184,8 @@ def gauss_pulse(
         "segments": dt,
         "_fractions": (edges[:-1, None] + halves * (1 + points[None])).ravel(),
         "_projection": projection,
-        "_midpoints": shape.pulse if keep_midpoints else None,
+        "_midpoints": shape.pulse,
+        "_checks_midpoints": checks_midpoints,
     }
     u, n = map(assembled(GaussPulse, **fields)._from_samples, shape.at(fields["_fractions"]))
     shares = (halves * jnp.asarray(_WEIGHTS, dt.dtype)[None]).ravel()

@@ -1,7 +1,7 @@
 """Controls sampled on a grid of segments."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -123,7 +123,7 @@ class Pulse(eqx.Module):
         """What an engine plays."""
         return self
 
-    def _as_written(self) -> "Pulse":
+    def _argument_for(self, function: Callable[["Pulse"], Any]) -> "Pulse":
         """What a user's function of the pulse is given."""
         return self
 

@@ -23,8 +23,8 @@ from .pulse import Pulse
 from .shape import Shape, step_edges
 
 
-class UnknownShape(ValueError):
-    """A loss cannot be taken to continuous time."""
+class UnknownShape(ValueError, TypeError):
+    """A loss cannot be taken to continuous time. A traced value may be why, so a sweep tries lane by lane."""
 
 
 def as_substeps(substeps: Any) -> int | None:
