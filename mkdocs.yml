@@ -47,6 +47,7 @@ nav:
   - Tutorial: tutorial.md
   - Usage:
       - controls.md
+      - continuous-time.md
       - optimisers.md
       - long-runs.md
       - transforms.md
