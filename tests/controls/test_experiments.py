@@ -21,7 +21,8 @@ from ingrape.controls import (
     Spline,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Lines that ring are cut to the limits here on purpose.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:keeping the control")
 M, T, RATE = 8, 4.0, 0.8
 MIDDLES = (np.arange(M) + 0.5) * T / M
 WILD = 3 * np.random.default_rng(0).normal(size=(M, 4))

@@ -219,5 +219,5 @@ def check_nesting(seed):
 @pytest.mark.parametrize("seed", [140, *(pytest.param(k, marks=pytest.mark.slow) for k in (167, *range(12)))])
 def test_nested_wrappers_do_what_each_says(seed):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the filter passes detail|the grid|a carrier")
+        warnings.filterwarnings("ignore", "the filter passes detail|the grid|a carrier|keeping the control")
         check_nesting(seed)

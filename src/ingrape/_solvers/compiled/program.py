@@ -189,7 +189,8 @@ class Program:
                 found, tiers = jax.device_get(self._compiled[part](arrays, run.x))
             except (jax.errors.JaxRuntimeError, ValueError):
                 unknown: Any = np.full_like(run.value, np.nan)
-                return Opinions(dict.fromkeys(run.terms, unknown), unknown, unknown)
+                terms: Any = dict.fromkeys(run.terms, unknown)
+                return Opinions(terms, unknown, unknown)
             needed = int(np.max(tiers))
         return found
 
