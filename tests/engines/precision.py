@@ -22,7 +22,9 @@ PULSE = ig.Pulse(U, N, 0.5)
 
 def loose_products(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot" in line or "stablehlo.conv " in line]
+    products = [
+        line for line in text.splitlines() if "stablehlo.dot" in line or "stablehlo.convolution" in line
+    ]
     return sum(line.count("HIGHEST") < 2 for line in products)
 
 
@@ -47,8 +49,24 @@ def built_in_controls():
         controls.Filtered(mapped, 9.0, on="u"),
         controls.Filtered(controls.FreeDuration(piecewise), transfer=lambda w: 1 / (1 + 0.1j * w)),
         controls.Carriers(piecewise, [[1.0]], oversample=2),
+        controls.Held(mapped),
+        controls.Line(piecewise, lambda w: 1 / (1 + 0.1j * w), oversample=2),
+        controls.Line(
+            controls.Fourier(U, N, **grid),
+            lambda w: np.exp(-0.1j * w) / (1 + 0.1j * w),
+            oversample=2,
+            tail=0.5,
+        ),
         mapped,
     ]
+
+
+def in_continuous_time(control):
+    drives, baths = (values.shape[1] for values in (control().u, control().n))
+    device = ig.System([A.T @ A, [DRIVES[0], jnp.cos]], (DRIVES * 2)[:drives], baths=[[A]] * baths)
+    costs = [penalties.Energy(0.1), penalties.Roughness(0.1), penalties.ForbiddenLevels(0.1, [3])]
+    problem = ig.Problem(device, KETS[0], ig.Infidelity(KETS[1]), penalties=costs, substeps=1)
+    return loose_products(gradient_of(problem), control)
 
 
 def problems(scale, closed):
@@ -128,6 +146,7 @@ if __name__ == "__main__":
     counts = {
         "a plain product": loose_products(jnp.matmul, U.T, U),
         "controls": sum(loose_products(gradient_of(lambda each: each()), control) for control in made),
+        "substeps": sum(map(in_continuous_time, made[-3:-1])),
         "open": loose_products(gradient_of(lambda *both: losses(*both, False), (0, 1)), 1.0, PULSE),
         "closed": loose_products(gradient_of(lambda *both: losses(*both, True), (0, 1)), 1.0, PULSE),
         "engines": loose_products(gradient_of(engines, (0, 1)), 1.0, PULSE),
