@@ -237,3 +237,46 @@ def gate_infidelity(model, pulse, gate, subspace):
     block = model.channel(*pulse)[np.ix_(kept, kept)]
     process = np.vdot(np.kron(gate.conj(), gate), block).real / size**2
     return 1 - (size * process + block[:: size + 1, :: size + 1].sum().real / size) / (size + 1)
+
+
+def noise_transform(model, u, dt, operator, omega, drive=None):
+    """∫exp(iωt)·U†BU dt, by Van Loan's exponential of a block matrix in each segment."""
+    size = len(operator)
+    total, unitary, time = np.zeros((size, size), complex), np.eye(size), 0.0
+    for row, step in zip(u, dt, strict=True):
+        hamiltonian = model.hamiltonian + np.tensordot(row, np.array(model.drives), 1)
+        coupling = operator * (1 if drive is None else row[drive])
+        shifted = hamiltonian - omega * np.eye(size)
+        block = expm(step * np.block([[-1j * hamiltonian, coupling], [0 * coupling, -1j * shifted]]))
+        earlier, unitary = unitary, block[:size, :size] @ unitary
+        total += np.exp(1j * omega * time) * unitary.conj().T @ block[:size, size:] @ earlier
+        time += step
+    return total
+
+
+def gate_error(kets):
+    """One minus the average fidelity of a unitary with the identity, on the span of these kets."""
+
+    def infidelity(unitary):
+        block, size = np.conj(kets) @ unitary @ np.transpose(kets), len(kets)
+        return 1 - (np.sum(abs(block) ** 2) + abs(np.trace(block)) ** 2) / (size * (size + 1))
+
+    return infidelity
+
+
+def state_error(*factors):
+    """The mean infidelity that a unitary causes in the states AA†."""
+    return lambda unitary: 1 - np.mean([exact_fidelity(factor, unitary @ factor) for factor in factors])
+
+
+def filter_function(model, u, dt, operator, frequencies, infidelity, drive=None):
+    """The curvature of the exact infidelity under the errors that cos ωt and sin ωt cause."""
+
+    def curvature(error):
+        size = np.linalg.norm(error, 2)
+        steps = np.array([0.02, 0.04, 0.06, 0.08])
+        values = [sum(infidelity(expm(1j * s * x * error / (size or 1))) for s in (1, -1)) / 2 for x in steps]
+        return np.polyfit(steps**2, values / steps**2, 3)[-1] * size**2
+
+    transforms = (noise_transform(model, u, dt, operator, omega, drive) for omega in frequencies)
+    return np.array([curvature((a + a.conj().T) / 2) + curvature((a - a.conj().T) / 2j) for a in transforms])

@@ -29,7 +29,7 @@ _HOMES = {
     "._files.pulses.pulse_file": ("load_pulse", "save_pulse"),
     ".gradients": ("check_gradients",),
 }
-_SUBPACKAGES = ("controls", "environment", "extend", "gradients", "penalties", "plot", "qubit")
+_SUBPACKAGES = ("controls", "environment", "extend", "gradients", "noise", "penalties", "plot", "qubit")
 __all__ = sorted(name for names in _HOMES.values() for name in names)  # pyright: ignore[reportUnsupportedDunderAll]
 
 
@@ -45,7 +45,7 @@ def __getattr__(name: str) -> _Any:
 
 def _where_it_is(name: str) -> str:
     """Tools probe for names with an underscore, which must not load anything."""
-    for package in () if name.startswith("_") else ("controls", "penalties", "environment"):
+    for package in () if name.startswith("_") else ("controls", "penalties", "environment", "noise"):
         if name in _import_module(f".{package}", __name__).__dict__.get("__all__", ()):
             return f". It is ingrape.{package}.{name}"
     return ""

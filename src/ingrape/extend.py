@@ -4,7 +4,7 @@ The built-in classes are written on these alone. The manual's page "Extending in
 """
 
 from ._engines.engine import Cost, Engine
-from ._engines.evolution import Evolution, Evolved
+from ._engines.evolution import Evolution, Evolved, staircase
 from ._engines.reference import liouvillians
 from ._model.pulses.control import ChangeOfVariables, Scales
 from ._model.pulses.gauss import GaussPulse
@@ -42,4 +42,5 @@ __all__ = [
     "Wrapper",
     "liouvillians",
     "self_contained",
+    "staircase",
 ]

@@ -22,8 +22,9 @@ from ._problems.loss import LossInfo
 from ._problems.objectives import Objective, as_objective, mean_loss
 from ._problems.penalty import Penalty
 from ._support.recording import self_contained
+from .noise._penalty import Noise
 
-__all__ = ["Duration", "Energy", "ForbiddenLevels", "Roughness", "RunningCost"]
+__all__ = ["Duration", "Energy", "ForbiddenLevels", "Noise", "Roughness", "RunningCost"]
 
 
 def _as_weight(weight: ArrayInput, ndim: int | None = 0) -> Array:

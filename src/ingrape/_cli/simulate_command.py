@@ -32,7 +32,7 @@ def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
     """Where a whole matrix would be too large to print, kets take its place if there are any."""
     system, is_gate = posed.system, not isinstance(posed, Problem)
     if system.dimension > (_LARGEST_CHANNEL if is_gate else _LARGEST_MATRIX):
-        (evolution,) = posed.evolutions()
+        evolution = posed.evolutions()[0]
         if (engine := engine_for(evolution).engine).takes_kets:
             return "final_kets", np.asarray(run(evolution, engine, pulse).final.kets)
     if is_gate:

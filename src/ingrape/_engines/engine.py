@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from jaxtyping import Array, Int
 
 from .._model.pulses.pulse import Pulse
 from .._model.pulses.sampling import unrefined
-from .._model.states.states import States, is_factored, with_phase
+from .._model.pulses.shape import subdivided
+from .._model.states.states import States, indexed, is_factored, with_phase
 from .._model.systems.structure import Structure
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type, hermitian_part, is_traced
@@ -51,6 +52,9 @@ class Cost(NamedTuple):
     def least_effort(self) -> Effort:
         """The cheapest way to compile the code that leaves it nearly as fast."""
         return Effort.least if self.closed_form else Effort.light
+
+
+NO_COST = Cost(0, 0, closed_form=True)
 
 
 def total_cost(costs: Iterable[Cost]) -> Cost:
@@ -133,10 +137,17 @@ class Engine(Module):
         return hash((type(self), frozenset(vars(self).items())))
 
 
-Propagate = Callable[[Engine, AbstractSystem, Pulse, States, bool], States]
+Kept = bool | Literal["middles"]
+"""Whether the states at every edge are wanted. The "middles" of the segments come with the end after them."""
+Propagate = Callable[[Engine, AbstractSystem, Pulse, States, Kept], States]
 
 
-def _run(engine: Engine, keep_edges: bool, system: AbstractSystem, pulse: Pulse, states: States) -> States:
+def _run(engine: Engine, keep_edges: Kept, system: AbstractSystem, pulse: Pulse, states: States) -> States:
+    if keep_edges == "middles":
+        in_halves = _run(engine, True, system, subdivided(pulse, 2), states)
+        return jax.tree.map(
+            lambda x, y: jnp.concatenate([x, y]), *(indexed(in_halves, s) for s in np.s_[1::2, -1:])
+        )
     kind = complex_type(pulse.dt.dtype)
     if engine.takes_kets:
         assert states.kets is not None
@@ -179,7 +190,7 @@ def fitted(engine: Engine, system: AbstractSystem, pulse: Pulse, behaviour: Hash
     return engine if is_traced(tier) else replaced(engine, tier=int(tier))
 
 
-def _propagate(engine: Engine, keep_edges: bool, _behaviour: Hashable, *inputs: Any) -> States:
+def _propagate(engine: Engine, keep_edges: Kept, _behaviour: Hashable, *inputs: Any) -> States:
     return _run(engine, keep_edges, *inputs)
 
 
@@ -188,7 +199,7 @@ def propagate(
     system: AbstractSystem,
     pulse: Pulse,
     states: States,
-    keep_edges: bool = False,
+    keep_edges: Kept = False,
     effort: Effort = Effort.full,
 ) -> States:
     """Run a specialised engine, as compiled code."""

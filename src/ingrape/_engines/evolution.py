@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.inputs import ArrayInput
+from .._model.inputs import ArrayInput, as_choice
 from .._model.pulses.control import check_controls
 from .._model.pulses.pulse import Pulse
 from .._model.states.inputs import as_states
@@ -33,8 +33,9 @@ from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import complex_type, is_traced
 from .._support.recording import self_contained
 from .._support.stacking import stack_alike, taken
+from .._support.wrong_arguments import wrong_kind
 from .choice import Choice, as_engine, check_memory, choose
-from .engine import Engine, Propagate, propagate
+from .engine import Engine, Kept, Propagate, propagate
 
 _SAMPLED, _MOST_SLOWDOWN = 4, 1.5
 
@@ -44,7 +45,10 @@ class Evolved(NamedTuple):
 
     Attributes:
         final (States): The S states at the end of the pulse.
-        trajectory (States | None): The states at all edges, (M + 1, S), if they were asked for.
+        trajectory (States | None): The states at all edges, (M + 1, S), or in the segments' middles, (M, S),
+            if they were asked for.
+        initial (States | Subspace | None): What the evolution began with: a stack, which is held as kets if
+            `final` is, or its `Subspace`.
 
     Examples:
         >>> import numpy as np
@@ -55,6 +59,7 @@ class Evolved(NamedTuple):
 
     final: States
     trajectory: States | None
+    initial: States | Subspace | None = None
 
 
 # It is not an equinox module, whose constructor would slow every call of a problem.
@@ -68,9 +73,12 @@ class Evolution:
         system: A `System`, `Qubit` or `NLevel`.
         initial: A state or a stack as for `Problem`, or `States`, or a `Subspace`.
         engine: `"auto"`, an engine's name, or an `Engine`.
-        trajectory: Whether the states are needed at every edge, and not only at the end.
+        trajectory: Whether the states are needed at every edge, and not only at the end. With `"middles"`
+            they are needed halfway through each segment, and a `Subspace` gives each state that it carries.
         kets: Whether they must come as kets, which needs a closed system and pure states. Otherwise they
             come as whatever is fastest.
+        purpose: What it serves, such as "the noise term", if that is not the objective. It then keeps its
+            own engine where gradients are compared.
 
     Examples:
         >>> import ingrape as ig
@@ -81,8 +89,9 @@ class Evolution:
     system: AbstractSystem
     initial: States | Subspace
     engine: str | Engine
-    trajectory: bool
+    trajectory: Kept
     kets: bool
+    purpose: str | None
     _counts: tuple[int, int] = field(repr=False)
     """Of density matrices and of kets. The shapes will not tell, once a sweep has stacked its lanes."""
 
@@ -92,16 +101,20 @@ class Evolution:
         initial: ArrayInput | States | Subspace,
         *,
         engine: str | Engine = "auto",
-        trajectory: bool = False,
+        trajectory: Kept = False,
         kets: bool = False,
+        purpose: str | None = None,
     ) -> None:
         self.system, self.engine = check_system(system), as_engine(engine)
-        self.trajectory, self.kets = bool(trajectory), bool(kets)
+        if isinstance(trajectory, str):
+            as_choice(trajectory, "trajectory", ("middles",))
+        self.trajectory = trajectory if isinstance(trajectory, str) else bool(trajectory)
+        self.kets, self.purpose = bool(kets), purpose
         if not isinstance(initial, States | Subspace):
             initial = as_value(as_states(initial, "initial", system.dimension, kets_above=0))
         if isinstance(initial, Subspace):
             size, self._counts = initial.dimension, (initial.num_matrices, initial.size)
-            if initial.traceless and trajectory:
+            if initial.traceless and self.trajectory is True:
                 raise ValueError("a `traceless` Subspace has no fully mixed state, and so no `trajectory`.")
         else:
             size, count = initial.shape[-1], len(initial) if initial.ndim == 3 else 1
@@ -111,13 +124,14 @@ class Evolution:
         self.initial = initial
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.system, self.initial), (self.engine, self.trajectory, self.kets, self._counts)
+        static = self.engine, self.trajectory, self.kets, self.purpose, self._counts
+        return (self.system, self.initial), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any, ...]) -> Self:
         self = object.__new__(cls)
         self.system, self.initial = children
-        self.engine, self.trajectory, self.kets, self._counts = static
+        self.engine, self.trajectory, self.kets, self.purpose, self._counts = static
         return self
 
 
@@ -184,11 +198,37 @@ def check_fit(evolution: Evolution, choice: Choice, pulse: Pulse, returned: floa
         engine, size = choice.engine, evolution.system.dimension
         count = (
             1
-            if isinstance(evolution.initial, Subspace) and not engine.takes_kets
+            if isinstance(evolution.initial, Subspace)
+            and not engine.takes_kets
+            and evolution.trajectory is True
             else engine.structure.num_states
         )
         returned = max(returned, len(pulse.dt) * count * size ** (1 if engine.takes_kets else 2))
     check_memory(choice, len(pulse.dt), pulse.dt.dtype, returned)
+
+
+def staircase(system: AbstractSystem, pulse: Pulse) -> tuple[AbstractSystem, Pulse]:
+    """What an engine plays: a constant system, and a pulse of steps.
+
+    Args:
+        system: Any system. Its known terms become further drives and baths, after its own.
+        pulse: A `Pulse`, or a `GaussPulse`, whose rows are then mixed into the stages of its method.
+
+    Returns:
+        The system and the pulse, which has the same `dt`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> z = np.diag([1, -1])
+        >>> ramp = ig.System([0 * z, [z, lambda t: t]], drives=[z])
+        >>> print(ig.extend.staircase(ramp, ig.Pulse(u=[7, 7], n=None, dt=1.0))[1].u)
+        [[7.  0.5]
+         [7.  1.5]]
+    """
+    if not isinstance(pulse, Pulse):
+        raise wrong_kind("pulse", "be a Pulse", pulse)
+    return check_system(system)._sampled(pulse)
 
 
 def initial_factor(evolution: Evolution) -> Complex[Array, "N r"]:
@@ -203,30 +243,33 @@ def run(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate
     """Carry the states with an engine that was chosen for this evolution."""
     initial, keep_edges = evolution.initial, evolution.trajectory
 
-    def carried(states: States, keep_edges: bool) -> Evolved:
-        evolved = propagate(engine, evolution.system, pulse, states, keep_edges)
-        return Evolved(indexed(evolved, -1), evolved) if keep_edges else Evolved(evolved, None)
+    def carried(states: States, kept: Kept) -> tuple[States, Any]:
+        evolved = propagate(engine, evolution.system, pulse, states, kept)
+        if not kept:
+            return evolved, None
+        return indexed(evolved, -1), indexed(evolved, np.s_[:-1]) if kept == "middles" else evolved
 
     if isinstance(initial, States):
-        return carried(as_stack(as_kets(initial) if engine.takes_kets else initial), keep_edges)
+        initial = as_stack(as_kets(initial) if engine.takes_kets else initial)
+        return Evolved(*carried(initial, keep_edges), initial)
     if engine.takes_kets:
         final, edges = carried(States.from_kets(initial.kets()), keep_edges)
-        return Evolved(final, None if edges is None else equal_mixture(edges))
+        return Evolved(final, equal_mixture(edges) if keep_edges is True else edges, initial)
     basis = initial.embedded(initial.basis())
-    if not keep_edges:
-        return carried(States.from_matrices(basis), False)
+    if keep_edges is not True:
+        return Evolved(*carried(States.from_matrices(basis), keep_edges), initial)
     # The first matrix is the fully mixed state but for a factor, so the others' trajectories are not kept.
     first, edges = carried(States.from_matrices(basis[:1]), True)
-    assert edges is not None
-    others = [carried(States.from_matrices(basis[1:]), False).final.matrices()] if len(basis) > 1 else []
+    others = [carried(States.from_matrices(basis[1:]), False)[0].matrices()] if len(basis) > 1 else []
     final = jnp.concatenate([first.matrices(), *others])
-    return Evolved(States.from_matrices(final), States.from_matrices(edges.matrices() / initial.size**0.5))
+    mixed = States.from_matrices(edges.matrices() / initial.size**0.5)
+    return Evolved(States.from_matrices(final), mixed, initial)
 
 
-def idle(engine: Engine, _system: Any, pulse: Pulse, states: States, keep_edges: bool) -> States:
+def idle(engine: Engine, _system: Any, pulse: Pulse, states: States, keep_edges: Kept) -> States:
     """Zeros in the shape of what `propagate` would give."""
     array: Any = states.kets if engine.takes_kets else states.matrices()
-    array = jnp.zeros((len(pulse.dt) + 1,) * keep_edges + array.shape, complex_type(pulse.dt.dtype))
+    array = jnp.zeros((len(pulse.dt) + 1,) * bool(keep_edges) + array.shape, complex_type(pulse.dt.dtype))
     return with_phase(
         (States.from_kets if engine.takes_kets else States.from_matrices)(array), pulse.dt.dtype
     )

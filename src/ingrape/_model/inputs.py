@@ -159,14 +159,20 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
-def as_key(seed: Any) -> Array:
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise wrong_kind(name, "be True or False", value)
+    return bool(value)
+
+
+def as_key(seed: Any, name: str = "seed") -> Array:
     """A JAX key from an integer or from either kind of key."""
     dtype, shape = getattr(seed, "dtype", None), np.shape(seed)
     if is_key(seed) or (dtype, shape) == (np.uint32, (2,)):
         return seed
     if dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer):
         return jax.random.key(seed)
-    return jax.random.key(as_count(seed, "seed", least=0))
+    return jax.random.key(as_count(seed, name, least=0))
 
 
 def as_levels(value: Any, name: str, dimension: int | None = None) -> tuple[int, ...]:

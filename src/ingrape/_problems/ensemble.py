@@ -1,11 +1,11 @@
 """One control for several problems.
 
-Members that differ only in their numbers run as one `vmap`. The loss is a power mean of theirs. The worst
-case has a kink wherever two members tie, at which a quasi-Newton method stalls. So it is approached through
-rising powers, as in Pólya's algorithm for the best uniform approximation.
+Members that differ only in their numbers run as one `vmap`. The loss is a power mean of theirs, which a
+solver approaches through the rising powers of `power_mean.py`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import equinox as eqx
@@ -14,19 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._engines.engine import Cost, total_cost
 from .._engines.evolution import Evolution, Evolved
-from .._model.inputs import ArrayInput, as_nonnegative, as_positive, require
+from .._model.inputs import ArrayInput, as_flag, as_nonnegative, as_positive, require
+from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from .._support.arrays import is_traced, module_of, safe_root
 from .._support.module import replaced
 from .._support.recording import self_contained
 from .._support.stacking import stack_alike, taken
-from .._support.wrong_arguments import wrong_kind
+from .._support.wrong_arguments import check_function, kind_of, wrong_kind
+from .gates.shared_phases import at_angles, shared_phases
 from .loss import Evaluation, LossInfo, resolved
-from .problem import AbstractProblem, Choices, evolutions_of, is_plain_problem, substeps_of, systems_of
+from .power_mean import POWERS, shares_in
+from .problem import AbstractProblem, Choices, evolutions_of, is_problem, split_among, substeps_of, systems_of
 
 T = TypeVar("T")
-_POWERS = np.array([4, 32, 256, 4096, 2**16, 2**20, np.inf])  # one for each level of smoothing
 
 
 @self_contained
@@ -38,11 +41,20 @@ class Ensemble(AbstractProblem):
     It is called like a `Problem`, and has its methods. Its terms are those of the members, penalties
     included, each weighted by the member's share in the loss, so that they add up to it.
 
+    By default each gate with `free_phases` gets its own best correction, as if every member were calibrated
+    by itself. **That hides Z noise:** an offset that only turns the phases costs nothing. For noise that
+    changes from shot to shot, give `shared_phases=True`.
+
     Args:
         problems: Problems with the same numbers of drives and of baths, and the same `substeps`.
         weights: (E,), none negative. They are divided by their sum. The default is equal weights.
         power: A positive number. 1 gives the mean, more favours the worst members, and `inf` is the worst
             of those with any weight. With any but these two, no member's loss may be negative.
+        shared_phases: Whether one correction of the free phases must serve all members. It is the one that
+            makes this loss least.
+        through: E functions from a control to a control or a `Pulse`. Member e then gets
+            `through[e](control)`, as for an offset that enters before a nonlinearity, and may have its own
+            numbers of drives, baths and substeps.
 
     Examples:
         >>> import ingrape as ig
@@ -56,35 +68,22 @@ class Ensemble(AbstractProblem):
     weights: Float[Array, " E"]
     _power: Float[Array, ""] | None
     _lower_power: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    shared_phases: bool = eqx.field(static=True, default=False, kw_only=True)
+    through: tuple[Callable[[Any], Any], ...] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
-        self, problems: Sequence[AbstractProblem], weights: ArrayInput | None = None, *, power: ArrayInput = 1
+        self,
+        problems: Sequence[AbstractProblem],
+        weights: ArrayInput | None = None,
+        *,
+        power: ArrayInput = 1,
+        shared_phases: bool = False,
+        through: Sequence[Callable[[Any], Any]] | None = None,
     ) -> None:
-        if not isinstance(problems, list | tuple) or not all(
-            isinstance(p, AbstractProblem) for p in problems
-        ):
-            raise wrong_kind(
-                "problems",
-                "be a list of Problem or GateProblem",
-                problems,
-                "Write [first, second]." if isinstance(problems, AbstractProblem) else "",
-            )
-        if not all(map(is_plain_problem, problems)):
-            raise TypeError(
-                "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "
-                "Write the mean as a function of the control."
-            )
-        counts = {(each.num_drives, each.num_baths) for problem in problems for each in systems_of(problem)}
-        if len(counts) != 1:
-            raise ValueError(
-                "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
-                f"but has {sorted(counts)}."
-            )
-        if len(steps := {substeps_of(problem) for problem in problems}) > 1:
-            raise ValueError(
-                "`problems` must all have the same `substeps`, since they share one pulse, but have "
-                f"{' and '.join(sorted(map(str, steps)))}."
-            )
+        _check_members(problems, share_a_pulse=through is None)
+        self.shared_phases = as_flag(shared_phases, "shared_phases")
+        self.through = None if through is None else _as_functions(through, len(problems))
+        problems = _sharing_phases(problems) if self.shared_phases else problems
         shares = as_nonnegative(np.ones(len(problems)) if weights is None else weights, "weights", ndim=1)
         if len(shares) != len(problems):
             raise ValueError(f"`weights` must have shape ({len(problems)},), but has shape {shares.shape}.")
@@ -112,24 +111,51 @@ class Ensemble(AbstractProblem):
         floors, units, distances, _ = zip(*(problem.loss_info() for problem in self.problems), strict=True)
         xp = module_of((self.weights, units))
         unit = xp.sum(xp.asarray(self.weights) * module_of(units).asarray(units, self.weights.dtype))
-        levels = (
-            None if self._power is None else (module_of(self._power).asarray(self._power) > _POWERS).sum()
-        )
+        levels = None if self._power is None else (module_of(self._power).asarray(self._power) > POWERS).sum()
         return LossInfo(sum(floors), unit, all(distances), levels)
 
     def smoothed(self, level: Int[Array, ""]) -> Self:
-        return replaced(self, _lower_power=jnp.asarray(_POWERS)[jnp.minimum(level, len(_POWERS) - 1)])
+        return replaced(self, _lower_power=jnp.asarray(POWERS)[jnp.minimum(level, len(POWERS) - 1)])
+
+    def gradient_cost(self, segments: int, dtype: np.dtype) -> Cost:
+        return total_cost(problem.gradient_cost(segments, dtype) for problem in self.problems)
+
+    @property
+    def reads_control(self) -> bool:
+        return self.through is not None
+
+    def routed(self, control: Control | Pulse) -> list[tuple[AbstractProblem, Control | Pulse]]:
+        return [(self, control)] if self.through is None else self._with_controls(control)
+
+    def _with_controls(self, control: Control | Pulse) -> list[tuple[AbstractProblem, Control | Pulse]]:
+        """Each member, and the control that it gets."""
+        if self.through is None:
+            return [(problem, control) for problem in self.problems]
+        controls = [function(control) for function in self.through]
+        for index, own in enumerate(controls):
+            if not isinstance(own, Control | Pulse):
+                raise TypeError(
+                    f"`through[{index}]` must return a control or a Pulse, but returns {kind_of(own)}."
+                )
+        return list(zip(self.problems, controls, strict=True))
 
     def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
         each = [
             resolved(problem.evaluate_states(pulse, own), True, problem)
             for problem, own in zip(self.problems, split_among(self.problems, evolved), strict=True)
         ]
-        return self._combined(jax.tree.map(lambda array: array[None], each), pulse)
+        return self._combined(jax.tree.map(lambda array: array[None], each))
 
-    def evaluate_pulse(self, pulse: Pulse, engines: Choices, squares: bool) -> Evaluation:
-        stacked, engines = Stacks.of(self, engines)
-        return stacked.evaluate_pulse(pulse, engines, squares)
+    def evaluate_pulse(self, pulse: Any, engines: Choices, squares: bool) -> Evaluation:
+        if self.through is None:
+            stacked, engines = Stacks.of(self, engines)
+            return stacked.evaluate_pulse(pulse, engines, squares)
+        own, batches = split_among(self.problems, engines), []
+        groups = stack_alike(list(zip(self.problems, pulse, strict=True)), own)
+        for places, stack in groups:
+            evaluate = partial(_evaluate_member, own[places[0]], squares)
+            batches.append(eqx.filter_vmap(evaluate, axis_size=len(places))(*stack))
+        return replaced(self, weights=_in_order(self.weights, groups))._combined(batches)
 
     def _checked(self, weights: Float[Array, " E"], losses: Float[Array, " E"]) -> Float[Array, " E"]:
         rounding = float(np.finfo(losses.dtype).eps) ** 0.5 * jnp.asarray(self.loss_info().unit, losses.dtype)
@@ -137,31 +163,104 @@ class Ensemble(AbstractProblem):
         expected = "with a `power` other than 1 or inf, each member's loss must not be negative"
         return require(weights, negative, expected, losses)
 
-    def _combined(self, batches: list[Evaluation], pulse: Pulse) -> Evaluation:
-        """Each batch holds the evaluations of the next few members."""
-        # The terms are weighted by each member's share in the loss, and the residuals by its share in what is
-        # descended on.
-        shares = weights = jnp.asarray(self.weights / self.weights.sum(), pulse.dt.dtype)
-        terms, cuts = {}, np.cumsum([len(batch.total) for batch in batches])[:-1]
-        descended, smoothing = shares, None
-        if self._power is not None:
+    def _mean(self, batches: list[Evaluation], power: Array | None) -> Evaluation:
+        """The terms and the residuals are weighted by each member's share in this power mean."""
+        shares, phases = jnp.asarray(self.weights / self.weights.sum(), batches[0].total.dtype), None
+        if self.shared_phases:
+            phases = shared_phases(batches, shares, power)
+            batches = [at_angles(batch, phases.angles) for batch in batches]
+        if power is not None:
             losses = jnp.concatenate([batch.total for batch in batches])
-            descended = shares = _shares(self._checked(weights, losses), losses, self._power)
-            if self._lower_power is not None:
-                power = jnp.minimum(self._lower_power.astype(self._power.dtype), self._power)
-                descended = _shares(weights, losses, power)
-                smoothing = jnp.sum((descended - shares) * losses)
+            shares = shares_in(self._checked(shares, losses), losses, power)
+        terms, warnings, residuals = {}, {}, []
+        cuts = np.cumsum([len(batch.total) for batch in batches])[:-1]
         for batch, own in zip(batches, jnp.split(shares, cuts), strict=True):
             for name, values in batch.terms.items():
                 terms[name] = terms.get(name, 0) + jnp.sum(own * values)
-        residuals = [
-            (safe_root(own)[:, None] * batch.residuals).ravel()
-            for batch, own in zip(batches, jnp.split(descended, cuts), strict=True)
-            if batch.residuals is not None
-        ]
-        return Evaluation(
-            terms, jnp.concatenate(residuals) if len(residuals) == len(batches) else None, smoothing
+            for text, holds in (batch.warnings or {}).items():
+                warnings[text] = jnp.maximum(warnings.get(text, 0), holds.max())
+            if batch.residuals is not None:
+                residuals.append((safe_root(own)[:, None] * batch.residuals).ravel())
+        whole = jnp.concatenate(residuals) if len(residuals) == len(batches) else None
+        return Evaluation(terms, whole, None, warnings or None, phases)
+
+    def _combined(self, batches: list[Evaluation]) -> Evaluation:
+        """Each batch holds the evaluations of the next few members."""
+        found = self._mean(batches, self._power)
+        if self._power is None or self._lower_power is None:
+            return found
+        smooth = self._mean(batches, jnp.minimum(self._lower_power.astype(self._power.dtype), self._power))
+        return found._replace(residuals=smooth.residuals, smoothing=smooth.total - found.total)
+
+
+def _evaluate_member(engines: Choices, squares: bool, member: AbstractProblem, pulse: Pulse) -> Evaluation:
+    return member.evaluate_pulse(pulse, engines, squares)
+
+
+def _in_order(weights: Float[Array, " E"], groups: list[tuple[list[int], Any]]) -> Float[Array, " E"]:
+    return module_of(weights).asarray(weights)[np.concatenate([places for places, _ in groups])]
+
+
+def _check_members(problems: Any, share_a_pulse: bool) -> None:
+    if not isinstance(problems, list | tuple) or not all(isinstance(p, AbstractProblem) for p in problems):
+        cure = "Write [first, second]." if isinstance(problems, AbstractProblem) else ""
+        raise wrong_kind("problems", "be a list of Problem or GateProblem", problems, cure)
+    if not all(map(is_problem, problems)):
+        raise TypeError(
+            "`problems` holds a subclass with a `__call__` of its own, which an Ensemble would ignore. "
+            "Write the mean as a function of the control."
         )
+    if any(problem.reads_control for problem in problems):
+        raise ValueError(
+            "`problems` holds an Ensemble with `through`. List its members here, and give their functions as "
+            "this one's `through`."
+        )
+    counts = {(each.num_drives, each.num_baths) for problem in problems for each in systems_of(problem)}
+    if not counts or (share_a_pulse and len(counts) > 1):
+        raise ValueError(
+            "`problems` must hold at least one problem, all with the same numbers of drives and baths, "
+            f"but has {sorted(counts)}."
+        )
+    if share_a_pulse and len(steps := {substeps_of(problem) for problem in problems}) > 1:
+        raise ValueError(
+            "`problems` must all have the same `substeps`, since they share one pulse, but have "
+            f"{' and '.join(sorted(map(str, steps)))}."
+        )
+
+
+def _as_functions(through: Any, count: int) -> tuple[Callable[[Any], Any], ...]:
+    if not isinstance(through, list | tuple):
+        raise wrong_kind("through", "be a list of functions, one for each member", through)
+    if len(through) != count:
+        raise ValueError(
+            f"`through` must have a function for each of {count} members, but has {len(through)}."
+        )
+    for index, function in enumerate(through):
+        check_function(function, f"through[{index}]", "a control")
+    return tuple(jax.tree_util.Partial(x) if jax.tree_util.all_leaves([x]) else x for x in through)
+
+
+def _sharing_phases(problems: Sequence[AbstractProblem]) -> list[AbstractProblem]:
+    """The members, of which any that is an ensemble of gates then shares its phases too."""
+
+    def parts_of(problem: AbstractProblem) -> set[tuple[int, ...]]:
+        return {parts for member in members_of(problem) if (parts := getattr(member, "free_phases", None))}
+
+    def sharing(problem: AbstractProblem) -> AbstractProblem:
+        if not (isinstance(problem, Ensemble) and parts_of(problem)):
+            return problem
+        if problem._power is not None:
+            raise ValueError(
+                "with `shared_phases`, a member that is itself an Ensemble must have the power 1."
+            )
+        return replaced(problem, problems=tuple(map(sharing, problem.problems)), shared_phases=True)
+
+    if len(found := set().union(*map(parts_of, problems))) != 1:
+        have = " and ".join(map(str, sorted(found))) or "none"
+        raise ValueError(
+            f"`shared_phases` needs gates with the same `free_phases`, but the members have {have}."
+        )
+    return list(map(sharing, problems))
 
 
 class Batch(NamedTuple):
@@ -178,6 +277,12 @@ class Batch(NamedTuple):
         return eqx.filter_vmap(lambda member: function(member, self.engines), axis_size=self.size)(
             self.problem
         )
+
+    def cost_of_one(self, pulse: Pulse) -> Cost:
+        """The needs of one member's gradient. Only the shapes of the pulse count."""
+        member = self.problem if self.size is None else taken(self.problem, 0)
+        size = len(pulse.dt), pulse.dt.dtype
+        return total_cost([*(choice.cost(*size) for choice in self.engines), member.gradient_cost(*size)])
 
 
 @self_contained
@@ -196,13 +301,14 @@ class Stacks(Ensemble):
         own = split_among(ensemble.problems, engines)
         groups, (floor, unit, is_distance, levels) = stack_alike(ensemble.problems, own), ensemble.loss_info()
         floor, unit, levels = jax.tree.map(lambda x: module_of(x).asarray(x), (floor, unit, levels))
-        order = np.concatenate([places for places, _ in groups])
         stacks = object.__new__(Stacks)
         vars(stacks).update(
             problems=tuple(stack for _, stack in groups),
-            weights=module_of(ensemble.weights).asarray(ensemble.weights)[order],
+            weights=_in_order(ensemble.weights, groups),
             _power=ensemble._power,
             _lower_power=ensemble._lower_power,
+            shared_phases=ensemble.shared_phases,
+            through=None,
             counts=tuple(len(places) for places, _ in groups),
             info=LossInfo(floor, unit, bool(is_distance), levels),
         )
@@ -222,7 +328,7 @@ class Stacks(Ensemble):
         def evaluate(member: AbstractProblem, own: Choices) -> Evaluation:
             return member.evaluate_pulse(pulse, own, squares)
 
-        return self._combined([batch.map(evaluate) for batch in self.batches(engines)], pulse)
+        return self._combined([batch.map(evaluate) for batch in self.batches(engines)])
 
 
 def batches_of(problem: AbstractProblem, engines: Choices) -> list[Batch]:
@@ -237,22 +343,9 @@ def batches_of(problem: AbstractProblem, engines: Choices) -> list[Batch]:
 def is_plain_ensemble(problem: AbstractProblem) -> TypeGuard[Ensemble]:
     """Whether it is an `Ensemble`, or a subclass that changes nothing of one."""
     names = "evolutions", "evaluate_states", "evaluate_pulse", "loss_info", "smoothed"
-    return all(getattr(type(problem), name) is getattr(Ensemble, name) for name in names)
-
-
-def _shares(weights: Float[Array, " E"], losses: Float[Array, " E"], power: Array) -> Float[Array, " E"]:
-    """The loss's derivative in each member's, which by Euler's theorem also splits it among them."""
-    power, counts = power.astype(losses.dtype), weights > 0
-    worst, place = power == np.inf, jnp.argmax(jnp.where(counts, losses, -np.inf))
-    # In units of the largest, so that no power overflows. Below 0, the opposite power favours the worst.
-    largest = jax.lax.stop_gradient(losses[place])
-    ratios = jnp.where(counts & (largest != 0), losses / jnp.where(largest != 0, largest, 1), 1)
-    exponent, positive = jnp.where(worst | (power == 1), 1, jnp.where(largest < 0, -power, power)), ratios > 0
-    logs = jnp.log(jnp.where(positive, ratios, 1))
-    mean = jnp.log(jnp.sum(weights * jnp.where(positive, jnp.exp(exponent * logs), 0))) / exponent
-    shares = weights * jnp.where(positive, jnp.exp((exponent - 1) * (jnp.where(counts, logs - mean, 0))), 0)
-    return jnp.where(
-        worst, jax.nn.one_hot(place, len(losses), dtype=losses.dtype), jnp.where(power == 1, weights, shares)
+    return (
+        all(getattr(type(problem), name) is getattr(Ensemble, name) for name in names)
+        and not problem.reads_control
     )
 
 
@@ -261,9 +354,3 @@ def members_of(problem: AbstractProblem) -> list[AbstractProblem]:
     if not isinstance(problem, Ensemble):
         return [problem]
     return [member for each in problem.problems for member in members_of(each)]
-
-
-def split_among(problems: Sequence[AbstractProblem], entries: Sequence[T]) -> list[tuple[T, ...]]:
-    """Each problem's own, from one entry for each of their evolutions."""
-    supply = iter(entries)
-    return [tuple(next(supply) for _ in evolutions_of(problem)) for problem in problems]

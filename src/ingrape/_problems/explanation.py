@@ -74,19 +74,28 @@ def explain(problem: Any, control: Control | Pulse | None = None) -> Explanation
     """
     if not isinstance(problem, AbstractProblem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
+    if problem.reads_control and control is not None:
+        each = [explain(*part) for part in problem.routed(control)]
+        return Explanation(
+            sum((one.engines for one in each), ()), "\n".join(dict.fromkeys(one.text for one in each))
+        )
     pulse = None if control is None else pulse_of(problem, control)
     engines = choose_engines(problem) if pulse is None else engines_for(problem, pulse)
     evolutions, parts = evolutions_of(problem), []
+    names = tuple(
+        choice.engine.name for each, choice in zip(evolutions, engines, strict=True) if not each.purpose
+    )
     for places, stack in stack_alike(evolutions, engines):
         place = places[0] if is_traced(stack) else places[_largest(stack.system, len(places))]
         text = _lines(evolutions[place], engines[place], pulse)
         if len(places) > 1 and pulse is not None:
             text += f"\n  Those figures are for number {place}, which has the largest operators."
-        parts.append(text if len(engines) == 1 else f"For {counted(len(places), 'member')}: {text}")
+        subject = evolutions[place].purpose or (counted(len(places), "member") if len(names) > 1 else None)
+        parts.append(text if subject is None else f"For {subject}: {text}")
     if isinstance(pulse, GaussPulse):
         parts.append(
             f"In continuous time, the control's {counted(len(pulse.segments), 'segment')} are "
             f"{counted(len(pulse.dt) // STAGES, 'step')} of fourth order. Each is {STAGES} of the engine's "
             "segments."
         )
-    return Explanation(tuple(choice.engine.name for choice in engines), "\n".join(parts))
+    return Explanation(names, "\n".join(parts))

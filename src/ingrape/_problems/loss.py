@@ -13,7 +13,7 @@ Terms = dict[str, Float[Array, ""]]
 
 SUMS_OF_SQUARES = (
     "The sums of squares are a Distance, a gate's 'distance', and in a closed system the infidelity of pure "
-    "states or of a unitary, all without penalties."
+    "states or of a unitary, all with no penalty but Noise."
 )
 
 
@@ -51,6 +51,10 @@ class Evaluation(NamedTuple):
             a function that gives one and is called only if it is needed. Gauss–Newton needs them.
         smoothing (Array | None): For a `smoothed` problem, the smooth loss less the true one. A solver
             descends on the smooth loss, to which the residuals then belong, and reports the true one.
+        warnings (dict | None): Messages for the user, each with a flag that says whether it holds. A solver
+            gives only those of its result.
+        phases (object | None): How a gate's loss depends on its free phases, which an `Ensemble` needs in
+            order to share them. A problem that wraps a gate's evaluation keeps them by `_replace`.
         total (Array): The sum of the terms.
 
     Examples:
@@ -62,6 +66,8 @@ class Evaluation(NamedTuple):
     terms: Terms
     residuals: Any = None
     smoothing: Float[Array, ""] | None = None
+    warnings: dict[str, Any] | None = None
+    phases: Any = None
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -105,7 +111,11 @@ def resolved(evaluation: Any, squares: bool, problem: Any) -> Evaluation:
         raise TypeError(
             f'{method} must return Evaluation({{"objective": loss}}), but returns {kind_of(evaluation)}.'
         )
-    terms, residuals, smoothing = evaluation
+    terms, residuals, smoothing, warnings, phases = evaluation
     terms = {name: as_number(term, f"{method}, in its term {name!r},") for name, term in terms.items()}
     residuals = None if not squares else residuals() if callable(residuals) else residuals
-    return Evaluation(terms, None if residuals is None else real_vector(residuals), smoothing)
+    # As numbers, the flags can pass through a derivative with everything else.
+    warnings = {text: jnp.any(holds).astype(np.float32) for text, holds in (warnings or {}).items()} or None
+    return Evaluation(
+        terms, None if residuals is None else real_vector(residuals), smoothing, warnings, phases
+    )

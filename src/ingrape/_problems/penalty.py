@@ -7,16 +7,18 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._engines.evolution import Evolved
+from .._engines.engine import NO_COST, Cost, total_cost
+from .._engines.evolution import Evolution, Evolved
 from .._model.pulses.pulse import Pulse
 from .._model.systems.system import AbstractSystem
 from .._model.time_dependence.sampling import tracing_function
 from .._support.module import CLASS_NAME, Module, hook
 from .._support.recording import self_contained
 from .._support.wrong_arguments import is_function, kind_of, role_of, wrong_kind
-from .loss import Evaluation, LossInfo, as_number
+from .loss import Evaluation, LossInfo, as_number, real_vector
 from .objectives import Objective
 
 
@@ -43,8 +45,24 @@ class Penalty(Module):
 
     @hook
     @abstractmethod
-    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
-        """One real number. For a gate, `evolved` is that of a `Subspace`. The pulse may be a `GaussPulse`."""
+    def evaluate_term(
+        self, system: AbstractSystem, pulse: Pulse, evolved: Evolved, /, *own: Evolved
+    ) -> Float[Array, ""] | Evaluation:
+        """One real number, or an `Evaluation` whose total it is, if it has residuals or warnings too.
+
+        For a gate, `evolved` is that of a `Subspace`. The pulse may be a `GaussPulse`. Further arguments are
+        given only to a penalty with `evolutions`, one for each.
+        """
+
+    @hook
+    def evolutions(self, evolution: Evolution) -> Sequence[Evolution]:
+        """What it needs carried through the pulse beside the problem's own evolution. By default, nothing."""
+        return []
+
+    @hook
+    def gradient_cost(self, evolution: Evolution, segments: int, dtype: np.dtype) -> Cost:
+        """The needs of its own gradient, if they are large beside an engine's. By default, nothing."""
+        return NO_COST
 
     @hook
     def loss_info(self) -> LossInfo:
@@ -97,22 +115,44 @@ def as_penalties(penalties: Any, shape: tuple[int, int, int]) -> tuple[Penalty, 
     return tuple(map(convert, penalties))
 
 
+def with_their_evolutions(evolution: Evolution, penalties: Sequence[Penalty]) -> list[Evolution]:
+    return [evolution, *(each for penalty in penalties for each in penalty.evolutions(evolution))]
+
+
+def cost_of(penalties: Sequence[Penalty], evolution: Evolution, segments: int, dtype: np.dtype) -> Cost:
+    return total_cost(
+        [NO_COST, *(penalty.gradient_cost(evolution, segments, dtype) for penalty in penalties)]
+    )
+
+
 def with_penalties(
     objective: Evaluation,
     penalties: Sequence[Penalty],
-    system: AbstractSystem,
+    evolution: Evolution,
     pulse: Pulse,
-    evolved: Evolved,
+    evolved: Sequence[Evolved],
 ) -> Evaluation:
     """The objective with one more term for each penalty. A name that is taken gets a number."""
-    terms, counts = dict(objective.terms), Counter(list(objective.terms))
+    terms, counts, supply = dict(objective.terms), Counter(list(objective.terms)), iter(evolved[1:])
+    parts, warnings = [objective.residuals], {}
     for penalty in penalties:
+        own = [next(supply) for _ in penalty.evolutions(evolution)]
+        found = penalty.evaluate_term(evolution.system, pulse, evolved[0], *own)
+        found = found if isinstance(found, Evaluation) else Evaluation({"": found})
+        term = as_number(found.total, f"`{type(penalty).__name__}.evaluate_term`")
         counts[name := penalty.term_name] += 1
-        term = as_number(
-            penalty.evaluate_term(system, pulse, evolved), f"`{type(penalty).__name__}.evaluate_term`"
-        )
         terms[name if counts[name] == 1 else f"{name}_{counts[name]}"] = term.astype(pulse.dt.dtype)
-    return Evaluation(terms) if penalties else objective
+        parts.append(found.residuals)
+        for text, holds in (found.warnings or {}).items():
+            warnings[text] = jnp.any(holds) | warnings.get(text, False)
+
+    def residuals() -> Float[Array, " R"] | None:
+        if any(part is None for part in parts):
+            return None
+        vectors = [part() if callable(part) else part for part in parts]
+        return None if any(x is None for x in vectors) else jnp.concatenate(list(map(real_vector, vectors)))
+
+    return objective._replace(terms=terms, residuals=residuals, warnings=warnings)
 
 
 def penalised_info(objective: LossInfo, penalties: Sequence[Penalty]) -> LossInfo:

@@ -7,7 +7,7 @@ operators can still be read, and the problem then scores what came of them.
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, Self, TypeGuard
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,12 +16,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._engines.choice import Choice, check_values
+from .._engines.engine import NO_COST, Cost
 from .._engines.evolution import Evolution, Evolved, check_fit, engines_for_each, run
 from .._model.inputs import require_finite
 from .._model.operators.stacks import is_zero
 from .._model.pulses.control import Control, shape_of
 from .._model.pulses.pulse import Pulse
 from .._model.pulses.sampling import Refinement, Sampling, UnknownShape, as_substeps, pulse_for
+from .._model.pulses.shape import Shape
 from .._model.states.states import need_matrices
 from .._model.systems.resolution import check_samples, disagreement, segment_integrals
 from .._model.systems.structure import dissipators
@@ -30,11 +32,13 @@ from .._support.arrays import is_traced
 from .._support.module import Module, hook
 from .._support.placement import on_device_of
 from .._support.wrong_arguments import kind_of
+from .._transforms.guards import check_warnings
 from .loss import SUMS_OF_SQUARES, Evaluation, LossInfo, resolved
 from .sampling_error import Opinions, estimate
 
 # One for each of a problem's evolutions.
 Choices = tuple[Choice, ...]
+T = TypeVar("T")
 
 
 class AbstractProblem(Module):
@@ -72,6 +76,25 @@ class AbstractProblem(Module):
     def loss_info(self) -> LossInfo:
         """What is known of the loss beforehand. By default, nothing."""
         return LossInfo()
+
+    @hook
+    def gradient_cost(self, segments: int, dtype: np.dtype) -> Cost:
+        """The needs of `evaluate_states`, if they are large beside the engines'. By default, nothing."""
+        return NO_COST
+
+    @property
+    def reads_control(self) -> bool:
+        """Whether its parts get different controls, which `routed` then gives."""
+        return False
+
+    @hook
+    def routed(self, control: Control | Pulse) -> Sequence[tuple["AbstractProblem", Control | Pulse]]:
+        """If it `reads_control`: problems that share out its evolutions in order, with the control of each.
+
+        `evaluate_pulse` then gets a list of their pulses. A solver takes it as it does a plain function, but
+        keeps its terms.
+        """
+        return [(self, control)]
 
     @hook
     def smoothed(self, level: Int[Array, ""]) -> Self:
@@ -136,8 +159,8 @@ class AbstractProblem(Module):
     def residuals(self, control: Control | Pulse) -> Float[Array, " R"]:
         """The vector whose squared length is the loss.
 
-        A problem with penalties has none. Otherwise a `Distance` and a gate's `"distance"` have one, and in a
-        closed system so have the `Infidelity` of pure states and the `"infidelity"` of a unitary.
+        A `Distance` and a gate's `"distance"` have one, and in a closed system so have the `Infidelity` of
+        pure states and the `"infidelity"` of a unitary. Of the built-in penalties, only `Noise` keeps it.
 
         Args:
             control: A `Control` or a `Pulse`.
@@ -178,27 +201,27 @@ class AbstractProblem(Module):
             >>> print(f"{abs(flip(arch)):.3f} {flip.sampling_error(arch):.3f}")  # the true area is 2: cos²1
             0.000 0.292
         """
-        sampling, shape = sampling_of(self), shape_of(control)
-        if shape.unknown is not None:
-            raise UnknownShape(f"the sampling error is unknown: {shape.unknown}")
-        if sampling.is_exact(shape):
-            return jnp.zeros((), shape.pulse.dt.dtype)
+        parts = [_Part(part, own, sampling_of(part), shape_of(own)) for part, own in self.routed(control)]
+        for reason in filter(None, (part.shape.unknown for part in parts)):
+            raise UnknownShape(f"the sampling error is unknown: {reason}")
+        if all(part.sampling.is_exact(part.shape) for part in parts):
+            return jnp.zeros((), parts[0].shape.pulse.dt.dtype)
+
+        def evaluated(pulses: list[Pulse]) -> Evaluation:
+            return _evaluated(self, [part.problem for part in parts], pulses, False, _check_quietly)
 
         def opinions(factor: int, _lanes: Any = None) -> Opinions:
-            pulses = [
-                sampling.of_shape(control, shape, Refinement(factor, check, True)) for check in (False, True)
+            rules = [
+                [part.pulse(Refinement(factor, check, True)) for part in parts] for check in (False, True)
             ]
-            first, second = (_evaluated(self, pulse, False, _check_quietly) for pulse in pulses)
-            one, other = (segment_integrals(systems_of(self), pulse) for pulse in pulses)
-            return Opinions.of(
-                first.terms, second.total, disagreement(one, other, shape.pulse.dt), self.loss_info()
-            )
+            first, second = map(evaluated, rules)
+            apart = reduce(jnp.maximum, map(_Part.disagreement, parts, *rules))
+            return Opinions.of(first.terms, second.total, apart, self.loss_info())
 
-        own = shape.pulse if sampling.substeps is None else sampling.of_shape(control, shape, Refinement())
-        loss = require_finite(_evaluated(self, own, False, check=_check_quietly).total, "the loss")
+        loss = require_finite(evaluated([part.pulse(Refinement()) for part in parts]).total, "the loss")
         if is_traced(loss):
             return jax.lax.stop_gradient(opinions(2).error_of(loss))
-        rows = len(sampling.of_shape(control, shape, Refinement(1)).dt)
+        rows = max(len(part.pulse(Refinement(1)).dt) for part in parts)
         error = estimate(np.asarray(loss), opinions, 1, rows).finest.error_of(np.asarray(loss))
         return require_finite(jnp.asarray(error, loss.dtype), "the loss in continuous time")
 
@@ -239,9 +262,32 @@ class AbstractProblem(Module):
         return self is other or eqx.tree_equal(self, other)
 
 
-def is_plain_problem(problem: Any) -> TypeGuard[AbstractProblem]:
-    """Whether a solver may look inside it. A subclass with a `__call__` of its own is just a function."""
+class _Part(NamedTuple):
+    """One of the problems that `routed` gives, with its control in continuous time."""
+
+    problem: AbstractProblem
+    control: Control | Pulse
+    sampling: Sampling
+    shape: Shape
+
+    def pulse(self, refinement: Refinement) -> Pulse:
+        if self.sampling.steps(refinement.factor) is None:
+            return self.shape.pulse
+        return self.sampling.of_shape(self.control, self.shape, refinement)
+
+    def disagreement(self, *pulses: Pulse) -> Float[Array, ""]:
+        one, other = (segment_integrals(systems_of(self.problem), pulse) for pulse in pulses)
+        return disagreement(one, other, self.shape.pulse.dt)
+
+
+def is_problem(problem: Any) -> TypeGuard[AbstractProblem]:
+    """A subclass with a `__call__` of its own is just a function."""
     return isinstance(problem, AbstractProblem) and type(problem).__call__ is AbstractProblem.__call__
+
+
+def is_plain_problem(problem: Any) -> TypeGuard[AbstractProblem]:
+    """Whether a solver may look inside it, and hand it one pulse."""
+    return is_problem(problem) and not problem.reads_control
 
 
 def evolutions_of(problem: AbstractProblem) -> Sequence[Evolution]:
@@ -256,6 +302,12 @@ def evolutions_of(problem: AbstractProblem) -> Sequence[Evolution]:
     return evolutions
 
 
+def split_among(problems: Sequence[AbstractProblem], entries: Sequence[T]) -> list[tuple[T, ...]]:
+    """Each problem's own, from one entry for each of their evolutions."""
+    supply = iter(entries)
+    return [tuple(next(supply) for _ in evolutions_of(problem)) for problem in problems]
+
+
 def systems_of(problem: AbstractProblem) -> list[AbstractSystem]:
     return [each.system for each in evolutions_of(problem)]
 
@@ -266,7 +318,10 @@ def substeps_of(problem: AbstractProblem) -> int | None:
 
 def sampling_of(problem: AbstractProblem) -> Sampling:
     evolutions = evolutions_of(problem)
-    systems, follows = [each.system for each in evolutions], any(each.trajectory for each in evolutions)
+    systems, follows = (
+        [each.system for each in evolutions],
+        any(each.trajectory is True for each in evolutions),
+    )
     return Sampling.of(substeps_of(problem), systems, follows)
 
 
@@ -308,20 +363,35 @@ def engines_for(problem: AbstractProblem, pulse: Pulse, squares: bool = False) -
     return engines
 
 
+def evaluation_of(problem: AbstractProblem, control: Control | Pulse, squares: bool = False) -> Evaluation:
+    """With its input checked, but with its own warnings still to be given."""
+    parts, controls = zip(*problem.routed(control), strict=True)
+    return _evaluated(problem, parts, list(map(pulse_of, parts, controls)), squares, check_values)
+
+
 def _checked_evaluation(
     problem: AbstractProblem, control: Control | Pulse, squares: bool = False
 ) -> Evaluation:
-    return _evaluated(problem, pulse_of(problem, control), squares, check_values)
+    found = evaluation_of(problem, control, squares)
+    return check_warnings(found, found.warnings)
 
 
 def _evaluated(
     problem: AbstractProblem,
-    pulse: Pulse,
+    parts: Sequence[AbstractProblem],
+    pulses: list[Pulse],
     squares: bool,
     check: Callable[[list[AbstractSystem], Pulse], Pulse],
 ) -> Evaluation:
-    engines = engines_for(problem, pulse, squares)
-    return problem.evaluate_pulse(check(systems_of(problem), pulse), engines, squares)
+    if not problem.reads_control:
+        engines = engines_for(problem, pulses[0], squares)
+        return problem.evaluate_pulse(check(systems_of(problem), pulses[0]), engines, squares)
+    with on_device_of(pulses, problem):
+        engines = choose_engines(problem, squares)
+        for arguments in zip(parts, split_among(parts, engines), pulses, strict=True):
+            check_engines(*arguments)
+    checked: Any = list(map(check, map(systems_of, parts), pulses))
+    return problem.evaluate_pulse(checked, engines, squares)
 
 
 def _check_quietly(systems: list[AbstractSystem], pulse: Pulse) -> Pulse:

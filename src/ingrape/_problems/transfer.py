@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Complex
 
 from .._engines.choice import check_engine
-from .._engines.engine import Engine
+from .._engines.engine import Cost, Engine
 from .._engines.evolution import Evolution, Evolved
 from .._model.inputs import ArrayInput
 from .._model.operators.compact import LARGEST_ALWAYS_DENSE
@@ -27,7 +28,7 @@ from .objectives import (
     mean_loss,
     residuals_of_mean,
 )
-from .penalty import Penalty, as_penalties, penalised_info, with_penalties
+from .penalty import Penalty, as_penalties, cost_of, penalised_info, with_penalties, with_their_evolutions
 from .problem import AbstractProblem, choose_engines
 
 
@@ -87,17 +88,26 @@ class Problem(AbstractProblem):
         )
         if engine != "auto":
             choose_engines(self)
+        elif self.penalties:
+            self.evolutions()  # A penalty that does not fit the system says so here.
+
+    @property
+    def _evolution(self) -> Evolution:
+        follows = any(penalty.needs_trajectory for penalty in self.penalties)
+        return Evolution(self.system, as_value(self.initial), engine=self.engine, trajectory=follows)
 
     def evolutions(self) -> list[Evolution]:
-        follows = any(penalty.needs_trajectory for penalty in self.penalties)
-        return [Evolution(self.system, as_value(self.initial), engine=self.engine, trajectory=follows)]
+        return with_their_evolutions(self._evolution, self.penalties)
+
+    def gradient_cost(self, segments: int, dtype: np.dtype) -> Cost:
+        return cost_of(self.penalties, self._evolution, segments, dtype)
 
     def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
         objective, final = self.objective, evolved[0].final
         own = Evaluation(
             {"objective": mean_loss(objective, final)}, lambda: residuals_of_mean(objective, final)
         )
-        return with_penalties(own, self.penalties, self.system, pulse, evolved[0])
+        return with_penalties(own, self.penalties, self._evolution, pulse, evolved) if self.penalties else own
 
     def loss_info(self) -> LossInfo:
         return penalised_info(self.objective.loss_info(), self.penalties)

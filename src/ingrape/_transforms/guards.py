@@ -125,6 +125,21 @@ def guard(value: T, suspect: AnyArray, examine: Examiner, *evidence: AnyArray, f
     return on_floats(lambda arrays: _Guard(len(arrays), examine, fatal)(*arrays, suspect, *evidence), value)
 
 
+@dataclass(frozen=True)
+class _Message:
+    text: str
+
+    def __call__(self) -> str:
+        return self.text
+
+
+def check_warnings(value: T, warnings: dict[str, AnyArray] | None) -> T:
+    """`value`, with each of these messages that holds in any lane."""
+    for message, holds in (warnings or {}).items():
+        value = guard(value, holds.any(), _Message(message), fatal=False)
+    return value
+
+
 @contextmanager
 def as_solver() -> Iterator[None]:
     """The one context for tracing a solver. Bad values become NaN, and products keep their digits.

@@ -24,6 +24,7 @@ from .._problems.problem import (
     check_engines,
     evolutions_of,
     is_plain_problem,
+    is_problem,
     pulse_of,
     systems_of,
 )
@@ -34,6 +35,10 @@ from ._paper import Diagonalized
 
 
 def check_problem(problem: Any) -> AbstractProblem:
+    if is_problem(problem) and problem.reads_control:
+        raise ValueError(
+            "an Ensemble with `through` has only its exact gradient. Pass one of its `problems`."
+        )
     if not is_plain_problem(problem):
         raise wrong_kind("problem", "be a Problem, GateProblem or Ensemble", problem)
     return problem
@@ -50,8 +55,11 @@ _compiled_gradient = eqx.filter_jit(_gradient)
 
 
 def on_engine(problem: AbstractProblem, engine: str | Engine) -> Choices:
-    """This engine for each of the problem's evolutions, in place of their own."""
-    return tuple(choose(engine, structure_for(evolution)) for evolution in evolutions_of(problem))
+    """This engine in place of their own, for each evolution that serves the objective."""
+    return tuple(
+        choose(each.engine if each.purpose else engine, structure_for(each))
+        for each in evolutions_of(problem)
+    )
 
 
 def gradient_through(problem: Any, control: Control | Pulse, engine: str | Engine) -> Any:

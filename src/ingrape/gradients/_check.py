@@ -21,7 +21,7 @@ from .._model.inputs import as_positive
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.pulse import Pulse
-from .._problems.problem import Choices, check_engines, evolutions_of, is_plain_problem, pulse_of
+from .._problems.problem import Choices, check_engines, evolutions_of, is_problem, pulse_of
 from .._solvers.compiled.minimization import Minimization
 from .._solvers.compiled.recorded_task import recorded
 from .._solvers.compiled.static_task import StaticTask, unpack
@@ -190,7 +190,7 @@ def _compare(
     tol = (2e-3 if single else 1e-9) if tol is None else float(as_positive(tol, "tol", ndim=0))
     if isinstance(control, Pulse):
         control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
-        if is_function(problem, "problem") and not is_plain_problem(problem):
+        if is_function(problem, "problem") and not is_problem(problem):
             check_function(problem, "problem", "a pulse", role="problem")
             problem = partial(lambda loss, control: loss(control()), problem)
     # Any method that is not scale-free leaves the control in the user's own parameters.
@@ -263,7 +263,7 @@ def _methods(task: Task, pulse: Pulse, mpmath: bool) -> tuple[dict[str, Choices]
             raise ValueError("`mpmath` needs a Problem, since a plain function chooses its own engines.")
         return {_REVERSE: ()}, []
     check_engines(problem, task.engines, pulse)
-    structures, methods, notes = list(map(structure_for, evolutions)), {}, []
+    structures, methods, notes = [structure_for(each) for each in evolutions if not each.purpose], {}, []
     levels = max(structure.dimension for structure in structures)
     if mpmath and levels > MOST_LEVELS:
         raise ValueError(

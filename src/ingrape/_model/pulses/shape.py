@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._support.module import assembled
 from .pulse import Pulse
 
 Fractions = Float[Array, " P"]
@@ -78,7 +79,8 @@ class Shape(NamedTuple):
 
 
 def subdivided(pulse: Pulse, pieces: int) -> Pulse:
-    return Pulse(*(jnp.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, pulse.dt / pieces)))
+    u, n, dt = (jnp.repeat(values, pieces, 0) for values in (pulse.u, pulse.n, pulse.dt / pieces))
+    return assembled(Pulse, u=u, n=n, dt=dt)
 
 
 def times_within(dt: Float[Array, " M"], fractions: Fractions) -> Float[Array, "M P"]:

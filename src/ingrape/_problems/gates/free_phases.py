@@ -11,6 +11,7 @@ from functools import partial
 from math import prod
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,9 @@ class Overlaps(NamedTuple):
     def column(self) -> Complex[Array, " d"]:
         return self.entries[:, 0] if self.entries.ndim == 2 else self.entries * self.entries[0].conj()
 
+    def matrix(self) -> Complex[Array, "d d"]:
+        return self.entries if self.entries.ndim == 2 else self.entries[:, None] * self.entries[None].conj()
+
 
 def levels_of(sizes: tuple[int, ...]) -> np.ndarray:
     """(P, d): each state's level in each part. The last part changes fastest, as in a tensor product."""
@@ -45,6 +49,26 @@ def levels_of(sizes: tuple[int, ...]) -> np.ndarray:
 def phase_factors(angles: Float[Array, "... P"], sizes: tuple[int, ...]) -> Complex[Array, "... d"]:
     phases = jnp.matmul(angles, levels_of(sizes).astype(angles.dtype), precision="highest")
     return jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
+
+
+class FreePhases(eqx.Module):
+    """How a loss depends on the rotations: it is a constant less z†Cz, and was taken at `angles`.
+
+    Both arrays may have the same leading axes, for the members of an ensemble.
+    """
+
+    overlaps: Complex[Array, "*members d d"]
+    angles: Float[Array, "*members P"]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def rise(self, angles: Float[Array, " P"]) -> Float[Array, "*members"]:
+        """By how much the loss is higher at these angles. This form of the difference keeps its digits."""
+        own, other = (
+            phase_factors(x, self.sizes) for x in (self.angles, jnp.broadcast_to(angles, self.angles.shape))
+        )
+        return jnp.sum(
+            (own - other).conj()[..., :, None] * self.overlaps * (own + other)[..., None, :], (-2, -1)
+        ).real
 
 
 class _Local(NamedTuple):
@@ -67,13 +91,13 @@ def _expansion(overlaps: Overlaps, angles: Float[Array, "K P"], sizes: tuple[int
     return _Local(shares.real.sum((1, 2)), 2 * jnp.sum(levels * shares.imag, -1), 2 * (own - crossed))
 
 
-def _uphill(curvature: Float[Array, "K P P"], slope: Float[Array, "K P"]) -> Float[Array, "K P"]:
+def newton_step(curvature: Float[Array, "K P P"], slope: Float[Array, "K P"]) -> Float[Array, "K P"]:
     """Newton's step, by an elimination whose pivots are made positive."""
     if not slope.shape[1]:
         return slope
     pivot = jnp.maximum(jnp.abs(curvature[:, :1, 0]), float(np.finfo(slope.dtype).eps) ** 0.5)
     row = curvature[:, 0, 1:] / pivot
-    rest = _uphill(
+    rest = newton_step(
         curvature[:, 1:, 1:] - row[:, :, None] * curvature[:, :1, 1:], slope[:, 1:] - row * slope[:, :1]
     )
     return jnp.concatenate([slope[:, :1] / pivot - jnp.sum(row * rest, 1, keepdims=True), rest], 1)
@@ -103,7 +127,7 @@ def _climb(
 
     def round_(state: tuple[Array, _Local, Array], _: None) -> tuple[tuple[Array, _Local, Array], None]:
         angles, here, radius = state
-        step = _uphill(here.curvature, here.slope)
+        step = newton_step(here.curvature, here.slope)
         longest = jnp.abs(step).max(1)
         moved = angles + step * (radius / jnp.maximum(longest, radius))[:, None]
         there = expand(moved)
@@ -128,6 +152,6 @@ def best_angles(overlaps: Overlaps, sizes: tuple[int, ...]) -> Float[Array, " P"
     ]
     # Comparing heights finds only half of the digits. Newton's step gives the rest, and the derivative.
     here = _expansion(overlaps, angles, sizes)
-    step = _uphill(jax.lax.stop_gradient(here.curvature), here.slope)
+    step = newton_step(jax.lax.stop_gradient(here.curvature), here.slope)
     angles = (angles + jnp.where(jnp.abs(step).max() < _LONGEST_POLISH, step, 0))[0]
     return angles - 2 * np.pi * jnp.ceil(jax.lax.stop_gradient(angles) / (2 * np.pi) - 0.5)

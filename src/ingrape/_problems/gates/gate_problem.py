@@ -7,14 +7,16 @@ orthonormal basis of Hermitian matrices.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._engines.choice import check_engine, check_values
-from ..._engines.engine import Engine
+from ..._engines.engine import Cost, Engine
 from ..._engines.evolution import Evolution, Evolved, run
 from ..._model.inputs import ArrayInput, as_choice, require_finite
 from ..._model.operators.tensor_dims import TensorDims, common_dims
@@ -35,9 +37,9 @@ from ..._support.wrong_arguments import explains_order
 from ..fidelity import fidelity
 from ..loss import Evaluation, LossInfo, real_vector
 from ..objectives import dims_in, pure_residuals, without_phase_derivative
-from ..penalty import Penalty, as_penalties, penalised_info, with_penalties
+from ..penalty import Penalty, as_penalties, cost_of, penalised_info, with_penalties, with_their_evolutions
 from ..problem import AbstractProblem, engines_for, pulse_of
-from .free_phases import Overlaps, best_angles, phase_factors
+from .free_phases import FreePhases, Overlaps, best_angles, phase_factors
 from .inputs import as_parts, as_target
 from .report import GateReport
 
@@ -52,6 +54,7 @@ class _Comparison(NamedTuple):
     fidelity: Callable[[], Float[Array, ""]]
     survival: Float[Array, ""] | int
     overlaps: Callable[[], Overlaps]
+    """With the target itself, before it is rotated."""
     angles: Float[Array, " P"]
 
 
@@ -126,6 +129,8 @@ class GateProblem(AbstractProblem):
                 "`free_phases` needs a unitary `target`, or measure='distance' for a channel: the fidelity "
                 "of two channels is no simple function of the phases, so its best value could be missed."
             )
+        if self.penalties:
+            self.evolutions()  # A penalty that does not fit the system says so here.
 
     @property
     def subspace(self) -> Any:
@@ -164,19 +169,34 @@ class GateProblem(AbstractProblem):
             >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
             1.0000 -1.0000
         """
-        (evolution,), (choice,) = self.evolutions(), engines_for(self, pulse := pulse_of(self, control))
-        found = self._compare(run(evolution, choice.engine, check_values([self.system], pulse)).final)
+        choice = engines_for(self, pulse := pulse_of(self, control))[0]
+        found = self._compare(run(self._evolution, choice.engine, check_values([self.system], pulse)).final)
         mean = require_finite(found.fidelity(), "the fidelity")
         leakage = jnp.maximum(1 - jnp.asarray(found.survival, mean.dtype), 0)
-        return GateReport(mean, leakage, jnp.angle(found.overlaps().column()), found.angles)
+        column = found.overlaps().column()
+        if self.free_phases is not None:
+            column *= phase_factors(found.angles, self.free_phases).conj()
+        return GateReport(mean, leakage, jnp.angle(column), found.angles)
+
+    @property
+    def _evolution(self) -> Evolution:
+        return Evolution(self.system, self._start, engine=self.engine, trajectory=self._needs_trajectory)
 
     def evolutions(self) -> list[Evolution]:
-        return [Evolution(self.system, self._start, engine=self.engine, trajectory=self._needs_trajectory)]
+        return with_their_evolutions(self._evolution, self.penalties)
+
+    def gradient_cost(self, segments: int, dtype: np.dtype) -> Cost:
+        return cost_of(self.penalties, self._evolution, segments, dtype)
 
     def evaluate_states(self, pulse: Pulse, evolved: Sequence[Evolved]) -> Evaluation:
         found = self._compare(evolved[0].final)
         own = Evaluation({"objective": found.loss}, found.residuals)
-        return with_penalties(own, self.penalties, self.system, pulse, evolved[0])
+        if self.free_phases is not None:
+            weight = 1 / (self._size * (self._size + (self.measure == "infidelity")))
+            own = own._replace(
+                phases=FreePhases(weight * found.overlaps().matrix(), found.angles, self.free_phases)
+            )
+        return with_penalties(own, self.penalties, self._evolution, pulse, evolved) if self.penalties else own
 
     def loss_info(self) -> LossInfo:
         return penalised_info(LossInfo(floor=0.0, is_distance=self.measure == "distance"), self.penalties)
@@ -206,11 +226,9 @@ class GateProblem(AbstractProblem):
             return self._compare_images(conjugated(gate, self._start.basis().astype(gate.dtype)))
         target, angles = self.target.astype(gate.dtype), jnp.zeros(0, gate.real.dtype)
 
-        def overlaps(target: Array) -> Overlaps:
-            return Overlaps(jnp.sum(gate * target.conj(), 1))
-
+        overlaps = cache(partial(lambda target: Overlaps(jnp.sum(gate * target.conj(), 1)), target))
         if self.free_phases is not None:
-            angles = best_angles(overlaps(target), self.free_phases)
+            angles = best_angles(overlaps(), self.free_phases)
             target = phase_factors(angles, self.free_phases)[:, None] * target
         achieved, wanted = gate.ravel() / size**0.5, target.ravel() / size**0.5
         survival = 1 if self._is_whole else squared_modulus(achieved).sum()
@@ -220,7 +238,7 @@ class GateProblem(AbstractProblem):
             score = jnp.sum(residuals**2), lambda: residuals
         else:
             score = 1 - mean, lambda: self._infidelity_residuals(finals, target)
-        return _Comparison(*score, lambda: mean, survival, lambda: overlaps(target), angles)
+        return _Comparison(*score, lambda: mean, survival, overlaps, angles)
 
     def _infidelity_residuals(self, finals: Complex[Array, "d N"], target: Array) -> Float[Array, " 2dN"]:
         """The kets' part off the target. Leakage counts fully, and other errors by d/(d + 1)."""
@@ -239,11 +257,9 @@ class GateProblem(AbstractProblem):
         else:
             wanted = jnp.einsum("jilk,skl->sij", target.reshape((size,) * 4), basis, precision="highest")
 
-        def overlaps(wanted: Complex[Array, "S d d"]) -> Overlaps:
-            return Overlaps(jnp.sum(images * wanted.conj(), 0))
-
+        overlaps = cache(partial(lambda wanted: Overlaps(jnp.sum(images * wanted.conj(), 0)), wanted))
         if self.free_phases is not None:
-            angles = best_angles(overlaps(wanted), self.free_phases)
+            angles = best_angles(overlaps(), self.free_phases)
             wanted = density_matrices(phase_factors(angles, self.free_phases))[None] * wanted
         survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
 
@@ -261,4 +277,4 @@ class GateProblem(AbstractProblem):
             score = overlap(difference, difference).sum(), lambda: coordinates(difference).ravel()
         else:
             score = 1 - mean(), lambda: None
-        return _Comparison(*score, mean, survival, lambda: overlaps(wanted), angles)
+        return _Comparison(*score, mean, survival, overlaps, angles)

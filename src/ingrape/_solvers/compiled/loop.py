@@ -21,6 +21,7 @@ from ..methods.method import Method, Point, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
 from .minimization import Minimization, Outcome
+from .stochastic import WINDOW, running_mean
 from .subproblems import Subproblem
 from .units import COHERENT_GROUPS, Units
 
@@ -51,6 +52,8 @@ class Run(NamedTuple):
     """The length of the history at which the run waits for the host to review it, or 0."""
     is_stale: Bool[Array, ""]
     """Whether the loss has been refined since the last turn, so that the next only evaluates `x` again."""
+    running_mean: Float[Array, ""] | None = None
+    """Of a stochastic loss. Then `x` is the last point, and `value` is the draw there."""
 
     @property
     def is_paused(self) -> Bool[Array, ""]:
@@ -120,6 +123,7 @@ def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, .
             return Search(point, method.start(x, landscape), count, count, units, subproblem)
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count, count, count, flag)
+        run = run if work.task.key is None else run._replace(running_mean=x[0])
         return run, tuple(map(search, work.stages(shapes)))
 
     run, searches = jax.eval_shape(build)
@@ -151,6 +155,7 @@ class Stage:
         self._work, self._method, self._index = work, methods[index], index
         self._is_last, self._landscape = index == len(methods) - 1, work.landscape(units)
         self._origin = jnp.where(run.begun, run.x, work.guess())
+        self._is_stochastic = work.task.key is not None
 
     def is_active(self, run: Run) -> Bool[Array, ""]:
         active, tier = (run.status == RUNNING) & (run.stage == self._index) & ~run.is_paused, self._work.tier
@@ -167,7 +172,9 @@ class Stage:
     def propose(self, run: Run, search: Search) -> tuple[Vector, Any]:
         """The point to evaluate next, and the method's memory after proposing it."""
         method, point, is_step = self._method, search.point, self._is_step(run, search)
-        propose = partial(method.propose, point, search.memory, self._landscape)
+        # A line search on a stochastic loss sees the draw that gave its gradient.
+        landscape = self._landscape._replace(loss=self._work.at_step(run.steps).loss)
+        propose = partial(method.propose, point, search.memory, landscape)
         # There is no point yet in the first turn, and a line search would evaluate the loss for nothing.
         x, memory = propose() if method.scale_free else fill_where(is_step, propose, (point.x, search.memory))
         if method.scale_free and self._index == 0:
@@ -186,9 +193,10 @@ class Stage:
             tier=jnp.maximum(run.tier, jnp.where(self.is_active(run), self._work.tier_needed(x), 0))
         )
 
-    def evaluate(self, search: Search, x: Vector, *given: Any) -> tuple[Point, Terms, Any]:
+    def evaluate(self, run: Run, search: Search, x: Vector, *given: Any) -> tuple[Point, Terms, Any]:
         level = jnp.int32(0) if search.subproblem is None else search.subproblem.level
-        return self._work.point(x, self._method, level, *given)
+        work = self._work.at_step(run.steps + self._is_step(run, search).astype(jnp.int32))
+        return work.point(x, self._method, level, *given)
 
     def trial(self, run: Run, search: Search, point: Point, terms: Terms, memory: Any) -> Trial:
         if search.subproblem is not None and not self._work.has_surrogate:
@@ -205,6 +213,8 @@ class Stage:
         stepped = is_step & verdict.accepted
         rejected = jnp.where(stepped, 0, search.rejected + is_step.astype(jnp.int32))
         stuck = is_step & (verdict.stuck | (rejected >= method.most_rejections()))
+        if self._is_stochastic:  # A loss that does not fall may only have had bad draws.
+            stuck &= ~verdict.accepted
         evaluations = 1 + jnp.where(
             is_step, method.own_evaluations(search.point, trial.memory, self._landscape), 0
         )
@@ -227,15 +237,19 @@ class Stage:
             )
         log = Log(log.values.at[log.filled].set(loss), log.filled + is_new.astype(jnp.int32))
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
-        is_best = is_first | (is_new & (~run.begun | (loss < run.value)))
+        is_best = is_first | (is_new & (~run.begun | (loss < run.value) | self._is_stochastic))
         x, value, terms = select(is_best, (point.x, loss, trial.terms), (run.x, run.value, run.terms))
-        box = self._landscape.box
+        box, steps = self._landscape.box, run.steps + judged.stepped.astype(jnp.int32)
+        if run.running_mean is not None:
+            run = run._replace(
+                running_mean=jnp.where(is_new, running_mean(run.running_mean, loss, steps), run.running_mean)
+            )
         run = run._replace(
             x=x,
             value=value,
             terms=terms,
             steepest=jnp.maximum(run.steepest, length(box.project(point.x, point.grad) * box.scale)),
-            steps=run.steps + judged.stepped.astype(jnp.int32),
+            steps=steps,
             evaluations=run.evaluations + judged.evaluations,
             begun=jnp.array(True),
             is_stale=jnp.array(False),
@@ -281,10 +295,13 @@ class Stage:
         """Keep the best point, and decide whether to stop, to restart, or to hand over to the next stage."""
         run, log, loss = self._record(before, log, trial, judged)
         run, search, has_next, stationary = self._restart(run, judged, self._is_stationary(run, judged))
-        gives_up = judged.stuck & self._is_last
+        gives_up, meets_tolerance = judged.stuck & self._is_last, self._work.meets_tolerance(loss)
+        if run.running_mean is not None:  # One draw shows neither a small loss nor a small gradient.
+            meets_tolerance = self._work.meets_tolerance(run.running_mean) & (run.steps + 1 >= WINDOW)
+            stationary = jnp.array(False)
         endings = {
             Status.nonfinite: ~search.point.finite | (gives_up & ~trial.point.finite),
-            Status.reached_tol: self._work.meets_tolerance(loss),
+            Status.reached_tol: meets_tolerance,
             Status.stationary: stationary & ~has_next,
             Status.stalled: gives_up & ~has_next,
             Status.max_steps: run.steps >= self._work.task.stopping.max_steps,
@@ -299,7 +316,7 @@ class Stage:
     def turn(self, run: Run, search: Search, log: Log) -> tuple[Run, Search, Log]:
         x, memory = self.propose(run, search)
         run = self.with_tier_for(run, x)
-        trial = self.trial(run, search, *self.evaluate(search, x)[:2], memory)
+        trial = self.trial(run, search, *self.evaluate(run, search, x)[:2], memory)
         return self.conclude(run, log, trial, self.judge(run, search, trial))
 
 
@@ -327,8 +344,8 @@ def advance(
     return run, search, log
 
 
-def finish(work: Minimization, run: Run) -> Outcome:
-    return work.outcome(run.x, run.terms)
+def finish(shapes: Evaluation, work: Minimization, run: Run) -> Outcome:
+    return work.outcome(run.x, run.terms, warns=bool(shapes.warnings))
 
 
 def solve_whole(work: Minimization, max_steps: int) -> tuple[Run, Float[Array, " max_steps+1"], Vector]:

@@ -1,6 +1,7 @@
 """A task as a function of one real vector x, with its bounds, its natural sizes and its derivatives."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from ..methods.gauss_newton import GaussNewton
 from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian
 from ..methods.quasi_newton import PAIRS, QuasiNewton
 from ..methods.space import Box, Space, Vector
+from .stochastic import key_of_step, mean_over_fresh_keys
 from .subproblems import Restarts, with_slew_penalty
 from .task import LossArgument, Task
 from .units import Units, natural_units, scales_of_guess, scales_of_system
@@ -74,6 +76,7 @@ class Minimization:
     def __init__(self, task: Task, tier: int | None = None) -> None:
         self.task = task = task.stacked()
         self.tier, self.info = tier if task.has_tiers else None, task.problem.loss_info()
+        self._key = key_of_step(task.key, 0)
         self.variables = variables = task.parametrization()
         self.space = Space(variables.start)
         self.box = Box.between(*map(self.space.ravel, variables.bounds(variables.start)))
@@ -83,6 +86,14 @@ class Minimization:
         )
         can_reverse = variables.time_reversed is not None
         self.restarts = Restarts(can_reverse, levels) if can_reverse or levels is not None else None
+
+    def with_key(self, key: Array | None) -> "Minimization":
+        """For a stochastic loss, which is evaluated with that key."""
+        (other := copy(self))._key = key
+        return other
+
+    def at_step(self, step: Int[Array, ""]) -> "Minimization":
+        return self.with_key(key_of_step(self.task.key, step))
 
     def guess(self) -> Vector:
         return self.box.clip(self.space.ravel(self.variables.start))
@@ -98,7 +109,8 @@ class Minimization:
         """That pulse, or what a plain function gets in its place."""
         if not self.task.reads_parameters:
             return self.pulse(x)
-        return LossArgument(self._original(self.space.unravel(x)), refinement or Refinement(self.task.factor))
+        refinement = refinement or Refinement(self.task.factor)
+        return LossArgument(self._original(self.space.unravel(x)), refinement, self._key)
 
     def batches(self) -> list[Batch]:
         return batches_of(self.task.problem, tuple(choice.up_to(self.tier) for choice in self.task.engines))
@@ -140,6 +152,15 @@ class Minimization:
         if level is None or variables.unlimited_pulse is None:
             return found
         return with_slew_penalty(found, variables.unlimited_pulse(arrays), variables.pulse(arrays))
+
+    def loss(self, x: Vector) -> Float[Array, ""]:
+        return self.evaluation(x).total.astype(x.dtype)
+
+    def terms(self, x: Vector) -> Terms:
+        """Those of the loss at x, or of its mean if it is stochastic."""
+        if self.task.key is None:
+            return self.evaluation(x).terms
+        return mean_over_fresh_keys(lambda key: self.with_key(key).evaluation(x).terms, self.task.key)
 
     def _up_to_tier(self, problem: AbstractProblem, pulse: Pulse, squares: bool, _given: None) -> Evaluation:
         engines = tuple(choice.up_to(self.tier) for choice in self.task.engines)
@@ -200,7 +221,7 @@ class Minimization:
         """Without `units`, it is in the variables' own."""
         box = self.box if units is None else self.box._replace(scale=units.scale, groups=units.groups)
         never_negative = jnp.asarray(self.info.floor) == 0
-        return Landscape(self.space, box, lambda x: self.evaluation(x).total.astype(x.dtype), never_negative)
+        return Landscape(self.space, box, self.loss, never_negative)
 
     def _rewritten(self, rewrite: Callable[[list[Array]], list[Array]] | None, x: Vector) -> Vector:
         return x if rewrite is None else self.box.clip(self.space.ravel(rewrite(self.space.unravel(x))))
@@ -259,8 +280,11 @@ class Minimization:
         is_below = jnp.maximum(loss, 0) < self.tolerance(dtype)
         return jnp.where(floor == 0, is_below, jnp.isnan(floor) & (jnp.abs(loss) < given))
 
-    def outcome(self, x: Vector, terms: Terms | None = None) -> Outcome:
-        """Without the `terms` at x it evaluates them, and they have derivatives."""
+    def outcome(self, x: Vector, terms: Terms | None = None, warns: bool = False) -> Outcome:
+        """Without the `terms` at x it evaluates them, and they have derivatives.
+
+        If the problem `warns`, it is evaluated for that too, and XLA drops whatever the warnings do not need.
+        """
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
         parameters = self._original(arrays)
         pulse = (variables.original_pulse or variables.pulse)(parameters)
@@ -272,14 +296,16 @@ class Minimization:
             return error, None if variables.played else coarseness(failing_as_nan(systems), pulse)
 
         error, coarse = map(_largest, zip(*(batch.map(evidence) for batch in self.batches()), strict=True))
-        if terms is None:
+        warnings = variables.warnings(jax.lax.stop_gradient(arrays)) if variables.warnings else {}
+        own = self.evaluation(x).warnings if warns else None
+        if terms is None and task.key is not None:
+            terms = self.terms(x)
+        elif terms is None:
             if variables.original is not None:  # It is the same pulse, but w = √n has no derivative at 0.
                 pulse = jax.tree.map(_with_derivative_of, pulse, variables.pulse(arrays))
             argument = self.argument(x) if task.reads_parameters or variables.played else pulse
-            terms = task.problem.evaluate_pulse(argument, task.engines, False).terms
-        value, warnings = (
-            Evaluation(terms).total,
-            variables.warnings(jax.lax.stop_gradient(arrays)) if variables.warnings else {},
-        )
+            terms, _, _, own, _ = task.problem.evaluate_pulse(argument, task.engines, False)
+        value = Evaluation(terms).total
+        warnings = warnings | {text: holds > 0 for text, holds in (own or {}).items()}
         tol = jax.lax.stop_gradient(self.tolerance(value.dtype))
         return Outcome(parameters, pulse, value, terms, error, coarse, warnings, tol, jnp.zeros_like(tol))

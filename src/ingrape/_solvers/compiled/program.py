@@ -4,7 +4,8 @@ A program has one function for each stage of the solver's loop. Four more run on
 the engines' methods that the guess needs, measure the variables' units, turn a run into a result, and give a
 checkpoint's signature. Those hold no engine, which takes longest to compile. So the host gets the loss at any
 point by running the first stage for one turn. A stage is compiled for one tier, and again if a trial needs a
-later one. Unless the pulse is a true staircase, one more part runs the engine forwards in finer steps.
+later one. Unless the pulse is a true staircase, one more part runs the engine forwards in finer steps. A
+stochastic loss has one for its mean.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..._problems.loss import Evaluation
+from ..._problems.loss import Evaluation, Terms
 from ..._problems.sampling_error import Opinions
 from ..._support.placement import compiling_for
 from ..._transforms.effort import Effort, Options, on_one_thread
@@ -144,7 +145,8 @@ class Program:
             function, argument = {
                 "tier": (loop.first_tier, info.run),
                 "units": (lambda work, _: work.units(), info.run.value),
-                "finish": (loop.finish, info.run),
+                "finish": (partial(loop.finish, info.shapes), info.run),
+                "mean": (Minimization.terms, info.run.x),
                 "signature": (signature_of, info.run.value),
             }[name]
             return self._lower(function, None, (argument,))
@@ -194,6 +196,11 @@ class Program:
             needed = int(np.max(tiers))
         return found
 
+    def mean_terms(self, arrays: list[Any], run: Run, compile_: Callable[[list[Part]], None]) -> Terms:
+        """Those of a stochastic loss at the run's point."""
+        compile_([part := ("mean", Code(Effort.light))])
+        return self._compiled[part](arrays, run.x)
+
     def evaluated(self, arrays: list[Any], run: Run, code: Code) -> Run:
         """The run with the loss and the terms at its best point, or at the guess if it has not begun."""
         lanes = np.shape(run.begun)
@@ -202,9 +209,10 @@ class Program:
             (self.info.run, self.info.searches[0]),
         )
         self.compile(self._static, [(0, code)])
-        found = self.advance(0, code)(arrays, blank._replace(x=run.x, begun=run.begun), search, np.int32(1))[
-            0
-        ]
+        blank = blank._replace(x=run.x, begun=run.begun)
+        if run.running_mean is not None:  # A stochastic loss takes its key from the count of steps.
+            blank = blank._replace(steps=run.steps)
+        found = self.advance(0, code)(arrays, blank, search, np.int32(1))[0]
         if (tier := int(np.max(np.asarray(found.tier)))) > code.tier:
             return self.evaluated(arrays, run, code._replace(tier=tier))
         return run._replace(x=found.x, value=found.value, terms=found.terms)

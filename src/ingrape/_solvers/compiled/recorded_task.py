@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..._engines.engine import NO_COST, Cost
 from ..._engines.evolution import Evolution, Evolved, evolved_shapes, run
 from ..._model.pulses.control import Control, Scales, may_be_smooth, shape_of
 from ..._model.pulses.fixed import expose
@@ -21,9 +22,9 @@ from ..._model.pulses.sampling import Refinement, Sampling, UnknownShape, can_be
 from ..._model.states.states import is_factored
 from ..._model.time_dependence.coefficients import TracedFunction
 from ..._model.time_dependence.sampling import tracing_function
-from ..._problems.ensemble import Ensemble, split_among
+from ..._problems.ensemble import Ensemble
 from ..._problems.loss import Evaluation, LossInfo, resolved
-from ..._problems.problem import AbstractProblem, Choices, evolutions_of
+from ..._problems.problem import AbstractProblem, Choices, evolutions_of, split_among
 from ..._support.arrays import is_traced, module_of
 from ..._support.module import replaced
 from ..._support.recording import Recording, is_self_contained, record, runs_declared_code, self_contained
@@ -73,6 +74,7 @@ class _RecordedProblem(AbstractProblem):
     """For each, the kind of pulse, and which of the evolutions come as kets."""
     _engine_code: Hashable = eqx.field(static=True)
     """What any engine that is not self-contained does now. It is only compared."""
+    _cost: Cost = eqx.field(static=True)
     _level: Int[Array, ""] | None = None
 
     def evolutions(self) -> tuple[Evolution, ...]:
@@ -80,6 +82,9 @@ class _RecordedProblem(AbstractProblem):
 
     def loss_info(self) -> LossInfo:
         return self._info
+
+    def gradient_cost(self, segments: int, dtype: np.dtype) -> Cost:
+        return self._cost
 
     def smoothed(self, level: Int[Array, ""]) -> Self:
         return replaced(self, _level=level)
@@ -157,7 +162,10 @@ def _recorded_problem(
         lambda x: module_of(x).asarray(x), (info.floor, info.unit, info.smoothing_levels)
     )
     info = LossInfo(floor, unit, bool(info.is_distance), levels)
-    return _RecordedProblem(evolutions, info, tuple(recordings.values()), tuple(recordings), engine_code)
+    cost = problem.gradient_cost(len(pulses[0].dt), pulses[0].dt.dtype) if evolutions else NO_COST
+    return _RecordedProblem(
+        evolutions, info, tuple(recordings.values()), tuple(recordings), engine_code, cost
+    )
 
 
 def _recordings(tree: Any) -> list[Recording]:
@@ -184,7 +192,7 @@ def _with_recorded_function(task: Task, control: Control) -> Task:
     """A plain function is recorded in finer steps too, unless it is seen to evolve only true staircases."""
 
     def recorded_at(*refinements: Refinement) -> Any:
-        arguments = [LossArgument(parameters_of(control), each) for each in refinements]
+        arguments = [LossArgument(parameters_of(control), each, task.key) for each in refinements]
         return _recorded_problem(task.problem, task.engines, arguments, task.may_use_squares())
 
     own = recorded_at(Refinement(task.factor))

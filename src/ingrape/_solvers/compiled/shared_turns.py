@@ -124,7 +124,7 @@ class _Turn(NamedTuple):
     def score(self, arrays: list[Array], run: Run, search: Search, x: Array, results: list[Any]) -> Any:
         """Each cotangent has the states or members first, as the results have, and then any residuals."""
         evaluate = partial(from_results, (work := self._work(arrays)).task.engines)
-        point, terms, cotangents = self._stage(work, run, search).evaluate(search, x, evaluate, results)
+        point, terms, cotangents = self._stage(work, run, search).evaluate(run, search, x, evaluate, results)
         return point, terms, jax.tree.map(lambda array: array.swapaxes(0, int(self.squares)), cotangents)
 
     def backward(self, pull_back: Any, cotangents: Any) -> Pulse:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._engines.engine import Cost, Engine, propagate, total_cost
+from ..._engines.engine import Cost, Engine, Kept, propagate
 from ..._engines.evolution import idle, run
 from ..._model.pulses.pulse import Pulse
 from ..._model.states.states import States, indexed
@@ -71,24 +71,25 @@ def _width(count: int, cost_of: Callable[[int], Cost]) -> int:
 
 
 def _members(batch: Batch, shape: Pulse, squares: bool) -> Work:
-    one = total_cost(choice.cost(len(shape.dt), shape.dt.dtype) for choice in batch.engines)
+    one = batch.cost_of_one(shape)
 
     def evaluate(rows: Array, pulse: Pulse) -> Evaluation:
         share = Batch(taken(batch.problem, rows), batch.engines, len(rows))
-        return share.map(lambda member, engines: member.evaluate_pulse(pulse, engines, squares))
+        found = share.map(lambda member, engines: member.evaluate_pulse(pulse, engines, squares))
+        return found._replace(warnings=None)
 
     count = batch.size or 1
     return Work(count, _width(count, lambda rows: Cost(rows * one.bytes, rows * one.microseconds)), evaluate)
 
 
-def _states(engine: Engine, system: Any, shape: Pulse, states: States, keep_edges: bool) -> Work:
+def _states(engine: Engine, system: Any, shape: Pulse, states: States, keep_edges: Kept) -> Work:
     def for_so_many(rows: int) -> Engine:
         return engine.specialized(engine.structure._replace(num_states=rows))
 
     def carry(rows: Array, pulse: Pulse) -> States:
         own = indexed(jax.tree.map(jnp.asarray, states), rows)
         evolved = propagate(for_so_many(len(rows)), system, pulse, own, keep_edges)
-        return jax.tree.map(lambda array: array.swapaxes(0, int(keep_edges)), evolved)
+        return jax.tree.map(lambda array: array.swapaxes(0, 1 if keep_edges else 0), evolved)
 
     width = _width(len(states), lambda rows: for_so_many(rows).cost(len(shape.dt), shape.dt.dtype))
     return Work(len(states), width, carry)
@@ -118,11 +119,11 @@ def from_results(
 ) -> Evaluation:
     """The evaluation, from the results of each `Work`."""
     if isinstance(problem, Stacks):
-        return problem._combined(list(results), pulse)
+        return problem._combined(list(results))
     supply = iter(results)
 
-    def recall(_engine: Engine, _system: Any, _pulse: Pulse, _states: States, keep_edges: bool) -> States:
-        return jax.tree.map(partial(jnp.swapaxes, axis1=0, axis2=int(keep_edges)), next(supply))
+    def recall(_engine: Engine, _system: Any, _pulse: Pulse, _states: States, keep_edges: Kept) -> States:
+        return jax.tree.map(partial(jnp.swapaxes, axis1=0, axis2=1 if keep_edges else 0), next(supply))
 
     return resolved(
         problem.evaluate_states(pulse, _evolved(problem, engines, pulse, recall)), squares, problem

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from ..._model.pulses.pulse import Pulse
 from ..._model.pulses.sampling import Refinement, Sampling, refined
 from ..._model.time_dependence.coefficients import with_keys
 from ..._problems.ensemble import Stacks, is_plain_ensemble
-from ..._problems.loss import Evaluation
-from ..._problems.problem import AbstractProblem, Choices, choose_engines, systems_of
+from ..._problems.loss import Evaluation, LossInfo
+from ..._problems.problem import AbstractProblem, Choices, choose_engines, evaluation_of, systems_of
+from ..._support.module import replaced
 from ..._support.wrong_arguments import kind_of
 from ..methods.method import Method
 from ..methods.space import with_parameters
@@ -36,12 +37,13 @@ class LossArgument(eqx.Module):
 
     parameters: list[Array]
     refinement: Refinement = eqx.field(static=True)
+    key: Array | None = None
 
 
 class LossFunction(AbstractProblem):
     """A plain function of the control, as a problem. Its pulse is a `LossArgument`."""
 
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
     guess: Control
 
     def evolutions(self) -> list[Evolution]:
@@ -49,11 +51,33 @@ class LossFunction(AbstractProblem):
 
     def evaluate_states(self, pulse: Any, evolved: Sequence[Evolved]) -> Evaluation:
         with refined(pulse.refinement):
-            loss = self.function(with_parameters(self.guess, pulse.parameters))
+            keys = [] if pulse.key is None else [pulse.key]
+            loss = self.function(with_parameters(self.guess, pulse.parameters), *keys)
         if not eqx.is_array_like(loss) or jnp.ndim(loss) or jnp.iscomplexobj(loss):
             got = "a complex one" if eqx.is_array_like(loss) and not jnp.ndim(loss) else kind_of(loss)
             raise TypeError(f"`problem` must return one real number, the loss, but returns {got}.")
         return Evaluation({"objective": jnp.asarray(loss)})
+
+
+class RoutedLoss(AbstractProblem):
+    """A problem that `reads_control`, likewise. Unlike a function, it keeps its terms and residuals."""
+
+    problem: AbstractProblem
+    guess: Control
+    squares: bool = eqx.field(static=True)
+
+    def evolutions(self) -> list[Evolution]:
+        return []
+
+    def loss_info(self) -> LossInfo:
+        return self.problem.loss_info()
+
+    def smoothed(self, level: Int[Array, ""]) -> Self:
+        return replaced(self, problem=self.problem.smoothed(level))
+
+    def evaluate_states(self, pulse: Any, evolved: Sequence[Evolved]) -> Evaluation:
+        with refined(pulse.refinement):
+            return evaluation_of(self.problem, with_parameters(self.guess, pulse.parameters), self.squares)
 
 
 class Task(NamedTuple):
@@ -64,7 +88,7 @@ class Task(NamedTuple):
     """None is the default, which is chosen from the problem."""
     stopping: Stopping
     reads_parameters: bool = False
-    """Whether the problem is a `LossFunction`, or a recording of one."""
+    """Whether the problem is a `LossFunction` or a `RoutedLoss`, or a recording of one."""
     engines: Choices = ()
     """They are chosen on the host, since in compiled code the operators are traced."""
     sampling: Sampling = Sampling()
@@ -72,6 +96,8 @@ class Task(NamedTuple):
     """The loss has so many times the problem's own `substeps`. With 0, it is as the problem states it."""
     finer: int | None = 0
     """The factor at which its sampling error is estimated: 0 if it has none, and None if that is unknown."""
+    key: Array | None = None
+    """For a stochastic loss: see `stochastic.py`."""
 
     def finer_steps(self, check: Any) -> Refinement:
         return Refinement(self.finer or 0, check, of_own=not self.factor)

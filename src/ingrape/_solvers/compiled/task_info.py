@@ -92,9 +92,8 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
         pulse = work.pulse(work.space.ravel(work.variables.start))
         check_engines(task.problem, task.engines, pulse)
         stages = work.stages(shapes := work.shapes())
-        each = [choice for batch in work.batches() for choice in batch.engines * (batch.size or 1)]
-        costs = {choice: choice.cost(len(pulse.dt), pulse.dt.dtype) for choice in task.engines}
-        cost = total_cost(map(costs.__getitem__, each)) if each else _UNKNOWN_COST
+        costs = [cost for batch in work.batches() for cost in [batch.cost_of_one(pulse)] * (batch.size or 1)]
+        cost = total_cost(costs) if task.engines else _UNKNOWN_COST
         is_shared = is_worth_sharing(work, pulse, cost)
         run, searches = loop.blanks(work, shapes)
         if (jacobian := searches[0].point.jacobian) is not None:

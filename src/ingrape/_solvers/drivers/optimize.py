@@ -21,13 +21,14 @@ from ..._support.placement import Placement, names_a_mesh, uncommitted
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order
 from ..._transforms.compiled_calls import is_staging
-from ..._transforms.guards import LaneError
+from ..._transforms.guards import LaneError, check_warnings
 from ..compiled.envelope import solve_traced
 from ..compiled.loop import Run
 from ..compiled.minimization import Outcome
 from ..compiled.program import none_compiled, program_of
 from ..compiled.recorded_task import recorded
 from ..compiled.static_task import StaticTask, unpack
+from ..compiled.stochastic import key_of_step
 from ..compiled.task import LossArgument, Task
 from ..compiled.task_info import TaskInfo, task_info
 from ..methods.optax_method import captures_tracers
@@ -37,7 +38,15 @@ from .checkpoints.checkpoint import Checkpoint, Probe, claimed
 from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, check_warnings, warn_of_idle_tol
+from .options import (
+    MAX_STEPS,
+    Options,
+    as_accuracy,
+    as_stochastic_task,
+    as_stopping,
+    as_task,
+    warn_of_idle_tol,
+)
 from .refinement import misleads, warn_if_misleading, warn_of_sampling
 from .single_run import Compiled, SingleRun
 from .supervision import Supervisor
@@ -48,7 +57,7 @@ if TYPE_CHECKING:
 
 @explains_order
 def optimize(
-    problem: Callable[[Any], Array],
+    problem: Callable[..., Array],
     control: Control,
     optimizer: "optax.GradientTransformation | None" = None,
     *,
@@ -60,6 +69,7 @@ def optimize(
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
     accuracy: float | None = None,
+    key: Any = None,
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
@@ -85,6 +95,9 @@ def optimize(
             with `Status.stopped`. It does not change the steps.
         accuracy: Solve the problem in continuous time, and raise its `substeps` until the `sampling_error` is
             below this. If that cannot be done, it warns and ends with `Status.inaccurate`.
+        key: A JAX key or an integer, for a stochastic loss and an optax optimiser. `problem(control, key)`
+            then gets a fresh key at each step. The result is the last point, and not the luckiest. Its
+            `value` is the mean over 64 further keys, and `tol` is held against a running mean of the steps.
 
     Returns:
         The best point seen, with the reason for stopping. A warning says if its loss in continuous time is
@@ -102,7 +115,7 @@ def optimize(
         (Status.reached_tol, (10, 1))
     """
     options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy)
-    return solve(problem, control, optimizer, options, callback)
+    return solve(problem, control, optimizer, options, callback, key=key)
 
 
 def solve(
@@ -112,6 +125,7 @@ def solve(
     options: Options,
     callback: Callable[[Result], Any] | None = None,
     *,
+    key: Any = None,
     only_solve: bool = False,
 ) -> Result:
     """`optimize`. A process whose `only_solve` this is need not compile a stage until it gets there."""
@@ -120,9 +134,11 @@ def solve(
     if callback is not None:
         check_function(callback, "callback", "a Result")
     refuse_if_forked()
-    task = as_task(
-        problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps), accuracy is not None
+    given, refines = (
+        (problem, control, as_method(optimizer), as_stopping(tol, gtol, max_steps)),
+        accuracy is not None,
     )
+    task = as_task(*given, refines) if key is None else as_stochastic_task(*given, key, refines)
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
         supervisor.say_compiling()
@@ -175,6 +191,8 @@ def solve(
         status = Status(as_number(run.status) or supervisor.reason_to_stop())
         if status is Status.nonfinite and not run.steps:
             _refuse_a_bad_guess(task.with_engines())
+        if key is not None:
+            run = single.with_mean_loss(run, is_hurried=bool(signals.received))
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
         sampled = None
         if info.rows:
@@ -254,7 +272,7 @@ def _refuse_a_bad_guess(task: Task) -> None:
     """Name the bad value that made the guess's loss NaN, if one did. Under a plain `vmap`, checks raise."""
 
     def loss(parameters: list[Array]) -> Array:
-        argument: Any = LossArgument(parameters, own := Refinement(task.factor))
+        argument: Any = LossArgument(parameters, own := Refinement(task.factor), key_of_step(task.key, 0))
         if not task.reads_parameters:
             argument = task.sampling.pulse(with_parameters(task.control, parameters), own)
         return task.problem.evaluate_pulse(argument, task.engines, False).total

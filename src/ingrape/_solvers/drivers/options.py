@@ -1,25 +1,23 @@
 """The options that `optimize` and `sweep` share."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.inputs import as_count, as_nonnegative, as_positive
+from ..._model.inputs import as_count, as_key, as_nonnegative, as_positive
 from ..._model.pulses.control import as_pulse, check_bounds, check_control
 from ..._model.systems.resolution import check_known_terms, check_samples
 from ..._model.systems.system import check_systems
-from ..._problems.problem import AbstractProblem, is_plain_problem, sampling_of, systems_of
-from ..._support.arrays import AnyArray, is_traced
+from ..._problems.problem import AbstractProblem, is_plain_problem, is_problem, sampling_of, systems_of
+from ..._support.arrays import is_traced
 from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
-from ..._transforms.guards import guard
-from ..compiled.task import LossFunction, Stopping, Task
+from ..compiled.task import LossFunction, RoutedLoss, Stopping, Task
 from ..compiled.task_info import TaskInfo
 from ..methods.method import Method
+from ..methods.optax_method import OptaxMethod
 
-T = TypeVar("T")
 MAX_STEPS = 1000
 
 
@@ -64,6 +62,9 @@ def as_task(
             raise wrong_kind("problem", "be a Problem or a function of a control", problem)
         check_function(problem, "problem", "a control")
     control = check_bounds(check_control(control))
+    if is_problem(problem) and problem.reads_control:
+        task = Task(problem, control, method, stopping, reads_parameters=True).in_steps(int(refines))
+        return task._replace(problem=RoutedLoss(problem, control, task.may_use_squares()))
     if not is_plain_problem(problem):
         function = LossFunction(partial(problem), control)
         return Task(function, control, method, stopping, reads_parameters=True).in_steps(int(refines))
@@ -77,19 +78,43 @@ def as_task(
     return task._replace(control=check_known_terms(control, systems, as_pulse(control)))
 
 
-def check_warnings(value: T, warnings: dict[str, AnyArray]) -> T:
-    """`value`, with each of a control's messages that holds in any lane."""
-    for message, holds in warnings.items():
-        value = guard(value, holds.any(), _Message(message), fatal=False)
-    return value
-
-
-@dataclass(frozen=True)
-class _Message:
-    text: str
-
-    def __call__(self) -> str:
-        return self.text
+def as_stochastic_task(
+    loss: Any, control: Any, method: Method | None, stopping: Stopping, key: Any, refines: bool
+) -> Task:
+    """For a loss that draws its own noise."""
+    if is_problem(loss):
+        raise TypeError(
+            "`key` needs a function loss(control, key), but `problem` draws nothing. For noise in its "
+            "system, write lambda control, key: noise.simulate(problem, control, sources, key, "
+            "samples=16).mean()."
+        )
+    check_function(loss, "problem", "a control", "a key", role="problem")
+    if not isinstance(method, OptaxMethod):
+        raise ValueError(
+            f"{'the default optimiser' if method is None else method.name} cannot take a `key`. It accepts a "
+            "step only if the loss falls, and with fresh noise it would wait for a lucky draw and then "
+            "stall. Use an optax optimiser such as optax.adam(0.01), or fix the key inside the loss."
+        )
+    if is_traced(stopping.gtol) or not np.isnan(stopping.gtol):
+        raise ValueError(
+            "`gtol` cannot work with a `key`, since a noisy gradient never vanishes. Use `tol` or "
+            "`max_steps`."
+        )
+    if refines:
+        raise ValueError(
+            "`accuracy` cannot work with a `key`, since the noise hides the error. Give the problem "
+            "`substeps`."
+        )
+    control, key = check_bounds(check_control(control)), as_key(key, "key")
+    return Task(
+        LossFunction(partial(loss), control),
+        control,
+        method,
+        stopping,
+        reads_parameters=True,
+        finer=None,
+        key=key,
+    )
 
 
 def warn_of_idle_tol(task: Task, info: TaskInfo) -> None:

@@ -153,6 +153,13 @@ class SingleRun:
                     self._write()
         return self._run, np.concatenate(self._history)
 
+    def with_mean_loss(self, run: Run, is_hurried: bool) -> Run:
+        """A stochastic run, with a mean in place of its last draw. The running mean costs no wait."""
+        if is_hurried or not np.isfinite(run.value):
+            return run._replace(terms={"objective": np.asarray(run.running_mean)})  # pyright: ignore[reportArgumentType]
+        compile_ = partial(self._supervisor.compile, self._program, self._static)
+        return run._replace(terms=self._program.mean_terms(self._arrays, run, compile_))
+
     def _show_to(self, watch: Watcher) -> None:
         self._history = [np.concatenate(self._history)]
         try:

@@ -19,6 +19,7 @@ from ..._support.forks import refuse_if_forked
 from ..._support.placement import Placement
 from ..._support.signals import holding_signals
 from ..._support.wrong_arguments import check_function, explains_order, kind_of
+from ..._transforms.guards import check_warnings
 from ..compiled.program import none_compiled
 from ..compiled.task import Task
 from ..compiled.task_info import TaskInfo, task_info
@@ -30,7 +31,7 @@ from .distributed.hosts import joining, own_share
 from .distributed.message_store import MessageStore
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, check_warnings, warn_of_idle_tol
+from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
 from .refinement import warn_of_sampling
 from .supervision import Supervisor
 from .sweeps.chunk import build_chunk, copy_on_host

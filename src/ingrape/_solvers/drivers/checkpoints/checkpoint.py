@@ -144,6 +144,8 @@ class Checkpoint:
             "precision": info.run.x.dtype.name,
             STATE_SIZE: state_size(info.searches),
             TERMS: sorted(info.run.terms),
+            # Files of any other loss have no such entry.
+            "loss": None if info.run.running_mean is None else "stochastic",
         } | ({} if lanes is None else {_LANES: lanes})
         self._optimiser, self._due = identity_of(method), 0.0
         self._replaces_others = (place.afresh and not place.share.process) or (
@@ -195,6 +197,9 @@ class Checkpoint:
             arrays.setdefault(f"run/{name}", np.zeros_like(arrays["run/stage"]))
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
+                before, value = (
+                    "deterministic" if x is None and name == "loss" else x for x in (before, value)
+                )
                 raise MismatchedCheckpoint(path, f"another problem: its {name} is {before}, not {value}")
         return arrays
 

@@ -16,7 +16,8 @@ from ...methods.quasi_newton import QuasiNewtonMemory
 FIELD_NAMES: FieldNames = {
     Stopping: stored_as("tol gtol max_steps"),
     Run: stored_as(
-        "x value steepest steps status stage begun evaluations terms tier factor pause_at is_stale"
+        "x value steepest steps status stage begun evaluations terms tier factor pause_at is_stale "
+        "running_mean"
     ),
     Search: stored_as("point memory turns rejected units", subproblem="leg"),
     Point: stored_as("x value grad residuals jacobian"),

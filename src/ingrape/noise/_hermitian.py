@@ -1,0 +1,68 @@
+"""Stacks of Hermitian matrices as real arrays, with the stack's axes last.
+
+The real part of a Hermitian matrix is symmetric and its imaginary part is antisymmetric. So their sum loses
+nothing, and Tr AB is the plain dot product of two such sums. XLA uses the vector registers for real numbers
+along the last axis, and for nothing else.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+Packed = Float[Array, "N N *stack"]
+_MOST_WRITTEN_OUT = 6  # levels, up to which a library's product takes longer to start than to run
+
+
+def packed(matrices: Complex[Array, "*stack N N"]) -> Packed:
+    return jnp.moveaxis(matrices.real + matrices.imag, (-2, -1), (0, 1))
+
+
+def unpacked(sums: Packed) -> Complex[Array, "*stack N N"]:
+    sums = jnp.moveaxis(sums, (0, 1), (-2, -1))
+    return jax.lax.complex((sums + sums.mT) / 2, (sums - sums.mT) / 2)
+
+
+def transposed(matrices: Packed) -> Packed:
+    return matrices.swapaxes(0, 1)
+
+
+def times(left: Float[Array, "I K *stack"], right: Float[Array, "K J *stack"]) -> Float[Array, "I J *stack"]:
+    """The product of real matrices."""
+    if len(right) > _MOST_WRITTEN_OUT:
+        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
+    first, *others = (
+        a[:, None] * b[None] for a, b in zip(jnp.unstack(left, axis=1), jnp.unstack(right), strict=True)
+    )
+    return sum(others, first)
+
+
+def _parts(sums: Packed) -> tuple[Packed, Packed]:
+    return (sums + transposed(sums)) / 2, (sums - transposed(sums)) / 2
+
+
+def commutator(first: Packed, second: Packed) -> Packed:
+    """i[A, B]. Tr C·i[A, B] is the same for each cyclic order, so this also gives its own adjoints."""
+    (real, imag), mirrored = _parts(first), transposed(second)
+    return times(real, mirrored) - times(mirrored, real) + times(second, imag) - times(imag, second)
+
+
+def anticommutator(first: Packed, second: Packed) -> Packed:
+    (real, imag), mirrored = _parts(first), transposed(second)
+    return times(real, second) + times(second, real) + times(imag, mirrored) + times(mirrored, imag)
+
+
+def conjugated(matrices: Packed, unitaries: Complex[Array, "N N *stack"]) -> Packed:
+    """U†AU."""
+    real, imag, mirrored = unitaries.real, unitaries.imag, transposed(matrices)
+    first, second = (
+        times(matrices, real) + times(mirrored, imag),
+        times(matrices, imag) - times(mirrored, real),
+    )
+    return times(transposed(real), first) + times(transposed(imag), second)
+
+
+def traceless(matrices: Packed) -> Packed:
+    identity = jnp.eye(size := len(matrices), dtype=matrices.dtype).reshape(
+        size, size, *[1] * (matrices.ndim - 2)
+    )
+    return matrices - identity * (jnp.sum(identity * matrices, (0, 1), keepdims=True) / size)
