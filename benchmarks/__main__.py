@@ -29,6 +29,8 @@ def _peers(name: str) -> list[str]:
         "solve-batch": ["qutip-qtrl"],
         "gate-closed": ["qutip-qtrl"],
         "readout": ["QuTiP"],
+        "noise-1": ["filter_functions"],
+        "noise-2": ["filter_functions"],
         "smooth": ["dynamiqs"],
         "lab-frame": ["dynamiqs"],
     }.get(name, ["plain JAX", "qutip-qtrl", "dynamiqs"])

@@ -10,6 +10,7 @@ from . import oracle
 from .applications import Application
 from .continuous import Continuous
 from .jacobians import Jacobian
+from .noise import Noisy
 from .scenarios import Descent, Forward, Minibatch
 from .worker import Worker, setting_for
 from .workloads import STAND_INS, TOL, Workload, work_of
@@ -61,7 +62,7 @@ def _check_descent(work: Descent, answer: list[np.ndarray]) -> dict[str, Any]:
 @cache
 def _exact(name: str, stand_in: str) -> Any:
     work = work_of(name, stand_in)
-    if isinstance(work, Jacobian | Continuous):
+    if isinstance(work, Jacobian | Continuous | Noisy):
         return work.exact()
     if isinstance(work, Forward):
         return oracle.final_state(work.base)
@@ -79,6 +80,10 @@ def _check(name: str, who: str, answer: list[np.ndarray]) -> dict[str, Any]:
         if not abs(value - exact) < work.error:
             raise AssertionError(f"the value is {value} for {exact}")
         return _check_array(gradient, slopes)
+    if isinstance(work, Noisy):
+        (value, gradient), (exact, slope) = answer, _exact(name, stand_in)
+        _check_array(value, np.array(exact))
+        return _check_array(np.vdot(gradient, work.direction()), np.array(slope))
     if isinstance(work, Jacobian | Forward):
         return _check_array(*answer, _exact(name, stand_in))
     if work.solve:

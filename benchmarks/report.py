@@ -18,6 +18,7 @@ _STYLES = {
     "ingrape's Qubit": ("x", "#000000"),
     "ingrape on one core": ("+", "#D55E00"),
     'engine "expm"': ("v", "#56B4E9"),
+    "filter_functions": (">", "#D55E00"),
     "QuTiP": ("<", "#009E73"),
     "the calm batch": ("1", "#000000"),
     "one more drive": ("2", "#000000"),
@@ -58,7 +59,9 @@ def _setting(results: Measurements) -> str:
         else []
     )
     devices = ", ".join(sorted({tools[OURS]["device"] for tools in results.values()})) or "the default"
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "qutip", "qutip-qtrl", "dynamiqs"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "qutip", "qutip-qtrl", "dynamiqs", "filter_functions")
+    )
     return (
         f"Device: {devices}. Host: {os.cpu_count()} cores of {names[0] if names else platform.machine()}. "
         f"Python {platform.python_version()}, {packages}.\n"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from . import applications, continuous, jacobians, scenarios
+from . import applications, continuous, jacobians, noise, scenarios
 
 TOL = 1e-10
 
@@ -132,6 +132,7 @@ WORKLOADS = {
     "readout": scenarios.readout,
     "smooth": continuous.smooth,
     "lab-frame": continuous.lab_frame,
+    **{f"noise-{count}": lambda count=count: noise.dephased_qubits(count) for count in (1, 2)},
     "gate-open-steps": lambda: scenarios.Descent([applications.transmons()], 3),
     "ensemble-steps": scenarios.robust_gate,
     "large-sample": scenarios.large_sample,

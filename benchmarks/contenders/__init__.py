@@ -12,6 +12,7 @@ MODULES = {
     "ingrape on one core": "ours",
     "the calm batch": "ours",
     "one more drive": "ours",
+    "filter_functions": "filter_functions_gradient",
     "QuTiP": "qutip_solver",
     'engine "expm"': "reference_engine",
 }

@@ -13,6 +13,7 @@ import ingrape as ig
 from ..applications import Application
 from ..continuous import Continuous
 from ..jacobians import Jacobian
+from ..noise import Noisy
 from ..scenarios import Descent, Forward, Minibatch
 from ..workloads import TOL, Workload
 from . import Job
@@ -53,6 +54,13 @@ def population(work: Continuous) -> Callable[[jax.Array], jax.Array]:
             )
         )
     )
+
+
+def _noise_term(work: Noisy) -> Job:
+    sources = [ig.noise.Spectrum(operator, work.frequencies, work.density) for operator in work.operators]
+    system, penalties = ig.System(work.hamiltonian, work.drives), [ig.penalties.Noise(1, sources)]
+    problem = ig.GateProblem(system, np.eye(system.dimension), penalties=penalties)
+    return gradient_job(lambda u: problem.terms(ig.Pulse(u, None, work.dt))["noise"], work.u)
 
 
 def _minibatch(work: Minibatch) -> Job:
@@ -101,7 +109,11 @@ def jacobian_job(work: Jacobian, engine: str = "auto") -> Job:
     return Job(lambda: jax.block_until_ready(compiled(*arrays)), lambda output: (output,))
 
 
-def prepare(work: Workload | Application | Jacobian | Minibatch | Descent | Forward | Continuous) -> Job:
+def prepare(
+    work: Workload | Application | Jacobian | Minibatch | Descent | Forward | Continuous | Noisy,
+) -> Job:
+    if isinstance(work, Noisy):
+        return _noise_term(work)
     if isinstance(work, Continuous):
         return gradient_job(population(work), work.amplitudes)
     if isinstance(work, Minibatch):

@@ -12,6 +12,8 @@ from .. import plot
 from .._engines.evolve import mean_populations, to_draw
 from .._files.problems.problem_file import ProblemFile
 from .._problems.gates.gate_problem import GateProblem
+from .._problems.gates.shared_phases import at_angles
+from .._problems.problem import evaluation_of
 from .._problems.transfer import Problem
 from .._solvers.result import Result
 from .._support.archive import replacing
@@ -19,7 +21,7 @@ from ..controls._nests import has_line
 from ..plot._pulse import height_of, rows_of
 from .reports import played
 
-_MOST_PATHS = 6
+_MOST_PATHS, _MOST_SOURCES = 6, 3
 _MOST_LEVELS, _FULLEST_LEVELS = 64, 10  # past the first, only the second are drawn
 _CAVITY_LEVELS = range(8, 513)
 _POINTS_BETWEEN_MEMBERS = 17
@@ -81,12 +83,28 @@ def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> l
         if len(own := np.unique([member[name] for member in members])) > 1:
             values = np.linspace(own[0], own[-1], _POINTS_BETWEEN_MEMBERS)
 
-            def build(value: float, name: str = name) -> Any:
-                return file.member(lane, middle | {name: value})
+            ensemble: Any = file.build(lane)[0]
+            angles = ensemble._shared_angles(played(best))
+
+            def build(value: float, name: str = name, angles: Any = angles) -> Any:
+                member = file.member(lane, middle | {name: value})
+                return (
+                    member
+                    if angles is None
+                    else lambda pulse: at_angles(evaluation_of(member, pulse), angles).total
+                )
 
             draw = partial(plot.robustness, build, values, played(best), x_label=name)
             return [lambda new, draw=draw: draw(ax=new())]
     return []
+
+
+def _noise_panels(file: ProblemFile, problem: Problem | GateProblem, best: Result) -> list[Panel]:
+    def draw(index: int, new: Callable[..., Any]) -> None:
+        ax = plot.filter_function(problem, played(best), file.noise[index], ax=new())
+        ax.set_title(f"noise[{index}]", fontsize="medium")
+
+    return [partial(draw, index) for index in range(min(len(file.noise), _MOST_SOURCES))]
 
 
 def _sweep_panels(columns: dict[str, np.ndarray], result: Result) -> list[Panel]:
@@ -106,7 +124,7 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
     if is_finite and isinstance(problem, Problem):
         panels += _state_panels(file, problem, best)
     panels.append(lambda new: plot.convergence(result, ax=new()))
-    panels += _ensemble_panels(file, lane, best) if is_finite else []
+    panels += _ensemble_panels(file, lane, best) + _noise_panels(file, problem, best) if is_finite else []
     panels += _sweep_panels(file.axes.columns(), result) if file.axes.values else []
     rows = -(-len(panels) // 3)
     controls = len(rows_of(best.control if is_finite and has_line(best.control) else best.pulse))

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
-from .._problems.ensemble import members_of
-from .._problems.gates.gate_problem import GateProblem
+from .._problems.ensemble import Ensemble
 from .._problems.gates.report import GateReport
 from .._problems.problem import AbstractProblem
 from .._solvers.result import Result
@@ -25,8 +24,8 @@ def gate_entries(
     problem: AbstractProblem, members: list[dict[str, float]], pulse: Control | Pulse
 ) -> dict[str, Any]:
     """A summary's entries on a gate. `gate` is the report of an ensemble's worst member."""
-    gates = [member for member in members_of(problem) if isinstance(member, GateProblem)]
-    reports = [jax.device_get(gate.report(pulse))._asdict() for gate in gates]
+    ensemble = problem if isinstance(problem, Ensemble) else Ensemble([problem])
+    reports = [jax.device_get(report)._asdict() for report in ensemble.report(pulse)]
     if len(reports) < 2:
         return {"gate": reports[0]} if reports else {}
     listed = [values | report for values, report in zip(members, reports, strict=True)]

@@ -24,10 +24,21 @@ from .._support.module import replaced
 from .._support.recording import self_contained
 from .._support.stacking import stack_alike, taken
 from .._support.wrong_arguments import check_function, kind_of, wrong_kind
+from .gates.gate_problem import GateProblem
+from .gates.report import GateReport
 from .gates.shared_phases import at_angles, shared_phases
 from .loss import Evaluation, LossInfo, resolved
 from .power_mean import POWERS, shares_in
-from .problem import AbstractProblem, Choices, evolutions_of, is_problem, split_among, substeps_of, systems_of
+from .problem import (
+    AbstractProblem,
+    Choices,
+    evaluation_of,
+    evolutions_of,
+    is_problem,
+    split_among,
+    substeps_of,
+    systems_of,
+)
 
 T = TypeVar("T")
 
@@ -103,6 +114,37 @@ class Ensemble(AbstractProblem):
     @property
     def substeps(self) -> int | None:
         return substeps_of(self.problems[0])
+
+    def report(self, control: Control | Pulse) -> list[GateReport]:
+        """What each gate's own `report` gives, but after the shared correction if there is one.
+
+        Args:
+            control: A `Control` or a `Pulse`.
+
+        Returns:
+            One report for each member that is a gate, in order, those of nested ensembles included.
+
+        Examples:
+            >>> import numpy as np
+            >>> import ingrape as ig
+            >>> gates = [ig.GateProblem(ig.Qubit(x, 1, 0), np.eye(2), free_phases=(2,)) for x in (0.7, 1.3)]
+            >>> report = ig.Ensemble(gates, shared_phases=True).report(ig.Pulse(u=[0], n=[0], dt=1.0))[0]
+            >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f} {report.phases[1]:.4f}")
+            0.9851 -1.0000 0.3000
+        """
+        return self._reports(control, None)
+
+    def _shared_angles(self, control: Control | Pulse) -> Float[Array, " P"] | None:
+        return evaluation_of(self, control).phases.angles if self.shared_phases else None
+
+    def _reports(self, control: Control | Pulse, angles: Float[Array, " P"] | None) -> list[GateReport]:
+        angles, found = self._shared_angles(control) if angles is None else angles, []
+        for member, own in self._with_controls(control):
+            if isinstance(member, Ensemble):
+                found += member._reports(own, angles)
+            elif isinstance(member, GateProblem):
+                found.append(member._report(own, angles))
+        return found
 
     def evolutions(self) -> list[Evolution]:
         return [each for problem in self.problems for each in evolutions_of(problem)]

@@ -79,7 +79,7 @@ def _at_frequencies(
     columns: list[Float[Array, "M N N 2J"]],
     frequencies: Float[Array, " W"],
 ) -> Complex[Array, "N J 2 W"]:
-    """`columns[p]` holds each entry (a, b) that goes with the p-th derivative, times each ket's amplitude on b.
+    """`columns[p]` holds the entries (a, b) for the sinc's p-th derivative, times the kets' amplitudes on b.
 
     Their real parts come before their imaginary ones. The axes are in the order that needs no transposing.
     """

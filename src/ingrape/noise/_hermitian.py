@@ -27,12 +27,14 @@ def transposed(matrices: Packed) -> Packed:
 
 
 def times(left: Float[Array, "I K *stack"], right: Float[Array, "K J *stack"]) -> Float[Array, "I J *stack"]:
-    """The product of real matrices."""
+    return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
+
+
+def _written_out(left: Packed, right: Packed) -> Packed:
+    """`times`, for XLA to fuse with its neighbours. In a chain of these it would repeat the earlier ones."""
     if len(right) > _MOST_WRITTEN_OUT:
-        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
-    first, *others = (
-        a[:, None] * b[None] for a, b in zip(jnp.unstack(left, axis=1), jnp.unstack(right), strict=True)
-    )
+        return times(left, right)
+    first, *others = (left[:, k, None] * right[None, k] for k in range(len(right)))
     return sum(others, first)
 
 
@@ -43,7 +45,8 @@ def _parts(sums: Packed) -> tuple[Packed, Packed]:
 def commutator(first: Packed, second: Packed) -> Packed:
     """i[A, B]. Tr C·i[A, B] is the same for each cyclic order, so this also gives its own adjoints."""
     (real, imag), mirrored = _parts(first), transposed(second)
-    return times(real, mirrored) - times(mirrored, real) + times(second, imag) - times(imag, second)
+    forwards = _written_out(real, mirrored) + _written_out(second, imag)
+    return forwards - _written_out(mirrored, real) - _written_out(imag, second)
 
 
 def anticommutator(first: Packed, second: Packed) -> Packed:
@@ -52,13 +55,13 @@ def anticommutator(first: Packed, second: Packed) -> Packed:
 
 
 def conjugated(matrices: Packed, unitaries: Complex[Array, "N N *stack"]) -> Packed:
-    """U†AU."""
+    """U†AU. It is the real part of U†·(S − iSᵀ)·U, for the packed S, which takes two real products."""
     real, imag, mirrored = unitaries.real, unitaries.imag, transposed(matrices)
-    first, second = (
-        times(matrices, real) + times(mirrored, imag),
-        times(matrices, imag) - times(mirrored, real),
+    parts = jnp.concatenate([real, imag])
+    blocks = jnp.concatenate(
+        [jnp.concatenate([matrices, mirrored], 1), jnp.concatenate([-mirrored, matrices], 1)]
     )
-    return times(transposed(real), first) + times(transposed(imag), second)
+    return times(transposed(parts), times(blocks, parts))
 
 
 def traceless(matrices: Packed) -> Packed:

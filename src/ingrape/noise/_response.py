@@ -18,12 +18,12 @@ from .._model.pulses.pulse import Pulse
 from .._model.states.subspace import Subspace
 from .._model.systems.lindbladian import centred_hamiltonians
 from .._model.systems.system import AbstractSystem
-from .._support.arrays import complex_type, hermitian_part, in_full_precision
+from .._support.arrays import complex_type, dagger, hermitian_part, in_full_precision
 from .._transforms.compiled_calls import call_compiled
 from .._transforms.effort import Effort
 from .._transforms.lanes import fill_where
 from .._transforms.linalg import eigh
-from ._hermitian import conjugated, packed, times, traceless, transposed, unpacked
+from ._hermitian import conjugated, packed, traceless, unpacked
 from ._infidelity import Initial, kets_needed, residuals
 from ._segments import Segments, applied
 from ._series import spreads
@@ -100,15 +100,13 @@ class Response(NamedTuple):
         return (covered < total / 2) & (total > float(np.finfo(total.dtype).eps) * gross)
 
 
-def _nearest_unitary(matrices: Complex[Array, "N N M"]) -> Complex[Array, "N N M"]:
-    """One step of Newton and Schulz. The engine's rounding would scale a long segment's many turns."""
-    real, imag = jax.lax.stop_gradient((matrices.real, matrices.imag))
-    first = times(transposed(real), real) + times(transposed(imag), imag)
-    second = times(transposed(real), imag) - times(transposed(imag), real)
-    cubed = jax.lax.complex(
-        times(real, first) - times(imag, second), times(real, second) + times(imag, first)
+def _made_unitary(kets: Complex[Array, "M N N"], generators: Array) -> Complex[Array, "M N N"]:
+    """One step of Newton and Schulz, where the engine's rounding would scale a long segment's many turns."""
+    fixed = jax.lax.stop_gradient(kets)
+    is_long = abs(generators).max() > 1
+    return kets + fill_where(
+        is_long, lambda: (fixed - fixed @ dagger(fixed) @ fixed) / 2, jnp.zeros_like(fixed)
     )
-    return matrices + (jax.lax.complex(real, imag) - cubed) / 2
 
 
 @in_full_precision
@@ -126,7 +124,7 @@ def _toggling_frame(
     lengths = jnp.stack([dt if drive is None else dt * u[:, drive] for drive in drives])
     noise = traceless(packed(hermitian_part(jnp.stack(operators))))[..., None] * lengths[None, None]
     toggled = conjugated(
-        jnp.concatenate([generators[:, :, None], noise], 2), _nearest_unitary(kets.T)[:, :, None]
+        jnp.concatenate([generators[:, :, None], noise], 2), _made_unitary(kets, generators).T[:, :, None]
     )
     return Segments(toggled[:, :, :1], toggled[:, :, 1:], dt / 2, jnp.cumsum(dt) - dt / 2)
 

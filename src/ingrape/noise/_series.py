@@ -63,8 +63,7 @@ def _taylor_terms(block: Segments, count: Int[Array, ""]) -> Float[Array, "power
         term = commutator(block.generators, state[1]) * (1 / power.astype(state[1].dtype))
         return _written(state[0], power, term), term
 
-    # Only the first few powers are written and read, and filling the rest would take as long.
-    blank = jax.lax.empty((_MOST_POWERS, *block.operators.shape), block.operators.dtype)
+    blank = jnp.zeros((_MOST_POWERS, *block.operators.shape), block.operators.dtype)
     start = _written(blank, 0, block.operators), block.operators
     return jax.lax.fori_loop(jnp.int32(1), count, step, start)[0]
 
@@ -204,7 +203,7 @@ def _of_integrals(
 
     of_angles = jnp.zeros((2, *grid.cos.shape), terms.dtype) if in_time else None
     blank = _Cotangents(
-        jax.lax.empty(terms.shape, terms.dtype), jax.tree.map(jnp.zeros_like, inputs.kets), of_angles
+        jnp.zeros_like(terms), jax.tree.map(jnp.zeros_like, inputs.kets), of_angles
     )
     return jax.lax.fori_loop(jnp.int32(0), count, add, (sinc_derivative(grid.half, 0, 0.0), blank))[1]
 

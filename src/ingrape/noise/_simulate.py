@@ -106,9 +106,8 @@ def _without_noise(problem: AbstractProblem) -> AbstractProblem:
 
 def _noiseless_angles(problem: AbstractProblem, control: Control | Pulse) -> Array | None:
     if isinstance(problem, Ensemble):
-        may_have_phases = problem.shared_phases
-    else:
-        may_have_phases = not isinstance(problem, Problem) and getattr(problem, "free_phases", True)
+        return problem._shared_angles(control)
+    may_have_phases = not isinstance(problem, Problem) and getattr(problem, "free_phases", True)
     phases = evaluation_of(problem, control).phases if may_have_phases else None
     return None if phases is None else phases.angles
 

@@ -3,6 +3,7 @@
 from ._bloch import bloch
 from ._curves import controls, convergence, populations, rates, spectrum
 from ._errors import error_map
+from ._filter_function import filter_function
 from ._gate import gate
 from ._maps import sweep_distribution, sweep_map
 from ._pulse import pulse
@@ -14,6 +15,7 @@ __all__ = [
     "controls",
     "convergence",
     "error_map",
+    "filter_function",
     "gate",
     "populations",
     "pulse",

@@ -55,7 +55,9 @@ def _draw_line(ax: Axes, x: np.ndarray, values: np.ndarray, reached: np.ndarray)
     )
 
 
-def _draw_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, reached: np.ndarray) -> None:
+def draw_map(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, reached: np.ndarray, label: str
+) -> None:
     """Draw the losses over two axes. The colours span the lanes that did not reach `tol`."""
     others = values[~reached & np.isfinite(values)]
     logarithmic = suits_logarithm(others)
@@ -81,7 +83,7 @@ def _draw_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, reache
         )
     ax.set(xscale="log" if _is_geometric(xs) else "linear", yscale="log" if _is_geometric(ys) else "linear")
     if others.size:
-        ax.figure.colorbar(drawn, ax=ax, label="final loss")
+        ax.figure.colorbar(drawn, ax=ax, label=label)
     kinds = {"reached tol": (reached, _REACHED), "not finite": (~np.isfinite(values), _MISSING)}
     if patches := [Patch(color=colour, label=name) for name, (lanes, colour) in kinds.items() if lanes.any()]:
         legend_above(ax, patches)
@@ -171,5 +173,5 @@ def sweep_map(
     if y is None:
         _draw_line(ax, places[0], values, reached)
         return finish(ax, x_label, "final loss")
-    _draw_map(ax, places[0], places[1], values, reached)
+    draw_map(ax, places[0], places[1], values, reached, "final loss")
     return finish(ax, x_label, y_label)

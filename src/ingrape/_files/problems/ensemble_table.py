@@ -10,7 +10,7 @@ from .schema import Document
 from .sweep_table import read_numbers
 from .values import Source
 
-_OPTIONS = ("detuning_operator", "weights", "power")
+_OPTIONS = ("detuning_operator", "weights", "power", "shared_phases")
 
 
 class Members:

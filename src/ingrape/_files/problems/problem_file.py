@@ -25,6 +25,7 @@ from ..text import LARGEST_PROBLEM_FILE, read_text
 from .control_table import Guesses
 from .ensemble_table import Members, combined
 from .matrices import check_levels
+from .noise_table import read_source
 from .schema import PenaltyTable, parse
 from .sweep_table import Axes
 from .values import Source, numbers
@@ -72,7 +73,10 @@ class ProblemFile:
         self.members = Members(self.source, document, self._levels)
         self.axes = Axes(self.source, document, self._read_state, self._read_target)
         self._states = self._read_states()
+        self.noise = [read_source(self.source, *each, system) for each in enumerate(document.noise)]
         self._penalties = [self._read_penalty(index, table) for index, table in enumerate(document.penalties)]
+        if self.noise and all(table.kind != "noise" for table in document.penalties):
+            self._penalties.append(penalties.Noise(1, self.noise))
         self.guesses = Guesses(self.source, document.control, system, "start" in self.axes.values)
         with self.source.at("control.line.tail"):
             if document.control.line and document.control.line.tail and "duration" in self.axes.values:
@@ -179,6 +183,10 @@ class ProblemFile:
                 return penalties.RunningCost(
                     weight, Expectation(self.source.operator(table.observable, self._levels), maximize=False)
                 )
+            if table.kind == "noise":
+                if not self.noise:
+                    raise ValueError("a penalty on noise needs a [[noise]] table for each source.")
+                return penalties.Noise(weight, self.noise)
             if table.kind == "forbidden_levels":
                 return penalties.ForbiddenLevels(weight, table.levels)
             if self.document.control.duration_bounds is None and "duration" not in self.axes.values:
@@ -237,6 +245,10 @@ class ProblemFile:
         lane, table = lane or {}, self.document.ensemble
         members = [self.member(lane, values) for values in self.members.values]
         with self.source.at("ensemble"):
-            problem = members[0] if table is None else Ensemble(members, table.weights, power=table.power)
+            problem = (
+                members[0]
+                if table is None
+                else Ensemble(members, table.weights, power=table.power, shared_phases=table.shared_phases)
+            )
         with self.source.at("control"):
             return problem, self.guesses.build(members[0].system, lane.get("duration"), self.axes.key(lane))

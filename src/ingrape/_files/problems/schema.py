@@ -155,7 +155,9 @@ class ProblemTable(Table):
 
 
 class PenaltyTable(Table):
-    kind: Annotated[Literal["energy", "roughness", "duration", "forbidden_levels", "running_cost"], Word]
+    kind: Annotated[
+        Literal["energy", "roughness", "duration", "forbidden_levels", "running_cost", "noise"], Word
+    ]
     weight: Any
     on: Annotated[Literal["u", "n"], Word] = "u"
     levels: list[Whole] = []
@@ -163,6 +165,30 @@ class PenaltyTable(Table):
 
     needs = {"forbidden_levels": ("levels",), "running_cost": ("observable",)}
     takes = {"energy": ("on",), "roughness": ("on",)}
+
+
+class NoiseTable(Table):
+    kind: Annotated[Literal["static", "power_law", "lorentzian", "table"], Word]
+    operator: Any
+    drive: Whole | None = None
+    sigma: NonNegative = 0
+    frequencies: Any = None
+    amplitude: NonNegative = 0
+    exponent: Number = 1
+    width: Positive = 1
+    centre: NonNegative = 0
+    file: str = ""
+    columns: list[str] | None = None
+    scale: Positive = 1
+    sides: Annotated[Whole, Field(ge=1, le=2)] | None = None
+
+    needs = {
+        "static": ("sigma",),
+        "power_law": ("amplitude", "frequencies"),
+        "lorentzian": ("sigma", "width", "frequencies"),
+        "table": ("file",),
+    }
+    takes = {"power_law": ("exponent",), "lorentzian": ("centre",), "table": ("columns", "scale", "sides")}
 
 
 class OptimizerTable(Table):
@@ -214,6 +240,7 @@ class EnsembleTable(_SystemValues):
     detuning_operator: Any = None
     weights: list[NonNegative] | None = None
     power: Annotated[float, Field(gt=0)] = 1
+    shared_phases: bool = False
 
 
 class Document(Table):
@@ -221,6 +248,7 @@ class Document(Table):
     control: ControlTable
     problem: ProblemTable
     penalties: list[PenaltyTable] = []
+    noise: list[NoiseTable] = []
     ensemble: EnsembleTable | None = None
     optimizer: OptimizerTable = OptimizerTable()
     sweep: SweepTable | None = None

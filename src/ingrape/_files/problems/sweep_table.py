@@ -34,7 +34,8 @@ def read_numbers(name: str, value: Any, kind: str) -> np.ndarray:
     """One axis of numbers, for a system of this kind."""
     if name in ("omega", "mu", "gamma") and kind != "qubit":
         raise ValueError("is a qubit's parameter. Use hamiltonian_scale, drive_scale or rate_scale.")
-    check = {"gamma": as_nonnegative, "rate_scale": as_nonnegative, "duration": as_positive}.get(name)
+    checks = dict.fromkeys(("gamma", "rate_scale", "frequencies"), as_nonnegative) | {"duration": as_positive}
+    check = checks.get(name)
     if not len(values := _numbers(value)):
         raise ValueError("must list at least one value.")
     return values if check is None else check(values, name)

@@ -63,12 +63,11 @@ class FreePhases(eqx.Module):
 
     def rise(self, angles: Float[Array, " P"]) -> Float[Array, "*members"]:
         """By how much the loss is higher at these angles. This form of the difference keeps its digits."""
-        own, other = (
-            phase_factors(x, self.sizes) for x in (self.angles, jnp.broadcast_to(angles, self.angles.shape))
-        )
-        return jnp.sum(
-            (own - other).conj()[..., :, None] * self.overlaps * (own + other)[..., None, :], (-2, -1)
-        ).real
+        own = phase_factors(self.angles, self.sizes)
+        half = phase_factors((jnp.broadcast_to(angles, self.angles.shape) - self.angles) / 2, self.sizes)
+        change = own * half * (half - half.conj())
+        products = change.conj()[..., :, None] * self.overlaps * (2 * own + change)[..., None, :]
+        return -products.real.sum((-2, -1))
 
 
 class _Local(NamedTuple):

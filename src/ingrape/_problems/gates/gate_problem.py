@@ -169,8 +169,14 @@ class GateProblem(AbstractProblem):
             >>> print(f"{report.fidelity:.4f} {report.angles[0]:.4f}")  # −ωT
             1.0000 -1.0000
         """
+        return self._report(control, None)
+
+    def _report(self, control: Control | Pulse, angles: Float[Array, " P"] | None) -> GateReport:
+        """With these free rotations, or else with the best."""
         choice = engines_for(self, pulse := pulse_of(self, control))[0]
-        found = self._compare(run(self._evolution, choice.engine, check_values([self.system], pulse)).final)
+        found = self._compare(
+            run(self._evolution, choice.engine, check_values([self.system], pulse)).final, angles
+        )
         mean = require_finite(found.fidelity(), "the fidelity")
         leakage = jnp.maximum(1 - jnp.asarray(found.survival, mean.dtype), 0)
         column = found.overlaps().column()
@@ -211,24 +217,25 @@ class GateProblem(AbstractProblem):
         is_implied = self._is_whole and self._is_unitary and self.measure == "infidelity"
         return replaced(self._subspace, traceless=is_implied and not self._needs_trajectory)
 
-    def _compare(self, final: States) -> _Comparison:
+    def _compare(self, final: States, given: Float[Array, " P"] | None = None) -> _Comparison:
+        """After the `given` free rotations, or else the best ones."""
         if (kets := final.kets_up_to_phase) is not None:
-            return self._compare_kets(kets)
-        return self._compare_images(self._subspace.restricted(final.matrices()))
+            return self._compare_kets(kets, given)
+        return self._compare_images(self._subspace.restricted(final.matrices()), given)
 
     def _average(self, process: Array, survival: Array | int) -> Float[Array, ""]:
         return (self._size * process + survival) / (self._size + 1)
 
-    def _compare_kets(self, finals: Complex[Array, "d N"]) -> _Comparison:
+    def _compare_kets(self, finals: Complex[Array, "d N"], given: Array | None) -> _Comparison:
         size, gate = self._size, self._subspace.components(finals).T
         # A channel as the target, or the distance of a small gate, is compared through images of the basis.
         if not self._is_unitary or (self.measure == "distance" and size <= _MOST_WITH_IMAGES):
-            return self._compare_images(conjugated(gate, self._start.basis().astype(gate.dtype)))
+            return self._compare_images(conjugated(gate, self._start.basis().astype(gate.dtype)), given)
         target, angles = self.target.astype(gate.dtype), jnp.zeros(0, gate.real.dtype)
 
         overlaps = cache(partial(lambda target: Overlaps(jnp.sum(gate * target.conj(), 1)), target))
         if self.free_phases is not None:
-            angles = best_angles(overlaps(), self.free_phases)
+            angles = best_angles(overlaps(), self.free_phases) if given is None else given
             target = phase_factors(angles, self.free_phases)[:, None] * target
         achieved, wanted = gate.ravel() / size**0.5, target.ravel() / size**0.5
         survival = 1 if self._is_whole else squared_modulus(achieved).sum()
@@ -249,7 +256,7 @@ class GateProblem(AbstractProblem):
         inside = jnp.matmul(self._subspace.components(errors), starts, precision="highest")
         return real_vector(errors - (1 - (size / (size + 1)) ** 0.5) * inside)
 
-    def _compare_images(self, images: Complex[Array, "S d d"]) -> _Comparison:
+    def _compare_images(self, images: Complex[Array, "S d d"], given: Array | None) -> _Comparison:
         size, angles = self._size, jnp.zeros(0, images.real.dtype)
         basis, target = self._start.basis().astype(images.dtype), self.target.astype(images.dtype)
         if self._is_unitary:
@@ -259,7 +266,7 @@ class GateProblem(AbstractProblem):
 
         overlaps = cache(partial(lambda wanted: Overlaps(jnp.sum(images * wanted.conj(), 0)), wanted))
         if self.free_phases is not None:
-            angles = best_angles(overlaps(), self.free_phases)
+            angles = best_angles(overlaps(), self.free_phases) if given is None else given
             wanted = density_matrices(phase_factors(angles, self.free_phases))[None] * wanted
         survival = 1 if self._is_whole else jnp.trace(images[0]).real / size**0.5
 

@@ -23,7 +23,10 @@ _STEPS_A_POWER, _HALVINGS = 8, 16
 
 def _stacked(batches: Sequence[Evaluation]) -> FreePhases:
     """Those of all members. One without free phases has no overlaps."""
-    like = next(batch.phases for batch in batches if batch.phases is not None)
+    if (like := next((batch.phases for batch in batches if batch.phases is not None), None)) is None:
+        raise TypeError(
+            "`shared_phases` needs the `phases` of a gate's Evaluation, which no member has kept."
+        )
 
     def own(batch: Evaluation) -> FreePhases:
         blank = jax.tree.map(lambda x: jnp.zeros((len(batch.total), *x.shape[1:]), x.dtype), like)

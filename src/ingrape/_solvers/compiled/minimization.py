@@ -196,7 +196,7 @@ class Minimization:
                     f"`optimizer` gauss_newton needs a sum of squares. {SUMS_OF_SQUARES} "
                     "Use quasi_newton or the default.",
                     'method = "gauss_newton" needs a sum of squares: a distance, or a closed system\'s '
-                    'infidelity, with no [[penalties]]. Use "quasi_newton" or "default".',
+                    'infidelity, with no penalty but noise. Use "quasi_newton" or "default".',
                 )
             )
         return shapes
