@@ -15,7 +15,7 @@ from .._problems.problem import AbstractProblem, evolutions_of, is_problem, puls
 from .._support.placement import on_device_of
 from .._support.wrong_arguments import explains_order, wrong_kind
 from . import _sources
-from ._response import Response, noiseless_evolutions
+from ._response import Response, checked_cost, noiseless_evolutions
 from ._sources import Source
 
 
@@ -83,6 +83,7 @@ def _filter_function(
         )
     system, pulse = evolutions[0].system, pulse_of(problem, control)
     _sources.check_fit([source], system, "source")
+    checked_cost(evolutions[0].initial, len(pulse.dt), [len(frequencies)], pulse.dt.dtype)
     noiseless = [(each, engine_for(each)) for each in noiseless_evolutions(evolutions[0])]
     for evolution, choice in noiseless:
         check_fit(evolution, choice, pulse)

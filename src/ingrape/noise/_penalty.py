@@ -8,22 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engines.engine import Cost, total_cost
+from .._engines.engine import Cost
 from .._engines.evolution import Evolution, Evolved
 from .._model.inputs import ArrayInput, as_nonnegative
 from .._model.pulses.pulse import Pulse
-from .._model.states.states import is_factored
-from .._model.states.subspace import Subspace
 from .._model.systems.system import AbstractSystem
 from .._problems.loss import Evaluation, LossInfo
 from .._problems.penalty import Penalty
 from .._support.arrays import is_traced, safe_root, to_device
-from .._support.memory import require_device_memory
 from .._support.module import replaced
 from .._support.recording import self_contained
-from ._response import Response, noiseless_evolutions
+from ._response import Response, checked_cost, noiseless_evolutions
 from ._sources import Source, Spectrum, as_sources, check_fit, trapezoid_weights
-from ._transform import transform_cost
 
 _LARGEST = 0.1
 _TOO_LARGE = (
@@ -104,26 +100,17 @@ class Noise(Penalty):
         return noiseless_evolutions(evolution)
 
     def gradient_cost(self, evolution: Evolution, segments: int, dtype: np.dtype) -> Cost:
-        initial, size = evolution.initial, evolution.system.dimension
-        kets = (
-            initial.size
-            if isinstance(initial, Subspace)
-            else size
-            if not is_factored(initial)
-            else initial.size // size**2
-        )
-        entries = size * min(size, 2 * kets)
-        counts = (source._frequencies().shape[-1] for source in self.sources)
-        cost = total_cost(transform_cost(size, entries, segments, count, dtype) for count in counts)
-        work = f"The noise term, which carries all {size:,} levels through {segments:,} segments,"
-        require_device_memory(cost.bytes, work, "Use fewer levels or segments, or noise.simulate.")
-        return cost
+        return checked_cost(evolution.initial, segments, self._counts(), dtype)
+
+    def _counts(self) -> list[int]:
+        return [source._frequencies().shape[-1] for source in self.sources]
 
     def evaluate_term(
         self, system: AbstractSystem, pulse: Pulse, evolved: Evolved, /, *own: Evolved
     ) -> Evaluation:
         initial: Any = evolved.initial
         sources, dtype = self.sources, pulse.dt.dtype
+        checked_cost(initial, len(pulse.dt), self._counts(), dtype)
         whole = Response.of(system, pulse, initial, own, sources)
         infidelity, parts, warnings = jnp.zeros((), dtype), [], {}
         for places in self._groups:

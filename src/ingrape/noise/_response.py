@@ -4,7 +4,7 @@ By Parseval's theorem, the integral of a filter function over all ω ≥ 0 is π
 sum of squares. That shows how much of it a list of frequencies misses, with no need to look beyond them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._engines.engine import Cost, total_cost
 from .._engines.evolution import Evolution, Evolved, staircase
 from .._model.operators.compact import in_full
 from .._model.pulses.pulse import Pulse
+from .._model.states.states import is_factored
 from .._model.states.subspace import Subspace
 from .._model.systems.lindbladian import centred_hamiltonians
 from .._model.systems.system import AbstractSystem
 from .._support.arrays import complex_type, dagger, hermitian_part, in_full_precision
+from .._support.memory import require_device_memory
 from .._transforms.compiled_calls import call_compiled
 from .._transforms.effort import Effort
 from .._transforms.lanes import fill_where
@@ -28,14 +31,32 @@ from ._infidelity import Initial, kets_needed, residuals
 from ._segments import Segments, applied
 from ._series import spreads
 from ._sources import Source
-from ._transform import transform
+from ._transform import transform, transform_cost
 
 PURPOSE = "the noise term"
 _SAMPLES = 64  # in time, at least, where segments are too long for their middles to stand for them
 
 
+def checked_cost(initial: Initial, segments: int, frequencies: Iterable[int], dtype: np.dtype) -> Cost:
+    """That of the transforms of some sources, each at so many frequencies. What cannot fit is refused."""
+    if isinstance(initial, Subspace):
+        size, kets = initial.dimension, initial.size
+    else:
+        size = initial.shape[-1]
+        kets = initial.size // size**2 if is_factored(initial) else size
+    entries = size * min(size, 2 * kets)
+    cost = total_cost(transform_cost(size, entries, segments, count, dtype) for count in frequencies)
+    require_device_memory(
+        cost.bytes,
+        f"The noise term, which needs the propagator of all {size:,} levels in each segment,",
+        "Use fewer levels, segments or frequencies, or noise.simulate.",
+    )
+    return cost
+
+
 def noiseless_evolutions(evolution: Evolution) -> list[Evolution]:
     """The propagator without decay, and any states by themselves, whose engine shows if they are pure."""
+    checked_cost(evolution.initial, 1, [1], np.dtype(np.float32))  # before N kets are even set up
     closed, initial = evolution.system._closed(), evolution.initial
     levels = Subspace(None, closed.dimension)
     propagator = Evolution(closed, levels, trajectory="middles", kets=True, purpose=PURPOSE)

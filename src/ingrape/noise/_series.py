@@ -202,9 +202,7 @@ def _of_integrals(
         )
 
     of_angles = jnp.zeros((2, *grid.cos.shape), terms.dtype) if in_time else None
-    blank = _Cotangents(
-        jnp.zeros_like(terms), jax.tree.map(jnp.zeros_like, inputs.kets), of_angles
-    )
+    blank = _Cotangents(jnp.zeros_like(terms), jax.tree.map(jnp.zeros_like, inputs.kets), of_angles)
     return jax.lax.fori_loop(jnp.int32(0), count, add, (sinc_derivative(grid.half, 0, 0.0), blank))[1]
 
 

@@ -31,6 +31,8 @@ def _default_frequencies(controls: list[Control | Pulse], source: Any) -> np.nda
 def _draw_spectrum(ax: Axes, source: noise.Spectrum) -> None:
     """Behind the curves, on a scale of its own."""
     omega, density, twin = np.asarray(source.frequencies), np.asarray(source.density), ax.twinx()
+    first, last = np.searchsorted(omega, ax.get_xlim())
+    omega, density = (each[max(first - 1, 0) : last + 1] for each in (omega, density))
     twin.plot(omega, density, color=_GREY, linewidth=1)
     twin.set_yscale("log" if density.any() else "linear")
     limits = twin.get_ylim()
