@@ -48,6 +48,7 @@ nav:
   - Usage:
       - controls.md
       - continuous-time.md
+      - noise.md
       - optimisers.md
       - long-runs.md
       - transforms.md
@@ -70,6 +71,7 @@ nav:
       - reference/evolution.md
       - reference/problems.md
       - reference/penalties.md
+      - reference/noise.md
       - reference/solvers.md
       - reference/files.md
       - reference/environment.md

@@ -47,3 +47,10 @@ def test_the_gate_example(ingrape, root):
     process_fidelity = np.vdot(np.kron(gate, gate), channel).real / 16
     assert_close(summary["value"], 4 / 5 * (1 - process_fidelity), 1e-12)
     assert summary["value"] < 1e-3
+
+
+@pytest.mark.exhaustive
+def test_the_noise_example_beats_a_plain_pulse(ingrape, root):
+    summary = json.loads(ingrape("run", root / "examples/noise.toml", "--out", "out", "--json").stdout)
+    assert summary["value"] < (0.02 * np.pi) ** 2 / 6 / 4  # a plain π pulse, under the static error alone
+    assert Path("out/figure.png").stat().st_size

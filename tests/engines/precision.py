@@ -99,6 +99,23 @@ def losses(scale, pulse, closed):
     return total + posed[1].residuals(pulse).sum() + posed[-4].report(pulse).fidelity
 
 
+def under_noise(scale, pulse):
+    """The term of a gate, a ket and a mixed state, with shared phases and drawn histories."""
+    device, omega = ig.System(scale * (A.T @ A), DRIVES, baths=[[0 * A]]), scale * jnp.arange(1, 4)
+    sources = [
+        ig.noise.Spectrum(scale * A.T @ A, omega, 1 / omega),
+        ig.noise.Static(DRIVES[0], scale, drive=0),
+    ]
+    costs = [penalties.Noise(scale, sources[:1])]
+    gate = ig.GateProblem(device, np.eye(2), subspace=[0, 1], free_phases=(2,), penalties=costs)
+    states = [ig.Problem(device, each, ig.Infidelity(KETS[1]), penalties=costs) for each in (KETS[0], MIXED)]
+    return [
+        ig.Ensemble([gate, gate], power=2, shared_phases=True)(pulse),
+        ig.noise.filter_function(ig.Ensemble(states), pulse, sources[1], omega),
+        ig.noise.simulate(gate, pulse, sources, 0, samples=2, substeps=1),
+    ]
+
+
 def engines(scale, pulse):
     one = ig.Pulse(pulse.u[:, :1], pulse.n, pulse.dt)
     two_levels = ig.System(scale * np.diag([0, 1]), [(A + A.T)[:2, :2]], baths=[[A[:2, :2]]])
@@ -141,7 +158,7 @@ if __name__ == "__main__":
     made = built_in_controls()
     kinds = {name for name in controls.__all__ if name[0].isupper()} - {"Control", "Pulse"}
     assert {type(control).__name__ for control in made} == kinds
-    scored = set(penalties.__all__)
+    scored = set(penalties.__all__) - {"Noise"}
     assert {type(each).__name__ for each in problems(1.0, closed=False)[-4].penalties} == scored
     counts = {
         "a plain product": loose_products(jnp.matmul, U.T, U),
@@ -149,6 +166,7 @@ if __name__ == "__main__":
         "substeps": sum(map(in_continuous_time, made[-3:-1])),
         "open": loose_products(gradient_of(lambda *both: losses(*both, False), (0, 1)), 1.0, PULSE),
         "closed": loose_products(gradient_of(lambda *both: losses(*both, True), (0, 1)), 1.0, PULSE),
+        "noise": loose_products(gradient_of(under_noise, (0, 1)), 1.0, PULSE),
         "engines": loose_products(gradient_of(engines, (0, 1)), 1.0, PULSE),
         "solvers": loose_products(solvers_and_gradients, controls.paper_guess(duration=5.0, segments=4)),
         "Hessian": loose_products(jax.hessian(lambda scale: ig.Infidelity(MIXED)(scale * MIXED)), 1.0),

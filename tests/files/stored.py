@@ -1,5 +1,6 @@
 """What the files in the `format-*` folders hold. They stand for users' files: never write them again."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -91,12 +92,17 @@ def half_filtered(z=0.5):
     return first_example(z)[0], controls.Filtered(knob, 6.0, on="u")
 
 
+def jittered(control, key):
+    return first_example(0.5 + 0.1 * jax.random.normal(key))[0](control)
+
+
 def checkpointed_runs():
     """Each takes `max_steps` and `checkpoint`. The stored ones stopped at `max_steps=3`."""
     adam = optax.adam(0.1)
     return {
         "default": lambda **options: ig.optimize(*first_example(), **options),
         "adam": lambda **options: ig.optimize(*first_example(), adam, **options),
+        "keyed": lambda **options: ig.optimize(jittered, first_example()[1], adam, key=0, **options),
         "sweep": lambda **options: ig.sweep(first_example, np.array([0.5, 0.4]), **options),
         "shared": lambda **options: ig.sweep(first_example, np.linspace(0.1, 0.5, 5), adam, **options),
         "penalised": lambda **options: ig.optimize(*penalised(), **options),

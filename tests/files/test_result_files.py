@@ -97,6 +97,14 @@ def test_a_stored_run_in_refined_steps_resumes(tmp_path):
     assert result.sampling_error < 1e-9
 
 
+@pytest.mark.slow
+def test_a_stored_run_with_a_key_goes_on_with_the_same_draws(tmp_path):
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-7") / "checkpoint-keyed.npz", tmp_path)
+    solve = stored.checkpointed_runs()["keyed"]
+    assert np.load(checkpoint)["run/steps"] == 3
+    assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
+
+
 def test_stored_bounds_and_frozen_arrays_still_hold():
     control = ig.load(FORMAT_1 / "frozen.npz").control
     result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)

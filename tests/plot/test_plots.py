@@ -179,6 +179,32 @@ def test_the_loss_against_a_parameter(ax):
     )
 
 
+def test_the_loss_as_a_map_over_two_parameters(ax):
+    def build(offset, mu):
+        return ig.Problem(ig.Qubit(offset, mu, 0.0), [1, 0], ig.Infidelity([0, 1]))
+
+    offset, mu, pulse = np.array([0, 0.5, 1]), np.array([[0.8], [1.1]]), ig.Pulse([1.0], [0.0], np.pi / 2)
+    ig.plot.robustness(build, (offset, mu[::-1, 0]), pulse, ax=ax)
+    rate = np.hypot(offset / 2, mu)
+    assert_close(ax.collections[0].get_array(), 1 - (mu / rate * np.sin(rate * np.pi / 2)) ** 2, 1e-13)
+    with pytest.raises(ValueError, match="a map shows one `control`"):
+        ig.plot.robustness(build, (offset, mu[:, 0]), {"a": pulse, "b": pulse})
+    with pytest.raises(ValueError, match="`y_label` names a second parameter"):
+        ig.plot.robustness(lambda mu: build(0, mu), mu[:, 0], pulse, y_label="μ")
+
+
+@pytest.mark.slow
+def test_a_filter_function_with_its_spectrum(ax):
+    plus, omega = np.sqrt([0.5, 0.5]), np.geomspace(0.01, 30, 50)
+    ramsey = ig.Problem(ig.Qubit(0.0, 0.5, 0.0), plus, ig.Infidelity(plus))
+    waits = {name: ig.Pulse([0.0], [0.0], time) for name, time in (("short", 1.0), ("long", 2.0))}
+    ig.plot.filter_function(ramsey, waits, ig.noise.Spectrum(oracles.SZ / 2, omega, 1 / omega), ax=ax)
+    for line, time in zip(ax.lines, (1, 2), strict=True):
+        x, y = line.get_data()
+        assert_close(y, (np.sin(x * time / 2) / x) ** 2, 1e-13)
+    assert_close(ax.figure.axes[1].lines[0].get_data(), [omega, 1 / omega], 0)
+
+
 CAT = (qutip.coherent(60, 3 + 2j) + 1j * qutip.coherent(60, -2)).unit()
 MIXED = qutip.tensor(qutip.rand_dm(2, seed=0), qutip.rand_dm(25, seed=1))
 

@@ -25,6 +25,13 @@ def test_one_correction_cannot_serve_two_detunings():
 
 
 @pytest.mark.slow
+def test_the_reports_have_the_shared_correction():
+    reports = ig.Ensemble([idle(0.7), idle(1.3)], shared_phases=True).report(REST)
+    assert_close([1 - report.fidelity for report in reports], 2 / 3 * np.sin(0.15) ** 2, 1e-14)
+    assert_close([report.angles for report in reports], -1, 1e-12)
+
+
+@pytest.mark.slow
 def test_nested_members_share_them_and_others_are_left_alone():
     state = ig.Problem(ig.System(0 * SX, [SX]), [1, 0], ig.Infidelity([0.6, 0.8]))
     nested = ig.Ensemble(
