@@ -103,7 +103,7 @@ def under_noise(scale, pulse):
     """The term of a gate, a ket and a mixed state, with shared phases and drawn histories."""
     device, omega = ig.System(scale * (A.T @ A), DRIVES, baths=[[0 * A]]), scale * jnp.arange(1, 4)
     sources = [
-        ig.noise.Spectrum(scale * A.T @ A, omega, 1 / omega),
+        ig.noise.Spectrum(scale * (A.T @ A), omega, 1 / omega),
         ig.noise.Static(DRIVES[0], scale, drive=0),
     ]
     costs = [penalties.Noise(scale, sources[:1])]

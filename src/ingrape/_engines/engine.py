@@ -214,7 +214,7 @@ def propagate(
 
 
 def propagate_once(
-    engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool = False
+    engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: Kept = False
 ) -> States:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
     effort = engine.cost(1, np.dtype(float)).least_effort

@@ -49,6 +49,7 @@ class Evolved(NamedTuple):
             if they were asked for.
         initial (States | Subspace | None): What the evolution began with: a stack, which is held as kets if
             `final` is, or its `Subspace`.
+        requested (tuple): For a penalty, what came of each of its own `evolutions`.
 
     Examples:
         >>> import numpy as np
@@ -60,6 +61,7 @@ class Evolved(NamedTuple):
     final: States
     trajectory: States | None
     initial: States | Subspace | None = None
+    requested: tuple["Evolved", ...] = ()
 
 
 # It is not an equinox module, whose constructor would slow every call of a problem.

@@ -94,7 +94,7 @@ def _evolved(
     evolution = Evolution(system, states, engine=engine, trajectory=keep_edges, kets=kets)
     returned = (1 + keep_edges * len(pulse.dt)) * states.size if as_matrices else 0
     chosen, pulse = _checked_engine(evolution, pulse, returned)
-    final, edges, _ = run(evolution, chosen, pulse, propagate)
+    final, edges, *_ = run(evolution, chosen, pulse, propagate)
     evolved, rows = final if edges is None else edges, len(pulse.dt) // len(pulse._segments)
     evolved = indexed(evolved, slice(None, None, rows)) if keep_edges and rows > 1 else evolved
     evolved = evolved if states.ndim == 3 else indexed(evolved, (slice(None),) * keep_edges + (0,))

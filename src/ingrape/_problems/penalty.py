@@ -46,17 +46,16 @@ class Penalty(Module):
     @hook
     @abstractmethod
     def evaluate_term(
-        self, system: AbstractSystem, pulse: Pulse, evolved: Evolved, /, *own: Evolved
+        self, system: AbstractSystem, pulse: Pulse, evolved: Evolved
     ) -> Float[Array, ""] | Evaluation:
         """One real number, or an `Evaluation` whose total it is, if it has residuals or warnings too.
 
-        For a gate, `evolved` is that of a `Subspace`. The pulse may be a `GaussPulse`. Further arguments are
-        given only to a penalty with `evolutions`, one for each.
+        For a gate, `evolved` is that of a `Subspace`. The pulse may be a `GaussPulse`.
         """
 
     @hook
     def evolutions(self, evolution: Evolution) -> Sequence[Evolution]:
-        """What it needs carried through the pulse beside the problem's own evolution. By default, nothing."""
+        """What it needs carried through the pulse beside the problem's own. It gets `evolved.requested`."""
         return []
 
     @hook
@@ -136,8 +135,8 @@ def with_penalties(
     terms, counts, supply = dict(objective.terms), Counter(list(objective.terms)), iter(evolved[1:])
     parts, warnings = [objective.residuals], {}
     for penalty in penalties:
-        own = [next(supply) for _ in penalty.evolutions(evolution)]
-        found = penalty.evaluate_term(evolution.system, pulse, evolved[0], *own)
+        own = tuple(next(supply) for _ in penalty.evolutions(evolution))
+        found = penalty.evaluate_term(evolution.system, pulse, evolved[0]._replace(requested=own))
         found = found if isinstance(found, Evaluation) else Evaluation({"": found})
         term = as_number(found.total, f"`{type(penalty).__name__}.evaluate_term`")
         counts[name := penalty.term_name] += 1

@@ -18,8 +18,8 @@ _MOST_WORK = 4000  # matrices × N³, well below where jaxlib turns to the pool
 def _in_small_batches(decompose: Callable[[Array], Any]) -> Callable[[Array], Any]:
     @jax.custom_batching.custom_vmap
     def safely(matrices: Array) -> Any:
-        *batch, size, _ = matrices.shape
-        flat, most = matrices.reshape(-1, size, size), max(1, _MOST_WORK // size**3)
+        *batch, rows, size = matrices.shape
+        flat, most = matrices.reshape(-1, rows, size), max(1, _MOST_WORK // (rows * size**2))
         if len(flat) <= most:
             return decompose(matrices)
         chunked = partial(jax.lax.map, decompose, batch_size=most)
@@ -39,3 +39,4 @@ eigvalsh = _in_small_batches(jnp.linalg.eigvalsh)
 inv = _in_small_batches(jnp.linalg.inv)
 svd = _in_small_batches(jnp.linalg.svd)
 svdvals = _in_small_batches(jnp.linalg.svdvals)
+triangular_factor = _in_small_batches(partial(jnp.linalg.qr, mode="r"))

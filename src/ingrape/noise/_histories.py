@@ -74,7 +74,7 @@ def _stage_values(steps: int, source: Source, key: Array, dt: Float[Array, " M"]
             moment = sinc_derivative(half, power, moment)
             rows.append(jnp.concatenate([moment * cos, moment * sin]))
             cos, sin = sin, -cos
-        return _FROM_MOMENTS.astype(dt.dtype) @ (jnp.stack(rows) @ amplitudes.ravel())
+        return jnp.asarray(_FROM_MOMENTS, dt.dtype) @ (jnp.stack(rows) @ amplitudes.ravel())
 
     most = max(1, min(len(halves), BLOCK // (2 * STAGES * len(frequencies))))
     middles = 2 * jnp.cumsum(halves) - halves

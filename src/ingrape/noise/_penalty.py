@@ -105,13 +105,11 @@ class Noise(Penalty):
     def _counts(self) -> list[int]:
         return [source._frequencies().shape[-1] for source in self.sources]
 
-    def evaluate_term(
-        self, system: AbstractSystem, pulse: Pulse, evolved: Evolved, /, *own: Evolved
-    ) -> Evaluation:
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Evaluation:
         initial: Any = evolved.initial
         sources, dtype = self.sources, pulse.dt.dtype
         checked_cost(initial, len(pulse.dt), self._counts(), dtype)
-        whole = Response.of(system, pulse, initial, own, sources)
+        whole = Response.of(system, pulse, initial, evolved.requested, sources)
         infidelity, parts, warnings = jnp.zeros((), dtype), [], {}
         for places in self._groups:
             response, frequencies = whole.of_sources(places), sources[places[0]]._frequencies()

@@ -119,7 +119,7 @@ class _EvenGrid(NamedTuple):
     def of(block: Segments, frequencies: Float[Array, " W"]) -> "_EvenGrid":
         half, count = block.halves[0], len(block.halves)
         offsets = np.arange(1 - count, 1, 2, dtype=half.dtype)[:, None]
-        cos, sin = cos_and_sin(offsets * (half * frequencies)[None])
+        cos, sin = cos_and_sin((half * frequencies)[None] * offsets)
         centre = Angles.of((block.middles[0] + (count - 1) * half) * frequencies)
         shares = np.where(offsets, 1, 0.5).astype(half.dtype)  # A segment at the centre is its own partner.
         return _EvenGrid(Angles.of(half * frequencies), centre, cos * shares, sin)
@@ -195,7 +195,7 @@ def _of_integrals(
         pull_back = jax.vjp(partial(_integral, power), grid, moment, terms[power], inputs.kets)[1]
         of_grid, of_moment, of_term, own = pull_back(cotangent)
         following = sinc_derivative(grid.half, power + 1, moment)  # It is also this moment's derivative.
-        if in_time:
+        if of_angles is not None:
             of_angles += jnp.stack([of_moment * following, of_grid.sin * grid.cos - of_grid.cos * grid.sin])
         return following, _Cotangents(
             _written(of_terms, power, of_term), jax.tree.map(jnp.add, of_kets, own), of_angles

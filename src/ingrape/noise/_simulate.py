@@ -227,5 +227,5 @@ def _in_batches(function: Callable[[Array], Array], count: int, most: int, in_on
     if batches > 1 and (in_one_loop or is_staging()):
         found = jax.lax.map(jax.checkpoint(jax.vmap(function), prevent_cse=False), numbers)
     else:
-        found = jnp.stack([jax.vmap(function)(row) for row in numbers])
+        found = jnp.stack([jax.vmap(function)(jnp.asarray(row)) for row in numbers])
     return found.ravel()[:count]

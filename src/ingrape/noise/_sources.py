@@ -90,21 +90,15 @@ def _as_frequencies(frequencies: ArrayInput) -> AnyArray:
 
 
 def _as_density(density: ArrayInput | Callable[[Any], Any], frequencies: AnyArray) -> AnyArray:
-    if callable(density) and not hasattr(density, "shape"):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            density = density(frequencies)
-    first = density[0] if isinstance(density, list | tuple) or getattr(density, "ndim", 0) else None
-    if (
-        not is_traced((first, frequencies))
-        and frequencies[0] == 0
-        and np.ndim(first) == 0
-        and first == np.inf
-    ):
+    with np.errstate(divide="ignore", invalid="ignore"):
+        given: Any = density(frequencies) if callable(density) and not hasattr(density, "shape") else density
+    first = next(iter(given), 0) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) else 0
+    if not is_traced((first, frequencies)) and frequencies[0] == 0 and np.array_equal(first, np.inf):
         raise ValueError(
             "`density` is infinite at ω = 0, as 1/f noise is. Begin the frequencies at a low cutoff, such as "
             "2π over the time between calibrations."
         )
-    values = as_nonnegative(density, "density")
+    values = as_nonnegative(given, "density")
     if values.shape not in ((), frequencies.shape):
         raise ValueError(
             f"`density` must have one value for each of the {len(frequencies)} frequencies, but has shape "

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._model.systems.system import AbstractSystem
 from ...noise import Spectrum, Static
-from ...noise._sources import Source as NoiseSource
 from ...noise._sources import check_fit
 from ..text import FileError
 from .measured_tables import FREQUENCIES, Columns, read_measured
@@ -64,7 +63,7 @@ def _density(table: NoiseTable, omega: np.ndarray) -> np.ndarray:
     return table.sigma**2 * table.width * sum(peaks, np.zeros_like(omega))
 
 
-def read_source(source: Source, index: int, table: NoiseTable, system: AbstractSystem) -> NoiseSource:
+def read_source(source: Source, index: int, table: NoiseTable, system: AbstractSystem) -> Static | Spectrum:
     with source.at(key := f"noise[{index}]"):
         with source.at(f"{key}.operator"):
             operator = source.operator(table.operator, system.dimension)

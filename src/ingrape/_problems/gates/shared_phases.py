@@ -7,6 +7,7 @@ is the only one that JAX differentiates, which gives the derivative of the impli
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def _best_for_power(
         risen = jnp.maximum(losses + phases.rise(angles), eps**2)
         return jnp.sum(shares_in(weights, risen, power) * risen)
 
-    def step(angles: Array, power: Array, *members: Array) -> Array:
+    def step(angles: Array, power: Array, *members: Any) -> Array:
         curvature = jax.lax.stop_gradient(jax.hessian(mean)(angles, power, *fixed))
         return -newton_step(curvature[None], jax.grad(mean)(angles, power, *members)[None])[0]
 

@@ -3,7 +3,7 @@
 This is the Levenberg–Marquardt method in Moré's form (Lecture Notes in Mathematics 630, 105, 1978), where the
 damping is chosen to make the step as long as the region allows. With R residuals and P ≫ R parameters, the
 step comes from the R × R matrix JJᵀ. An entry that would cross its bound is held there, and the others are
-solved for again.
+solved for again. If R is the larger, as for a spectrum of noise, a QR decomposition first leaves P + 1 rows.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._transforms.lanes import fill_where
-from ..._transforms.linalg import eigh
+from ..._transforms.linalg import eigh, triangular_factor
 from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_short
 from .space import Vector, length
 
 _FIRST_RADIUS = 1.0
+_FEW_ROWS = 32
 # As the first stage of the default, it gives way once this many turns have not halved the loss.
 _PATIENCE = 10
 
@@ -28,6 +29,14 @@ class TrustRegion(NamedTuple):
     radius: Float[Array, ""]
     milestone: Float[Array, ""]
     waited: Int[Array, ""]
+
+
+def _with_fewest_rows(jacobian: Float[Array, "R P"], residuals: Float[Array, " R"]) -> tuple[Array, Array]:
+    """Others with the same ‖r + J·step‖ for every step."""
+    if len(residuals) <= max(jacobian.shape[1] + 1, _FEW_ROWS):
+        return jacobian, residuals
+    triangle = triangular_factor(jnp.concatenate([jacobian, residuals[:, None]], 1))
+    return triangle[:, :-1], triangle[:, -1]
 
 
 def _shortest_solution(
@@ -63,8 +72,9 @@ class GaussNewton(Method):
     def propose(self, point: Point, memory: TrustRegion, landscape: Landscape) -> tuple[Vector, TrustRegion]:
         assert point.jacobian is not None
         assert point.residuals is not None
-        box, residuals = landscape.box, point.residuals
-        jacobian, (down, up) = point.jacobian * box.scale[None], box.room(point.x)
+        box = landscape.box
+        jacobian, residuals = _with_fewest_rows(point.jacobian * box.scale[None], point.residuals)
+        down, up = box.room(point.x)
         free = ~box.blocked(point.x, point.grad)
         step = _shortest_solution(jnp.where(free[None], jacobian, 0), residuals, memory.radius)
         inside = (down <= step) & (step <= up)
