@@ -65,6 +65,16 @@ def test_a_lucky_draw_does_not_meet_the_tolerance():
 
 
 @pytest.mark.slow
+def test_a_loss_that_is_nan_for_some_keys_is_not_hidden():
+    def loss(control, key):
+        return jnp.sum(control.u**2) + jnp.log(1 + jax.random.normal(key))
+
+    result = ig.optimize(loss, START, ADAM, key=1, max_steps=1)
+    assert np.isfinite(result.history).all()
+    assert result.status is ig.Status.nonfinite
+
+
+@pytest.mark.slow
 def test_a_batch_of_keys_and_the_derivative_of_the_mean():
     values = jax.vmap(lambda key: solve(key, max_steps=20).value)(
         jnp.stack([jax.random.key(0), jax.random.key(1)])

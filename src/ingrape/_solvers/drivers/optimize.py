@@ -193,6 +193,7 @@ def solve(
             _refuse_a_bad_guess(task.with_engines())
         if key is not None:
             run = single.with_mean_loss(run, is_hurried=bool(signals.received))
+            status = status if np.isfinite(run.terms["objective"]) else Status.nonfinite
         result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
         sampled = None
         if info.rows:
