@@ -5,6 +5,7 @@ import warnings
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import oracles
 import pytest
@@ -53,7 +54,7 @@ def test_one_segment_of_any_length_at_any_frequency(angle):
     """A locked spin responds at the Rabi frequency."""
     omega = np.array([0, 0.5, 1, 1 + 1e-9, 2, 1e3]) * angle
     found = filter_function(RAMSEY, ig.Pulse([[angle, 0]], None, 1.0), DEPHASING, omega)
-    expected = sum(np.sinc((omega + sign * angle) / (2 * np.pi)) ** 2 for sign in (1, -1)) / 8
+    expected = [float(sum(mpmath.sinc((x + sign * angle) / 2) ** 2 for sign in (1, -1))) / 8 for x in omega]
     assert_close(found, expected, 0, 1e-8)
 
 

@@ -41,7 +41,11 @@ def _polynomial(coefficients: Any, x: Array) -> Array:
 def cos_and_sin(angles: Float[Array, "..."]) -> tuple[Array, Array]:
     """XLA takes each sine from the C library, one at a time. Polynomials use the vector registers."""
     half_turns = jnp.floor(angles * (1 / np.pi) + 0.5)
-    rest, sign = angles - np.pi * half_turns, 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
+    # As in Cody and Waite's reduction, π is split so that the multiples of its head are exact.
+    head = float((np.float32 if angles.dtype == np.float64 else np.float16)(np.pi))
+    tail = float(np.arcsin(np.sin(head)))  # π − head, to more digits than `np.pi` has
+    rest = (angles - head * half_turns) - tail * half_turns
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
     cos, sinc = (
         _polynomial([(-1) ** k / factorial(2 * k + odd) for k in range(11)], rest**2) for odd in (0, 1)
     )
