@@ -46,7 +46,8 @@ def exact(case, is_open, stops=None):
 
 
 def marked(names, quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+    marks = dict.fromkeys(quick, ()) | {"Line, uneven": (pytest.mark.slow, pytest.mark.exhaustive)}
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in names]
 
 
 @pytest.mark.parametrize("name", marked(shapes.SMOOTH | shapes.STEPS, ["Parametric"]))

@@ -137,6 +137,7 @@ def test_a_solver_keeps_the_terms_of_such_an_ensemble():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_members_may_then_differ_in_their_grids_and_have_a_sampling_error():
     plain = ig.Problem(ig.System(0 * SZ, [SZ / 2]), PLUS, ig.Infidelity(PLUS))
     other = ig.Problem(ig.System(0 * SZ, [SX, SZ / 2]), PLUS, ig.Infidelity(PLUS))
