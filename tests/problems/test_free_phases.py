@@ -135,6 +135,11 @@ def test_a_report_without_free_phases_shows_leakage_and_phase_errors():
     assert f"Phase errors, in radians: 0.000000, {np.angle(kept):.6f}." in str(report)
 
 
+def test_the_first_phase_is_zero_however_poor_the_gate():
+    system = ig.System(np.zeros((2, 2)), [oracles.SX], [0.1 * oracles.SX])
+    assert_close(ig.GateProblem(system, oracles.SX).report(ig.Pulse([0.3], None, 1.0)).phases, [0, 0], 1e-14)
+
+
 def test_kets_come_as_qutip_gives_them_and_levels_stay_levels():
     system, (_, states) = ig.System(np.diag([0, 1, 2])), qutip.jmat(1, "x").eigenstates()
     expected = [state.full()[:, 0] for state in states[:2]]

@@ -182,7 +182,8 @@ class GateProblem(AbstractProblem):
         column = found.overlaps().column()
         if self.free_phases is not None:
             column *= phase_factors(found.angles, self.free_phases).conj()
-        return GateReport(mean, leakage, jnp.angle(column), found.angles)
+        # The first entry lacks the identity's part where that is not carried, and may then be negative.
+        return GateReport(mean, leakage, jnp.angle(column).at[0].set(0), found.angles)
 
     @property
     def _evolution(self) -> Evolution:
