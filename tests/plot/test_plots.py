@@ -154,6 +154,16 @@ def test_a_gate_is_drawn_with_its_phases_and_leakage(decay):
     )
 
 
+def test_a_gate_is_drawn_after_the_rotations_that_are_given():
+    idle = ig.GateProblem(ig.System(np.diag([0, 0.7]), [np.eye(2)]), np.eye(2), free_phases=(2,))
+    rest = ig.Pulse([0.0], None, 1.0)
+    figure = ig.plot.gate(idle, rest, angles=[-1.0], figure=Figure())
+    assert f"{1 - 2 / 3 * np.sin(0.15) ** 2:.6f}" in figure.get_suptitle()
+    assert_close(written(figure.axes[1]), np.diag(np.exp([-0.15j, 0.15j])), 0.02)
+    with pytest.raises(ValueError, match="`free_phases`, so 1, but has 2"):
+        ig.plot.gate(idle, rest, angles=[0, 0])
+
+
 def test_free_rotations_are_taken_out_and_a_channel_is_drawn_as_a_superoperator():
     rest, qubit = ig.Pulse([0.0], [0.0], 1.0), ig.Qubit(1.0, 0.1, 0.5)
     free = ig.plot.gate(

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._engines.evolve import mean_populations, to_draw
 from .._files.problems.problem_file import ProblemFile
+from .._problems.ensemble import Ensemble
 from .._problems.gates.gate_problem import GateProblem
 from .._problems.gates.shared_phases import at_angles
 from .._problems.problem import evaluation_of
@@ -75,7 +76,13 @@ def _state_panels(file: ProblemFile, problem: Problem, best: Result) -> list[Pan
     return panels
 
 
-def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> list[Panel]:
+def _shared_angles(file: ProblemFile, lane: dict[str, Any], best: Result) -> Any:
+    """Those of an ensemble that shares its phases. A member's own would hide its Z errors."""
+    whole = file.build(lane)[0]
+    return whole._shared_angles(played(best)) if isinstance(whole, Ensemble) else None
+
+
+def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result, angles: Any) -> list[Panel]:
     """The loss along the first of the ensemble's values that varies, with others at the middle member's."""
     members = file.members.values
     middle = members[len(members) // 2]
@@ -83,10 +90,7 @@ def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result) -> l
         if len(own := np.unique([member[name] for member in members])) > 1:
             values = np.linspace(own[0], own[-1], _POINTS_BETWEEN_MEMBERS)
 
-            ensemble: Any = file.build(lane)[0]
-            angles = ensemble._shared_angles(played(best))
-
-            def build(value: float, name: str = name, angles: Any = angles) -> Any:
+            def build(value: float, name: str = name) -> Any:
                 member = file.member(lane, middle | {name: value})
                 return (
                     member
@@ -124,7 +128,9 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
     if is_finite and isinstance(problem, Problem):
         panels += _state_panels(file, problem, best)
     panels.append(lambda new: plot.convergence(result, ax=new()))
-    panels += _ensemble_panels(file, lane, best) + _noise_panels(file, problem, best) if is_finite else []
+    angles = _shared_angles(file, lane, best) if is_finite else None
+    if is_finite:
+        panels += _ensemble_panels(file, lane, best, angles) + _noise_panels(file, problem, best)
     panels += _sweep_panels(file.axes.columns(), result) if file.axes.values else []
     rows = -(-len(panels) // 3)
     controls = len(rows_of(best.control if is_finite and has_line(best.control) else best.pulse))
@@ -139,7 +145,7 @@ def draw_run(path: Path, file: ProblemFile, lane: dict[str, Any], best: Result, 
         known = file.source.parts
         sizes = [problem.system.dimension] * (problem._subspace.levels is not None) + [problem._size]
         dims = next((known[size] for size in sizes if size in known), None)
-        plot.gate(problem, played(best), dims=dims, figure=parts.pop(0))
+        plot.gate(problem, played(best), dims=dims, angles=angles, figure=parts.pop(0))
     small, lowest = parts[0].subfigures(1, 2, width_ratios=[1, 2]) if is_beside else parts
     for place, panel in enumerate(panels, 1):
         panel(partial(small.add_subplot, rows, -(-len(panels) // rows), place))

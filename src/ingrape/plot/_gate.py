@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import FigureBase
 
+from .._model.inputs import ArrayInput, as_real
 from .._model.operators.tensor_dims import as_sizes
 from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
@@ -75,12 +78,25 @@ def _draw_states(losses: Axes, phases: Axes, found: Achieved, names: list[str], 
     finish(phases, "", "phase error\n(rad)")
 
 
+def _as_angles(angles: ArrayInput | None, problem: GateProblem) -> Float[Array, " P"] | None:
+    if angles is None:
+        return None
+    values, count = as_real(angles, "angles", ndim=1), len(problem.free_phases or ())
+    if len(values) != count:
+        raise ValueError(
+            f"`angles` must have one entry for each of the problem's `free_phases`, so {count}, but has "
+            f"{len(values)}."
+        )
+    return jnp.asarray(values)
+
+
 @explains_order
 def gate(
     problem: GateProblem,
     control: Control | Pulse,
     *,
     dims: Sequence[int] | None = None,
+    angles: ArrayInput | None = None,
     figure: FigureBase | None = None,
 ) -> FigureBase:
     """The target, the achieved gate, and each state's error, leakage and phase error.
@@ -94,6 +110,8 @@ def gate(
         control: A `Control` or a `Pulse`.
         dims: The sizes of the parts of the system or of the subspace, for labels such as |01⟩. The default
             comes from QuTiP's or dynamiqs's operators, or from `free_phases`.
+        angles: The free rotations to take out, (P,), such as the shared ones in an `Ensemble.report`. The
+            default is the best for this gate.
         figure: An empty figure or subfigure to draw into. The default is a new one.
 
     Returns:
@@ -110,7 +128,8 @@ def gate(
     if not isinstance(problem, GateProblem):
         cure = "Of an Ensemble, pass one of its `problems`." if hasattr(problem, "problems") else ""
         raise wrong_kind("problem", "be a GateProblem", problem, cure)
-    digits, found = _names(problem, dims), achieved(problem, pulse_of(problem, control))
+    digits = _names(problem, dims)
+    found = achieved(problem, pulse_of(problem, control), _as_angles(angles, problem))
     names = kets(digits)
     entries = names if problem._is_unitary else [rf"$\rho_{{{i},{j}}}$" for j in digits for i in digits]
     figure = figure_or_new(figure, (12.6, 3.9))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._engines.evolution import engine_for, run
 from ..._model.pulses.pulse import Pulse
@@ -52,8 +53,9 @@ def _images_of_units(subspace: Subspace, final: States) -> np.ndarray:
     return np.tensordot(basis.conj(), images, (0, 0))
 
 
-def achieved(problem: GateProblem, pulse: Pulse) -> Achieved:
-    report, target = problem.report(pulse), np.asarray(problem.target, complex)
+def achieved(problem: GateProblem, pulse: Pulse, angles: Float[Array, " P"] | None = None) -> Achieved:
+    """With these free rotations, or else with the best."""
+    report, target = problem._report(pulse, angles), np.asarray(problem.target, complex)
     size, parts = problem._size, problem.free_phases
     undo = np.ones(size) if parts is None else np.conj(phase_factors(report.angles, parts))
     subspace, final = problem._subspace, _final_states(problem, pulse)
