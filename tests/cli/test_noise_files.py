@@ -15,7 +15,7 @@ from ingrape._files.problems.problem_file import ProblemFile
 IDLE = """
 [system]
 kind = "general"
-hamiltonian = "zero"
+hamiltonian = { name = "zero", levels = 2 }
 drives = [{ name = "sigma_x", scale = 0.5 }]
 [control]
 duration = 1.0
@@ -32,8 +32,7 @@ HERTZ, ONE_SIDED = np.array([1e3, 1e5, 1e7]), np.array([4.0, 9.0, 1.0])
 @pytest.fixture
 def write(tmp_path):
     def written(more):
-        text = IDLE.replace('"zero"', '{ name = "zero", levels = 2 }')
-        (tmp_path / "idle.toml").write_text(text + more)
+        (tmp_path / "idle.toml").write_text(IDLE + more)
         return tmp_path / "idle.toml"
 
     return written

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._engines.evolve import mean_populations, to_draw
 from .._files.problems.problem_file import ProblemFile
-from .._problems.ensemble import Ensemble
 from .._problems.gates.gate_problem import GateProblem
 from .._problems.gates.shared_phases import at_angles
 from .._problems.problem import evaluation_of
@@ -78,8 +77,9 @@ def _state_panels(file: ProblemFile, problem: Problem, best: Result) -> list[Pan
 
 def _shared_angles(file: ProblemFile, lane: dict[str, Any], best: Result) -> Any:
     """Those of an ensemble that shares its phases. A member's own would hide its Z errors."""
-    whole = file.build(lane)[0]
-    return whole._shared_angles(played(best)) if isinstance(whole, Ensemble) else None
+    if (table := file.document.ensemble) is None or not table.shared_phases:
+        return None
+    return evaluation_of(file.build(lane)[0], played(best)).phases.angles
 
 
 def _ensemble_panels(file: ProblemFile, lane: dict[str, Any], best: Result, angles: Any) -> list[Panel]:

@@ -55,7 +55,7 @@ class Penalty(Module):
 
     @hook
     def evolutions(self, evolution: Evolution) -> Sequence[Evolution]:
-        """What it needs carried through the pulse beside the problem's own. It gets `evolved.requested`."""
+        """Any that it needs beside the problem's own. Their results come in `evolved.requested`."""
         return []
 
     @hook

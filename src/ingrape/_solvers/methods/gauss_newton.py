@@ -18,7 +18,7 @@ from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_sho
 from .space import Vector, length
 
 _FIRST_RADIUS = 1.0
-_FEW_ROWS = 32
+_FEW_ROWS = 32  # With no more residuals than this, JJᵀ is small enough to do without a QR decomposition.
 # As the first stage of the default, it gives way once this many turns have not halved the loss.
 _PATIENCE = 10
 
