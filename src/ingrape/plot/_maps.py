@@ -82,6 +82,8 @@ def draw_map(
             x[order], y[order], size, shown[order], linewidths=0, plotnonfinite=True, **colours
         )
     ax.set(xscale="log" if _is_geometric(xs) else "linear", yscale="log" if _is_geometric(ys) else "linear")
+    if ax.get_xscale() == "linear":  # Signed decimals, such as offsets, would run into each other.
+        ax.locator_params("x", nbins=5)
     if others.size:
         ax.figure.colorbar(drawn, ax=ax, label=label)
     kinds = {"reached tol": (reached, _REACHED), "not finite": (~np.isfinite(values), _MISSING)}
