@@ -34,5 +34,13 @@ def replayed(pulse, target=TARGET, model=None):
     return oracles.distance((model or oracles.qubit()).replay(pulse, START), target)
 
 
+def assert_loss_and_slope(loss, oracle, u, atol=1e-9):
+    """The value at u, and the gradient along one direction, against differences of the oracle."""
+    value, gradient = jax.jit(jax.value_and_grad(loss))(u)
+    direction = np.random.default_rng(1).normal(size=np.shape(u))
+    assert_close(value, oracle(u), atol / 100)
+    assert_close(np.vdot(gradient, direction), oracles.slope(lambda x: oracle(u + x * direction)), atol)
+
+
 def assert_close(actual, expected, atol, rtol=0):
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)

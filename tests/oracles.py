@@ -42,6 +42,13 @@ class Model(NamedTuple):
         drift = commutator(self.hamiltonian) + dissipator(self.jumps)
         return np.array([drift, *map(commutator, self.drives), *map(dissipator, self.baths)])
 
+    def steady_state(self, u, n, dt):
+        """The fixed point of the pulse's channel, or for one segment the kernel of its generator."""
+        size = len(self.hamiltonian)
+        matrix = self.generators(u, n)[0] if len(dt) == 1 else self.channel(u, n, dt) - np.eye(size**2)
+        matrix[0] = np.eye(size).ravel()
+        return np.linalg.solve(matrix, np.eye(size**2)[0]).reshape(size, size, order="F")
+
     def generators(self, u, n):
         return np.tensordot(np.column_stack([np.ones(len(u)), u, n]), self.table(), 1)
 
@@ -83,6 +90,21 @@ class Model(NamedTuple):
             costate = costate @ pairs[0][0]
         by_u, by_n, by_dt = np.split(np.array(rows[::-1]), [len(self.drives), -1], 1)
         return by_u, by_n, by_dt[:, 0]
+
+
+def unitary(hamiltonian, drives, u, dt):
+    """The propagator of a Hamiltonian that need not be Hermitian."""
+    steps = [
+        expm(-1j * t * (hamiltonian + np.tensordot(row, drives, 1))) for row, t in zip(u, dt, strict=True)
+    ]
+    return reduce(np.matmul, steps[::-1])
+
+
+def average_fidelity(images, target):
+    """Nielsen's formula, for a map that may lose trace. `images(ρ)` is within the gate's own states."""
+    size, units = len(target), np.eye(len(target) ** 2).reshape(-1, *target.shape)
+    process = sum(np.vdot(target @ unit @ target.conj().T, images(unit)) for unit in units).real / size**2
+    return (size * process + np.trace(images(np.eye(size))).real / size) / (size + 1)
 
 
 def arrays(pulse):

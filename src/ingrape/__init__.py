@@ -12,7 +12,7 @@ _HOMES = {
     "._model.systems.system": ("System",),
     "._model.systems.levels": ("NLevel", "Qubit"),
     "._model.states.inputs": ("from_bloch", "to_bloch"),
-    "._engines.evolve": ("channel", "evolve", "propagator", "trajectory"),
+    "._engines.evolve": ("channel", "evolve", "propagator", "steady_state", "trajectory"),
     "._files.export.to_qutip": ("to_qutip",),
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
     "._problems.transfer": ("Problem",),

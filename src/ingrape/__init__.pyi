@@ -9,6 +9,7 @@ from . import qubit as qubit
 from ._engines.evolve import channel as channel
 from ._engines.evolve import evolve as evolve
 from ._engines.evolve import propagator as propagator
+from ._engines.evolve import steady_state as steady_state
 from ._engines.evolve import trajectory as trajectory
 from ._files.export.to_qutip import to_qutip as to_qutip
 from ._files.pulses.pulse_file import load_pulse as load_pulse

@@ -9,22 +9,27 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._engines.evolution import Evolved
+from ._engines.evolution import Evolution, Evolved
 from ._model.inputs import ArrayInput, as_choice, as_levels, as_nonnegative
 from ._model.pulses.gauss import GaussPulse
 from ._model.pulses.pulse import Pulse
+from ._model.states.states import States
+from ._model.states.subspace import Subspace
 from ._model.systems.system import AbstractSystem
 from ._problems.loss import LossInfo
-from ._problems.objectives import Objective, as_objective, mean_loss
+from ._problems.objectives import Objective, as_objective, as_real_function, called, matrix_shape, mean_loss
 from ._problems.penalty import Penalty
+from ._support.module import replaced
 from ._support.recording import self_contained
+from ._support.wrong_arguments import is_function, takes_arguments
 from .noise._penalty import Noise
 
-__all__ = ["Duration", "Energy", "ForbiddenLevels", "Noise", "Roughness", "RunningCost"]
+__all__ = ["Duration", "Energy", "ForbiddenLevels", "Leakage", "Noise", "Roughness", "RunningCost"]
 
 
 def _as_weight(weight: ArrayInput, ndim: int | None = 0) -> Array:
@@ -140,13 +145,14 @@ def _time_integral(values: Float[Array, " M+1"], pulse: Pulse) -> Float[Array, "
 
 @self_contained
 class RunningCost(Penalty):
-    """weight·∫ cost(ρ(t)) dt, by the trapezoidal rule on the edges. Its term is named `"running_cost"`.
+    """weight·∫ cost(ρ(t), t) dt, by the trapezoidal rule on the edges. Its term is `"running_cost"`.
 
     Under `substeps` the integral is of fourth order in the steps, for a staircase too.
 
     Args:
         weight: A number.
-        cost: Any objective, or a function from ρ (N, N) to a real number. A stack of states gives the mean.
+        cost: Any objective, or a function from ρ (N, N) to a real number. One that needs two arguments
+            also gets the time, as for a path to follow. A stack of states gives the mean.
 
     Examples:
         >>> import ingrape as ig
@@ -159,22 +165,34 @@ class RunningCost(Penalty):
 
     weight: Float[Array, ""]
     cost: Any
+    _reads_time: bool = eqx.field(static=True)
     term_name = "running_cost"
     needs_trajectory = True
 
-    def __init__(self, weight: ArrayInput, cost: Objective | Callable[[Array], Any]) -> None:
+    def __init__(self, weight: ArrayInput, cost: Objective | Callable[..., Any]) -> None:
         self.weight, self.cost = _as_weight(weight), cost
+        self._reads_time = is_function(cost) and takes_arguments(cost, 2) and not takes_arguments(cost, 1)
 
     def checked_for(self, shape: tuple[int, int, int]) -> Self:
-        return type(self)(self.weight, as_objective(self.cost, "cost", shape))
+        if not self._reads_time:
+            return replaced(self, cost=as_objective(self.cost, "cost", shape))
+        time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
+        return replaced(self, cost=as_real_function(self.cost, "cost", matrix_shape(shape[-1]), time))
 
     def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
         assert evolved.trajectory is not None
-        losses = evolved.trajectory.map(lambda states: mean_loss(self.cost, states))
+
+        def loss(states: States, time: Float[Array, ""]) -> Float[Array, ""]:
+            if not self._reads_time:
+                return mean_loss(self.cost, states)
+            each = jax.vmap(lambda rho: called(self.cost, rho, time))(states.matrices())
+            return each.astype(time.dtype).mean()
+
+        losses = evolved.trajectory.map(loss, pulse.times)
         return self.weight.astype(pulse.dt.dtype) * _time_integral(losses, pulse)
 
     def loss_info(self) -> LossInfo:
-        return LossInfo(floor=self.cost.loss_info().floor)
+        return LossInfo() if self._reads_time else LossInfo(floor=self.cost.loss_info().floor)
 
 
 @self_contained
@@ -212,3 +230,40 @@ class ForbiddenLevels(_NeverNegative):
         assert evolved.trajectory is not None
         populations = evolved.trajectory.populations()[..., np.array(self.levels)]
         return self.weight.astype(pulse.dt.dtype) * _time_integral(populations.sum(-1).mean(-1), pulse)
+
+
+@self_contained
+class Leakage(_NeverNegative):
+    """weight times a gate's leakage at the end of the pulse, as in its `report`. Its term is `"leakage"`.
+
+    That is the mean population which has left the subspace, or missed `into`, with all that sinks have taken.
+
+    Args:
+        weight: A number.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ingrape as ig
+        >>> ladder = ig.System(np.zeros((3, 3)), drives=[[[0, 0, 0], [0, 0, 0.5], [0, 0.5, 0]]])
+        >>> idle = ig.GateProblem(ladder, np.eye(2), subspace=[0, 1], penalties=[ig.penalties.Leakage(1.0)])
+        >>> print(f"{idle.terms(ig.Pulse(u=[1.0], n=None, dt=np.pi / 2))['leakage']:.4f}")  # half of level 1
+        0.2500
+    """
+
+    weight: Float[Array, ""]
+    term_name = "leakage"
+
+    def __init__(self, weight: ArrayInput) -> None:
+        self.weight = _as_weight(weight)
+
+    def evolutions(self, evolution: Evolution) -> list[Evolution]:
+        if not isinstance(evolution.initial, Subspace):
+            raise ValueError(
+                "the leakage penalty is for a gate, which has a subspace to leave. For a state, penalise the "
+                "levels with ForbiddenLevels."
+            )
+        return []
+
+    def evaluate_term(self, system: AbstractSystem, pulse: Pulse, evolved: Evolved) -> Float[Array, ""]:
+        assert isinstance(evolved.initial, Subspace)
+        return self.weight.astype(pulse.dt.dtype) * evolved.initial.leakage(evolved.final)

@@ -32,7 +32,7 @@ from .wilcox import Wilcox
 ENGINES: list[tuple[Engine, str]] = [
     (Analytic(), "the system is the paper's qubit, which has a closed form"),
     (Bloch(), "the system has two levels, which have a closed form"),
-    (Kets(), "nothing dissipates and the states are pure"),
+    (Kets(), "there are no jumps or baths, and the states are pure"),
     (Wilcox(), "it takes density matrices of any system"),
     (Reference(), "it is the reference, although the slowest at every size measured"),
     (ReferenceOnKets(), "it is the reference"),
@@ -65,7 +65,8 @@ def unmet_need(engine: Engine, structure: Structure) -> str | None:
         return "a pure state" if structure.closed else "a closed system"
     if structure.needs_kets and not engine.takes_kets:
         return "density matrices"
-    return engine.unmet_need(structure)
+    need = engine.unmet_need(structure)
+    return need or ("a system without sinks" if structure.has_sinks and not engine.takes_sinks else None)
 
 
 def suitable(*structures: Structure) -> list[str]:

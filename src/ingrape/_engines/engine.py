@@ -71,6 +71,8 @@ class Engine(Module):
     Attributes:
         name (str): In messages and reports. The default is the class's name in snake case.
         takes_kets (bool): Set it in the class for an engine that carries the kets of closed systems.
+        takes_sinks (bool): Set it in the class for an engine that heeds a system's `sinks`, as
+            `liouvillians` does. Any other is refused such a system.
         structure (Structure): What is known of the work. It is set by `specialized`.
         tier (int | None): For an engine that defines `tier_needed`, the last tier of its methods that
             `propagate` has to hold, or None for all of them. The library sets it.
@@ -87,6 +89,7 @@ class Engine(Module):
 
     name: ClassVar[str] = CLASS_NAME
     takes_kets: ClassVar[bool] = False
+    takes_sinks: ClassVar[bool] = False
     structure: Structure = eqx.field(static=True, default=None, kw_only=True)
     tier: int | None = eqx.field(static=True, default=None, kw_only=True)
 

@@ -22,8 +22,8 @@ from .._model.states.states import (
     as_kets,
     as_stack,
     as_value,
-    equal_mixture,
     indexed,
+    mixture,
     purity,
     with_phase,
 )
@@ -31,11 +31,13 @@ from .._model.states.subspace import Subspace
 from .._model.systems.structure import Structure, structure_of
 from .._model.systems.system import AbstractSystem, check_system
 from .._support.arrays import complex_type, is_traced
+from .._support.module import replaced
 from .._support.recording import self_contained
 from .._support.stacking import stack_alike, taken
 from .._support.wrong_arguments import wrong_kind
 from .choice import Choice, as_engine, check_memory, choose
 from .engine import Engine, Kept, Propagate, propagate
+from .steady_state import NEEDS_DECAY, fixed_point
 
 _SAMPLED, _MOST_SLOWDOWN = 4, 1.5
 
@@ -73,7 +75,8 @@ class Evolution:
 
     Args:
         system: A `System`, `Qubit` or `NLevel`.
-        initial: A state or a stack as for `Problem`, or `States`, or a `Subspace`.
+        initial: A state or a stack as for `Problem`, or `States`, or a `Subspace`. With
+            `"steady"` it is the state to which repeating the pulse leads.
         engine: `"auto"`, an engine's name, or an `Engine`.
         trajectory: Whether the states are needed at every edge, and not only at the end. With `"middles"`
             they are needed halfway through each segment, and a `Subspace` gives each state that it carries.
@@ -89,7 +92,8 @@ class Evolution:
     """
 
     system: AbstractSystem
-    initial: States | Subspace
+    initial: States | Subspace | None
+    """It is None for the steady state."""
     engine: str | Engine
     trajectory: Kept
     kets: bool
@@ -100,7 +104,7 @@ class Evolution:
     def __init__(
         self,
         system: AbstractSystem,
-        initial: ArrayInput | States | Subspace,
+        initial: ArrayInput | States | Subspace | str,
         *,
         engine: str | Engine = "auto",
         trajectory: Kept = False,
@@ -112,10 +116,14 @@ class Evolution:
             as_choice(trajectory, "trajectory", ("middles",))
         self.trajectory = trajectory if isinstance(trajectory, str) else bool(trajectory)
         self.kets, self.purpose = bool(kets), purpose
+        if initial is None or isinstance(initial, str):
+            check_steady(initial, system)
+            self.initial, self._counts = None, (1, 1)
+            return
         if not isinstance(initial, States | Subspace):
             initial = as_value(as_states(initial, "initial", system.dimension, kets_above=0))
         if isinstance(initial, Subspace):
-            size, self._counts = initial.dimension, (initial.num_matrices, initial.size)
+            size, self._counts = initial.dimension, (initial.num_matrices, initial.num_kets)
             if initial.traceless and self.trajectory is True:
                 raise ValueError("a `traceless` Subspace has no fully mixed state, and so no `trajectory`.")
         else:
@@ -124,6 +132,10 @@ class Evolution:
         if size != system.dimension:
             raise ValueError(f"`initial` has {size} levels, but the system has {system.dimension}.")
         self.initial = initial
+
+    @property
+    def is_steady(self) -> bool:
+        return self.initial is None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         static = self.engine, self.trajectory, self.kets, self.purpose, self._counts
@@ -137,6 +149,13 @@ class Evolution:
         return self
 
 
+def check_steady(initial: Any, system: AbstractSystem) -> None:
+    if initial != "steady":
+        raise wrong_kind("initial", 'be a state, or "steady"', initial)
+    if system._sinks is not None:
+        raise ValueError("a system with `sinks` loses population, so it has no steady state. Use jumps.")
+
+
 def structure_for(evolution: Evolution) -> Structure:
     """The system's structure, with what is known of the states. Its arrays may have leading axes of lanes."""
     structure, initial, (matrices, kets) = (
@@ -144,7 +163,9 @@ def structure_for(evolution: Evolution) -> Structure:
         evolution.initial,
         evolution._counts,
     )
-    pure = structure.closed and (isinstance(initial, Subspace) or purity(initial))
+    if initial is None and structure.closed:
+        raise ValueError(NEEDS_DECAY)
+    pure = structure.closed and initial is not None and (isinstance(initial, Subspace) or purity(initial))
     if evolution.kets and pure is not True:
         raise ValueError(
             "`kets=True` needs pure states, given as kets if they are traced."
@@ -235,7 +256,9 @@ def staircase(system: AbstractSystem, pulse: Pulse) -> tuple[AbstractSystem, Pul
 
 def initial_factor(evolution: Evolution) -> Complex[Array, "N r"]:
     """A matrix whose columns span the initial states."""
-    if isinstance(initial := evolution.initial, Subspace):
+    if (initial := evolution.initial) is None:  # A steady state is most often near the lowest level.
+        return jnp.eye(evolution.system.dimension, 1, dtype=complex)
+    if isinstance(initial, Subspace):
         return initial.kets().T
     kets = (stack := as_stack(initial)).kets_up_to_phase
     return jnp.concatenate(stack.matrices(), 1) if kets is None else kets.T
@@ -243,6 +266,14 @@ def initial_factor(evolution: Evolution) -> Complex[Array, "N r"]:
 
 def run(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate = propagate) -> Evolved:
     """Carry the states with an engine that was chosen for this evolution."""
+    final, edges, initial, _ = found = _carried(evolution, engine, pulse, propagate)
+    if evolution.system._sinks is None:
+        return found
+    edges = None if edges is None else replaced(edges, is_lossy=True)
+    return Evolved(replaced(final, is_lossy=True), edges, initial)
+
+
+def _carried(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate) -> Evolved:
     initial, keep_edges = evolution.initial, evolution.trajectory
 
     def carried(states: States, kept: Kept) -> tuple[States, Any]:
@@ -251,12 +282,19 @@ def run(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Propagate
             return evolved, None
         return indexed(evolved, -1), indexed(evolved, np.s_[:-1]) if kept == "middles" else evolved
 
+    if initial is None:
+        shape = 1, *[evolution.system.dimension] * 2
+        if propagate is idle:
+            steady = States.from_matrices(jnp.zeros(shape, complex_type(pulse.dt.dtype)))
+        else:
+            steady = States.from_matrices(fixed_point(engine, evolution.system, pulse).reshape(shape))
+        return Evolved(steady, carried(steady, keep_edges)[1] if keep_edges else None, steady)
     if isinstance(initial, States):
         initial = as_stack(as_kets(initial) if engine.takes_kets else initial)
         return Evolved(*carried(initial, keep_edges), initial)
     if engine.takes_kets:
         final, edges = carried(States.from_kets(initial.kets()), keep_edges)
-        return Evolved(final, equal_mixture(edges) if keep_edges is True else edges, initial)
+        return Evolved(final, mixture(edges, initial.size) if keep_edges is True else edges, initial)
     basis = initial.embedded(initial.basis())
     if keep_edges is not True:
         return Evolved(*carried(States.from_matrices(basis), keep_edges), initial)

@@ -1,4 +1,4 @@
-"""The public functions that simulate a pulse: states, channels and propagators."""
+"""The public functions that simulate a pulse: states, channels, propagators and steady states."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -57,7 +57,7 @@ def _as_closed(system: AbstractSystem, pulse: Pulse, subject: str, cure: str) ->
         [abs(each).max().astype(pulse.dt.dtype) for each in jax.lax.stop_gradient(arrays)]
     ).max()
     expected = f"{subject} needs a closed system, so its rates and jumps should be 0"
-    return system._closed(), pulse._after(lambda dt: require(dt, largest > 0, expected, largest, cure))
+    return system._without_jumps(), pulse._after(lambda dt: require(dt, largest > 0, expected, largest, cure))
 
 
 def _as_pure(initial: ArrayInput, size: int) -> States:
@@ -162,7 +162,7 @@ def evolve(
         initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N) or (S, N, 1). A ket is
             normalised. Any Hermitian matrix is evolved linearly, such as one branch of a measurement.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
-        kets: Return kets, with their true global phase. The system must be closed and the states pure. The
+        kets: Return kets, with their true global phase. The states must be pure, and only sinks may decay. The
             ket of a density matrix starts with its largest entry positive. `initial` may then also be kets
             as rows, (S, N), unless S = N, which is read as one matrix.
         substeps: Integrate the control's true shape and the known terms in continuous time, in so many steps
@@ -272,7 +272,7 @@ def propagator(
         U = exp(−iH_M Δt_M) ⋯ exp(−iH_1 Δt_1)
 
     Args:
-        system: A `System`, `Qubit` or `NLevel` in which nothing dissipates.
+        system: A `System`, `Qubit` or `NLevel` with no jumps or baths. With sinks, U is not unitary.
         control: A `Control` or a `Pulse`, of M segments.
         subspace: d level numbers, or d orthonormal kets, as for `GateProblem`. Only d kets are then carried.
         engine: `"auto"`, `"kets"`, `"expm"`, or an `extend.Engine` that takes kets.
@@ -295,4 +295,41 @@ def propagator(
     system, pulse = _as_closed(system, pulse, "`propagator`", "Use `channel` for an open one.")
     evolution = Evolution(system, states, engine=engine, kets=True)
     rows: Any = run(evolution, *_checked_engine(evolution, pulse, 0)).final.kets
-    return require_finite(states.components(rows).T, "the propagator")
+    return require_finite(states.kraus(rows)[0], "the propagator")
+
+
+@explains_order
+def steady_state(
+    system: AbstractSystem,
+    control: Control | Pulse,
+    *,
+    engine: str | Engine = "auto",
+    substeps: int | None = None,
+) -> Complex[Array, "N N"]:
+    """The state to which repeating a pulse leads, as it is at the start of each repeat.
+
+    For one segment that is the steady state of its generator, Lρ = 0, whatever its length. Its derivatives
+    come from the implicit function theorem, in forward and in reverse mode. Above 16 levels, no dense
+    N² × N² matrix is formed.
+
+    Args:
+        system: A `System`, `Qubit` or `NLevel` with jumps or baths, and without sinks.
+        control: A `Control` or a `Pulse`, of M segments.
+        engine: It plays a pulse of several segments, as for `evolve`.
+        substeps: Steps of continuous time to a segment, as for `evolve`.
+
+    Returns:
+        The density matrix, (N, N). `trajectory` from it gives the whole cycle.
+
+    Raises:
+        ValueError: If it is not unique, or relaxes too slowly for this precision to tell.
+
+    Examples:
+        >>> import ingrape as ig
+        >>> warm = ig.Pulse(u=[0], n=[1], dt=1.0)
+        >>> print(f"{ig.steady_state(ig.Qubit(1.0, 0.1, 0.01), warm)[1, 1].real:.4f}")  # n/(2n + 1)
+        0.3333
+    """
+    evolution = Evolution(check_system(system), "steady", engine=engine)
+    chosen, pulse = _checked_engine(evolution, _pulse(system, control, substeps), 0)
+    return run(evolution, chosen, pulse).final.matrices()[0]

@@ -148,14 +148,20 @@ class Reference(Engine):
     exponential: Exponential = eqx.field(static=True, default=guarded_expm)
 
     name = "expm"
+    takes_sinks = True
+
+    def unmet_need(self, structure: Structure) -> str | None:
+        is_plain = self.exponential is guarded_expm or not structure.has_sinks
+        return None if is_plain else "a system without sinks"
 
     def cost(self, segments: int, dtype: np.dtype) -> Cost:
         return _cost(self.structure, self.structure.dimension**2, segments, dtype)
 
     def propagate(self, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: bool) -> States:
         table, initial = liouvillians(system, pulse.dt.dtype), states.matrices()
+        exponential = self.exponential if system._sinks is None else scaled_expm  # which keeps no trace
         vectors = _scan(
-            self.exponential, table, pulse._weights(), initial.mT.reshape(len(initial), -1), keep_edges
+            exponential, table, pulse._weights(), initial.mT.reshape(len(initial), -1), keep_edges
         )
         return States.from_matrices(vectors.reshape(*vectors.shape[:-1], *initial.shape[1:]).mT)
 
@@ -165,7 +171,7 @@ class ReferenceOnKets(Engine):
     """The same scan over exp(−iHΔt), for where the results must be kets."""
 
     name = "expm"
-    takes_kets = True
+    takes_kets = takes_sinks = True
 
     def unmet_need(self, structure: Structure) -> str | None:
         return None if structure.needs_kets else "kets=True"
@@ -179,6 +185,8 @@ class ReferenceOnKets(Engine):
             in_full(each).astype(complex_type(pulse.dt.dtype)) for each in system._hamiltonians()
         )
         table = -1j * hermitian_part(jnp.concatenate([drift[None], drives]))
+        if (losses := system._loss_rates()) is not None:
+            table = table.at[:1].add(-in_full(losses).astype(table.dtype) / 2)
         return States.from_kets(
             _scan(scaled_expm, table, pulse._weights()[:, : len(table)], states.kets, keep_edges)
         )

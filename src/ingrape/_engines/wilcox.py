@@ -69,6 +69,7 @@ class Wilcox(Engine):
     accelerator: bool = False
 
     name = "wilcox"
+    takes_sinks = True
 
     def specialized(self, structure: Structure) -> Self:
         banded = costs.plans(structure, structure.num_states)[0].form == "banded"
@@ -94,8 +95,9 @@ class Wilcox(Engine):
 
     @property
     def _setting(self) -> Setting:
-        size, decays = self.structure.dimension**2, not self.structure.closed
-        return Setting(False, size, self.plan.apply_time, decays, self.accelerator, self.tier)
+        size, keeps_trace = self.structure.dimension**2, not self.structure.has_sinks
+        relaxes = keeps_trace and not self.structure.closed
+        return Setting(False, size, self.plan.apply_time, relaxes, self.accelerator, self.tier, keeps_trace)
 
     def _bounds(self, lindbladian: Lindbladian) -> Norms:
         return lindbladian.norms(range_of_discs if self.plan.form == "banded" else close_range)

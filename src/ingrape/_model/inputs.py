@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 _PLAIN_NUMBERS = "Give plain numbers, with frequencies in radians per unit of your time."
 _strict: ContextVar[bool] = ContextVar("strict", default=False)
+_fixed_shapes: ContextVar[bool] = ContextVar("fixed_shapes", default=False)
 
 
 @contextmanager
@@ -39,6 +40,20 @@ def strict_checks() -> Iterator[None]:
         yield
     finally:
         _strict.reset(token)
+
+
+@contextmanager
+def shapes_from_shapes() -> Iterator[None]:
+    """While lanes are built one by one, no shape may follow from a number, as it cannot under `vmap`."""
+    token = _fixed_shapes.set(True)
+    try:
+        yield
+    finally:
+        _fixed_shapes.reset(token)
+
+
+def may_shrink() -> bool:
+    return not _fixed_shapes.get()
 
 
 @dataclass(frozen=True)

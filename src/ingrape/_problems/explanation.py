@@ -8,9 +8,11 @@ import numpy as np
 
 from .._engines.choice import Choice, reasons_for
 from .._engines.evolution import Evolution, structure_for
+from .._engines.steady_state import describe_steady
 from .._model.pulses.control import Control
 from .._model.pulses.gauss import STAGES, GaussPulse
 from .._model.pulses.pulse import Pulse
+from .._model.states.subspace import Subspace
 from .._support.arrays import is_traced
 from .._support.stacking import stack_alike
 from .._support.text import byte_size, counted
@@ -36,6 +38,16 @@ class Explanation:
 
 def _lines(evolution: Evolution, choice: Choice, pulse: Pulse | None) -> str:
     system, lines = evolution.system, reasons_for(evolution.engine, choice, structure_for(evolution))
+    if evolution.is_steady:
+        steady = describe_steady(system.dimension, None if pulse is None else len(pulse.dt))
+        if pulse is not None and len(pulse.dt) == 1 and not evolution.trajectory:
+            return steady
+        lines.insert(0, steady)
+    elif isinstance(space := evolution.initial, Subspace) and space._spectator is not None:
+        rank, levels = space._traced_out
+        lines.append(
+            f"A spectator of {levels:,} levels starts in a state of rank {rank:,}, and is traced out."
+        )
     is_concrete = pulse is not None and not is_traced((system, pulse))
     with jax.default_matmul_precision("highest"):
         lines += choice.engine.describe(*(system._sampled(pulse) if pulse and is_concrete else (None, None)))

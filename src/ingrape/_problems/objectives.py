@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from .._model.operators.hermitian import as_hermitian
 from .._model.operators.sparse import Sparse
 from .._model.operators.stacks import stored
 from .._model.operators.tensor_dims import TensorDims, common_dims
-from .._model.states.coordinates import traceless_coordinates
+from .._model.states.coordinates import to_coordinates, traceless_coordinates
 from .._model.states.inputs import as_states, bloch_cure
 from .._model.states.states import States, as_stack, as_value, overlap
 from .._model.time_dependence.sampling import tracing_function
@@ -131,7 +132,9 @@ class _TargetObjective(Objective):
     target: Complex[Array, "*S N N"]
 
     def __init__(self, target: ArrayInput) -> None:
-        self.target = as_states(target, "target", kets_above=LARGEST_ALWAYS_DENSE)
+        self.target = as_states(
+            target, "target", operators=self.takes_any_hermitian, kets_above=LARGEST_ALWAYS_DENSE
+        )
         self._dims = common_dims(target=target)
 
     def checked_for(self, shape: tuple[int, int, int]) -> Self:
@@ -167,6 +170,7 @@ class Distance(_TargetObjective):
 
     Args:
         target: A ket (N,), a density matrix (N, N), or a stack (S, N, N) with one target an initial state.
+            It is traceless just if the initial operator is.
 
     Examples:
         >>> import ingrape as ig
@@ -183,7 +187,8 @@ class Distance(_TargetObjective):
     def state_residuals(self, states: States) -> Float[Array, "S R"]:
         if (kets := states.kets_up_to_phase) is not None and (targets := self._target_kets(kets)) is not None:
             return jax.vmap(pure_residuals)(kets, targets)
-        return traceless_coordinates((matrices := states.matrices()) - self._targets(matrices))
+        coordinates = to_coordinates if states.is_lossy else traceless_coordinates
+        return coordinates((matrices := states.matrices()) - self._targets(matrices))
 
     def loss_info(self) -> LossInfo:
         return LossInfo(floor=0.0, is_distance=True)
@@ -227,6 +232,8 @@ class Infidelity(_TargetObjective):
             matrices = jnp.broadcast_to(self.target.astype(kets.dtype), (*kets.shape, kets.shape[1]))
             images = jnp.einsum("sij,sj->si", matrices, kets, precision="highest")
         rest = jnp.sum(images.conj() * (kets - images)).real
+        if states.is_lossy:
+            rest += len(kets) - squared_modulus(kets).sum()
         mixed = rest > 64 * len(kets) * float(np.finfo(rest.dtype).eps)
         root = jnp.where(mixed, jnp.sqrt(jnp.where(mixed, rest, 1)), 0)
         return jnp.append(real_vector(kets - images), root)
@@ -307,8 +314,7 @@ class StateFunction(Objective):
 
     def state_losses(self, states: States) -> Float[Array, " S"]:
         matrices = states.matrices()
-        given = matrices.astype(complex) if isinstance(self.function, Recording) else matrices
-        return jax.vmap(self.function)(given).astype(matrices.real.dtype)
+        return jax.vmap(partial(called, self.function))(matrices).astype(matrices.real.dtype)
 
 
 def as_objective(objective: Any, name: str, shape: tuple[int, int, int]) -> Objective:
@@ -324,16 +330,31 @@ def as_objective(objective: Any, name: str, shape: tuple[int, int, int]) -> Obje
             "For a target state, pass Distance(target) or Infidelity(target)." if is_state else "",
         )
     check_function(objective, name, "ρ", role="objective")
-    example = jax.ShapeDtypeStruct(shape[1:], jax.dtypes.canonicalize_dtype(complex))
+    return StateFunction(as_real_function(objective, name, matrix_shape(shape[-1])))
+
+
+def matrix_shape(size: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((size, size), jax.dtypes.canonicalize_dtype(complex))
+
+
+def called(function: Callable[..., Any], *arguments: Array) -> Array:
+    """A function from `as_real_function`. A recording takes only the types for which it was made."""
+    if isinstance(function, Recording):
+        arguments = tuple(each.astype(complex if jnp.iscomplexobj(each) else float) for each in arguments)
+    return function(*arguments)
+
+
+def as_real_function(function: Any, name: str, *examples: jax.ShapeDtypeStruct) -> Callable[..., Any]:
+    """A user's function that returns one real number, in a form that a problem can hold."""
     with tracing_function(f"`{name}`"):
-        output = (recording := record(objective, example, differentiated=False)).shapes
+        output = (recording := record(function, *examples, differentiated=False)).shapes
     if getattr(output, "shape", None) != () or jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(
             f"`{name}` must return one real number (take `.real` of a trace), but returns "
             f"{'a complex one' if getattr(output, 'shape', None) == () else kind_of(output)}."
         )
-    if is_traced(recording) and not is_traced(objective) and not varying_axes(recording.numbers):
-        objective = record(objective, example)  # What it captured can then leave its trace, as leaves.
-    elif jax.tree_util.all_leaves([objective]):
-        objective = jax.tree_util.Partial(objective)  # or a problem could not be passed to `jax.jit`
-    return StateFunction(objective)
+    if is_traced(recording) and not is_traced(function) and not varying_axes(recording.numbers):
+        return record(function, *examples)  # What it captured can then leave its trace, as leaves.
+    if jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)  # or a problem could not be passed to `jax.jit`
+    return function

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from .._engines.choice import Choice, check_values
 from .._engines.engine import NO_COST, Cost
 from .._engines.evolution import Evolution, Evolved, check_fit, engines_for_each, run
+from .._engines.steady_state import NEEDS_DECAY
 from .._model.inputs import require_finite
 from .._model.operators.stacks import is_zero
 from .._model.pulses.control import Control, shape_of
@@ -160,7 +161,7 @@ class AbstractProblem(Module):
         """The vector whose squared length is the loss.
 
         A `Distance` and a gate's `"distance"` have one, and in a closed system so have the `Infidelity` of
-        pure states and the `"infidelity"` of a unitary. Of the built-in penalties, only `Noise` keeps it.
+        pure states and the `"infidelity"`, `"phase"` and `"local"` of a unitary. Of the built-in penalties, only `Noise` keeps it.
 
         Args:
             control: A `Control` or a `Pulse`.
@@ -226,7 +227,7 @@ class AbstractProblem(Module):
         return require_finite(jnp.asarray(error, loss.dtype), "the loss in continuous time")
 
     def closed(self) -> Self:
-        """The same problem with nothing that dissipates. It takes the same controls, but n has no effect.
+        """The same problem with no jumps, baths or sinks. It takes the same controls, but n has no effect.
 
         Its gates and pure states run on kets, which is far faster. Where decay is weak, its optimum is a good
         guess for the whole problem.
@@ -248,7 +249,11 @@ class AbstractProblem(Module):
         closed = jax.tree.map(
             lambda node: node._closed() if is_system(node) else node, self, is_leaf=is_system
         )
-        if not all(is_zero(each) for system in systems_of(closed) for each in dissipators(system)):
+        if any(each.is_steady for each in evolutions_of(closed)):
+            raise ValueError(f"`closed` cannot work for a steady state, since {NEEDS_DECAY}")
+        if not all(
+            system._sinks is None and all(map(is_zero, dissipators(system))) for system in systems_of(closed)
+        ):
             raise TypeError(
                 f"{type(self).__name__} does not hold its systems in fields, so it must define `closed`."
             )

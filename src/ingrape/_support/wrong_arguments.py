@@ -117,7 +117,7 @@ def wrong_kind(name: str, expected: str, value: Any, cure: str = "") -> TypeErro
     return TypeError(f"`{name}` must {expected}, but got {kind_of(value)}.{cure}")
 
 
-def _takes(function: Any, count: int) -> bool:
+def takes_arguments(function: Any, count: int) -> bool:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -139,7 +139,7 @@ def check_function(value: Any, name: str, *arguments: str, role: str | None = No
     is_users_class = isinstance(value, type) and not value.__module__.startswith("ingrape.")
     if not (is_function(value, role) or is_users_class):
         raise wrong_kind(name, expected, value)
-    if not _takes(value, len(arguments)):
+    if not takes_arguments(value, len(arguments)):
         raise TypeError(
             f"`{name}` must {expected}, but cannot be called with {counted(len(arguments), 'argument')}."
         )

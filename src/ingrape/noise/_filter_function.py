@@ -83,8 +83,8 @@ def _filter_function(
         )
     system, pulse = evolutions[0].system, pulse_of(problem, control)
     _sources.check_fit([source], system, "source")
-    checked_cost(evolutions[0].initial, len(pulse.dt), [len(frequencies)], pulse.dt.dtype)
     noiseless = [(each, engine_for(each)) for each in noiseless_evolutions(evolutions[0])]
+    checked_cost(evolutions[0].initial, len(pulse.dt), [len(frequencies)], pulse.dt.dtype)
     for evolution, choice in noiseless:
         check_fit(evolution, choice, pulse)
     pulse = check_values([system], pulse)

@@ -39,8 +39,8 @@ def with_noise_drives(system: AbstractSystem, sources: Sequence[Source]) -> Syst
     """A system with no known terms, and with each source's operator as one more drive."""
     drift, drives = system._hamiltonians()
     noise = stack_operators([source.operator for source in sources], system.dimension, is_sparse(drives))
-    parts = {"jumps": system.jumps, "baths": system.baths, "_known_terms": None, "_own_dims": system._dims}
-    return assembled(System, hamiltonian=drift, drives=joined(drives, noise), **parts)
+    parts = {"jumps": system.jumps, "baths": system.baths, "_sinks": system._sinks, "_known_terms": None}
+    return assembled(System, hamiltonian=drift, drives=joined(drives, noise), _own_dims=system._dims, **parts)
 
 
 def _decay_bound(jumps: Array) -> Float[Array, ""]:
@@ -54,6 +54,7 @@ def steps_needed(system: AbstractSystem, pulse: Pulse, sources: Sequence[Source]
     drift, drives = (2 * jnp.asarray(stack_bounds(each)[1]) for each in system._hamiltonians())
     rates = drift[0] + _decay_bound(system.jumps) + jnp.sum(abs(pulse.u) * drives[None], 1)
     rates += sum(abs(pulse.n[:, index]) * _decay_bound(bath) for index, bath in enumerate(system.baths))
+    rates += 0 if system._sinks is None else _decay_bound(system._sinks)
     fastest = 0.0
     for source in sources:
         variances, scale = source._variances(), 1 if source.drive is None else abs(pulse.u[:, source.drive])

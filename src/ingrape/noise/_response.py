@@ -5,7 +5,7 @@ sum of squares. That shows how much of it a list of frequencies misses, with no 
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._engines.engine import Cost, total_cost
 from .._engines.evolution import Evolution, Evolved, staircase
+from .._model.inputs import require
 from .._model.operators.compact import in_full
 from .._model.pulses.pulse import Pulse
-from .._model.states.states import is_factored
+from .._model.states.states import States, is_factored
 from .._model.states.subspace import Subspace
 from .._model.systems.lindbladian import centred_hamiltonians
 from .._model.systems.system import AbstractSystem
@@ -40,7 +41,7 @@ _SAMPLES = 64  # in time, at least, where segments are too long for their middle
 def checked_cost(initial: Initial, segments: int, frequencies: Iterable[int], dtype: np.dtype) -> Cost:
     """That of the transforms of some sources, each at so many frequencies. What cannot fit is refused."""
     if isinstance(initial, Subspace):
-        size, kets = initial.dimension, initial.size
+        size, kets = initial.dimension, initial.num_kets
     else:
         size = initial.shape[-1]
         kets = initial.size // size**2 if is_factored(initial) else size
@@ -54,8 +55,18 @@ def checked_cost(initial: Initial, segments: int, frequencies: Iterable[int], dt
     return cost
 
 
+def check_start(evolution: Evolution) -> None:
+    """Refuse what has no infidelity to expand."""
+    if evolution.is_steady:
+        raise ValueError(
+            "the noise term is taken without decay, so it says nothing of a steady state. Use noise.simulate "
+            "with Static sources, or an Ensemble."
+        )
+
+
 def noiseless_evolutions(evolution: Evolution) -> list[Evolution]:
     """The propagator without decay, and any states by themselves, whose engine shows if they are pure."""
+    check_start(evolution)
     checked_cost(evolution.initial, 1, [1], np.dtype(np.float32))  # before N kets are even set up
     closed, initial = evolution.system._closed(), evolution.initial
     levels = Subspace(None, closed.dimension)
@@ -65,6 +76,16 @@ def noiseless_evolutions(evolution: Evolution) -> list[Evolution]:
         if isinstance(initial, Subspace)
         else [propagator, Evolution(closed, initial, purpose=PURPOSE)]
     )
+
+
+def _with_unit_trace(states: Any) -> States:
+    if is_factored(states):
+        return states
+    traces = states.populations().sum(-1)
+    expected = (
+        "the noise term is an infidelity, so `initial` must be a state with trace 1 and not an operator"
+    )
+    return require(states, traces < 0.5, expected, traces, "Use noise.simulate.")
 
 
 class Response(NamedTuple):
@@ -99,7 +120,7 @@ class Response(NamedTuple):
             middles.kets_up_to_phase,
             effort=Effort.light,
         )
-        return Response(segments, own[1].initial if len(own) > 1 else initial)  # pyright: ignore[reportArgumentType]
+        return Response(segments, _with_unit_trace(own[1].initial) if len(own) > 1 else initial)
 
     def of_sources(self, places: Sequence[int]) -> "Response":
         operators = jnp.stack([self.segments.operators[:, :, place] for place in places], 2)

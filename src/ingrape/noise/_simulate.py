@@ -64,7 +64,7 @@ def simulate(
 
     It holds to all orders in the noise. A `penalties.Noise` in the problem is left out, since the histories
     take its place. Free phases are corrected as they would be without noise, by the same angles in every
-    history. The members of an ensemble all get the same histories. It works under `jit`, `vmap` and `grad`.
+    history, but `measure="local"` finds its gates anew for each. The members of an ensemble all get the same histories. It works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`.
@@ -154,7 +154,8 @@ def _choose_steps(problem: AbstractProblem, control: Control | Pulse, sources: S
 def _noisy_evolution(evolution: Evolution, pulse: Pulse, sources: Sequence[Source]) -> Evolution:
     """It keeps its engine, unless that is one for a kind of system which the noisy one is not."""
     system = with_noise_drives(staircase(evolution.system, pulse)[0], sources)
-    noisy = Evolution(system, evolution.initial, trajectory=evolution.trajectory, kets=evolution.kets)
+    initial = "steady" if evolution.is_steady else evolution.initial
+    noisy = Evolution(system, initial, trajectory=evolution.trajectory, kets=evolution.kets)
     if evolution.engine != "auto" and not unmet_need(engine_for(evolution).engine, structure_for(noisy)):
         noisy.engine = evolution.engine
     return noisy
@@ -184,6 +185,11 @@ def _losses_of_one(
     for evolution in evolutions:
         _sources.check_fit(sources, evolution.system)
         check_controls(evolution.system, pulse)
+        if evolution.is_steady and any(isinstance(source, Spectrum) for source in sources):
+            raise ValueError(
+                "a Spectrum does not repeat with the pulse, so no state is steady under it. Use Static sources, "
+                "or start a long pulse from `steady_state`."
+            )
     pulse = check_values(systems_of(problem), pulse)
     if any(isinstance(source, Spectrum) for source in sources):
         steps = draws.substeps or _choose_steps(problem, control, sources)
@@ -206,8 +212,9 @@ def _losses_of_one(
     def loss(sample: Array) -> Float[Array, ""]:
         key, evolved = jax.random.fold_in(draws.key, sample), list[Evolved]()
         for evolution, choice, stair in zip(noisy, choices, stairs, strict=True):
-            carry = partial(_on_finer_grid, noisy_pulse(stair, sources, key, steps))
-            evolved.append(run(evolution, choice.for_mixed or choice.engine, stair, carry))
+            fine, engine = noisy_pulse(stair, sources, key, steps), choice.for_mixed or choice.engine
+            carry = propagate if steps is None else partial(_on_finer_grid, fine)
+            evolved.append(run(evolution, engine, fine if steps is None else stair, carry))
         found = resolved(problem.evaluate_states(pulse, evolved), False, problem)
         return (found if angles is None else at_angles(found, angles)).total
 

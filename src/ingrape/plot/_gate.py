@@ -29,18 +29,25 @@ _MOST_WRITTEN, _FAINTEST_WRITTEN = 4, 0.005
 _ROUNDING, _LEAST_PHASE = 1e-14, 1e-6
 
 
-def _names(problem: GateProblem, dims: Any) -> list[str]:
-    size, levels = problem._size, problem.system.dimension
-    sizes = problem.system._dims.sizes if dims is None else as_sizes(dims, levels, size)
-    if problem._subspace.levels is not None and sizes is not None and prod(sizes) == levels:
-        return digits_of(problem._subspace.levels, sizes)
+def _names(problem: GateProblem, levels: tuple[int, ...] | None, dims: Any) -> list[str]:
+    """Those of the gate's states, which are these `levels` of the register if they are any."""
+    size, register = problem._size, problem._subspace._start.dimension
+    sizes = (
+        problem.system._dims.sizes
+        if dims is None
+        else as_sizes(dims, problem.system.dimension, register, size)
+    )
+    if sizes is not None and problem._subspace._spectator is not None and prod(sizes) > register:
+        sizes = tuple(part for k, part in enumerate(sizes) if prod(sizes[: k + 1]) <= register)
+    if levels is not None and sizes is not None and prod(sizes) == register:
+        return digits_of(levels, sizes)
     for parts in (sizes, problem._dims.sizes, problem.free_phases):
         if parts is not None and len(parts) > 1 and prod(parts) == size:
             return digits_of(range(size), parts)
-    return digits_of(problem._subspace.levels or range(size), None)
+    return digits_of(levels or range(size), None)
 
 
-def _draw_matrix(ax: Axes, matrix: np.ndarray, names: list[str], title: str) -> None:
+def _draw_matrix(ax: Axes, matrix: np.ndarray, labels: list[list[str]], title: str) -> None:
     """The hue is an entry's phase, and the depth of colour its size."""
     depth = np.minimum(abs(matrix), 1)[..., None] ** 0.5
     hues = _PHASES(np.angle(matrix) / (2 * np.pi) + 0.5)[..., :3]
@@ -52,7 +59,7 @@ def _draw_matrix(ax: Axes, matrix: np.ndarray, names: list[str], title: str) -> 
             text = f"{abs(entry):.3f}\n{1.0 if turns == -1 else turns:.2f}π".replace("-", "−")
             colour = "white" if abs(entry) > 0.5 else "black"
             ax.text(column, row, text, ha="center", va="center", fontsize="small", color=colour)
-    for axis in (ax.xaxis, ax.yaxis):
+    for axis, names in zip((ax.xaxis, ax.yaxis), labels, strict=True):
         name_ticks(axis, names, 16 if len(names) <= 16 else 12)
     ax.set(xlabel="from", ylabel="to")
     ax.set_title(title, fontsize="medium")
@@ -101,8 +108,8 @@ def gate(
 ) -> FigureBase:
     """The target, the achieved gate, and each state's error, leakage and phase error.
 
-    An entry's hue is its phase, and its depth of colour its size. The global phase and any free rotations are
-    taken out. In an open system the achieved gate is the channel's largest Kraus operator, and if the target
+    An entry's hue is its phase, and its depth of colour its size. Whatever the `measure` leaves free is taken
+    out, such as the global phase. In an open system or beside a spectator, the achieved gate is the channel's largest Kraus operator, and if the target
     is a channel, both are superoperators. The fidelity and the errors are always those of the whole channel.
 
     Args:
@@ -128,20 +135,26 @@ def gate(
     if not isinstance(problem, GateProblem):
         cure = "Of an Ensemble, pass one of its `problems`." if hasattr(problem, "problems") else ""
         raise wrong_kind("problem", "be a GateProblem", problem, cure)
-    digits = _names(problem, dims)
+    sides = [
+        _names(problem, span.levels, dims) for span in (problem._subspace._start, problem._subspace._end)
+    ]
     found = achieved(problem, pulse_of(problem, control), _as_angles(angles, problem))
-    names = kets(digits)
-    entries = names if problem._is_unitary else [rf"$\rho_{{{i},{j}}}$" for j in digits for i in digits]
+    names = kets(sides[0])
+    entries = [
+        kets(digits) if problem._is_unitary else [rf"$\rho_{{{i},{j}}}$" for j in digits for i in digits]
+        for digits in sides
+    ]
     figure = figure_or_new(figure, (12.6, 3.9))
     axes: Any = figure.subplot_mosaic("TAE;TAP", width_ratios=[1, 1, 0.9])
     axes["E"].sharex(axes["P"])
     _draw_matrix(axes["T"], found.target, entries, "target")
-    has_turns = problem.free_phases is not None
-    _draw_matrix(axes["A"], found.matrix, entries, "achieved" + ", less the free Z rotations" * has_turns)
+    undone = ", less the free Z rotations" * (problem.free_phases is not None)
+    undone += ", less the one-qubit gates" * (problem.measure == "local")
+    _draw_matrix(axes["A"], found.matrix, entries, "achieved" + undone)
     bar = figure.colorbar(ScalarMappable(Normalize(-1, 1), _PHASES), ax=axes["A"], shrink=0.8, label="phase")
     bar.set_ticks([-1, -0.5, 0, 0.5, 1], labels=["−π", "−π/2", "0", "π/2", "π"])
-    _draw_states(axes["E"], axes["P"], found, names, not problem._is_whole)
+    _draw_states(axes["E"], axes["P"], found, names, problem._can_leak)
     fidelity = float(found.report.fidelity)
     title = f"Gate fidelity {fidelity:.6f}, infidelity {max(1 - fidelity, 0):.1e}"
-    figure.suptitle(title + ("" if problem._is_whole else f", leakage {float(found.report.leakage):.1e}"))
+    figure.suptitle(title + f", leakage {float(found.report.leakage):.1e}" * problem._can_leak)
     return figure

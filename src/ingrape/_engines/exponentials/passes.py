@@ -104,7 +104,7 @@ def _arranged(
             slopes = None if summation.groups else summation.slopes
             series = (BySubsteps if setting.splits else BySeries)(summation)
             if setting.squares:
-                shortcuts = BySquaring(slopes, setting.kets)
+                shortcuts = BySquaring(slopes, plain=not setting.keeps_trace)
             elif inputs.settling is not None:
                 shortcuts = BySteadyState(slopes, inputs.settling)
         with jax.default_matmul_precision("highest"):

@@ -43,8 +43,9 @@ class Setting:
     Attributes:
         size: The numbers in one state.
         apply_time: The microseconds for which the generator is applied to all states.
-        decays: Whether the system is open.
+        decays: Whether the system is open, and may so have a steady state.
         tier: The last of the methods to compile, or None for all of them.
+        keeps_trace: Whether the states are density matrices that lose nothing to sinks.
         branch: On an accelerator, which of the fixed lengths, if that has been chosen already.
         differentiable: Whether the loops must be plain ones, which JAX can differentiate forwards.
     """
@@ -55,6 +56,7 @@ class Setting:
     decays: bool
     accelerator: bool
     tier: int | None
+    keeps_trace: bool = False
     branch: int | None = None
     differentiable: bool = False
 
@@ -112,7 +114,7 @@ def _bounded(weights: Float[Array, "M C"], bounds: Norms) -> tuple[Norms, Bool[A
 
 def _norm(rotation: Array, decay: Array, setting: Setting) -> Array:
     """Squaring takes the energies of kets from 0, and not from their centre."""
-    return 2 * rotation if setting.kets else rotation + decay
+    return (2 * rotation if setting.kets else rotation) + decay
 
 
 def _squaring_time(squarings: Any, setting: Setting) -> Any:

@@ -89,11 +89,11 @@ def _lane_by_lane(function: Callable[..., Any], like: Any, states: StateArray, *
     return in_blocks(lambda arguments: function(*arguments), like, (states, *others), width=1)
 
 
-def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], kets: bool) -> StateArray:
+def advance(segment: Segment, states: StateArray, norm: Float[Array, ""], plain: bool) -> StateArray:
     """The states after the segment."""
 
     def run(states: StateArray, segment: Segment, norm: Array) -> StateArray:
-        change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, kets)
+        change, _ = exponential(segment.form.matrix(segment.generator, states.dtype), None, norm, plain)
         return states + change.T @ states
 
     return _lane_by_lane(run, states, states, segment, norm)
@@ -104,7 +104,7 @@ def pull_back(
     states: StateArray,
     costates: StateArray,
     norm: Float[Array, ""],
-    kets: bool,
+    plain: bool,
     slopes: tuple[int, ...] | None,
 ) -> tuple[StateArray, Any]:
     """The costates before the segment, and its Wilcox integral as a `Segment.pairing`."""
@@ -113,7 +113,7 @@ def pull_back(
         states: StateArray, segment: Segment, costates: StateArray, norm: Array
     ) -> tuple[StateArray, Any]:
         matrix = segment.form.matrix(segment.generator, states.dtype)
-        change, integral = exponential(matrix, costates @ states.T, norm, kets)
+        change, integral = exponential(matrix, costates @ states.T, norm, plain)
         factors = integral, jnp.eye(len(matrix), dtype=matrix.dtype)
         return costates + change @ costates, segment.pairing(slopes, *map(segment.form.on_grid, factors))
 

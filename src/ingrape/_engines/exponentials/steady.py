@@ -72,9 +72,11 @@ class Preconditioner(NamedTuple):
         return traceless((image.real - image.imag.T)[..., None])
 
 
-def _correction(operator: Linear, precondition: Linear, residual: Matrices) -> Matrices:
-    """One cycle of GMRES, for a residual of length 1."""
-    shape, small = residual.shape, float(np.finfo(residual.dtype).eps) ** 0.5
+def _correction(
+    operator: Linear, precondition: Linear, residual: Matrices, enough: Array, most: int
+) -> Matrices:
+    """One cycle of GMRES, for a residual of length 1, which need not fall below `enough`."""
+    shape, small = residual.shape, jnp.maximum(float(np.finfo(residual.dtype).eps) ** 0.5, enough)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, pairs, x, residual, size, source = carry
@@ -95,27 +97,36 @@ def _correction(operator: Linear, precondition: Linear, residual: Matrices) -> M
         return k + 1, pairs, x + step * direction, residual, size, source
 
     residual = residual.ravel()
-    pairs, size = jnp.zeros((_RESTART, 2 * residual.size), residual.dtype), jnp.ones((), residual.dtype)
+    pairs, size = jnp.zeros((most, 2 * residual.size), residual.dtype), jnp.ones((), residual.dtype)
     start = jnp.int32(0), pairs, jnp.zeros_like(residual), residual, size, residual
-    return jax.lax.while_loop(lambda c: (c[0] < _RESTART) & (c[4] > small), iterate, start)[2].reshape(shape)
+    return jax.lax.while_loop(lambda c: (c[0] < most) & (c[4] > small), iterate, start)[2].reshape(shape)
 
 
-def _solve(precondition: Linear, operator: Linear, source: Matrices, roundings: int = 1024) -> Matrices:
+def solve(
+    precondition: Linear,
+    operator: Linear,
+    source: Matrices,
+    roundings: int = 1024,
+    *,
+    rounding: Float[Array, ""] | None = None,
+    restart: int = _RESTART,
+) -> Matrices:
     """Restart GMRES while that helps. The result is NaN if the residual stays above so many roundings."""
-    eps, whole = float(np.finfo(source.dtype).eps), jnp.linalg.norm(source := traceless(source))
+    eps = float(np.finfo(source.dtype).eps) if rounding is None else rounding
+    whole = jnp.linalg.norm(source := traceless(source))
 
     def improving(carry: tuple[Array, ...]) -> Array:
         count, _, _, size, before, limit = carry
         return (count < _MOST_RESTARTS) & (size > limit / 4) & (size < 0.8 * before)
 
-    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, residual, size, _, _ = carry
-        x += size * _correction(operator, precondition, residual / size)
+    def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, residual, size, _, limit = carry
+        x += size * _correction(operator, precondition, residual / size, limit / 16 / size, restart)
         residual = source - operator(x)
         return count + 1, x, residual, jnp.linalg.norm(residual), size, eps * (jnp.linalg.norm(x) + whole)
 
     start = jnp.int32(0), jnp.zeros_like(source), source, whole, jnp.full_like(whole, np.inf), eps * whole
-    _, x, _, size, _, limit = jax.lax.while_loop(improving, restart, start)
+    _, x, _, size, _, limit = jax.lax.while_loop(improving, cycle, start)
     return jnp.where(size <= roundings * limit, x, jnp.nan)
 
 
@@ -125,13 +136,13 @@ def _inverse(segment: Segment, precondition: Linear, source: Matrices, norm: Flo
     def operator(x: Matrices) -> Matrices:
         return traceless(segment(x)) / norm
 
-    return jax.lax.custom_linear_solve(operator, source / norm, partial(_solve, precondition))
+    return jax.lax.custom_linear_solve(operator, source / norm, partial(solve, precondition))
 
 
 def is_solvable(segment: Segment, precondition: Preconditioner, like: Matrices) -> Bool[Array, ""]:
     """Whether `settle` will converge, with room to spare. The segment must have norm 1."""
     return jnp.isfinite(
-        _solve(precondition, lambda x: traceless(segment(x)), probes(like, 1), roundings=8)
+        solve(precondition, lambda x: traceless(segment(x)), probes(like, 1), roundings=8)
     ).all()
 
 

@@ -164,10 +164,11 @@ class _Shortcut(Steps):
 
 @dataclass(frozen=True)
 class BySquaring(_Shortcut):
-    kets: bool
+    plain: bool
+    """Whether there is no trace to keep."""
 
     def _advance(self, segment: Segment, weights: Weights, states: StateArray, norm: Array) -> StateArray:
-        return segment.form.on_grid(squaring.advance(segment, flat(states), norm, self.kets))
+        return segment.form.on_grid(squaring.advance(segment, flat(states), norm, self.plain))
 
     def _pull_back(
         self,
@@ -178,7 +179,7 @@ class BySquaring(_Shortcut):
         norm: Array,
     ) -> tuple[StateArray, Any]:
         earlier, integral = squaring.pull_back(
-            pair[0], flat(states), flat(costates), norm, self.kets, self.slopes
+            pair[0], flat(states), flat(costates), norm, self.plain, self.slopes
         )
         return pair[0].form.on_grid(earlier), integral
 

@@ -39,11 +39,13 @@ _MOST_RATE_DIAGONALS = 12  # past this, a matrix of rates is faster
 
 
 def _reached(
-    hamiltonian: Diagonals, jumps: Sequence[Diagonals], gaps: Sequence[int]
+    hamiltonian: Diagonals, jumps: Sequence[Diagonals], gaps: Sequence[int], sinks: Diagonals
 ) -> tuple[set[Shift], set[Shift]]:
     """The shifts whose coefficients can have a real part, and those that can have an imaginary part."""
     real, imag = {(gap, gap) for gap in gaps}, set()
     one_sided_real, one_sided_imag = {*hamiltonian.imag, *[0] * bool(jumps or gaps)}, set(hamiltonian.real)
+    one_sided_real.update(sinks.real)
+    one_sided_imag.update(sinks.imag)
     # A jump J adds JρJ† at the shifts (i, j) of any two of its diagonals, and J†J to the one-sided part.
     for jump in set(jumps):
         alike = [*product(jump.real, jump.real), *product(jump.imag, jump.imag)]
@@ -70,7 +72,7 @@ def rates_fit(bands: Bands) -> bool:
 def stencil(bands: Bands) -> tuple[Shifts, Shifts]:
     """The shifts of the real coefficients, and those of the imaginary ones."""
     gaps = _rate_diagonals(bands.gaps) if rates_fit(bands) else []
-    real, imag = _reached(bands.hamiltonians, bands.jumps, [0, *gaps])
+    real, imag = _reached(bands.hamiltonians, bands.jumps, [0, *gaps], bands.sinks)
     return tuple(sorted(real)), tuple(sorted(imag))
 
 
@@ -82,7 +84,8 @@ def _owners(lindbladian: Lindbladian, bands: Bands) -> Owners:
         gaps = bands.gaps if weight == 0 else bands.gaps[weight - first_bath :][: weight >= first_bath]
         gaps = _rate_diagonals(gaps) if rates_fit(bands) else [0] * len(gaps)
         hamiltonian = bands.operators[weight] if weight < first_bath else Diagonals((), ())
-        for half, shifts in enumerate(_reached(hamiltonian, jumps, gaps)):
+        sinks = Diagonals((), ()) if weight else bands.sinks
+        for half, shifts in enumerate(_reached(hamiltonian, jumps, gaps, sinks)):
             for shift in shifts:
                 users[half, shift].append(weight)
     return in_layers([users[half, x] or [-1] for half, shifts in enumerate(stencil(bands)) for x in shifts])

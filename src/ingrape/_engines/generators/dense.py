@@ -53,8 +53,8 @@ class Dense(Form):
 
     @staticmethod
     def of_kets(hamiltonians: Complex[Array, "C N N"], written_out: bool) -> "Dense":
-        real, imag = hamiltonians.real, hamiltonians.imag
-        return Dense._of_matrices(jnp.block([[-imag, -real], [real, -imag]]), written_out)
+        real, imag = hamiltonians.real.mT, hamiltonians.imag.mT
+        return Dense._of_matrices(jnp.block([[imag, -real], [real, imag]]), written_out)
 
     @property
     def grid(self) -> tuple[int, ...]:

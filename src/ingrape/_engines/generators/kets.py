@@ -1,7 +1,8 @@
 """−iH on kets, for a Hamiltonian that has few diagonals or few entries.
 
 With H = A + iB it sends (Re ψ, Im ψ) to (B Re ψ + A Im ψ, B Im ψ − A Re ψ). Its adjoint is its negative.
-The last weight is that of the identity, by which a series centres the spectrum.
+The last weight is that of the identity, by which a series centres the spectrum. Sinks come before it, as one
+more drive −iΓ/2, whose part of the generator is its own adjoint.
 """
 
 from collections import defaultdict
@@ -15,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._model.operators.sparse import Pattern
 from ..._model.systems.hamiltonians import entries_of
-from ..._model.systems.structure import Bands
+from ..._model.systems.structure import Bands, Diagonals, Structure
 from ..._support.module import replaced
 from .form import Count, Form, Generator, StateArray, Tape, Weights, combine, interleaved_sum, total
 from .stencil import Owners, Stencil, cache_padded, in_layers
@@ -39,6 +40,27 @@ def _quarter_turn(halves: Float[Array, "2 N S"]) -> Float[Array, "2 N S"]:
     return jnp.asarray(np.array([1, -1]).reshape(2, 1, 1), halves.dtype) * halves
 
 
+def with_sinks_as_drive(structure: Structure) -> Structure:
+    """What the kets' forms see. The factor −i swaps the real and the imaginary diagonals."""
+    if not structure.has_sinks:
+        return structure
+    if (bands := structure.bands) is not None:
+        bands = bands._replace(operators=(*bands.operators, Diagonals(*bands.sinks[::-1])))
+    return structure._replace(num_drives=structure.num_drives + 1, bands=bands)
+
+
+def with_sink_factor(entries: Complex[Array, "..."], operators: np.ndarray, sink: int | None) -> Array:
+    """The entries of the effective Hamiltonian, where those of the operator `sink` are of Γ."""
+    return entries if sink is None else entries * np.where(operators == sink, -0.5j, 1).astype(entries.dtype)
+
+
+def _negated(form: "BandedKets | ScatteredKets", weights: Any) -> Any:
+    """Its adjoint. The table's first axes belong to these weights."""
+    signs = np.where(np.equal(weights, form.sink), 1, -1).astype(form.table.dtype)
+    table = form.table * signs.reshape(signs.shape + (1,) * (form.table.ndim - signs.ndim))
+    return replaced(form, table=-form.table if form.sink is None else table)
+
+
 def diagonals_of(bands: Bands) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The offsets of B, and those of A."""
     return bands.hamiltonians.imag, tuple(sorted({0, *bands.hamiltonians.real}))
@@ -53,9 +75,12 @@ class BandedKets(Stencil):
     imag: tuple[int, ...] = eqx.field(static=True)
     real: tuple[int, ...] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
+    sink: int | None = eqx.field(static=True)
 
     @staticmethod
-    def of(stacks: tuple[Any, Any], bands: Bands, kind: np.dtype) -> "tuple[BandedKets, Spectra]":
+    def of(
+        stacks: tuple[Any, Any], bands: Bands, kind: np.dtype, sink: int | None
+    ) -> "tuple[BandedKets, Spectra]":
         size, identity, (imag, real) = stacks[0].shape[-1], len(bands.operators), diagonals_of(bands)
         pairs = [
             (c, offset)
@@ -67,6 +92,7 @@ class BandedKets(Stencil):
         others = jnp.where(offsets == 0, 0, jnp.abs(entries))
         radii = jnp.stack([others[np.flatnonzero(operators == c)].sum(0) for c in range(identity)])
         spectra = Spectra.of_discs(entries.real[np.flatnonzero(offsets == 0)], radii)
+        entries = with_sink_factor(entries, operators, sink)
 
         # Which weights reach each diagonal of B (half 0) and of A (half 1).
         users, keys = (
@@ -88,10 +114,10 @@ class BandedKets(Stencil):
         constants = np.repeat([[0], [1]], size, 1).astype(entries.real.dtype)
         table = jnp.concatenate([entries.imag, entries.real, constants])[np.array(index)]
         fixed = (*bands.fixed, identity)
-        return BandedKets(cache_padded(table[:, :, None]), owners, fixed, imag, real, size), spectra
+        return BandedKets(cache_padded(table[:, :, None]), owners, fixed, imag, real, size, sink), spectra
 
     def adjoint(self) -> Self:
-        return eqx.tree_at(lambda form: form.table, self, -self.table)
+        return _negated(self, self.owners)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -125,13 +151,16 @@ class ScatteredKets(Form):
     columns: Int[Array, "width strips"]
     rows: Int[Array, " strips"] | None
     levels: int = eqx.field(static=True)
+    sink: int | None = eqx.field(static=True)
 
     @property
     def grid(self) -> tuple[int, ...]:
         return 2, self.levels
 
     @staticmethod
-    def of(stacks: tuple[Any, Any], couplings: Pattern, kind: np.dtype) -> "tuple[ScatteredKets, Spectra]":
+    def of(
+        stacks: tuple[Any, Any], couplings: Pattern, kind: np.dtype, sink: int | None
+    ) -> "tuple[ScatteredKets, Spectra]":
         size, (_, rows, columns) = couplings.shape[-1], couplings.indices
         lengths = np.bincount(rows, minlength=size)
         # Rows of like lengths are one strip each. Otherwise a long row is cut into several, which are summed.
@@ -148,17 +177,21 @@ class ScatteredKets(Form):
         )
         discs = jnp.where(own, entries.real, 0).sum(1), jnp.where(own, 0, jnp.abs(entries)).sum(1)
         spectra = Spectra.of_discs(*(jax.ops.segment_sum(part.T, owners, size).T for part in discs))
-        entries = jnp.concatenate([entries, own.astype(kind)])
+        entries = jnp.concatenate([with_sink_factor(entries, operators, sink), own.astype(kind)])
         several = jnp.asarray(owners, jnp.int32) if len(owners) > size else None
         return ScatteredKets(
-            jnp.stack([entries.imag, entries.real], 1), jnp.asarray(grid.clip(0), jnp.int32), several, size
+            jnp.stack([entries.imag, entries.real], 1),
+            jnp.asarray(grid.clip(0), jnp.int32),
+            several,
+            size,
+            sink,
         ), spectra
 
     def at(self, weights: Weights) -> Generator:
         return combine(weights[:, 0], self.table)
 
     def adjoint(self) -> Self:
-        return eqx.tree_at(lambda form: form.table, self, -self.table)
+        return _negated(self, np.arange(len(self.table)))
 
     def apply(self, generator: Generator, states: StateArray) -> StateArray:
         imag, real = generator[..., None]

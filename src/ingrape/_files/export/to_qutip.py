@@ -149,6 +149,11 @@ def to_qutip(
     for parts in [] if system._known_terms is None else system._known_terms.jump_operators():
         controlled.append(reduce(add, (term(jump, next(columns)) for jump in parts)))
     options = {"method": BySegments.method, "max_step": StepLimit.of(edges, dt.tolist())}
+    if (losses := system._loss_rates()) is not None:  # QuTiP adds a superoperator among them as it is.
+        rates = qutip.Qobj(_matrix(losses[0]) / (unit := _unit(losses[0])), dims=[sizes, sizes])
+        sinks = -(qutip.spre(rates) + qutip.spost(rates)) / 2
+        controlled.append(qutip.QobjEvo([sinks, Steps(edges, [unit] * len(dt)).at]))
+        options["normalize_output"] = False
     return {
         "H": hamiltonian,
         "tlist": np.array(edges),

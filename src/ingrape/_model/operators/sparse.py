@@ -64,7 +64,7 @@ def gathered(values: AnyArray, positions: np.ndarray) -> AnyArray:
     )
 
 
-def _summed(values: AnyArray, groups: np.ndarray, count: int) -> AnyArray:
+def added_up(values: AnyArray, groups: np.ndarray, count: int) -> AnyArray:
     if is_traced(values):
         return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., groups].add(values)
     values = np.asarray(values)
@@ -85,7 +85,7 @@ class Sparse(Compact):
     def of_entries(shape: tuple[int, ...], rows: Any, columns: Any, values: AnyArray) -> "Sparse":
         """From coordinates and values. Entries in one place add up, and concrete zeros are left out."""
         places, groups = np.unique(np.asarray(rows, np.int64) * shape[-1] + columns, return_inverse=True)
-        values = _summed(values, groups, len(places))
+        values = added_up(values, groups, len(places))
         kept = slice(None) if is_traced(values) else values != 0
         return Sparse(values[kept], Pattern(shape, places[kept]))
 
@@ -110,7 +110,7 @@ class Sparse(Compact):
     def to_array(self) -> AnyArray:
         """The full array, which is NumPy's unless it is traced."""
         values = jax.lax.optimization_barrier(self.values) if is_traced(self) else self.values
-        return _summed(values, self.pattern.places, prod(self.pattern.shape)).reshape(self.shape)
+        return added_up(values, self.pattern.places, prod(self.pattern.shape)).reshape(self.shape)
 
     def __getitem__(self, index: Any) -> Any:
         if not (isinstance(index, int) and self.ndim == len(self.pattern.shape) == 3):
@@ -138,7 +138,9 @@ class Sparse(Compact):
 
     def _by_rows(self, values: AnyArray) -> AnyArray:
         rows = self.pattern.shape[:-1]
-        return _summed(values, self.pattern.places // rows[-1], prod(rows)).reshape(*values.shape[:-1], *rows)
+        return added_up(values, self.pattern.places // rows[-1], prod(rows)).reshape(
+            *values.shape[:-1], *rows
+        )
 
     def gershgorin_discs(self) -> tuple[AnyArray, AnyArray]:
         """Each row's diagonal entry, and the summed sizes of its other entries."""

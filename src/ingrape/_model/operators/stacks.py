@@ -15,10 +15,11 @@ from ..._support.arrays import (
     hermitian_part,
     is_traced,
     module_of,
+    product,
 )
 from .compact import in_full
 from .outlines import with_outline
-from .sparse import Pattern, Sparse, is_sparse
+from .sparse import Pattern, Sparse, added_up, gathered, is_sparse
 
 
 def stored(operator: AnyArray) -> Any:
@@ -76,14 +77,14 @@ def is_zero(operator: Any) -> bool:
 def scaled(factor: AnyArray, operator: Any) -> Any:
     if not is_traced((factor, operator)):
         return jax.tree.map(lambda values: values * np.asarray(factor)[()], operator)
-    product = jax.tree.map(
+    result = jax.tree.map(
         lambda values: as_complex(values).astype(complex) * jnp.asarray(factor, complex), operator
     )
 
     def turned(values: np.ndarray) -> np.ndarray:
         return (1 + 1j) * (values != 0) if jnp.iscomplexobj(factor) else values
 
-    return with_outline(product, [operator], lambda outline: jax.tree.map(turned, outline))
+    return with_outline(result, [operator], lambda outline: jax.tree.map(turned, outline))
 
 
 def zero_like(operator: Any) -> Any:
@@ -102,6 +103,24 @@ def summed(operators: list[AnyArray]) -> Any:
     else:
         total = stack_operators(operators, 0).sum(0) if is_traced(operators) else np.sum(operators, 0)
     return with_outline(total, operators, lambda *outlines: summed(list(outlines)))
+
+
+def summed_squares(stack: Any) -> Any:
+    """ΣL†L, as a stack of one, for any leading axes of lanes. A sparse stack with short rows stays sparse."""
+    xp, size = module_of(entries(stack)), stack.shape[-1]
+    if is_sparse(stack):
+        rows = stack.pattern.places // size
+        starts, lengths = np.searchsorted(rows, rows), np.bincount(rows)[rows]
+        if lengths.sum() <= size**2:  # Each entry meets every one in its own row.
+            left = np.repeat(np.arange(len(rows)), lengths)
+            right = np.arange(len(left)) + np.repeat(starts + lengths - np.cumsum(lengths), lengths)
+            columns, values = stack.pattern.indices[2], xp.asarray(stack.values)
+            places, groups = np.unique(columns[left] * size + columns[right], return_inverse=True)
+            products = gathered(values, left).conj() * gathered(values, right)
+            return Sparse(added_up(products, groups, len(places)), Pattern((1, size, size), places))
+        stack = stack.to_array()
+    rows = xp.asarray(stack).reshape(*stack.shape[:-3], 1, -1, size)
+    return product(dagger(rows), rows)
 
 
 def hermitian_parts(operator: Any) -> tuple[Any, Any]:

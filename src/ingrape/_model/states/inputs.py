@@ -50,13 +50,14 @@ def as_states(
     dimension: int | None = None,
     *,
     linear: bool = False,
+    operators: bool = False,
     kets_above: float = inf,
 ) -> Any:
     """A ket, a density matrix or a stack of either, as density matrices with their rounding removed.
 
     A traced ket may have any length. With `linear`, for a map that is right on every Hermitian matrix, so may
     a concrete one, and a matrix need be no more than Hermitian. Kets of more levels than `kets_above` stay
-    kets, as `States`.
+    kets, as `States`. With `operators`, a Hermitian matrix may also be traceless.
     """
     if isinstance(value, States) and (kets := value.kets) is not None:
         value = kets[..., None]
@@ -74,7 +75,7 @@ def as_states(
         hint = f" {bloch_cure()}" if shape == (3,) and dimension == 2 else ""
         raise ValueError(f"`{name}` has shape {shape}, but the system has {dimension} levels.{hint}")
     if array.shape[-1] > 1:
-        return as_complex(_from_matrices(array, name, linear))
+        return as_complex(_from_matrices(array, name, linear, operators))
     norm = _squared_norm(array, name, linear)[..., None, None]
     if size > kets_above:
         return States(None, as_complex((array / (norm**0.5).astype(array.dtype)).swapaxes(-1, -2)))
@@ -126,7 +127,7 @@ def _without_rounding(matrices: AnyArray, tolerance: float) -> tuple[AnyArray, A
 _traced_without_rounding = jax.jit(_without_rounding, static_argnums=1)
 
 
-def _from_matrices(matrices: AnyArray, name: str, linear: bool) -> AnyArray:
+def _from_matrices(matrices: AnyArray, name: str, linear: bool, operators: bool) -> AnyArray:
     xp, tolerance = module_of(matrices), typing_tolerance(matrices.shape[-1])
     expected = f"`{name}` must be a density matrix"
     excess, size = abs(matrices - dagger(matrices)), xp.minimum(abs(matrices).sum((-2, -1), keepdims=True), 1)
@@ -136,8 +137,20 @@ def _from_matrices(matrices: AnyArray, name: str, linear: bool) -> AnyArray:
     matrices, trace, lowest = clean(hermitian_part(matrices), tolerance)
     if linear:
         return matrices
-    matrices = require(matrices, abs(trace - 1) > tolerance, f"{expected} with trace 1", trace, cure)
-    return require(matrices, lowest < -tolerance, f"{expected} with no negative eigenvalue", lowest, cure)
+    is_state = ~((lowest < 0) & (abs(trace) <= -lowest * tolerance)) if operators else True
+    unit_trace = f"{expected} with trace 1" + ", or an operator with trace 0" * operators
+    matrices = require(matrices, is_state & (abs(trace - 1) > tolerance), unit_trace, trace, cure)
+    negative = is_state & (lowest < -tolerance)
+    return require(matrices, negative, f"{expected} with no negative eigenvalue", lowest, cure)
+
+
+def are_traceless(states: Any) -> Any:
+    """For each of what `as_states` gave, whether it is an operator. A state has no negative population."""
+    if isinstance(states, States):
+        return np.zeros(states.shape[:-2], bool)
+    xp = module_of(states)
+    populations = xp.diagonal(xp.asarray(states), 0, -2, -1).real
+    return (populations.sum(-1) < 0.5) | (populations.min(-1) < -0.5)
 
 
 def from_bloch(r: ArrayInput) -> Complex[Array, "*batch 2 2"]:

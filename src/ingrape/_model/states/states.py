@@ -49,6 +49,7 @@ class States(Compact):
         kets (Array | None): The kets (..., N), or `None` unless each state is held as one ket.
         kets_up_to_phase (Array | None): The same without their global phase, which is free of the rounding
             of a large phase. Use these wherever the phase does not matter.
+        is_lossy (bool): Whether sinks may have taken some of their population.
 
     Examples:
         >>> import numpy as np
@@ -61,6 +62,7 @@ class States(Compact):
     _matrices: Complex[Array, "*batch N N"] | None = None
     _factors: Complex[Array, "*batch R N"] | None = None
     _phase: Float[Array, "*batch"] | None = None
+    is_lossy: bool = eqx.field(static=True, default=False)
     _copies: int = eqx.field(static=True, default=1)
     """How many such stacks `map` is working on at once, all of which must fit in memory."""
 
@@ -129,10 +131,10 @@ class States(Compact):
         images = jnp.einsum(pattern, in_full(operator).astype(kind), factors, precision="highest")
         return (factors.conj() * images).real.sum((-2, -1))
 
-    def map(self, function: Callable[["States"], Any]) -> Any:
-        """`function` of each entry along the first axis, such as each edge of a trajectory, by `jax.vmap`."""
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """`jax.vmap` of `function` over the first axis, such as a trajectory's edges, and over any `arrays`."""
         copies = self._copies * len(self)
-        return jax.vmap(lambda states: function(replaced(states, _copies=copies)))(self)
+        return jax.vmap(lambda states, *own: function(replaced(states, _copies=copies), *own))(self, *arrays)
 
     def _shape(self) -> tuple[int, ...]:
         if self._factors is None:
@@ -162,11 +164,11 @@ def as_stack(states: States) -> States:
     return indexed(states, None) if states.ndim == 2 else states
 
 
-def equal_mixture(states: States) -> States:
-    """The mean of S states that are held as kets, as a stack of one."""
+def mixture(states: States, divisor: int) -> States:
+    """The sum of S states that are held as kets, over `divisor`, as a stack of one."""
     kets = states.kets_up_to_phase
     assert kets is not None
-    return States(None, kets[..., None, :, :] / kets.shape[-2] ** 0.5)
+    return States(None, kets[..., None, :, :] / divisor**0.5)
 
 
 def is_factored(states: States) -> bool:

@@ -43,7 +43,7 @@ class LevelSystem(AbstractSystem):
     einstein: eqx.AbstractVar[Float[Array, " B"]]
     pairs: eqx.AbstractVar[tuple[tuple[int, int], ...]]
 
-    _known_terms = None
+    _known_terms = _sinks = None
 
     @property
     def num_baths(self) -> int:

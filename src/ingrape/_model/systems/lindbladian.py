@@ -55,6 +55,7 @@ class Lindbladian(eqx.Module):
         owners: For each jump, the index c of the weight that multiplies its dissipator.
         transitions: Rates of the jumps |i⟩⟨j| for the weights 1 and n, if they are listed that way.
             A rate matrix costs N² however many pairs of levels it connects.
+        loss_rates: Γ = ΣL†L of any sinks, whose weight is 1.
     """
 
     hamiltonians: Complex[Array, "1+K N N"]
@@ -62,6 +63,7 @@ class Lindbladian(eqx.Module):
     transitions: Float[Array, "1+B N N"] | None
     owners: tuple[int, ...] = eqx.field(static=True)
     num_weights: int = eqx.field(static=True)
+    loss_rates: Complex[Array, "N N"] | None = None
 
     @property
     def dimension(self) -> int:
@@ -81,8 +83,10 @@ class Lindbladian(eqx.Module):
         return jnp.einsum("cj,jab->cab", self.ownership(jumps.dtype), dagger(jumps) @ jumps)
 
     def one_sided(self) -> Complex[Array, "C N N"]:
-        """G_c = −iH_c − ½ΣJ†J, so that L_c ρ = G_c ρ + ρG_c† + ΣJρJ†."""
+        """G_c = −iH_c − ½ΣJ†J, with the sinks in G_0, so that L_c ρ = G_c ρ + ρG_c† + ΣJρJ†."""
         decay = self._decay(self.jumps)
+        if self.loss_rates is not None:
+            decay = decay.at[0].add(self.loss_rates)
         if (rates := self.rate_matrices()) is not None:
             decay += jax.vmap(jnp.diag)(rates.sum(1)).astype(decay.dtype)
         return (-decay / 2).at[: len(self.hamiltonians)].add(-1j * self.hamiltonians)
@@ -99,6 +103,8 @@ class Lindbladian(eqx.Module):
         loss = ownership @ loss.sum(1)
         if (rates := self.rate_matrices()) is not None:
             loss += rates.sum(1)
+        if self.loss_rates is not None:
+            loss = loss.at[0].add(self.loss_rates.diagonal().real)
         return (jnp.tensordot(ownership, dephasing, 1) + loss[:, :, None] + loss[:, None, :]) / 2
 
     def norms(self, spectral_range: Callable[[Array], Range] = exact_range) -> Norms:
@@ -119,4 +125,6 @@ class Lindbladian(eqx.Module):
         if rates is not None:
             loss, gain = jnp.abs(rates).sum(1).max(-1), jnp.abs(rates).sum(2).max(-1)
             decay += loss + jnp.sqrt(loss) * jnp.sqrt(gain)
+        if self.loss_rates is not None:
+            decay = decay.at[0].add(spectral_range(jax.lax.stop_gradient(self.loss_rates)[None])[1][0])
         return Norms(rotation, decay)

@@ -33,12 +33,14 @@ class Bands(NamedTuple):
         operators: H₀ and each drive.
         gaps: j − i for each pair of levels that a table of rates joins.
         fixed: The places in `operators` of the drives that are concrete, and so have no derivative.
+        sinks: Their ΣL†L.
     """
 
     operators: tuple[Diagonals, ...]
     jumps: tuple[Diagonals, ...]
     gaps: tuple[int, ...] = ()
     fixed: tuple[int, ...] = ()
+    sinks: Diagonals = Diagonals((), ())
 
     @property
     def hamiltonians(self) -> Diagonals:
@@ -56,7 +58,8 @@ class Structure(NamedTuple):
         num_jumps (int): Jump operators that are held as matrices, fixed or controlled.
         is_qubit (bool): Whether the system is a `Qubit`, whose parameters the closed form reads.
         num_states (int): How many density matrices are carried, or for an engine that takes kets, kets.
-        closed (bool): Whether it is proved that nothing dissipates, whatever the pulse.
+        has_sinks (bool): Whether population can leave the model.
+        closed (bool): Whether it is proved that no jump or bath acts, so that kets stay kets.
         bands (tuple | None): The diagonals on which each operator can be non-zero, if they are proved.
         couplings (object | None): For a closed system with many diagonals, the entries that can be.
         num_kets (int): How many kets can stand for the states, or 0 if they are mixed.
@@ -75,6 +78,7 @@ class Structure(NamedTuple):
     num_jumps: int
     is_qubit: bool
     num_states: int = 1
+    has_sinks: bool = False
     closed: bool = False
     bands: Bands | None = None
     couplings: Pattern | None = None
@@ -89,7 +93,7 @@ class Structure(NamedTuple):
 
     def shapes_only(self) -> "Structure":
         """What holds for any numbers."""
-        return Structure(*self[:6])
+        return Structure(*self[:7])
 
 
 class _Places(NamedTuple):
@@ -104,7 +108,7 @@ _FEW_DIAGONALS = 16
 
 
 def dissipators(system: AbstractSystem) -> list[Any]:
-    """The arrays that are all 0 just if the system is closed: its rates, or its stacks of jump operators."""
+    """The arrays that are all 0 just if kets stay kets: its rates, or its stacks of jump operators."""
     if isinstance(system, LevelSystem):
         return [system.gamma if isinstance(system, Qubit) else system.einstein]
     return [system.jumps, *system.baths, *(() if system._known_terms is None else system._known_terms.baths)]
@@ -125,15 +129,18 @@ def structure_of(system: AbstractSystem) -> Structure:
         drives.append(terms.drives)
         num_drives, num_baths = num_drives + terms.drives.shape[-3], num_baths + len(terms.baths)
     closed, num_jumps = all(map(is_zero, dissipators(system))), sum(stack.shape[-3] for stack in stacks)
-    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, closed=closed)
-    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *stacks))]
-    known, first_jump = [places for places in found if places is not None], 1 + len(drives)
+    has_sinks = system._sinks is not None
+    structure = Structure(size, num_drives, num_baths, num_jumps, is_qubit, 1, has_sinks, closed)
+    losses = [system._loss_rates()] if has_sinks else []
+    found = [] if drift is None else [drift, *(_places(stack, 3) for stack in (*drives, *losses, *stacks))]
+    known, first_jump = [places for places in found if places is not None], 1 + len(drives) + has_sinks
     # One traced operator is enough to leave all bands unproved.
     if not known or len(known) < len(found):
         return structure
     fixed = () if is_traced(drives) else tuple(range(1, 1 + num_drives))
-    bands = Bands(_diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size), gaps, fixed)
-    if not closed or sum(map(len, bands.hamiltonians)) <= _FEW_DIAGONALS:
+    operators, jumps = _diagonals(known[:first_jump], size), _diagonals(known[first_jump:], size)
+    bands = Bands(operators[: 1 + num_drives], jumps, gaps, fixed, *operators[1 + num_drives :])
+    if not closed or sum(map(len, bands.hamiltonians + bands.sinks)) <= _FEW_DIAGONALS:
         return structure._replace(bands=bands)
     reached = np.concatenate(
         [np.arange(size) * (size + 1), *(x % size**2 for each in known[:first_jump] for x in each[1:])]

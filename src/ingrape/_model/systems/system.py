@@ -19,7 +19,7 @@ from ..inputs import ArrayInput, as_operator, as_operators
 from ..operators.compact import in_full
 from ..operators.hermitian import as_hermitian, check_hermitian
 from ..operators.sparse import is_sparse
-from ..operators.stacks import joined, stack_operators, stored
+from ..operators.stacks import joined, stack_operators, stored, summed_squares
 from ..operators.tensor_dims import TensorDims, common_dims
 from ..pulses.pulse import Pulse
 from ..time_dependence.list_form import constant, read_hamiltonian, read_jumps
@@ -29,6 +29,7 @@ from .lindbladian import Lindbladian, centred_hamiltonians
 from .strengths import Factor, operator_strengths
 
 T = TypeVar("T")
+_MOST_WITH_FULL_SINKS = 32  # levels, past which a full product L†L would slow each evolution of kets
 
 
 class AbstractSystem(Module):
@@ -46,6 +47,7 @@ class AbstractSystem(Module):
     num_baths: eqx.AbstractVar[int]
 
     _known_terms: eqx.AbstractVar[KnownTerms | None]
+    _sinks: eqx.AbstractVar[Complex[Array, "S N N"] | None]
 
     @property
     def _dims(self) -> TensorDims:
@@ -70,6 +72,14 @@ class AbstractSystem(Module):
     def _closed(self) -> Self:
         """The same system with the same controls, and with nothing that dissipates."""
 
+    def _without_jumps(self) -> Self:
+        """The same, but with its sinks."""
+        return self._closed()
+
+    def _loss_rates(self) -> Any:
+        """Γ = ΣL†L of the sinks, in full or sparse, as a stack of one. It is None if there are none."""
+        return None if self._sinks is None else summed_squares(self._sinks)
+
     def _hamiltonians(self) -> tuple[Any, Any]:
         """H₀ and the stack of drives, each in full or sparse."""
         return self.hamiltonian, self.drives
@@ -84,6 +94,7 @@ class AbstractSystem(Module):
 
     def __repr__(self) -> str:
         sizes = (self.dimension, "level"), (self.num_drives, "drive"), (self.num_baths, "controlled bath")
+        sizes += () if self._sinks is None else ((self._sinks.shape[-3], "sink"),)
         sizes += () if self._known_terms is None else ((self._known_terms.count, "known term"),)
         return f"{type(self).__name__}({', '.join(counted(*size) for size in sizes)})"
 
@@ -117,7 +128,7 @@ class System(AbstractSystem):
 
     With ħ = 1 and `D[L]ρ = LρL† − ½{L†L, ρ}`, its state obeys
 
-        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ
+        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ − ½Σ_{L in sinks} {L†L, ρ}
 
     An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
     Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.
@@ -135,12 +146,15 @@ class System(AbstractSystem):
         drives: The K Hermitian operators V_k that u_k multiplies, each (N, N).
         jumps: The fixed jump operators, each (N, N) with the root of its rate folded in, or `[J, f]`.
         baths: B lists of jump operators, one for each incoherent control n_b.
+        sinks: Constant operators like jumps, whose population leaves the model for good. H becomes
+            H − (i/2)·L†L and the trace falls. With no jumps or baths, kets stay kets.
 
     Attributes:
         hamiltonian (Array): The constant part, (N, N).
         drives (Array): (K, N, N).
         jumps (Array): The constant ones, (J, N, N).
         baths (tuple): One stack of operators for each incoherent control.
+        sinks (Array): (S, N, N). Above 32 levels it holds only its entries.
         dimension (int): N.
         num_drives (int): K.
         num_baths (int): B.
@@ -157,6 +171,7 @@ class System(AbstractSystem):
     drives: Complex[Array, "K N N"]
     jumps: Complex[Array, "J N N"]
     baths: tuple[Complex[Array, "_ N N"], ...]
+    _sinks: Complex[Array, "S N N"] | None = eqx.field(default=None, kw_only=True)
     _known_terms: KnownTerms | None = eqx.field(default=None, kw_only=True)
     _own_dims: TensorDims = eqx.field(default=TensorDims(), kw_only=True, static=True)
 
@@ -166,8 +181,12 @@ class System(AbstractSystem):
         drives: Sequence[ArrayInput] | ArrayInput = (),
         jumps: Sequence[ArrayInput] | ArrayInput = (),
         baths: Sequence[Sequence[ArrayInput]] | ArrayInput = (),
+        *,
+        sinks: Sequence[ArrayInput] | ArrayInput = (),
     ) -> None:
-        self._own_dims = common_dims(hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths)
+        self._own_dims = common_dims(
+            hamiltonian=hamiltonian, drives=drives, jumps=jumps, baths=baths, sinks=sinks
+        )
         hamiltonian, terms = read_hamiltonian(hamiltonian)
         size = len(hamiltonian)
         drives = as_operators(drives, "drives", size, constant(as_hermitian))
@@ -183,6 +202,12 @@ class System(AbstractSystem):
         sparse = self._known_terms is not None and is_sparse(self._known_terms.drives)
         self.drives, self.jumps = stack_operators(drives, size, sparse), stack_operators(jumps, size)
         self.baths = tuple(stack_operators(bath, size) for bath in baths)
+        if sinks := as_operators(sinks, "sinks", size, constant(as_operator)):
+            self._sinks = stack_operators(sinks, size, sparse=size > _MOST_WITH_FULL_SINKS)
+
+    @property
+    def sinks(self) -> Complex[Array, "S N N"]:
+        return self._no_operators() if self._sinks is None else self._sinks
 
     @property
     def dimension(self) -> int:
@@ -199,8 +224,14 @@ class System(AbstractSystem):
     def _check(self, value: T) -> T:
         return check_hermitian(check_hermitian(value, self.hamiltonian, "hamiltonian"), self.drives, "drives")
 
+    def _no_operators(self) -> Complex[Array, "0 N N"]:
+        return to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
+
     def _closed(self) -> Self:
-        none = to_device(np.zeros((0, self.dimension, self.dimension), self.hamiltonian.dtype))
+        return replaced(self._without_jumps(), _sinks=None)
+
+    def _without_jumps(self) -> Self:
+        none = self._no_operators()
         known = None if self._known_terms is None else self._known_terms.without_jumps()
         return replaced(self, jumps=none, baths=(none,) * self.num_baths, _known_terms=known)
 
@@ -212,7 +243,8 @@ class System(AbstractSystem):
         return replaced(self, drives=drives, baths=baths, _known_terms=None), widened._staircase()
 
     def _strengths(self, start: Factor) -> Float[Array, " 1+K+B"]:
-        (drift, drives), jumps = operator_strengths(start, [*self._hamiltonians()], [self.jumps, *self.baths])
+        decays = [joined(self.jumps, self.sinks), *self.baths]
+        (drift, drives), jumps = operator_strengths(start, [*self._hamiltonians()], decays)
         fixed, *baths = (jnp.sum(sizes**2, keepdims=True) for sizes in jumps)
         return jnp.concatenate([drift + fixed, drives, *baths])
 
@@ -221,11 +253,12 @@ class System(AbstractSystem):
         owners = [0] * len(self.jumps) + [
             first_bath + b for b, bath in enumerate(self.baths) for _ in range(len(bath))
         ]
-        kind = complex_type(dtype)
+        kind, losses = complex_type(dtype), self._loss_rates()
         return Lindbladian(
             centred_hamiltonians(in_full(self.hamiltonian), in_full(self.drives), kind),
             jnp.concatenate([in_full(stack).astype(kind) for stack in (self.jumps, *self.baths)]),
             None,
             tuple(owners),
             first_bath + self.num_baths,
+            None if losses is None else in_full(losses)[0].astype(kind),
         )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engines.evolution import engine_for, run
+from ..._engines.evolution import Evolution, engine_for, run
 from ..._model.pulses.pulse import Pulse
 from ..._model.states.states import States
 from ..._model.states.subspace import Subspace
-from ..._support.module import replaced
+from .comparison import sees_global_phase
 from .free_phases import phase_factors
 from .gate_problem import GateProblem
 from .report import GateReport
@@ -19,7 +19,7 @@ class Achieved(NamedTuple):
     report: GateReport
     target: np.ndarray
     matrix: np.ndarray
-    """With the free rotations undone, and the target's global phase. Of a channel, its superoperator."""
+    """With whatever the measure leaves free undone. Of a channel, its superoperator."""
     leakage: np.ndarray
     """From each of the subspace's states."""
     errors: np.ndarray
@@ -37,16 +37,18 @@ def _leading_kraus(units: np.ndarray) -> np.ndarray:
 
 
 def _final_states(problem: GateProblem, pulse: Pulse) -> States:
-    """Without penalties, and for a distance, which carries every state of the basis."""
-    (evolution,) = replaced(problem, measure="distance", penalties=()).evolutions()
+    """Of every state of the basis, even where the problem needs fewer."""
+    evolution = Evolution(
+        problem.system, problem._subspace, engine=problem.engine, kets=problem._evolution.kets
+    )
     return run(evolution, engine_for(evolution).engine, pulse).final
 
 
 def _images_of_units(subspace: Subspace, final: States) -> np.ndarray:
     """[k, l] is the image of |k⟩⟨l|."""
     if (kets := final.kets_up_to_phase) is not None:
-        block = np.asarray(subspace.components(kets), complex).T
-        return np.einsum("ik,jl->klij", block, block.conj())
+        kraus = np.asarray(subspace.kraus(kets), complex)
+        return np.einsum("qik,qjl->klij", kraus, kraus.conj(), optimize=True)
     basis, images = (
         np.asarray(x, complex) for x in (subspace.basis(), subspace.restricted(final.matrices()))
     )
@@ -59,8 +61,8 @@ def achieved(problem: GateProblem, pulse: Pulse, angles: Float[Array, " P"] | No
     size, parts = problem._size, problem.free_phases
     undo = np.ones(size) if parts is None else np.conj(phase_factors(report.angles, parts))
     subspace, final = problem._subspace, _final_states(problem, pulse)
-    if problem._is_unitary and (kets := final.kets_up_to_phase) is not None:
-        matrix = undo[:, None] * np.asarray(subspace.components(kets), complex).T
+    if problem._is_unitary and final.kets is not None and subspace._spectator is None:
+        matrix = undo[:, None] * np.asarray(problem._goal.compare(final, report.angles).block, complex)
         kept, errors = np.sum(abs(matrix) ** 2, 0), 1 - abs(np.sum(target.conj() * matrix, 0)) ** 2
     else:
         units = _images_of_units(subspace, final) * np.outer(undo, np.conj(undo))
@@ -74,6 +76,6 @@ def achieved(problem: GateProblem, pulse: Pulse, angles: Float[Array, " P"] | No
             _leading_kraus(units),
             1 - np.einsum("ik,kkij,jk->k", target.conj(), units, target).real,
         )
-    return Achieved(
-        report, target, matrix * np.exp(-1j * np.angle(np.vdot(target, matrix))), 1 - kept, errors
-    )
+    if not sees_global_phase(problem.measure):
+        matrix = matrix * np.exp(-1j * np.angle(np.vdot(target, matrix)))
+    return Achieved(report, target, matrix, 1 - kept, errors)

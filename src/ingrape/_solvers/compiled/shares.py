@@ -131,10 +131,12 @@ def from_results(
 
 
 def is_worth_sharing(whole: Minimization, pulse: Pulse, cost: Cost) -> bool:
-    """A problem with an `evaluate_pulse` of its own is left whole, as is one on a user's mesh."""
+    """A steady state is left whole, as is a problem with its own `evaluate_pulse` or on a user's mesh."""
     problem, engines = whole.task.problem, whole.task.engines
     is_plain = type(problem).evaluate_pulse is AbstractProblem.evaluate_pulse
     if not (isinstance(problem, Stacks) or (is_plain and not any(choice.for_mixed for choice in engines))):
+        return False
+    if not isinstance(problem, Stacks) and any(each.is_steady for each in evolutions_of(problem)):
         return False
     if not engines or cost.microseconds < 2 * _LEAST_MICROSECONDS or Placement.of_context().sharding:
         return False

@@ -46,7 +46,12 @@ def scales_of_system(evolution: Evolution, pulse: Pulse) -> Scales:
     own = evolution.system
     system, widened = own._sampled(pulse)
     start = initial_factor(evolution).astype(complex_type(pulse.dt.dtype))
-    drift, drives, baths = jnp.split(system._strengths(start) * pulse.duration, [1, 1 + system.num_drives])
+    strengths, time = system._strengths(start), pulse.duration
+    if evolution.is_steady:  # The controls act for as long as the system remembers.
+        decay = strengths[0] - system._closed()._strengths(start)[0]
+        decay += jnp.sum(strengths[1 + system.num_drives :] * jnp.abs(widened.n).mean(0))
+        time = jnp.where(decay > 0, 1 / decay, time)
+    drift, drives, baths = jnp.split(strengths * time, [1, 1 + system.num_drives])
     if system is not own:  # Known terms are part of the drift.
         for each, values, count in ((drives, widened.u, own.num_drives), (baths, widened.n, own.num_baths)):
             drift += jnp.sum((each * jnp.abs(values).mean(0))[count:])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._engines.evolution import Evolution, engines_for_each
-from ...._model.inputs import strict_checks
+from ...._model.inputs import shapes_from_shapes, strict_checks
 from ...._model.operators.sparse import with_common_patterns
 from ...._model.pulses.control import as_pulse
 from ...._model.pulses.fixed import Fixed, expose, is_fixed
@@ -163,7 +163,8 @@ def _build_one_by_one(build: Builder, rows: Any, lanes: np.ndarray) -> Chunk:
     tasks, controls, samples, placement = [], [], [], Placement()
     for row, lane in enumerate(lanes):
         try:
-            task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
+            with shapes_from_shapes():
+                task = build(jax.tree.map(lambda leaf, row=row: leaf[row], rows))
         except ValueError as error:
             raise ValueError(f"in lane {lane}: {error}") from error
         # Every lane is recorded for the first one's engines, so that all have the same structure.
