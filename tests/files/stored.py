@@ -92,6 +92,11 @@ def half_filtered(z=0.5):
     return first_example(z)[0], controls.Filtered(knob, 6.0, on="u")
 
 
+def under_limits(limit=1e-3, **options):
+    """The least energy. `format-8/checkpoint-limited.npz` and `format-4/infeasible.npz` stopped at 3 steps."""
+    return ig.optimize(*penalised(), at_most={"objective": limit}, **options)
+
+
 def jittered(control, key):
     return first_example(0.5 + 0.1 * jax.random.normal(key))[0](control)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -16,6 +17,7 @@ from .._support.module import replaced
 from .._support.placement import Placement
 from .._support.text import counted, number
 from .._support.wrong_arguments import wrong_kind
+from .limits import are_met, excess, minimised
 
 
 class Status(IntEnum):
@@ -23,7 +25,8 @@ class Status(IntEnum):
 
     Attributes:
         reached_tol (int): The loss is below `tol`.
-        stationary (int): The gradient is below `gtol`, or by default lost in rounding.
+        stationary (int): The gradient is below `gtol`, or by default lost in rounding, and a search for
+            a direction of negative curvature has found none.
         stalled (int): No step lowers the loss, although the gradient is not zero.
         max_steps (int): The limit on steps was reached. This is not convergence.
         nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
@@ -31,6 +34,7 @@ class Status(IntEnum):
         interrupted (int): Ctrl-C, SIGTERM, the loss of another host, or an error in a function of yours.
         stopped (int): The callback returned true.
         inaccurate (int): It converged, but the sampling error could not be brought below `accuracy`.
+        infeasible (int): No point that was seen meets `at_most`, whatever ended the run.
         running (int): The run goes on. Only a callback sees this.
         message (str): What happened, and what to try.
 
@@ -52,6 +56,7 @@ class Status(IntEnum):
     interrupted = 7
     stopped = 8
     inaccurate = 9
+    infeasible = 10
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -75,7 +80,7 @@ class Status(IntEnum):
 _MESSAGES = {
     Status.reached_tol: "The loss fell below `tol`. For a closer result, try a smaller `tol`.",
     Status.stationary: (
-        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0. "
+        "The gradient vanishes here and no way down was found, so this is a local optimum. "
         "If the loss is too high, try other random guesses, a longer duration or wider bounds."
     ),
     Status.stalled: (
@@ -106,6 +111,10 @@ _MESSAGES = {
     Status.inaccurate: (
         "The run converged, but its `sampling_error` is above `accuracy`. Try segments that end where the "
         "pulse or a known term jumps, or a larger `accuracy`."
+    ),
+    Status.infeasible: (
+        "No point that was seen meets `at_most`; the result is the closest. Try `result.message`, which says "
+        "what is missed and by how much."
     ),
     Status.running: "The run goes on; the result is the best point so far. Try returning true to end it.",
 }
@@ -149,6 +158,8 @@ class Result(eqx.Module):
             for a true staircase. It is `None` if the control's true shape is unknown, in a file of format 1
             or 2, and in what a callback sees.
         substeps (int): Those with which the problem gives `value`, or `None` if it needs none.
+        at_most (dict): The limits that were set on `terms`, or `None`.
+        message (str): What happened, and what to try. If it is infeasible, each limit that it misses.
 
     Examples:
         >>> import ingrape as ig
@@ -168,6 +179,35 @@ class Result(eqx.Module):
     evaluations: int | Int[Array, "*lanes"] | None = None
     sampling_error: Float[Array, "*lanes"] | None = None
     substeps: int | Int[Array, "*lanes"] | None = None
+    at_most: dict[str, Float[Array, "*lanes"]] | None = None
+    _ending: int | Int[Array, "*lanes"] | None = eqx.field(default=None, kw_only=True)
+    """Under limits, the status that it would have if they were met."""
+
+    @property
+    def message(self) -> str:
+        if np.ndim(self.value):
+            raise ValueError("each lane has its own message: use `result.lane(index).message`.")
+        if (status := Status(int(self.status))) is not Status.infeasible or self.at_most is None:
+            return status.message
+        cures = "Try looser limits, a longer duration, wider bounds or another guess."
+        return f"{self._misses()} {self._cut_short().message if self._cut_short() else cures}"
+
+    def _misses(self) -> str:
+        """For one run that is infeasible."""
+        pairs = {
+            name: (float(self.terms[name]), float(limit)) for name, limit in (self.at_most or {}).items()
+        }
+        each = [
+            f"'{name}' is {term:.6g}, which misses its limit of {limit:.6g} by {term - limit:.3g}"
+            for name, (term, limit) in pairs.items()
+            if not term <= limit
+        ]
+        return f"No point that was seen meets the limits, and the result is the closest: {'; '.join(each)}."
+
+    def _cut_short(self) -> Status:
+        """What ended an infeasible run before it had converged, or else `running`, which is false."""
+        ending = Status(int(self._ending or 0))
+        return Status.running if ending in (Status.stationary, Status.stalled, Status.inaccurate) else ending
 
     def lane(self, index: int) -> "Result":
         """One lane of a batch, as a result of its own.
@@ -199,19 +239,27 @@ class Result(eqx.Module):
         control = one.control
         if isinstance(control, LaneControls):
             control = control._rebuild(index, control._stacked)
-        counts = {name: getattr(one, name) for name in ("evaluations", "substeps")}
+        counts = {name: getattr(one, name) for name in ("evaluations", "substeps", "_ending")}
         counts = {name: None if count is None else int(count) for name, count in counts.items()}
         return replaced(
             one, control=control, steps=steps, status=Status(int(one.status)), history=history, **counts
         )
 
     def best(self) -> "Result":
-        """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number."""
+        """The lane with the lowest loss, as `lane` gives it. A NaN never wins over a number.
+
+        Under `at_most`, it is the lowest in what was minimised of those that meet their limits, or else the
+        closest.
+        """
         return self.lane(self._best_index())
 
     def _best_index(self) -> int:
         self._count_lanes()
         values = np.asarray(self.value)
+        if self.at_most is not None:
+            terms, limits = jax.device_get((self.terms, self.at_most))
+            met = np.asarray(are_met(terms, limits))
+            values = np.where(met, minimised(terms, limits), np.nan) if met.any() else excess(terms, limits)
         return int(np.argmin(np.where(np.isnan(values), np.inf, values)))
 
     def _count_lanes(self) -> int:
@@ -230,10 +278,22 @@ class Result(eqx.Module):
             return f"Result(value={number(values)}, steps={self.steps}, status={Status(int(self.status))})"
         counts = Counter(np.ravel(self.status).tolist()).most_common()
         statuses = ", ".join(f"{count:,} {Status(code)}" for code, count in counts)
-        return (
-            f"Result({counted(values.size, 'lane')}, best value={number(np.fmin.reduce(values, None))}, "
-            f"{statuses})"
+        is_ranked = self.at_most is not None and values.ndim == 1
+        best = values[self._best_index()] if is_ranked else np.fmin.reduce(values, None)
+        return f"Result({counted(values.size, 'lane')}, best value={number(best)}, {statuses})"
+
+
+def judged_by(result: Result, at_most: dict[str, Any] | None) -> Result:
+    """The result with these limits, and infeasible wherever it has ended and misses one."""
+    if at_most is None:
+        return result
+    is_kept, ending = are_met(result.terms, at_most) | (result.status == Status.running), result.status
+    if isinstance(ending, Status):
+        return replaced(
+            result, at_most=at_most, _ending=int(ending), status=ending if is_kept else Status.infeasible
         )
+    status = jnp.where(is_kept, ending, int(Status.infeasible))
+    return replaced(result, at_most=at_most, _ending=ending, status=status)
 
 
 def check_result(result: Any) -> Result:

@@ -7,6 +7,7 @@ from ._approximations import (
     unguarded_gradient,
 )
 from ._check import check_gradients
+from ._curvature import curvature
 from ._error_map import ErrorMap, error_map
 from ._paper import diagonalized_map, paper_jacobian
 from ._report import Comparison, Report
@@ -16,6 +17,7 @@ __all__ = [
     "ErrorMap",
     "Report",
     "check_gradients",
+    "curvature",
     "diagonalized_gradient",
     "diagonalized_map",
     "error_map",

@@ -6,7 +6,6 @@ parameters' natural units, so that a parameter which is small in the user's unit
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,23 +20,18 @@ from .._model.inputs import as_positive
 from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.pulse import Pulse
-from .._problems.problem import Choices, check_engines, evolutions_of, is_problem, pulse_of
+from .._problems.problem import Choices, check_engines, evolutions_of, pulse_of
 from .._solvers.compiled.minimization import Minimization
-from .._solvers.compiled.recorded_task import recorded
-from .._solvers.compiled.static_task import StaticTask, unpack
 from .._solvers.compiled.task import Task
-from .._solvers.drivers.options import as_stopping, as_task
-from .._solvers.methods.descent import AdaptiveDescent
 from .._solvers.methods.space import Box, Space, Vector, parameters_of
 from .._support.memory import device_memory
 from .._support.placement import on_device_of, uncommitted
 from .._support.text import counted
-from .._support.wrong_arguments import check_function, explains_order, is_function, wrong_kind
-from .._transforms.guards import as_solver
-from ..controls._piecewise import PiecewiseConstant
+from .._support.wrong_arguments import check_function, explains_order, wrong_kind
 from ._approximations import on_engine
 from ._oracle import MOST_LEVELS, mpmath_expm
 from ._report import Comparison, Report
+from ._tasks import guess_and_box, ready, task_of
 
 # What one method may cost before it is thinned out or left out, by the engines' own estimate.
 _MICROSECONDS = 3e7
@@ -85,22 +79,6 @@ def check_gradients(
         raise wrong_kind("mpmath", "be True or False", mpmath)
     with on_device_of(control, problem):
         return _compare(*uncommitted((problem, control)), gradient, mpmath, tol)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], static: StaticTask, arrays: list[Any], *others: Any) -> Any:
-    with as_solver():
-        return function(Minimization(static.fill(arrays)), *others)
-
-
-def _ready(task: Task) -> Callable[..., Any]:
-    """It runs `function(minimization, *others)`, as code that is kept for any task of the same shapes."""
-    static, arrays = unpack(recorded(task))
-    return lambda function, *others: jax.device_get(_compiled(function, static, arrays, *others))
-
-
-def _guess_and_box(work: Minimization) -> tuple[Vector, Box]:
-    return work.guess(), work.landscape(work.units()).box
 
 
 def _loss(work: Minimization, x: Vector) -> Array:
@@ -188,26 +166,16 @@ def _compare(
     pulse = as_pulse(control)
     single = pulse.dt.dtype == np.float32
     tol = (2e-3 if single else 1e-9) if tol is None else float(as_positive(tol, "tol", ndim=0))
-    if isinstance(control, Pulse):
-        control = PiecewiseConstant(*(x if x.size else None for x in (pulse.u, pulse.n)), times=pulse.times)
-        if is_function(problem, "problem") and not is_problem(problem):
-            check_function(problem, "problem", "a pulse", role="problem")
-            problem = partial(lambda loss, control: loss(control()), problem)
-    # Any method that is not scale-free leaves the control in the user's own parameters.
-    task = (
-        as_task(problem, control, AdaptiveDescent(1.0, 1.0, 0.5), as_stopping(None, None, 0))
-        ._replace(finer=0)
-        .with_engines()
-    )
+    problem, control, task = task_of(problem, control)
     played = pulse if task.reads_parameters else pulse_of(problem, control)
     methods, notes = _methods(task, played, mpmath)
-    own, space = _ready(task), Space(control)
-    x, box = own(_guess_and_box)
+    own, space = ready(task), Space(control)
+    x, box = own(guess_and_box)
     control, scale = space.unravel(jax.device_put(x)), np.asarray(box.scale, float)
     nearby = np.clip(x + (scale / len(x) ** 0.5).astype(x.dtype), box.low, box.high)
     loss, runs = (
         float(problem(control)),
-        {name: _ready(task._replace(engines=each)) for name, each in methods.items()},
+        {name: ready(task._replace(engines=each)) for name, each in methods.items()},
     )
 
     reference, *others = runs

@@ -23,7 +23,7 @@ from ...controls._nests import has_line, waveform_of
 from ...controls._uncorrected import uncorrected
 from .stored_controls import Stored, Unbuilt, on_device, rebuild, store
 
-FORMAT = 3
+FORMAT = 4
 KIND = "result"
 
 _compiled_pulse = eqx.filter_jit(as_pulse)
@@ -76,10 +76,11 @@ def write_result(path: Path, result: Result, extras: dict[str, Any]) -> None:
     }
     arrays = {"u": pulse.u, "n": pulse.n, "dt": pulse.dt, "value": result.value, "history": result.history}
     arrays |= {"steps": np.asarray(result.steps, np.int32), "status": np.asarray(result.status, np.int32)}
-    counts = {"evaluations": result.evaluations, "substeps": result.substeps}
+    counts = {"evaluations": result.evaluations, "substeps": result.substeps, "ending": result._ending}
     arrays |= {name: np.asarray(count, np.int32) for name, count in counts.items() if count is not None}
     if result.sampling_error is not None:
         arrays["sampling_error"] = result.sampling_error
+    arrays |= _under("at_most", result.at_most or {})
     if (waveform := _waveform(result)) is not None:
         arrays |= _under("waveform", vars(waveform))
     write_archive(
@@ -143,11 +144,25 @@ def load(path: str | os.PathLike[str], *, like: Control | None = None) -> Result
     steps, status = arrays["steps"], arrays["status"]
     steps, status = (on_device(steps), on_device(status)) if steps.ndim else (int(steps), Status(int(status)))
     terms = {name: on_device(term) for name, term in _within("terms", arrays).items()}
-    counts = (arrays.get(name) for name in ("evaluations", "substeps"))
-    evaluations, substeps = (x if x is None else on_device(x) if x.ndim else int(x) for x in counts)
+    counts = (arrays.get(name) for name in ("evaluations", "substeps", "ending"))
+    evaluations, substeps, ending = (x if x is None else on_device(x) if x.ndim else int(x) for x in counts)
     error = on_device(arrays["sampling_error"]) if "sampling_error" in arrays else None
+    at_most = {name: on_device(limit) for name, limit in _within("at_most", arrays).items()} or None
     value, history = on_device(arrays["value"]), on_device(arrays["history"])
-    result = Result(control, pulse, value, steps, status, history, terms, evaluations, error, substeps)
+    result = Result(
+        control,
+        pulse,
+        value,
+        steps,
+        status,
+        history,
+        terms,
+        evaluations,
+        error,
+        substeps,
+        at_most,
+        _ending=ending,
+    )
     checks_like = like is not None and not np.ndim(steps)
     if checks_like and _same_pulse(as_pulse(control), pulse):
         return result

@@ -29,6 +29,10 @@ _ONLY_FIRST = (
     "`optimize(...).value` has only a first derivative: a second would need the derivative of the optimal "
     "control, which is seldom unique. Take finite differences of `jax.grad`."
 )
+_NOT_UNDER_LIMITS = (
+    "with `at_most`, the result of `optimize` has no derivative: a term that is below its limit would need "
+    "that of the optimal control. Take finite differences, or give the term a weight in place of a limit."
+)
 
 
 def _following(box: Box, x: Vector, grad: Vector) -> Vector:
@@ -58,5 +62,7 @@ def solve_traced(
     """If it `estimates`, the last is the loss in finer steps."""
     run, history, outcome, finer = _solve(static, arrays, max_steps, estimates)
     rest = history, outcome.parameters, outcome.pulse, outcome.terms
+    if static.fill(arrays).at_most is not None:
+        outcome = outcome._replace(value=without_derivative(outcome.value, arrays, _NOT_UNDER_LIMITS))
     history, parameters, pulse, terms = without_derivative(rest, (outcome.value, arrays), _ONLY_VALUE)
     return run, history, outcome._replace(parameters=parameters, pulse=pulse, terms=terms), finer

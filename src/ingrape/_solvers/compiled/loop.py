@@ -3,6 +3,7 @@
 A turn has four steps. The method proposes a point, the loss is evaluated there, the method judges that
 trial, and the run decides whether to stop. A rejected trial is just another turn, so in a batch no lane waits
 for another's line search. Each step is a pure function of the state, which a finished lane no longer changes.
+At a stationary point, the turns go to `saddles.py` in place of the method, until that has left it or let it be.
 `advance` repeats them in a `lax.while_loop`, and `shared_turns.py` calls them one by one from the host.
 """
 
@@ -17,16 +18,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._problems.loss import Evaluation, Terms
 from ..._support.arrays import as_number
 from ..._transforms.lanes import any_lane, fill_where, select
+from ..limits import are_met, is_better
 from ..methods.method import Method, Point, rounding
 from ..methods.space import Box, Vector, length, unit
 from ..result import Status
 from .minimization import Minimization, Outcome
+from .saddles import Neighbourhood, SaddleTest
 from .stochastic import WINDOW, running_mean
 from .subproblems import Subproblem
 from .units import COHERENT_GROUPS, Units
 
 RUNNING = 0
 _TINY_SLOPE = 0.03  # of the whole gradient
+_PRODUCTS, _FEWEST_PRODUCTS, _TURNS_A_PRODUCT = 24, 2, 16  # with the Hessian, in a saddle test
 
 
 class Run(NamedTuple):
@@ -74,6 +78,7 @@ class Search(NamedTuple):
     rejected: Int[Array, ""]
     """The number of trials since the last accepted one."""
     units: Units
+    saddle_test: SaddleTest
     subproblem: Subproblem | None = None
 
     @property
@@ -104,6 +109,11 @@ class Judged(NamedTuple):
     stepped: Bool[Array, ""]
     stuck: Bool[Array, ""]
     evaluations: Int[Array, ""]
+    converged: Bool[Array, ""] | None
+    """What a method that takes limits says."""
+    tested: Bool[Array, ""]
+    """Whether the turn was the saddle test's."""
+    is_saddle: Bool[Array, ""]
 
 
 def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
@@ -118,9 +128,14 @@ def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, .
             if method.least_squares:
                 jacobian = jnp.zeros((rows, len(x)), x.dtype)
                 point = point._replace(residuals=jacobian[:, 0], jacobian=jacobian)
+            if method.takes_limits:
+                slopes = jnp.zeros((1 + len(landscape.limits), len(x)), x.dtype)
+                point = point._replace(terms=slopes[:, 0], slopes=slopes)
             units = Units(x, landscape.box.groups, flag)
             subproblem = None if work.restarts is None else Subproblem(x[0], count, count, count, x[0])
-            return Search(point, method.start(x, landscape), count, count, units, subproblem)
+            return Search(
+                point, method.start(x, landscape), count, count, units, SaddleTest.blank(x), subproblem
+            )
 
         run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count, count, count, flag)
         run = run if work.task.key is None else run._replace(running_mean=x[0])
@@ -155,14 +170,24 @@ class Stage:
         self._work, self._method, self._index = work, methods[index], index
         self._is_last, self._landscape = index == len(methods) - 1, work.landscape(units)
         self._origin = jnp.where(run.begun, run.x, work.guess())
-        self._is_stochastic = work.task.key is not None
+        self._is_stochastic, self._at_most = work.task.key is not None, work.task.at_most
 
     def is_active(self, run: Run) -> Bool[Array, ""]:
         active, tier = (run.status == RUNNING) & (run.stage == self._index) & ~run.is_paused, self._work.tier
         return active if tier is None else active & (run.tier <= tier)
 
     def _is_step(self, run: Run, search: Search) -> Bool[Array, ""]:
-        return self.is_active(run) & ~search.starts_afresh & ~run.is_stale
+        return self.is_active(run) & ~search.starts_afresh & ~run.is_stale & ~search.saddle_test.is_running
+
+    def _is_test(self, run: Run, search: Search) -> Bool[Array, ""]:
+        return self.is_active(run) & search.saddle_test.is_running & ~run.is_stale
+
+    def _lagrangian(self, point: Point, search: Search) -> Point:
+        return self._method.lagrangian(point, search.memory, self._landscape)[0]
+
+    def _neighbourhood(self, run: Run, search: Search) -> Neighbourhood:
+        point, normals = self._method.lagrangian(search.point, search.memory, self._landscape)
+        return Neighbourhood(point, self._landscape.box, normals, run.steepest)
 
     def started(self, search: Search) -> Search:
         """With the method's first memory, if the stage has not begun."""
@@ -180,10 +205,16 @@ class Stage:
         if method.scale_free and self._index == 0:
             is_first_step = search.units.weak_guess & (search.turns == 1)
             x = fill_where(is_first_step, partial(_off_saddle, point, self._landscape.box, x), x)
-        start = (
-            self._origin if search.subproblem is None else jnp.where(search.turns == 0, self._origin, run.x)
+        start = self._origin
+        if search.subproblem is not None:  # Under limits, the best point may be far behind the search.
+            last = run.x if self._at_most is None else jnp.where(run.is_stale, run.x, point.x)
+            start = jnp.where(search.turns == 0, self._origin, last)
+        x = fill_where(
+            self._is_test(run, search),
+            lambda: self._neighbourhood(run, search).proposal(search.saddle_test),
+            jnp.where(is_step, x, start),
         )
-        return self._work.projected(jnp.where(is_step, x, start)), memory
+        return self._work.projected(x), memory
 
     def with_tier_for(self, run: Run, x: Vector) -> Run:
         """If this code lacks a method that x needs, the turn changes nothing, and other code repeats it."""
@@ -199,7 +230,7 @@ class Stage:
         return work.point(x, self._method, level, *given)
 
     def trial(self, run: Run, search: Search, point: Point, terms: Terms, memory: Any) -> Trial:
-        if search.subproblem is not None and not self._work.has_surrogate:
+        if search.subproblem is not None and not self._work.has_surrogate and self._at_most is None:
             # A restart has the same pulse in other variables, whose rounding must not show in the history.
             is_restart = search.starts_afresh & (search.turns != 0) & ~run.is_stale
             point = point._replace(value=jnp.where(is_restart, run.value, point.value))
@@ -208,7 +239,7 @@ class Stage:
     def judge(self, run: Run, search: Search, trial: Trial) -> Judged:
         """Accept the trial or reject it. The first point of a stage or a subproblem is taken as it is."""
         method, active = self._method, self.is_active(run)
-        is_step = self._is_step(run, search)
+        is_step, is_test = self._is_step(run, search), self._is_test(run, search)
         verdict = method.judge(search.point, trial.point, trial.memory, self._landscape)
         stepped = is_step & verdict.accepted
         rejected = jnp.where(stepped, 0, search.rejected + is_step.astype(jnp.int32))
@@ -218,27 +249,46 @@ class Stage:
         evaluations = 1 + jnp.where(
             is_step, method.own_evaluations(search.point, trial.memory, self._landscape), 0
         )
-        search = search._replace(
-            point=select(stepped | (active & ~is_step), trial.point, search.point),
-            memory=select(is_step, verdict.memory, search.memory),
-            turns=search.turns + active.astype(jnp.int32),
-            rejected=rejected,
+        test, is_saddle = fill_where(
+            is_test, partial(self._tested, run, search, trial.point), (search.saddle_test, jnp.array(False))
         )
-        return Judged(search, stepped, stuck, evaluations)
+        leaves = is_saddle & (run.steps < self._work.task.stopping.max_steps)
+        memory = select(is_step, verdict.memory, search.memory)
+        search = search._replace(
+            point=select(stepped | leaves | (active & ~is_step & ~is_test), trial.point, search.point),
+            memory=select(leaves, method.start(trial.point.x, self._landscape), memory),
+            turns=search.turns + active.astype(jnp.int32),
+            rejected=jnp.where(leaves, 0, rejected),
+            saddle_test=test,
+        )
+        converged = None if verdict.converged is None else is_step & verdict.converged
+        return Judged(search, stepped | leaves, stuck, evaluations, converged, is_test, is_saddle)
+
+    def _tested(self, run: Run, search: Search, trial: Point) -> tuple[SaddleTest, Bool[Array, ""]]:
+        """The test may add a small share to a run's evaluations. One that meets its limits has had few."""
+        is_brief = self._at_most is not None and are_met(run.terms, self._at_most) & (run.steps > 0)
+        most = jnp.where(is_brief, _FEWEST_PRODUCTS, _PRODUCTS) + run.evaluations // _TURNS_A_PRODUCT
+        return self._neighbourhood(run, search).after(
+            search.saddle_test, self._lagrangian(trial, search), most, run.steps > 0
+        )
 
     def _record(self, run: Run, log: Log, trial: Trial, judged: Judged) -> tuple[Run, Log, Float[Array, ""]]:
         """The run with its counts and its best point updated, the history, and the present loss."""
         point, is_first = judged.search.point, (judged.search.turns == 1) | run.is_stale
         is_new, loss = judged.stepped | (self.is_active(run) & ~run.begun), point.value
-        if self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
+        if self._at_most is not None:  # Any trial may be the best, even a rejected one.
+            is_best = is_first | (trial.point.finite & is_better(trial.terms, run.terms, self._at_most))
+            loss = jnp.where(is_best, Evaluation(trial.terms).total.astype(loss.dtype), run.value)
+        elif self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
             found = Evaluation(trial.terms).total.astype(loss.dtype)
             loss = jnp.where(
                 is_first, found, jnp.where(judged.stepped, jnp.minimum(found, run.value), run.value)
             )
         log = Log(log.values.at[log.filled].set(loss), log.filled + is_new.astype(jnp.int32))
         # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
-        is_best = is_first | (is_new & (~run.begun | (loss < run.value) | self._is_stochastic))
-        x, value, terms = select(is_best, (point.x, loss, trial.terms), (run.x, run.value, run.terms))
+        if self._at_most is None:
+            is_best = is_first | (is_new & (~run.begun | (loss < run.value) | self._is_stochastic))
+        x, value, terms = select(is_best, (trial.point.x, loss, trial.terms), (run.x, run.value, run.terms))
         box, steps = self._landscape.box, run.steps + judged.stepped.astype(jnp.int32)
         if run.running_mean is not None:
             run = run._replace(
@@ -258,6 +308,8 @@ class Stage:
 
     def _is_stationary(self, run: Run, judged: Judged) -> Bool[Array, ""]:
         box, point, eps = self._landscape.box, judged.search.point, rounding(run.x)
+        if judged.converged is not None:
+            return self._is_optimal(run, judged)
         grad, size = box.project(point.x, point.grad), jnp.abs(point.value)
         slope, gtol = length(grad * box.scale), jnp.asarray(self._work.task.stopping.gtol, run.x.dtype)
         # By default a gradient is small only beside those seen before, so a tiny guess is not converged.
@@ -268,14 +320,27 @@ class Stage:
         flat |= judged.stuck & self._is_last & (length(visible * box.scale) <= eps ** (1 / 3) * largest)
         return jnp.where(jnp.isnan(gtol), flat, (length(grad) < gtol) | (slope == 0))
 
+    def _is_optimal(self, run: Run, judged: Judged) -> Bool[Array, ""]:
+        """Under limits: whether the Lagrangian is stationary, or the closest point has been found."""
+        box, (point, *_), gtol = self._landscape.box, judged.search, self._work.task.stopping.gtol
+        assert point.terms is not None
+        assert judged.converged is not None
+        grad = box.project(point.x, self._lagrangian(point, judged.search).grad)
+        is_flat = length(grad * box.scale) <= rounding(grad) ** 0.25 * jnp.maximum(
+            run.steepest, abs(point.value)
+        )
+        is_small = (length(grad) < gtol) & judged.stepped & jnp.all(point.terms[1:] <= self._landscape.limits)
+        return judged.converged | jnp.where(jnp.isnan(gtol), judged.stuck & is_flat, is_small)
+
     def _restart(
         self, run: Run, judged: Judged, stationary: Bool[Array, ""]
     ) -> tuple[Run, Search, Bool[Array, ""], Bool[Array, ""]]:
         """Go on to the next subproblem if it is time. It also says whether there is one, and `stationary`."""
-        search, restarts, active = judged.search, self._work.restarts, self.is_active(run)
+        search, restarts, active = judged.search, self._work.restarts, self.is_active(run) & ~judged.tested
         if restarts is None or search.subproblem is None:
             return run, search, jnp.array(False), stationary
         point, box = search.point, self._landscape.box
+        point = point._replace(grad=self._lagrangian(point, search).grad)
         search = search._replace(subproblem=(subproblem := search.subproblem.after_turn(point, active)))
         if not self._is_last:
             return run, search, jnp.array(False), stationary
@@ -286,7 +351,10 @@ class Stage:
             rejected=0 * search.rejected,
             subproblem=subproblem.next(point, ended),
         )
-        if restarts.can_reverse:
+        if restarts.can_reverse and self._at_most is not None:
+            x = fill_where(is_due, partial(self._work.time_reversed, point.x), point.x)
+            afresh = afresh._replace(point=afresh.point._replace(x=x))
+        elif restarts.can_reverse:
             run = run._replace(x=fill_where(is_due, partial(self._work.time_reversed, run.x), run.x))
         stationary |= judged.stuck & restarts.is_at_corner(point, box)
         return run, select(is_due, afresh, search), has_next, stationary
@@ -295,21 +363,29 @@ class Stage:
         """Keep the best point, and decide whether to stop, to restart, or to hand over to the next stage."""
         run, log, loss = self._record(before, log, trial, judged)
         run, search, has_next, stationary = self._restart(run, judged, self._is_stationary(run, judged))
-        gives_up, meets_tolerance = judged.stuck & self._is_last, self._work.meets_tolerance(loss)
+        gives_up = judged.stuck & self._is_last
+        meets_tolerance = (
+            self._work.meets_goal(run.terms) if self._at_most else self._work.meets_tolerance(loss)
+        )
         if run.running_mean is not None:  # One draw shows neither a small loss nor a small gradient.
             meets_tolerance = self._work.meets_tolerance(run.running_mean) & (run.steps + 1 >= WINDOW)
             stationary = jnp.array(False)
+        tested = judged.tested & ~judged.stepped
+        begins = self.is_active(before) & stationary & ~has_next & ~tested
+        test = search.saddle_test.begun_if(begins, tested | ~self.is_active(before))
         endings = {
             Status.nonfinite: ~search.point.finite | (gives_up & ~trial.point.finite),
             Status.reached_tol: meets_tolerance,
-            Status.stationary: stationary & ~has_next,
+            RUNNING: test.is_running,
+            Status.stationary: tested & ~judged.is_saddle,
             Status.stalled: gives_up & ~has_next,
             Status.max_steps: run.steps >= self._work.task.stopping.max_steps,
         }
         status = jnp.int32(RUNNING)
         for ending, holds in reversed(endings.items()):  # so that the first of those that hold is kept
             status = jnp.where(holds, int(ending), status)
-        hands_over = judged.stuck & (not self._is_last)
+        hands_over = judged.stuck & ~begins & (not self._is_last)
+        search = search._replace(saddle_test=test.begun_if(begins & (status == RUNNING), status == RUNNING))
         run = run._replace(status=status, stage=run.stage + hands_over.astype(jnp.int32))
         return select(self.is_active(before), run, before), search, log
 
@@ -358,4 +434,5 @@ def solve_whole(work: Minimization, max_steps: int) -> tuple[Run, Float[Array, "
             work, methods, index, run, blank._replace(units=units), log, jnp.iinfo(jnp.int32).max
         )
         grad = jnp.where(search.turns > 0, search.point.grad, grad)
-    return run, log.values[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad
+    history = log.values if work.task.at_most is None else log.values.at[run.steps].set(run.value)
+    return run, history[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), run.steps)], grad

@@ -21,10 +21,12 @@ from ..._problems.loss import SUMS_OF_SQUARES, Evaluation, Terms
 from ..._problems.problem import AbstractProblem, Choices, evolutions_of, systems_of
 from ..._problems.sampling_error import Opinions
 from ..._support.text import python_or_cli
+from ..limits import are_met, as_vector, check_names, minimised
 from ..methods.gauss_newton import GaussNewton
-from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian
+from ..methods.method import Landscape, Method, Point, with_gradient, with_jacobian, with_slopes
 from ..methods.quasi_newton import PAIRS, QuasiNewton
 from ..methods.space import Box, Space, Vector
+from ..methods.sqp.method import Sqp
 from .stochastic import key_of_step, mean_over_fresh_keys
 from .subproblems import Restarts, with_slew_penalty
 from .task import LossArgument, Task
@@ -80,12 +82,14 @@ class Minimization:
         self.variables = variables = task.parametrization()
         self.space = Space(variables.start)
         self.box = Box.between(*map(self.space.ravel, variables.bounds(variables.start)))
-        levels = self.info.smoothing_levels if task.is_scale_free else None
+        # A smoothing is that of the whole loss, and says nothing of the terms that have limits.
+        levels = self.info.smoothing_levels if task.is_scale_free and task.at_most is None else None
         self.has_surrogate = levels is not None or (
             task.is_scale_free and variables.unlimited_pulse is not None
         )
         can_reverse = variables.time_reversed is not None
-        self.restarts = Restarts(can_reverse, levels) if can_reverse or levels is not None else None
+        restarts = Restarts(can_reverse, levels, task.at_most is not None)
+        self.restarts = restarts if can_reverse or levels is not None else None
 
     def with_key(self, key: Array | None) -> "Minimization":
         """For a stochastic loss, which is evaluated with that key."""
@@ -142,7 +146,7 @@ class Minimization:
         By default the engines hold all of their methods. `evaluate` takes the place of `evaluate_pulse`.
         """
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
-        is_smoothed = level is not None and self.info.smoothing_levels is not None
+        is_smoothed = level is not None and self.info.smoothing_levels is not None and task.at_most is None
         problem = task.problem.smoothed(level) if is_smoothed and level is not None else task.problem
         argument = self.argument(x)
         if evaluate is None:
@@ -184,12 +188,18 @@ class Minimization:
         def evaluation(x: Vector, given: Any) -> Evaluation:
             return self.evaluation(x, squares, own_level, lambda *arguments: scored(*arguments, given))
 
+        def with_limits(x: Vector, given: Any) -> tuple[Array, Terms]:
+            return as_vector(found := evaluation(x, given), self.task.at_most or {}), found.terms
+
+        if method.takes_limits:
+            return with_slopes(with_limits, x, given)
         return (with_jacobian if squares else with_gradient)(evaluation, x, given)
 
     def shapes(self) -> Evaluation:
         """Those of an evaluation, with its residuals if the method might use them."""
         squares, x = self.task.may_use_squares(), self.box.low
         shapes = jax.eval_shape(lambda x: self.evaluation(x, squares), x)
+        check_names(self.task.at_most or {}, shapes.terms)
         if self.task.needs_squares and shapes.residuals is None:
             raise ValueError(
                 python_or_cli(
@@ -205,6 +215,8 @@ class Minimization:
         """The methods to use, each of which takes over when the one before is stuck."""
         if self.task.method is not None:
             return (self.task.method,)
+        if self.task.at_most is not None:
+            return (Sqp(),)
         structures = [choice.engine.structure for choice in self.task.engines]
         sparing = bool(structures) and all(each.dimension == 2 or each.num_baths for each in structures)
         affordable = max(_FEWEST_PAIRS, _MOST_REMEMBERED // sum(self.space.sizes))
@@ -221,7 +233,12 @@ class Minimization:
         """Without `units`, it is in the variables' own."""
         box = self.box if units is None else self.box._replace(scale=units.scale, groups=units.groups)
         never_negative = jnp.asarray(self.info.floor) == 0
-        return Landscape(self.space, box, self.loss, never_negative)
+        if (at_most := self.task.at_most) is None:
+            return Landscape(self.space, box, self.loss, never_negative)
+        limits = jnp.stack([jnp.asarray(at_most[name], self.space.dtype) for name in sorted(at_most)])
+        return Landscape(
+            self.space, box, self.loss, never_negative, limits, jnp.isnan(self.task.stopping.gtol)
+        )
 
     def _rewritten(self, rewrite: Callable[[list[Array]], list[Array]] | None, x: Vector) -> Vector:
         return x if rewrite is None else self.box.clip(self.space.ravel(rewrite(self.space.unravel(x))))
@@ -279,6 +296,18 @@ class Minimization:
         given = jnp.asarray(self.task.stopping.tol, dtype)
         is_below = jnp.maximum(loss, 0) < self.tolerance(dtype)
         return jnp.where(floor == 0, is_below, jnp.isnan(floor) & (jnp.abs(loss) < given))
+
+    def meets_goal(self, terms: Terms) -> Bool[Array, ""]:
+        """Under limits: whether they hold, and what is minimised has reached `tol`.
+
+        The default `tol` is in the units of the objective, and so is not for a duration or an energy alone.
+        """
+        at_most = self.task.at_most or {}
+        if terms.keys() == at_most.keys():
+            return are_met(terms, at_most)
+        rest = minimised(terms, at_most)
+        applies = ("objective" not in at_most) | ~jnp.isnan(self.task.stopping.tol) | (rest == 0)
+        return are_met(terms, at_most) & self.meets_tolerance(rest) & applies
 
     def outcome(self, x: Vector, terms: Terms | None = None, warns: bool = False) -> Outcome:
         """Without the `terms` at x it evaluates them, and they have derivatives.

@@ -89,6 +89,10 @@ class _Turn(NamedTuple):
     def squares(self) -> bool:
         return self.info.searches[self.stage].point.jacobian is not None
 
+    @property
+    def has_rows(self) -> bool:
+        return self.info.searches[self.stage].point.rows is not None
+
     def _work(self, arrays: list[Array]) -> Minimization:
         return Minimization(self.static.fill(arrays), self.tier)
 
@@ -122,13 +126,13 @@ class _Turn(NamedTuple):
         return jax.vjp(lambda moved: work.share(share, eqx.combine(moved, fixed)), moved)
 
     def score(self, arrays: list[Array], run: Run, search: Search, x: Array, results: list[Any]) -> Any:
-        """Each cotangent has the states or members first, as the results have, and then any residuals."""
+        """Each cotangent has the states or members first, as the results have, and then any `rows`."""
         evaluate = partial(from_results, (work := self._work(arrays)).task.engines)
         point, terms, cotangents = self._stage(work, run, search).evaluate(run, search, x, evaluate, results)
-        return point, terms, jax.tree.map(lambda array: array.swapaxes(0, int(self.squares)), cotangents)
+        return point, terms, jax.tree.map(lambda array: array.swapaxes(0, int(self.has_rows)), cotangents)
 
     def backward(self, pull_back: Any, cotangents: Any) -> Pulse:
-        return (jax.vmap(pull_back, 1) if self.squares else pull_back)(cotangents)[0]
+        return (jax.vmap(pull_back, 1) if self.has_rows else pull_back)(cotangents)[0]
 
     def conclude(self, moves: Pulse, arrays: list[Array], run: Run, search: Search, *found: Any) -> Any:
         (point, terms, memory, slopes), work = found, self._work(arrays)
@@ -136,7 +140,7 @@ class _Turn(NamedTuple):
             self._stage(work, run, search),
             jax.vjp(lambda x: eqx.filter(work.pulse(x), moves), point.x)[1],
         )
-        point = point.plus((jax.vmap(pull_back) if self.squares else pull_back)(slopes)[0])
+        point = point.plus((jax.vmap(pull_back) if self.has_rows else pull_back)(slopes)[0])
         trial = stage.trial(run, search, point, terms, memory)
         return stage.conclude(run, loop.blank_log(run, 1), trial, stage.judge(run, search, trial))
 
@@ -157,8 +161,8 @@ class SharedTurns:
             on_one_thread() if len(self._calls) * devices >= count_cores() else {}
         )
         effort = Effort.least if info.cost.microseconds > _MICROSECONDS_TO_HIDE_A_SLOW_STEP else Effort.light
-        for_others, residuals = effort.options() | on_one_thread(), info.searches[index].point.residuals
-        rows = () if residuals is None else residuals.shape
+        for_others, jacobian = effort.options() | on_one_thread(), info.searches[index].point.rows
+        rows = () if jacobian is None else jacobian.shape[:1]
 
         def compiled(jitted: Any, options: Options, *arguments: Any) -> tuple[Any, Any]:
             lowered = jitted.lower(*arguments)

@@ -39,6 +39,8 @@ def signature_of(
             moved, memory = task.method.propose(point, memory, landscape)
             vectors.append(moved - x)
         vectors += [jnp.asarray(leaf, x.dtype) * jnp.ones_like(x) for leaf in jax.tree.leaves(task.method)]
+    if landscape.limits is not None:  # They come after the places of an optimiser's steps.
+        vectors += [0 * x, 0 * x, *(limit * jnp.ones_like(x) for limit in landscape.limits)]
     sums = [
         jnp.sum(wave * part)
         for vector in vectors

@@ -54,6 +54,7 @@ class Restarts(NamedTuple):
 
     can_reverse: bool
     smoothing_levels: Int[Array, ""] | None
+    has_limits: bool
 
     def _is_smoothed(self, subproblem: Subproblem) -> Bool[Array, ""]:
         return jnp.array(False) if self.smoothing_levels is None else subproblem.level < self.smoothing_levels
@@ -70,7 +71,9 @@ class Restarts(NamedTuple):
 
     def has_next(self, subproblem: Subproblem, point: Point) -> Bool[Array, ""]:
         """Whether another subproblem would follow, if this one's descent ended at this point."""
-        gained = subproblem.first_value - point.value > rounding(point.value) ** 0.5 * jnp.abs(point.value)
+        # Under limits, a descent ends well above rounding, and its objective may rise as it nears them.
+        least = rounding(point.value) ** (0.25 if self.has_limits else 0.5) * jnp.abs(point.value)
+        gained = jnp.abs(subproblem.first_value - point.value) > least
         return self._is_smoothed(subproblem) | (((subproblem.number == 0) | gained) & self.can_reverse)
 
 

@@ -98,6 +98,8 @@ class Task(NamedTuple):
     """The factor at which its sampling error is estimated: 0 if it has none, and None if that is unknown."""
     key: Array | None = None
     """For a stochastic loss: see `stochastic.py`."""
+    at_most: dict[str, Array] | None = None
+    """The limits on some of its terms."""
 
     def finer_steps(self, check: Any) -> Refinement:
         return Refinement(self.finer or 0, check, of_own=not self.factor)
@@ -118,7 +120,8 @@ class Task(NamedTuple):
 
     def may_use_squares(self) -> bool:
         """The default uses a distance's residuals. An infidelity's would save evaluations, but not time."""
-        return self.needs_squares or (self.method is None and self.problem.loss_info().is_distance)
+        is_default = self.method is None and self.at_most is None
+        return self.needs_squares or (is_default and self.problem.loss_info().is_distance)
 
     def with_engines(self) -> "Task":
         """For one problem. A sweep chooses them for a whole chunk of lanes."""

@@ -44,6 +44,8 @@ class TaskInfo(NamedTuple):
     """Whether a single run cuts each evaluation into shares, for all cores or devices."""
     rows: int | None
     """In the pulse at a factor of 1: 0 if the loss has no sampling error, and None if that is unknown."""
+    limited: tuple[str, ...]
+    """The terms that have limits."""
 
     @property
     def cheap_turns(self) -> int:
@@ -57,7 +59,7 @@ class TaskInfo(NamedTuple):
 
 
 def _with_jacobian(gradient: Cost, jacobian: Array) -> Cost:
-    """The cost of a Gauss–Newton turn, with a backward pass for each residual and their Gram matrix."""
+    """The cost of a turn with a backward pass for each residual or limit, and with their Gram matrix."""
     rows, passes = len(jacobian), 1 + len(jacobian) / 2
     needed = passes * gradient.bytes + 4 * jacobian.dtype.itemsize * (jacobian.size + rows**2)
     require_device_memory(needed, f"A Jacobian of {rows:,} residuals", "Use quasi_newton or the default.")
@@ -96,7 +98,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
         cost = total_cost(costs) if task.engines else _UNKNOWN_COST
         is_shared = is_worth_sharing(work, pulse, cost)
         run, searches = loop.blanks(work, shapes)
-        if (jacobian := searches[0].point.jacobian) is not None:
+        if (jacobian := searches[0].point.rows) is not None:
             cost = _with_jacobian(cost, jacobian)
         info = TaskInfo(
             tuple(stage.name for stage in stages),
@@ -108,6 +110,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
             has_tiers=task.has_tiers,
             is_shared=is_shared,
             rows=_count_rows(work, pulse),
+            limited=tuple(sorted(task.at_most or ())),
         )
         found.append(info)
 

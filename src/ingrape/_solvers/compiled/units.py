@@ -144,7 +144,8 @@ def _measure(variables: Parametrization, box: Box, scales: Scales) -> tuple[Vect
         rates, trends = jax.lax.map(in_group, np.arange(len(groups), dtype=np.int32))
         totals = jax.vmap(length, 1)(rates)
         greater = jnp.isfinite(totals) & (totals > found.rates)
-        most = jnp.asarray(groups, jnp.int32)[rates.argmax(0)]
+        # A duration turns a carrier's phase too, but curves nothing like the drive's own samples.
+        most = jnp.where(rates[-1] > 0, GROUPS - 1, jnp.asarray(groups, jnp.int32)[rates.argmax(0)])
         rates, most = select(greater, (totals, most), (found.rates, found.groups))
         linear = 1 / rates
         # An entry that is 0 has no size of its own to start from, and one with no effect no reason to grow.

@@ -1,7 +1,7 @@
 """`optimize`: one problem, solved by the host or inside the caller's own trace."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -33,7 +33,7 @@ from ..compiled.task import LossArgument, Task
 from ..compiled.task_info import TaskInfo, task_info
 from ..methods.optax_method import captures_tracers
 from ..methods.space import parameters_of, with_parameters
-from ..result import Interrupted, Result, Status
+from ..result import Interrupted, Result, Status, judged_by
 from .checkpoints.checkpoint import Checkpoint, Probe, claimed
 from .checkpoints.migrations import with_uncorrected_loss
 from .failures import raise_with_result
@@ -42,9 +42,11 @@ from .options import (
     MAX_STEPS,
     Options,
     as_accuracy,
+    as_at_most,
     as_stochastic_task,
     as_stopping,
     as_task,
+    under_limits,
     warn_of_idle_tol,
 )
 from .refinement import misleads, warn_if_misleading, warn_of_sampling
@@ -70,6 +72,7 @@ def optimize(
     callback: Callable[[Result], Any] | None = None,
     accuracy: float | None = None,
     key: Any = None,
+    at_most: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimise `problem(control)` over the control's parameters, within its bounds.
 
@@ -98,6 +101,10 @@ def optimize(
         key: A JAX key or an integer, for a stochastic loss and an optax optimiser. `problem(control, key)`
             then gets a fresh key at each step. The result is the last point, and not the luckiest. Its
             `value` is the mean over 64 further keys, and `tol` is held against a running mean of the steps.
+        at_most: Limits on some of `problem.terms`, by their names and with their weights. The sum of the other
+            terms is then minimised, by the default optimiser or `quasi_newton`, and `tol` is for that sum.
+            The result meets every limit exactly, or else its status is `Status.infeasible`. Its `value` is
+            still the whole loss, and has no derivative.
 
     Returns:
         The best point seen, with the reason for stopping. A warning says if its loss in continuous time is
@@ -114,7 +121,7 @@ def optimize(
         >>> result.status, result.pulse.u.shape
         (Status.reached_tol, (10, 1))
     """
-    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy)
+    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy, at_most)
     return solve(problem, control, optimizer, options, callback, key=key)
 
 
@@ -129,7 +136,7 @@ def solve(
     only_solve: bool = False,
 ) -> Result:
     """`optimize`. A process whose `only_solve` this is need not compile a stage until it gets there."""
-    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy = options
+    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy, at_most = options
     accuracy = as_accuracy(accuracy)
     if callback is not None:
         check_function(callback, "callback", "a Result")
@@ -139,6 +146,7 @@ def solve(
         accuracy is not None,
     )
     task = as_task(*given, refines) if key is None else as_stochastic_task(*given, key, refines)
+    task = under_limits(task, as_at_most(at_most))
     supervisor = Supervisor(int(task.stopping.max_steps), "step", progress, time_limit)
     if none_compiled():  # before a user's function is traced, which the first time takes seconds
         supervisor.say_compiling()
@@ -175,6 +183,8 @@ def solve(
 
         def result_at(run: Run, history: np.ndarray, status: Status) -> tuple[Result, Outcome]:
             outcome = program.finish(arrays, run)
+            if task.at_most is not None:  # A rejected trial may have been the best since the last step.
+                history = np.append(history[:-1], run.value)
             counts = as_number(run.steps), status, as_number(run.evaluations)
             placed = placement.put(outcome) if placement.sharding else outcome
             return _result(control, placed, placement.put(history), *counts, task, info), outcome
@@ -194,7 +204,7 @@ def solve(
         if key is not None:
             run = single.with_mean_loss(run, is_hurried=bool(signals.received))
             status = status if np.isfinite(run.terms["objective"]) else Status.nonfinite
-        result, outcome = result_at(run, history, Status.stopped if supervisor.stopped else status)
+        result, outcome = result_at(run, history, ending := Status.stopped if supervisor.stopped else status)
         sampled = None
         if info.rows:
             final, sampled = single.refiner.conclude(run, outcome.tol, is_hurried=bool(signals.received))
@@ -203,7 +213,7 @@ def solve(
                 result = result_at(
                     final,
                     history,
-                    Status.inaccurate if final.status == Status.inaccurate else Status(result.status),
+                    Status.inaccurate if final.status == Status.inaccurate else ending,
                 )[0]
             result = replaced(
                 result, sampling_error=placement.put(sampled.error), substeps=int(sampled.substeps) or None
@@ -294,7 +304,7 @@ def _result(
     task: Task,
     info: TaskInfo,
 ) -> Result:
-    return assembled(
+    result = assembled(
         Result,
         control=with_parameters(control, outcome.parameters),
         pulse=outcome.pulse,
@@ -306,4 +316,7 @@ def _result(
         evaluations=evaluations,
         sampling_error=outcome.no_error if info.rows == 0 else None,
         substeps=task.sampling.substeps,
+        at_most=None,
+        _ending=None,
     )
+    return judged_by(result, task.at_most)

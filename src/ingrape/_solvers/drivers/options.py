@@ -1,22 +1,26 @@
 """The options that `optimize` and `sweep` share."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ..._model.inputs import as_count, as_key, as_nonnegative, as_positive
+from ..._model.inputs import as_count, as_key, as_nonnegative, as_positive, as_real
 from ..._model.pulses.control import as_pulse, check_bounds, check_control
 from ..._model.systems.resolution import check_known_terms, check_samples
 from ..._model.systems.system import check_systems
 from ..._problems.problem import AbstractProblem, is_plain_problem, is_problem, sampling_of, systems_of
 from ..._support.arrays import is_traced
-from ..._support.text import warn
+from ..._support.text import python_or_cli, warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
 from ..compiled.task import LossFunction, RoutedLoss, Stopping, Task
 from ..compiled.task_info import TaskInfo
 from ..methods.method import Method
 from ..methods.optax_method import OptaxMethod
+from ..methods.quasi_newton import QuasiNewton
+from ..methods.sqp.method import Sqp
 
 MAX_STEPS = 1000
 
@@ -31,6 +35,7 @@ class Options(NamedTuple):
     progress: bool = False
     checkpoint: Any = None
     accuracy: float | None = None
+    at_most: Any = None
 
 
 def as_stopping(tol: Any, gtol: Any, max_steps: Any) -> Stopping:
@@ -51,6 +56,45 @@ def as_accuracy(accuracy: Any) -> float | None:
             "`accuracy` sets the number of steps, so it cannot be traced. Give `substeps` instead."
         )
     return float(as_positive(accuracy, "accuracy", ndim=0))
+
+
+def as_at_most(at_most: Any, lanes: int | None = None) -> dict[str, Any] | None:
+    """In a sweep, each limit comes back with one entry for each of the `lanes`."""
+    if at_most is None:
+        return None
+    if not isinstance(at_most, Mapping) or not all(isinstance(name, str) for name in at_most):
+        raise wrong_kind(
+            "at_most", 'map the names of terms to their limits, as in {"objective": 1e-4}', at_most
+        )
+    limits = {name: as_real(limit, f"at_most[{name!r}]") for name, limit in at_most.items()}
+    for name, limit in limits.items():
+        if limit.shape not in ((), (lanes,)):
+            each = "" if lanes is None else f", or one for each of the {lanes:,} lanes"
+            raise ValueError(f"`at_most[{name!r}]` must be one number{each}, but has shape {limit.shape}.")
+    limits = {name: _rounded_down(limit) for name, limit in limits.items()}
+    return (limits if lanes is None else {k: np.broadcast_to(x, lanes) for k, x in limits.items()}) or None
+
+
+def _rounded_down(limit: Any) -> Any:
+    """In the precision of the run, so that what meets it there meets the number that was given."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if is_traced(limit):
+        return limit.astype(dtype)
+    given = np.asarray(limit, float)
+    near = np.clip(given, -np.finfo(dtype).max, np.finfo(dtype).max).astype(dtype)
+    return np.where(near > given, np.nextafter(near, dtype.type(-np.inf)), near)
+
+
+def under_limits(task: Task, at_most: dict[str, Any] | None) -> Task:
+    if at_most is None:
+        return task
+    if (method := task.method) is not None and not isinstance(method, QuasiNewton):
+        raise ValueError(
+            python_or_cli(f"`at_most` cannot work with {method.name}", "at_most cannot work with this method")
+            + ", which knows nothing of limits. Use the default optimiser or quasi_newton, which then take "
+            "the steps of sequential quadratic programming."
+        )
+    return task._replace(method=method and Sqp(method.pairs), at_most=at_most)
 
 
 def as_task(

@@ -47,6 +47,8 @@ class Sampled(NamedTuple):
     """Whether the accuracy has not been reached, or the error is NaN."""
     substeps: AnyArray
     """Those of the loss that is reported, or 0 for a staircase."""
+    breaks_limit: AnyArray
+    """Whether a term that meets its limit would be over twice that in continuous time."""
 
 
 def misleads(loss: AnyArray, finer: Opinions, tol: AnyArray, rows: Any) -> AnyArray:
@@ -144,7 +146,9 @@ class Refiner:
         own_steps = self._task.sampling.substeps or 1
         if not rows or not (lanes := np.isfinite(run.value)).any():
             error = np.zeros_like(unknown) if rows == 0 else unknown
-            return run, Sampled(error, unknown, no, no, np.full(no.shape, self._task.sampling.substeps or 0))
+            return run, Sampled(
+                error, unknown, no, no, np.full(no.shape, self._task.sampling.substeps or 0), no
+            )
         is_cut_short = np.isin(run.status, (RUNNING, Status.max_steps)) & (accuracy is not None)
         negligible = (
             np.maximum(tol / 10, _UNNOTICEABLE * abs(run.value)) if accuracy is None else accuracy / 4
@@ -161,9 +165,15 @@ class Refiner:
             misses = lanes & ~(np.maximum(error, finest.rounding) <= accuracy)
             status = np.where(misses & np.isin(run.status, _CONVERGED), Status.inaccurate, run.status)
             run = run._replace(value=value, terms=terms, status=status.astype(np.int32))
+        breaks = no
+        for name, limit in (self._task.at_most or {}).items():
+            limit, finer_term = np.asarray(limit), finest.terms[name] - finest.rounding
+            breaks = breaks | (
+                lanes & (limit != 0) & (run.terms[name] <= limit) & (finer_term > limit + abs(limit))
+            )
         substeps = np.where(factors > 0, own_steps * factors, self._task.sampling.substeps or 0)
         continuous = (finest.loss + finest.doubt).astype(unknown.dtype)
-        return run, Sampled(error.astype(unknown.dtype), continuous, is_misleading, misses, substeps)
+        return run, Sampled(error.astype(unknown.dtype), continuous, is_misleading, misses, substeps, breaks)
 
 
 def _optimised_the_samples(value: np.ndarray, continuous: np.ndarray) -> str:
@@ -189,7 +199,7 @@ def warn_of_sampling(
     switch: Callable[[], float | None] = lambda: None,
 ) -> None:
     """For one run or all lanes of a sweep. `switch` looks for a jump between the grid's points."""
-    value, (error, continuous, is_misleading, misses, substeps) = jax.tree.map(
+    value, (error, continuous, is_misleading, misses, substeps, breaks) = jax.tree.map(
         np.atleast_1d, (value, sampled)
     )
 
@@ -202,6 +212,12 @@ def warn_of_sampling(
     if is_misleading.any():
         lane, where = worst(is_misleading)
         warn(where + _optimised_the_samples(value[lane], continuous[lane]))
+    if breaks.any():
+        cure = python_or_cli("an `accuracy`", "an optimizer.accuracy")
+        warn(
+            f"{worst(breaks)[1]}the limits hold for the pulse's samples, but in continuous time a term is over "
+            f"twice its limit. Give {cure} well below that limit, or hold the samples."
+        )
     if (is_nan := misses & np.isnan(error)).any():
         warn(
             f"{worst(is_nan)[1]}the loss in continuous time has no value, so `sampling_error` is NaN. Define "

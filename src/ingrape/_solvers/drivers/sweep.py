@@ -1,7 +1,7 @@
 """`sweep`: many independent problems, over every device and host."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -24,14 +24,23 @@ from ..compiled.program import none_compiled
 from ..compiled.task import Task
 from ..compiled.task_info import TaskInfo, task_info
 from ..methods.space import parameters_of, with_parameters
-from ..result import Interrupted, LaneControls, LostHost, Result
+from ..result import Interrupted, LaneControls, LostHost, Result, judged_by
 from .checkpoints.checkpoint import Checkpoint, claimed
 from .distributed.gathering import SolvedLanes, gathered
 from .distributed.hosts import joining, own_share
 from .distributed.message_store import MessageStore
 from .failures import raise_with_result
 from .optimizers import as_method
-from .options import MAX_STEPS, Options, as_accuracy, as_stopping, as_task, warn_of_idle_tol
+from .options import (
+    MAX_STEPS,
+    Options,
+    as_accuracy,
+    as_at_most,
+    as_stopping,
+    as_task,
+    under_limits,
+    warn_of_idle_tol,
+)
 from .refinement import warn_of_sampling
 from .supervision import Supervisor
 from .sweeps.chunk import build_chunk, copy_on_host
@@ -60,6 +69,7 @@ def sweep(
     memory_budget: float = _MEMORY_BUDGET,
     chunk_size: int | None = None,
     accuracy: float | None = None,
+    at_most: Mapping[str, Any] | None = None,
 ) -> Result:
     """Solve `build(value)` for each of L entries along the leading axis of `values`.
 
@@ -82,6 +92,7 @@ def sweep(
         memory_budget: Bytes for the runner in hand, apart from the result.
         chunk_size: The most lanes to hold at once.
         accuracy: As for `optimize`. Each lane gets the `substeps` that it needs.
+        at_most: As for `optimize`. A limit may also be an array (L,), with one for each lane.
 
     Returns:
         One result in which every array has a leading axis of L lanes. See `Result.lane` and `Result.best`.
@@ -101,7 +112,7 @@ def sweep(
         >>> results.pulse.u.shape, results.best().status
         ((2, 10, 1), Status.reached_tol)
     """
-    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy)
+    options = Options(tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy, at_most)
     return solve_lanes(build, values, optimizer, options, memory_budget, chunk_size)
 
 
@@ -115,7 +126,7 @@ def solve_lanes(
     store: MessageStore | None = None,
 ) -> Result:
     """`sweep`. Several processes talk through `store`, or by default through JAX's coordinator."""
-    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy = options
+    tol, gtol, max_steps, time_limit, progress, checkpoint, accuracy, at_most = options
     accuracy = as_accuracy(accuracy)
     check_function(build, "build", "one entry of `values`")
     method, stopping = as_method(optimizer), as_stopping(tol, gtol, max_steps)
@@ -125,15 +136,18 @@ def solve_lanes(
     budget = float(as_positive(memory_budget, "memory_budget", ndim=0))
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
 
-    def build_task(value: Any) -> Task:
-        built = build(value)
+    inputs = values, (at_most := as_at_most(at_most, count))
+
+    def build_task(lane: tuple[Any, Any]) -> Task:
+        built = build(lane[0])
         if not isinstance(built, tuple | list) or len(built) != 2:
             raise TypeError(f"`build` must return (problem, control), but returned {kind_of(built)}.")
         if isinstance(built[0], Control):
             raise TypeError(
                 "`build` must return (problem, control), in that order, but the control is first."
             )
-        return as_task(*built, method, stopping, accuracy is not None).with_keys()  # pyright: ignore[reportCallIssue]
+        task = as_task(*built, method, stopping, accuracy is not None)  # pyright: ignore[reportCallIssue]
+        return under_limits(task, lane[1]).with_keys()
 
     share = own_share()
     lanes = share.lanes(count)
@@ -148,7 +162,7 @@ def solve_lanes(
     ):
         if none_compiled():
             supervisor.say_compiling()
-        first = build_chunk(build_task, values, np.arange(1))
+        first = build_chunk(build_task, inputs, np.arange(1))
         placement = placement.joined(first.placement)
         stack.enter_context(placement.as_default())
         info = task_info(first.static)
@@ -156,7 +170,7 @@ def solve_lanes(
         warn_of_idle_tol(example, info)
         file = None if place is None else Checkpoint(place, info, example.method, stopping, count)
         planned = plan(first, info, len(lanes), budget, chunk_size, placement.devices)
-        runner = SweepRunner(build_task, values, lanes, first, planned, supervisor, file, accuracy)
+        runner = SweepRunner(build_task, inputs, lanes, first, planned, supervisor, file, accuracy)
         lane_states = LaneStates(info, len(lanes), planned.chunk)
         solved, losses = runner.solve(lane_states, signals, hosts), []
         if hosts is not None:
@@ -166,6 +180,7 @@ def solve_lanes(
             if file is not None and solved.is_stored.all():
                 file.remove_superseded()
         result = _as_result(solved, info, placement, partial(_lane_control, build, values))
+        result = judged_by(result, placement.put(at_most))
     if lane_states.failure is not None:
         raise_with_result(lane_states.failure, result)
     check_solved_phase(solved.outcome.phase_error, info.single)

@@ -16,12 +16,31 @@ from ..._transforms.lanes import any_lane, select
 from ..._transforms.platforms import for_accelerator
 from .space import GROUPS, Vector, length
 
-_FADING = 0.8  # of a step's weight, with each later one
+FADING = 0.8  # of a step's weight, with each later one
 _WIDEST_RATIO, _HIGHEST_GAIN = 1e4, 1.5
 
 
 def _members(groups: Int[Array, " P"]) -> Bool[Array, "groups P"]:
     return jnp.arange(GROUPS, dtype=groups.dtype)[:, None] == groups[None]
+
+
+def _ratios(squares: Float[Array, "2 groups"], groups: Int[Array, " P"]) -> Vector:
+    """Each group's inverse curvature, as its steps over its changes of gradient, beside that of all groups."""
+    steps, changes = squares
+    ratios = jnp.sqrt(steps / steps.sum() * (changes.sum() / changes))
+    ratios = jnp.where((steps > 0) & (changes > 0), jnp.clip(ratios, 1 / _WIDEST_RATIO, _WIDEST_RATIO), 1)
+    return ratios.at[groups].get(mode="promise_in_bounds")
+
+
+def _by_groups(squares: Float[Array, "2 P"], groups: Int[Array, " P"]) -> Float[Array, "2 groups"]:
+    return jnp.where(_members(groups)[None], squares[:, None], 0).sum(2)
+
+
+def group_ratios(
+    squares: Float[Array, "2 pairs P"], weights: Float[Array, " pairs"], groups: Int[Array, " P"]
+) -> Vector:
+    """`InitialHessian.ratios`, from the squares of many steps and changes at once."""
+    return _ratios(_by_groups(weights @ squares, groups), groups)
 
 
 class InitialHessian(NamedTuple):
@@ -55,13 +74,8 @@ class InitialHessian(NamedTuple):
         `best` is the multiple of the model's step that would have gained most. It is NaN where the loss is no
         parabola, and so says nothing of the model.
         """
-        own, members = jnp.stack([step, jnp.where(step == 0, 0, change)]) ** 2, _members(groups)
-        steps, changes = squares = _FADING * self.squares + jnp.where(members[None], own[:, None], 0).sum(2)
-        # Each group's inverse curvature, as its steps over its changes of gradient, beside that of all
-        # groups.
-        ratios = jnp.sqrt(steps / steps.sum() * (changes.sum() / changes))
-        ratios = jnp.where((steps > 0) & (changes > 0), jnp.clip(ratios, 1 / _WIDEST_RATIO, _WIDEST_RATIO), 1)
-        ratios = ratios.at[groups].get(mode="promise_in_bounds")
+        own = jnp.stack([step, jnp.where(step == 0, 0, change)]) ** 2
+        ratios = _ratios(squares := FADING * self.squares + _by_groups(own, groups), groups)
         # Between Barzilai and Borwein's two estimates. The usual, lower one is far too timid along a valley.
         low, high = 1 / jnp.sum(own[1] * ratios), jnp.sum(own[0] / ratios)
         inverse = jnp.sqrt(low) * jnp.sqrt(high)

@@ -26,13 +26,24 @@ class Point(NamedTuple):
     grad: Vector
     residuals: Float[Array, " R"] | None = None
     jacobian: Float[Array, "R P"] | None = None
+    terms: Float[Array, " 1+m"] | None = None
+    """Under limits: `value`, which is what is minimised, and then each term that has one."""
+    slopes: Float[Array, "1+m P"] | None = None
+
+    @property
+    def rows(self) -> Float[Array, "R P"] | None:
+        """The derivatives that each took a backward pass, if there are several."""
+        return self.slopes if self.jacobian is None else self.jacobian
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.grad))
+        value, grad = (self.value, self.grad) if self.slopes is None else (self.terms, self.slopes)
+        return jnp.all(jnp.isfinite(value)) & jnp.all(jnp.isfinite(grad))  # pyright: ignore[reportArgumentType]
 
     def plus(self, slopes: Float[Array, "*R P"]) -> "Point":
-        """With a further part of its Jacobian, if it has one, and otherwise of its gradient."""
+        """With a further part of its `rows`, if it has any, and otherwise of its gradient."""
+        if self.slopes is not None:
+            return self._replace(grad=self.grad + slopes[0], slopes=self.slopes + slopes)
         if self.residuals is None or self.jacobian is None:
             return self._replace(grad=self.grad + slopes)
         jacobian = self.jacobian + slopes
@@ -47,6 +58,10 @@ class Landscape(NamedTuple):
     loss: Callable[[Vector], Float[Array, ""]]
     never_negative: Any = False
     """Whether that is known of the loss."""
+    limits: Any = None
+    """Those of a point's `terms` after the first."""
+    stops_early: Any = False
+    """Whether the method may call a point converged by a rule of its own."""
 
 
 class Verdict(NamedTuple):
@@ -56,6 +71,8 @@ class Verdict(NamedTuple):
     stuck: Bool[Array, ""]
     """The method has no more to offer."""
     memory: Any
+    converged: Bool[Array, ""] | None = None
+    """Only from a method that takes limits, where a gradient alone cannot show it."""
 
 
 class Method(eqx.Module):
@@ -63,6 +80,7 @@ class Method(eqx.Module):
     least_squares: ClassVar[bool] = False
     scale_free: ClassVar[bool] = False
     """Whether it measures steps in natural units, and may choose the parameters that it works on."""
+    takes_limits: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, x: Vector, landscape: Landscape) -> Any:
@@ -75,6 +93,10 @@ class Method(eqx.Module):
     @abstractmethod
     def judge(self, point: Point, trial: Point, memory: Any, landscape: Landscape) -> Verdict:
         """Whether to move to the trial point, and what the method learns from it."""
+
+    def lagrangian(self, point: Point, memory: Any, landscape: Landscape) -> tuple[Point, Array | None]:
+        """What is stationary at an optimum, and the gradients of the limits that bind, in natural units."""
+        return point, None
 
     def own_evaluations(self, point: Point, memory: Any, landscape: Landscape) -> Any:
         """How often the proposal that left this memory evaluated the loss for itself."""
@@ -127,3 +149,13 @@ def with_jacobian(
     jacobian, cotangents = jax.vmap(pull_back)(jnp.eye(len(residuals), dtype=residuals.dtype))
     residuals, (value, terms) = residuals.astype(x.dtype), computed_once(losses)
     return Point(x, value, 2 * residuals @ jacobian, residuals, jacobian), terms, cotangents
+
+
+def with_slopes(
+    evaluation: Callable[[Vector, T], tuple[Array, Terms]], x: Vector, given: T
+) -> tuple[Point, Terms, T]:
+    """Likewise for a loss under limits, where `evaluation` gives a point's `terms` and the loss's own."""
+    vector, pull_back, terms = jax.vjp(evaluation, x, given, has_aux=True)
+    slopes, cotangents = jax.vmap(pull_back)(jnp.eye(len(vector), dtype=vector.dtype))
+    vector, terms = computed_once((vector.astype(x.dtype), terms))
+    return Point(x, vector[0], slopes[0], terms=vector, slopes=slopes), terms, cotangents

@@ -153,7 +153,7 @@ class OptaxMethod(Method):
         )
 
     def propose(self, point: Point, memory: OptaxMemory, landscape: Landscape) -> tuple[Vector, OptaxMemory]:
-        space, box, loss, _ = landscape
+        space, box, loss = landscape[:3]
 
         def bounded_loss(parameters: list[Array]) -> Array:
             x = space.ravel(parameters)

@@ -18,9 +18,20 @@ from .method import Landscape, Method, Point, Verdict, lowers, rounding, too_sho
 from .space import Vector, length, unit
 
 PAIRS = 100
-_FIRST_RADIUS = 0.5
+FIRST_RADIUS = 0.5
 _PARABOLIC = 0.03  # the most that a step's gain may differ from a parabola's, over the curvature along it
 _FARTHEST_RISE = 30  # times the fall that the tangent promised
+
+
+def next_radius(radius: Array, accepted: Array, distance: Array, gained: Array, slope: Array) -> Array:
+    """After a rejection, it shrinks to the minimum of the parabola through both points."""
+    parabola = jnp.clip(jnp.nan_to_num(slope / (2 * (slope + gained))), 0.1, 0.5)
+    return jnp.where(accepted, jnp.maximum(radius, 2 * distance), parabola * jnp.minimum(distance, radius))
+
+
+def is_informative(gained: Float[Array, ""], slope: Float[Array, ""]) -> Bool[Array, ""]:
+    """A rejected trial shows the curvature too, unless it went so far as to be of another place."""
+    return -gained < _FARTHEST_RISE * jnp.abs(slope)
 
 
 class QuasiNewtonMemory(NamedTuple):
@@ -48,7 +59,7 @@ class QuasiNewton(Method):
     def start(self, x: Vector, landscape: Landscape) -> QuasiNewtonMemory:
         rows, one = jnp.zeros((self.pairs, len(x)), x.dtype), jnp.ones((), x.dtype)
         pairs, model = CurvaturePairs(rows, rows, jnp.int32(0)), InitialHessian.blank(len(x), x.dtype)
-        return QuasiNewtonMemory(pairs, model, one, _FIRST_RADIUS * one, one, one, jnp.array(False))
+        return QuasiNewtonMemory(pairs, model, one, FIRST_RADIUS * one, one, one, jnp.array(False))
 
     def propose(
         self, point: Point, memory: QuasiNewtonMemory, landscape: Landscape
@@ -80,16 +91,9 @@ class QuasiNewton(Method):
         slope, gained = jnp.sum(step * point.grad * scale), point.value - trial.value
         accepted, distance, curvature = lowers(point, trial), length(step), jnp.sum(step * change)
 
-        # After a rejection, the radius shrinks to the minimum of the parabola through both points.
-        parabola = jnp.clip(jnp.nan_to_num(slope / (2 * (slope + gained))), 0.1, 0.5)
-        radius = jnp.where(
-            accepted,
-            jnp.maximum(memory.radius, 2 * distance),
-            parabola * jnp.minimum(distance, memory.radius),
-        )
-        # A rejected trial shows the curvature too, unless it went so far as to be of another place.
+        radius = next_radius(memory.radius, accepted, distance, gained, slope)
         convex = curvature > rounding(step) ** 0.5 * distance * length(jnp.where(step == 0, 0, change))
-        convex &= trial.finite & (-gained < _FARTHEST_RISE * jnp.abs(slope))
+        convex &= trial.finite & is_informative(gained, slope)
         # Where the loss curves downwards BFGS learns nothing, so each success triples the next step.
         stretch = jnp.where(
             accepted, jnp.where(convex, 1, jnp.minimum(3 * memory.stretch, 1e12)), memory.stretch
@@ -105,6 +109,6 @@ class QuasiNewton(Method):
         # Before giving up, forget the model and try the gradient itself.
         exhausted = ~accepted & too_short(point, distance, slope)
         restart = exhausted & (memory.model.inverse > 0) & ~memory.restarted
-        fresh = self.start(point.x, landscape)._replace(radius=_FIRST_RADIUS / 100)
+        fresh = self.start(point.x, landscape)._replace(radius=FIRST_RADIUS / 100)
         updated = select(restart, fresh, updated)._replace(restarted=restart | (memory.restarted & ~accepted))
         return Verdict(accepted, exhausted & ~restart, updated)

@@ -23,9 +23,13 @@ def length(vector: Vector) -> Float[Array, ""]:
     return largest * jnp.sqrt(jnp.sum((vector / jnp.where(largest > 0, largest, 1)) ** 2))
 
 
+def positive(sizes: Array) -> Array:
+    """With 1 in place of 0, so that they can divide."""
+    return jnp.where(sizes > 0, sizes, 1)
+
+
 def unit(vector: Vector) -> Vector:
-    size = length(vector)
-    return vector / jnp.where(size > 0, size, 1)
+    return vector / positive(length(vector))
 
 
 def parameters_of(tree: Any) -> list[Array]:

@@ -27,11 +27,11 @@ from ...compiled.task_info import TaskInfo
 from ...methods.method import Method
 from ...result import Status
 from ..distributed.shares import ALONE, Share, stored_shares
-from .migrations import STATE_SIZE, TERMS, state_size, upgrade
+from .migrations import STATE_SIZE, TERMS, add_saddle_tests, state_size, upgrade
 from .names import named
 from .optimizer_identity import identity_of
 
-FORMAT = 7
+FORMAT = 8
 _FIRST_CORRECTED_FORMAT = 5  # earlier ones may hold the losses of `controls/_uncorrected.py`
 _KIND = "checkpoint"
 _LANES = "number of lanes"
@@ -146,6 +146,7 @@ class Checkpoint:
             TERMS: sorted(info.run.terms),
             # Files of any other loss have no such entry.
             "loss": None if info.run.running_mean is None else "stochastic",
+            "list of limits": list(info.limited) or None,
         } | ({} if lanes is None else {_LANES: lanes})
         self._optimiser, self._due = identity_of(method), 0.0
         self._replaces_others = (place.afresh and not place.share.process) or (
@@ -195,6 +196,8 @@ class Checkpoint:
             upgrade(arrays, settings, self._info)
         for name in ("tier", "factor", "pause_at", "is_stale"):  # new in formats 6 and 7
             arrays.setdefault(f"run/{name}", np.zeros_like(arrays["run/stage"]))
+        if arrays["format_version"] < 8:
+            add_saddle_tests(arrays, self._info)
         for name, value in self._settings.items():
             if (before := settings.get(name)) != value:
                 before, value = (
@@ -216,7 +219,11 @@ class Checkpoint:
             self._predates_correction[ours] |= is_old
             if not probe.has_signed(stored):
                 if not (is_old and self._uncorrected().has_signed(stored)):
-                    raise MismatchedCheckpoint(path, "another problem, guess, bounds or optimiser")
+                    raise MismatchedCheckpoint(
+                        path,
+                        "another problem, guess, bounds or optimiser"
+                        + ", or of other limits" * bool(self._info.limited),
+                    )
                 self._signed_uncorrected[ours] = True
             # Format 1 does not hold the optimiser's identity, so there the signature must do.
             if not (

@@ -45,6 +45,15 @@ def upgrade(arrays: dict[str, np.ndarray], settings: dict[str, Any], info: TaskI
         settings[STATE_SIZE] = state_size(info.searches)
 
 
+def add_saddle_tests(arrays: dict[str, np.ndarray], info: TaskInfo) -> None:
+    """Give each stored search a test that is not running, as a file before format 8 has none."""
+    for group in ("searches", "parked"):
+        for stage, search in enumerate(info.searches):
+            if (turns := arrays.get(f"{group}/{stage}/turns")) is not None:
+                for name, blank in named({group: {stage: {"saddle_test": search.saddle_test}}}).items():
+                    arrays[name] = np.zeros((*turns.shape, *blank.shape), blank.dtype)
+
+
 def with_uncorrected_loss(task: Task) -> Task:
     """The task whose losses a checkpoint holds, if it is of a format before 5."""
     return task._replace(

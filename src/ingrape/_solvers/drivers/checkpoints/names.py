@@ -4,6 +4,7 @@ from typing import Any
 
 from ...._support.stored_names import FieldNames, named_leaves, stored_as
 from ...compiled.loop import Run, Search
+from ...compiled.saddles import SaddleTest
 from ...compiled.subproblems import Subproblem
 from ...compiled.task import Stopping
 from ...compiled.units import Units
@@ -12,6 +13,10 @@ from ...methods.inverse_hessian import CurvaturePairs, InitialHessian
 from ...methods.method import Point
 from ...methods.optax_method import OptaxMemory
 from ...methods.quasi_newton import QuasiNewtonMemory
+from ...methods.sqp.hessian import Pairs
+from ...methods.sqp.method import SqpMemory
+from ...methods.sqp.phases import Bisection, Course
+from ...methods.sqp.prices import Prices
 
 FIELD_NAMES: FieldNames = {
     Stopping: stored_as("tol gtol max_steps"),
@@ -19,14 +24,20 @@ FIELD_NAMES: FieldNames = {
         "x value steepest steps status stage begun evaluations terms tier factor pause_at is_stale "
         "running_mean"
     ),
-    Search: stored_as("point memory turns rejected units", subproblem="leg"),
-    Point: stored_as("x value grad residuals jacobian"),
+    Search: stored_as("point memory turns rejected units saddle_test", subproblem="leg"),
+    Point: stored_as("x value grad residuals jacobian terms slopes"),
+    SaddleTest: stored_as("phase turns centre_grad solution residual direction size"),
     Units: stored_as("scale groups", weak_guess="faint"),
     Subproblem: stored_as("first_value turns number level", checked_value="mark"),
     TrustRegion: stored_as("radius milestone waited"),
     QuasiNewtonMemory: stored_as("pairs model size radius stretch fraction", restarted="forgot"),
     CurvaturePairs: stored_as("steps changes next"),
     InitialHessian: stored_as("inverse ratios squares", gain="boldness"),
+    SqpMemory: stored_as("pairs prices course radius gain restarted"),
+    Pairs: stored_as("steps changes"),
+    Prices: stored_as("multipliers remembered penalties sizes errors since_growth"),
+    Course: stored_as("phase turns calm_turns recent closest least_excess restorations pause bisection"),
+    Bisection: stored_as("anchor objective share has_failed has_succeeded pairs"),
     OptaxMemory: stored_as("leaves failures"),
 }
 

@@ -169,9 +169,9 @@ class SweepRunner:
         is_stored = np.full(len(status), self._file is not None and bool(self._file.is_current))
         differs = np.full(len(status), self._code_differs)
         history = lane_states.history(int(run.steps.max()) + 1, outcome.value)
-        if (
-            self._accuracy is not None and self._first.static.fill(self._first.arrays).is_scale_free
-        ):  # The last entry may be of coarser steps.
+        task = self._first.static.fill(self._first.arrays)
+        # The last entry may be of coarser steps, or have been bettered by a rejected trial.
+        if task.at_most is not None or (self._accuracy is not None and task.is_scale_free):
             is_last = np.arange(history.shape[1]) >= run.steps[:, None]
             np.copyto(history, outcome.value[:, None], where=is_last, casting="same_kind")
         return SolvedLanes(
@@ -192,7 +192,10 @@ class SweepRunner:
             run, window = lane_states.run, slice(start, start + size)
             run.tier[window] = np.maximum(run.tier[window], code.tier)
             steps, rows = self._steps(prepared), start + np.arange(size)
-            refiner = Refiner(steps.task, program.info, self._accuracy, steps.opinion)
+            own = steps.task._replace(
+                at_most=chunk.static.fill(chunk.arrays).at_most
+            )  # Each lane has its own.
+            refiner = Refiner(own, program.info, self._accuracy, steps.opinion)
             run.pause_at[window] = refiner.begin(take(run, rows)).pause_at
             while supervisor.reason_to_stop() is None and (
                 lane_states.advance(start, partial(self._code_for, steps))
