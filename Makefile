@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench bench-shapes bench-optimisers notebooks picture oldest install-check
+.PHONY: demo test test-all lint docs bench bench-shapes bench-optimisers bench-goals notebooks picture oldest install-check
 
 demo: $(VENV)/.core
 	$(BIN)/ingrape paper --out out/paper --force
@@ -34,6 +34,10 @@ bench-shapes: $(VENV)/.bench
 bench-optimisers: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.optimisers --out out/benchmarks $(ARGS)
 	$(BIN)/python -m benchmarks.warm_start
+
+bench-goals: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.limits $(ARGS)
+	$(BIN)/python -m benchmarks.goals
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb

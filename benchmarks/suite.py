@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import ingrape as ig
+from ingrape.controls import FreeDuration
+from ingrape.penalties import Duration, Energy, Leakage
 
 from . import applications
 from .applications import X, Y, Z, lowering
@@ -177,4 +179,94 @@ CASES = {
     "drag": Case(_drag, 1e-6),
     "spline": Case(_spline, 1e-7),
     "network": Case(_network, 1e-5),
+}
+
+
+class Limited(NamedTuple):
+    pose: Callable[[Random], Posed]
+    at_most: dict[str, float]
+
+
+def _shortest_flip(rng: Random) -> Posed:
+    problem = ig.Problem(ig.System(0 * X, [X / 2]), [1, 0], ig.Infidelity([0, 1]), penalties=[Duration(1.0)])
+    return problem, FreeDuration(
+        ig.PiecewiseConstant(0.5 + 0.2 * rng.normal(size=20), duration=5.0, u_bounds=(-1, 1))
+    )
+
+
+def _shortest_cz(rng: Random) -> Posed:
+    excite = np.outer([0, 0, 1], [0, 1, 0])
+    both = (np.kron(excite, np.eye(3)) + np.kron(np.eye(3), excite))[:8, :8]
+    atoms, target = ig.System(0 * both, [(both + both.T) / 2, 0.5j * (both - both.T)]), np.diag([1, 1, 1, -1])
+    problem = ig.GateProblem(
+        atoms, target, subspace=[0, 1, 3, 4], free_phases=(2, 2), penalties=[Duration(1.0)]
+    )
+    return problem, FreeDuration(
+        ig.controls.Polar(1.0, rng.uniform(-1, 1, 100), duration=8.0, amplitude_bounds=(1, 1))
+    )
+
+
+def _bounded_guess(rng: Random, height: float, duration: float) -> ig.Control:
+    u = np.array([height, 0]) + 0.05 * rng.normal(size=(30, 2))
+    return ig.PiecewiseConstant(u, duration=duration, u_bounds=(-0.6, 0.6))
+
+
+def _shortest_not(rng: Random) -> Posed:
+    problem = ig.GateProblem(_transmon(), X, subspace=[0, 1], penalties=[Duration(1.0), Leakage(1.0)])
+    return problem, FreeDuration(_bounded_guess(rng, 0.25, 12.0))
+
+
+def _on_the_carrier(t: jax.Array, u: jax.Array, _n: Any) -> tuple[jax.Array, None]:
+    return u[0] * jnp.cos(10 * np.pi * t) - u[1] * jnp.sin(10 * np.pi * t), None
+
+
+def _shortest_with_carrier(rng: Random) -> Posed:
+    a, most = lowering(4), 2 * np.pi * 0.08
+    system = ig.System(10 * np.pi * a.T @ a - np.pi / 4 * a.T @ a.T @ a @ a, [a + a.T])
+    problem = ig.GateProblem(system, X, subspace=[0, 1], free_phases=(2,), penalties=[Duration(1e-4)])
+    u = np.array([np.pi / 10, 0]) + 0.02 * rng.normal(size=(10, 2))
+    envelope = ig.PiecewiseConstant(u, duration=10.0, u_bounds=(-most, most))
+    return problem, FreeDuration(
+        ig.controls.Mapped(envelope, _on_the_carrier, oversample=100), bounds=(2, 10)
+    )
+
+
+def _little_leakage(rng: Random) -> Posed:
+    return ig.GateProblem(_transmon(), X, subspace=[0, 1], penalties=[Leakage(1.0)]), _bounded_guess(
+        rng, 0.3, 5.0
+    )
+
+
+def _energy_budget(rng: Random) -> Posed:
+    problem = ig.Problem(_kerr(10, 0), np.eye(10)[0], ig.Infidelity(np.eye(10)[2]), penalties=[Energy(1.0)])
+    return problem, ig.PiecewiseConstant(0.5 * rng.normal(size=(50, 2)), duration=6.0)
+
+
+def _cheapest_bath(rng: Random) -> Posed:
+    problem, guess = _paper([0, 0, 0.5], rng)
+    costs = [Energy(1.0), Energy(1.0, on="n")]
+    return ig.Problem(problem.system, problem.initial, problem.objective, penalties=costs), guess
+
+
+def _smoothest_robust(rng: Random) -> Posed:
+    costs = [ig.penalties.Roughness(1.0), Energy(0.01)]
+    gates = [ig.GateProblem(_transmon(x), X, subspace=[0, 1], penalties=costs) for x in (-0.03, 0, 0.03)]
+    return ig.Ensemble(gates), _transmon_guess(rng, 30.0)
+
+
+def _two_budgets(rng: Random) -> Posed:
+    costs = [ig.penalties.ForbiddenLevels(1.0, [2, 3]), Energy(1.0)]
+    return ig.GateProblem(_transmon(jumps=2), X, subspace=[0, 1], penalties=costs), _transmon_guess(rng)
+
+
+LIMITED = {
+    "shortest-flip": Limited(_shortest_flip, {"objective": 1e-3}),
+    "shortest-cz": Limited(_shortest_cz, {"objective": 1e-8}),
+    "shortest-not": Limited(_shortest_not, {"objective": 1e-4, "leakage": 1e-5}),
+    "shortest-carrier": Limited(_shortest_with_carrier, {"objective": 1e-6}),
+    "little-leakage": Limited(_little_leakage, {"leakage": 1e-5}),
+    "energy-budget": Limited(_energy_budget, {"energy": 0.6}),
+    "cheapest-bath": Limited(_cheapest_bath, {"objective": 1e-5}),
+    "smoothest-robust": Limited(_smoothest_robust, {"objective": 1e-4}),
+    "two-budgets": Limited(_two_budgets, {"forbidden_levels": 0.03, "energy": 1.0}),
 }

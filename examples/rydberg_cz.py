@@ -14,21 +14,12 @@ jax.config.update("jax_enable_x64", True)
 excite = np.outer([0, 0, 1], [0, 1, 0])
 both = (np.kron(excite, np.eye(3)) + np.kron(np.eye(3), excite))[:8, :8]
 atoms = ig.System(np.zeros((8, 8)), drives=[(both + both.T) / 2, 1j * (both - both.T) / 2])
-
-
-def cz(price_of_time):
-    cost = [ig.penalties.Duration(price_of_time)]
-    return ig.GateProblem(
-        atoms, np.diag([1, 1, 1, -1]), subspace=[0, 1, 3, 4], free_phases=(2, 2), penalties=cost
-    )
-
+time = [ig.penalties.Duration(1.0)]
+cz = ig.GateProblem(atoms, np.diag([1, 1, 1, -1]), subspace=[0, 1, 3, 4], free_phases=(2, 2), penalties=time)
 
 phases = np.random.default_rng(0).uniform(-1, 1, 100)
-control = ig.controls.FreeDuration(ig.controls.Polar(1.0, phases, duration=8.0, amplitude_bounds=(1, 1)))
-# A price on time buys a shorter gate with some error. As it falls, T rises to the least with no error.
-for price in (1e-2, 1e-5):
-    result = ig.optimize(cz(price), control)
-    control = result.control
+guess = ig.controls.FreeDuration(ig.controls.Polar(1.0, phases, duration=8.0, amplitude_bounds=(1, 1)))
+result = ig.optimize(cz, guess, at_most={"objective": 1e-9})
 
-report = cz(0).report(result.pulse)
+report = cz.report(result.pulse)
 print(f"TΩ = {result.pulse.duration:.4f}\n{report}")

@@ -27,6 +27,7 @@ SOLVING = {
     "time_limit": 1.0,
     "progress": False,
     "accuracy": 0.1,
+    "at_most": None,
 }
 GRID = {"duration": 1.0, "segments": 4}
 BOUNDS = {"u_bounds": (-2, 2), "n_bounds": (0, 2)}
@@ -35,7 +36,7 @@ SAMPLES = {"u": ONES, "n": ONES}
 CALLS = {
     ig.Qubit: {"omega": 1.0, "mu": 0.1, "gamma": 0.01},
     ig.NLevel: {"energies": [0, 1], "drives": [SX], "einstein": {(0, 1): 0.1}},
-    ig.System: {"hamiltonian": SZ, "drives": [SX], "jumps": [LOWER], "baths": [[LOWER]]},
+    ig.System: {"hamiltonian": SZ, "drives": [SX], "jumps": [LOWER], "baths": [[LOWER]], "sinks": [LOWER]},
     ig.from_bloch: {"r": [0, 0, 1]},
     ig.to_bloch: {"rho": START},
     ig.Pulse: SAMPLES | {"dt": 0.1},
@@ -57,6 +58,8 @@ CALLS = {
         "subspace": [0, 1],
         "free_phases": (2,),
         "measure": "distance",
+        "into": [1, 0],
+        "spectator": None,
         "substeps": 1,
     },
     ig.Ensemble: {"problems": [PROBLEM], "weights": [1], "power": 2},
@@ -65,6 +68,7 @@ CALLS = {
     ig.evolve: EVOLUTION | {"substeps": 1},
     ig.trajectory: EVOLUTION,
     ig.channel: {"system": QUBIT, "control": GUESS},
+    ig.steady_state: {"system": QUBIT, "control": GUESS},
     ig.to_qutip: {"system": QUBIT, "control": GUESS, "dims": [2], "continuous": False},
     ig.explain: {"problem": PROBLEM, "control": GUESS},
     ig.optimize: {"problem": PROBLEM, "control": GUESS} | SOLVING | {"checkpoint": None, "callback": None},
@@ -112,11 +116,13 @@ CALLS = {
     },
     penalties.Energy: {"weight": 1.0, "on": "u"},
     penalties.Duration: {"weight": 1.0},
+    penalties.Leakage: {"weight": 1.0},
     penalties.ForbiddenLevels: {"weight": 1.0, "levels": [1]},
     penalties.RunningCost: {"weight": 1.0, "cost": ig.Distance(TARGET)},
     environment.bose_einstein: {"omega": 1.0, "beta": 1.0},
     environment.decoherence_rates: {"system": QUBIT, "control": GUESS},
     environment.sample_spectrum: {"system": QUBIT, "spectrum": lambda w, _: w, "times": ONES},
+    gradients.curvature: {"problem": PROBLEM, "control": GUESS},
     gradients.first_order_gradient: {"problem": PROBLEM, "control": GUESS},
     gradients.diagonalized_gradient: {"problem": PROBLEM, "control": GUESS},
     gradients.paper_jacobian: {"qubit": QUBIT, "control": GUESS, "initial": START},

@@ -54,3 +54,34 @@ def test_the_noise_example_beats_a_plain_pulse(ingrape, root):
     summary = json.loads(ingrape("run", root / "examples/noise.toml", "--out", "out", "--json").stdout)
     assert summary["value"] < (0.02 * np.pi) ** 2 / 6 / 4  # a plain π pulse, under the static error alone
     assert Path("out/figure.png").stat().st_size
+
+
+@pytest.mark.exhaustive
+def test_the_steady_state_example_needs_both_controls(ingrape, root):
+    ingrape("run", root / "examples/steady_state.toml", "--out", "out")
+    pulse = ig.load_pulse("out/pulse.csv")
+    assert_close([abs(pulse.u[0, 0]), pulse.n[0, 0]], [0.2, 0.5], 1e-4)  # by the Bloch equations
+    replay = json.loads(
+        ingrape("simulate", root / "examples/steady_state.toml", "out/pulse.csv", "--json").stdout
+    )
+    assert_close(
+        replay["bloch"],
+        oracles.bloch(oracles.qubit(0.2, 1.0, 0.2).steady_state(*oracles.arrays(pulse))),
+        1e-12,
+    )
+    assert Path("out/figure.png").stat().st_size
+
+
+@pytest.mark.exhaustive
+def test_the_shortest_gate_example_meets_both_limits(ingrape, root):
+    summary = json.loads(
+        ingrape("run", root / "examples/shortest_gate.toml", "--out", "out", "--json").stdout
+    )
+    (u, _, dt), a = oracles.arrays(ig.load_pulse("out/pulse.csv")), oracles.lowering(4)
+    gate = oracles.unitary(np.diag([0, 0, -1.5708, -4.7124]), [(a + a.T) / 2, 0.5j * (a.T - a)], u, dt)[
+        :2, :2
+    ]
+    assert 1 - oracles.average_fidelity(lambda rho: gate @ rho @ gate.conj().T, SX) <= 1e-4
+    assert 1 - np.linalg.norm(gate) ** 2 / 2 <= 1e-5
+    assert summary["at_most"] == {"objective": 1e-4, "leakage": 1e-5}
+    assert dt.sum() < 5.38  # SLSQP finds 5.3789

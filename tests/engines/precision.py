@@ -85,7 +85,7 @@ def problems(scale, closed):
     words = (KETS[:2] + KETS[2:]) / 2**0.5
     found = [ig.Problem(device, start, each) for each in objectives for start in (ket, mixed)] + [
         ig.Problem(device, KETS[0], objectives[0], penalties=costs),
-        ig.GateProblem(device, gate, free_phases=(2, 2), penalties=costs),
+        ig.GateProblem(device, gate, free_phases=(2, 2), penalties=[*costs, penalties.Leakage(0.1)]),
         ig.GateProblem(device, gate, measure="distance"),
         ig.GateProblem(device, gate[:2, 2:], subspace=words[..., None]),
         ig.GateProblem(device, scale * np.eye(4), subspace=[0, 1]),  # a channel
@@ -116,6 +116,20 @@ def under_noise(scale, pulse):
     ]
 
 
+def other_goals(scale, pulse):
+    """Sinks, a spectator, the measures of a closed gate, and steady states that are small and large."""
+    lossy, words = ig.System(scale * (A.T @ A), DRIVES, baths=[[0 * A]], sinks=[scale * A]), np.eye(2)[::-1]
+    gates = [ig.GateProblem(lossy, KETS, measure=each) for each in ("phase", "local")]
+    gates.append(ig.GateProblem(lossy, words, into=words, spectator=scale * np.diag([0.7, 0.3])))
+    found = [gate.residuals(pulse) for gate in gates]
+    for a in (A, np.diag(np.arange(1, 17) ** 0.5, 1)):
+        cavity = ig.System(scale * (a.T @ a), [a + a.T] * 2, baths=[[a]])
+        found.append(
+            ig.steady_state(cavity, pulse if len(a) > 4 else ig.Pulse(pulse.u[:1], pulse.n[:1], 1.0))
+        )
+    return found
+
+
 def engines(scale, pulse):
     one = ig.Pulse(pulse.u[:, :1], pulse.n, pulse.dt)
     two_levels = ig.System(scale * np.diag([0, 1]), [(A + A.T)[:2, :2]], baths=[[A[:2, :2]]])
@@ -135,6 +149,7 @@ def solvers_and_gradients(guess):
     problem = ig.Problem(QUBIT, [0, 1], ig.Distance([1, 0]))
     found = [
         ig.optimize(problem, guess, max_steps=3).value,
+        ig.optimize(problem, guess, max_steps=3, at_most={"objective": 0.1}).value,
         ig.gradients.paper_jacobian(QUBIT, guess, [0, 1]),
     ]
     for method in (ig.gauss_newton(), ig.quasi_newton()):
@@ -167,6 +182,7 @@ if __name__ == "__main__":
         "open": loose_products(gradient_of(lambda *both: losses(*both, False), (0, 1)), 1.0, PULSE),
         "closed": loose_products(gradient_of(lambda *both: losses(*both, True), (0, 1)), 1.0, PULSE),
         "noise": loose_products(gradient_of(under_noise, (0, 1)), 1.0, PULSE),
+        "goals": loose_products(gradient_of(other_goals, (0, 1)), 1.0, PULSE),
         "engines": loose_products(gradient_of(engines, (0, 1)), 1.0, PULSE),
         "solvers": loose_products(solvers_and_gradients, controls.paper_guess(duration=5.0, segments=4)),
         "Hessian": loose_products(jax.hessian(lambda scale: ig.Infidelity(MIXED)(scale * MIXED)), 1.0),

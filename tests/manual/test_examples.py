@@ -150,3 +150,33 @@ def test_a_flux_gate_has_the_infidelity_that_it_reports(example):
     assert_close(exact.value, true_exact, 1e-8)
     assert true_exact < true_rough / 2
     assert exact.control.waveform().u.max() <= 0.25
+
+
+@pytest.mark.exhaustive
+def test_a_molmer_sorensen_gate_survives_a_warm_and_drifting_mode(example):
+    run = example("molmer_sorensen")
+    u, _, dt = oracles.arrays(run.result.pulse)
+
+    def infidelity(drift):
+        hamiltonian = (1 + drift) * np.kron(np.eye(4), run.a.T @ run.a)
+        gate = oracles.unitary(hamiltonian, [np.kron(run.spin, run.a + run.a.T)], u, dt)
+
+        def image(rho):
+            whole = gate @ np.kron(rho, run.thermal) @ gate.conj().T
+            return np.einsum("isjs->ij", whole.reshape(4, run.levels, 4, run.levels))
+
+        return 1 - oracles.average_fidelity(image, expm(0.25j * np.pi * np.kron(SX, SX)))
+
+    assert_close(run.result.value, np.mean([infidelity(drift) for drift in (-0.01, 0, 0.01)]), 1e-12)
+    assert run.result.value < run.drifting(run.constant) / 10
+
+
+@pytest.mark.exhaustive
+def test_the_shortest_perfect_entangler(example):
+    run = example("perfect_entangler")
+    u, _, dt = oracles.arrays(run.result.pulse)
+    gate = oracles.unitary(np.asarray(run.qubits.hamiltonian), np.asarray(run.qubits.drives), u, dt)
+    flipped = np.kron(oracles.SY, oracles.SY)
+    phases = np.sort(np.angle(np.linalg.eigvals(gate @ flipped @ gate.T @ flipped)))
+    assert np.diff(phases, append=phases[0] + 2 * np.pi).max() < np.pi + 1e-3  # 0 is in their convex hull
+    assert_close(dt.sum(), np.pi / 4, 1e-3)

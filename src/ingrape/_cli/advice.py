@@ -1,13 +1,11 @@
 """What a status means to someone who has only a problem file and the commands."""
 
 from .._files.problems.schema import Document, as_word
-from .._solvers.result import Status
+from .._solvers.result import Result, Status
 
 _MEANINGS = {
     Status.reached_tol: "The loss fell below optimizer.tol. For a closer result, try a smaller one.",
-    Status.stationary: (
-        "The gradient vanishes here: this is a local optimum, or a stationary guess such as u = 0."
-    ),
+    Status.stationary: "The gradient vanishes here and no way down was found, so this is a local optimum.",
     Status.stalled: "No step lowers the loss, though its gradient is not zero; `ingrape gradcheck` tests it.",
     Status.max_steps: "The step limit ended the run before it converged. Try a larger optimizer.max_steps.",
     Status.nonfinite: (
@@ -36,6 +34,8 @@ def _cures(status: Status, document: Document) -> list[str]:
     match status:
         case Status.stationary:
             return [*guesses, "a longer control.duration", *["wider bounds"] * is_bounded]
+        case Status.infeasible:
+            return ["looser optimizer.at_most", *_cures(Status.stationary, document)]
         case Status.stalled:
             return [*["the default optimizer.method"] * (method != "default"), *guesses]
         case Status.nonfinite:
@@ -45,9 +45,19 @@ def _cures(status: Status, document: Document) -> list[str]:
             return []
 
 
-def advice_for(status: Status, document: Document) -> str:
+def advice_for(status: Status, document: Document, meaning: str | None = None) -> str:
+    meaning = meaning or _MEANINGS[status]
     if not (cures := _cures(status, document)):
-        return _MEANINGS[status]
+        return meaning
     listed = " or ".join(filter(None, [", ".join(cures[:-1]), cures[-1]]))
     opening = "If the loss is too high, try" if status is Status.stationary else "Try"
-    return f"{_MEANINGS[status]} {opening} {listed}."
+    return f"{meaning} {opening} {listed}."
+
+
+def message_of(result: Result, document: Document) -> str:
+    """For one lane."""
+    if (status := Status(int(result.status))) is not Status.infeasible:
+        return advice_for(status, document)
+    if ending := result._cut_short():
+        return f"{result._misses()} {advice_for(ending, document)}"
+    return advice_for(status, document, result._misses())

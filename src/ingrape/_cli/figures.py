@@ -9,14 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._engines.evolve import mean_populations, to_draw
+from .._engines.evolve import mean_populations, steady_state, to_draw
 from .._files.problems.problem_file import ProblemFile
+from .._model.states.inputs import are_traceless
 from .._problems.gates.gate_problem import GateProblem
 from .._problems.gates.shared_phases import at_angles
 from .._problems.problem import evaluation_of
 from .._problems.transfer import Problem
 from .._solvers.result import Result
 from .._support.archive import replacing
+from .._support.module import replaced
 from ..controls._nests import has_line
 from ..plot._pulse import height_of, rows_of
 from .reports import played
@@ -59,6 +61,10 @@ def _final_state(problem: Problem, best: Result) -> np.ndarray:
 
 def _state_panels(file: ProblemFile, problem: Problem, best: Result) -> list[Panel]:
     system, size, levels = problem.system, problem.system.dimension, None
+    if problem.initial is None:  # One cycle is shown, from the steady state.
+        problem = replaced(problem, initial=steady_state(system, best.pulse))
+    elif are_traceless(problem.initial).any():  # An operator has no populations.
+        return []
     if size == 2:
         return [_bloch_panel(problem, best)]
     if size > _MOST_LEVELS:

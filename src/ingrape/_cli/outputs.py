@@ -16,7 +16,7 @@ from .._solvers.result import Result, Status
 from .._support.archive import read_archive, write_text
 from .._transforms.guards import as_solver
 from ..controls._nests import distinct_waveform, has_line
-from .advice import advice_for
+from .advice import message_of
 from .reports import gate_entries, played
 from .runtime import as_json_text
 
@@ -46,6 +46,8 @@ def _lane_rows(columns: dict[str, np.ndarray], result: Result) -> list[dict[str,
     lists = {name: np.asarray(values).tolist() for name, values in table.items()}
     lists["status"] = [Status(code).name for code in np.asarray(result.status).tolist()]
     lists["evaluations"] = np.asarray(result.evaluations).tolist()
+    if result.at_most is not None:  # The whole loss no longer ranks the lanes.
+        lists |= {f"terms/{name}": np.asarray(term).tolist() for name, term in result.terms.items()}
     if result.sampling_error is not None and np.any(result.sampling_error):
         lists["sampling_error"] = np.asarray(result.sampling_error).tolist()
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
@@ -78,10 +80,12 @@ class Outputs:
             "steps": best.steps,
             "evaluations": best.evaluations,
             "status": status.name,
-            "message": advice_for(status, self._file.document),
+            "message": message_of(best, self._file.document),
             "terms": best.terms,
             "files": [name for name in OUTPUTS if is_written.get(name, True)],
         }
+        if best.at_most is not None:
+            summary["at_most"] = best.at_most
         if rows := self._rows:
             statuses = Counter(row["status"] for row in rows)
             summary |= {"best_lane": self._lane, "statuses": statuses, "lanes": rows}

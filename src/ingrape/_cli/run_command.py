@@ -122,19 +122,23 @@ def run(
                 "--resume, on any number of hosts.",
                 err=True,
             )
+        is_interrupted = loss is not None or np.any(result._endings() == Status.interrupted)
         if not is_first:
-            return FAILED if loss is not None or np.any(result.status == Status.interrupted) else DONE
+            return FAILED if is_interrupted else DONE
         outputs = Outputs(job.file, result)
         outputs.replace_in(out)
         outputs.draw_in(out)
-        if not np.isin(result.status, _UNFINISHED).any():
+        if not np.isin(result._endings(), _UNFINISHED).any():
             for path in _checkpoints(out):
                 path.unlink()
-        return _report(outputs.summary, out, as_json)
+        code = _report(outputs.summary, out, as_json)
+        return FAILED if is_interrupted else code
 
 
 def _solve(file: ProblemFile, checkpoint: os.PathLike[str], store: MessageStore | None) -> Result:
-    given = file.document.optimizer.model_dump(include={"tol", "gtol", "max_steps", "time_limit", "accuracy"})
+    given = file.document.optimizer.model_dump(
+        include={"tol", "gtol", "max_steps", "time_limit", "accuracy", "at_most"}
+    )
     options = Options(**given, progress=True, checkpoint=checkpoint)
     if not file.axes.values:
         return solve(*file.build(), file.optimizer, options, only_solve=True)
@@ -174,6 +178,5 @@ def _report(summary: dict[str, Any], out: Path, as_json: bool) -> int:
             click.echo(
                 "To go on, repeat the command with --resume, after raising any limit that was reached."
             )
-    return (
-        FAILED if summary["status"] == Status.nonfinite.name or Status.interrupted.name in statuses else DONE
-    )
+    has_failed = summary["status"] == Status.nonfinite.name or summary["value"] is None
+    return FAILED if has_failed or Status.interrupted.name in statuses else DONE

@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 from .._engines.evolution import engine_for, run
-from .._engines.evolve import channel, evolve
+from .._engines.evolve import channel, evolve, steady_state
 from .._files.problems.problem_file import ProblemFile
 from .._files.pulses.columns import AS_FLAGS, as_names
 from .._files.pulses.pulse_file import read_pulse
@@ -31,6 +31,8 @@ _LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
 def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
     """Where a whole matrix would be too large to print, kets take its place if there are any."""
     system, is_gate = posed.system, not isinstance(posed, Problem)
+    if not is_gate and posed.initial is None:
+        return "steady_state", np.asarray(steady_state(system, pulse, engine=posed.engine))
     if system.dimension > (_LARGEST_CHANNEL if is_gate else _LARGEST_MATRIX):
         evolution = posed.evolutions()[0]
         if (engine := engine_for(evolution).engine).takes_kets:

@@ -71,7 +71,7 @@ def _solve_on_host(transposed: bool, source: Any, *generator: Any) -> np.ndarray
 
 
 def _on_coordinates(function: Any, x: Matrices) -> Matrices:
-    return traceless(to_coordinates(function(from_coordinates(x.ravel()))).reshape(x.shape))
+    return traceless(to_coordinates(function(from_coordinates(traceless(x).ravel()))).reshape(x.shape))
 
 
 class SparseFactors(NamedTuple):

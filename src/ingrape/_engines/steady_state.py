@@ -41,6 +41,7 @@ from .preconditioners import NoJumps, SparseFactors
 NEEDS_DECAY = "a closed system has no unique steady state: it needs jumps or baths."
 _MOST_INVERTED = 16  # levels
 _RESTART, _MOST_KEPT = 400, 5e7  # GMRES's directions, and the numbers in all of them
+_REFINEMENTS = 16  # Exact factors leave GMRES only their rounding, and any rate below their shift.
 _WORST_ERROR = 3e-3
 _NOT_UNIQUE = (
     "the steady state must be unique, so that rounding hardly moves it. The bound on that error should be "
@@ -107,7 +108,7 @@ def _by_iteration(transposed: bool, change: _Change, sources: Matrices) -> Matri
         pull_back = jax.vjp(change, like)[1]
         apply = lambda x: pull_back(x)[0]  # noqa: E731
 
-    def with_(kind: Any, weights: Float[Array, "M C"]) -> Matrices:
+    def with_(kind: Any, weights: Float[Array, "M C"], restart: int = restart) -> Matrices:
         precondition = partial(kind.of(lindbladian, weights), transposed=transposed)
 
         def solve(source: Float[Array, "N N"]) -> Float[Array, "N N"]:
@@ -120,7 +121,9 @@ def _by_iteration(transposed: bool, change: _Change, sources: Matrices) -> Matri
         return with_(NoJumps, change.pulse._weights())
     weights = change.weights()[None]
     suits = SparseFactors.of(lindbladian, weights).is_affordable()
-    return jax.lax.cond(suits, partial(with_, SparseFactors, weights), partial(with_, NoJumps, weights))
+    return jax.lax.cond(
+        suits, partial(with_, SparseFactors, weights, _REFINEMENTS), partial(with_, NoJumps, weights)
+    )
 
 
 @in_full_precision

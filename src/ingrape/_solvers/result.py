@@ -204,9 +204,13 @@ class Result(eqx.Module):
         ]
         return f"No point that was seen meets the limits, and the result is the closest: {'; '.join(each)}."
 
+    def _endings(self) -> Any:
+        """Why each lane stopped, whether it is infeasible or not."""
+        return self.status if self._ending is None else self._ending
+
     def _cut_short(self) -> Status:
         """What ended an infeasible run before it had converged, or else `running`, which is false."""
-        ending = Status(int(self._ending or 0))
+        ending = Status(int(self._endings()))
         return Status.running if ending in (Status.stationary, Status.stalled, Status.inaccurate) else ending
 
     def lane(self, index: int) -> "Result":

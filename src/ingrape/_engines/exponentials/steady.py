@@ -122,7 +122,7 @@ def solve(
     def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, residual, size, _, limit = carry
         x += size * _correction(operator, precondition, residual / size, limit / 16 / size, restart)
-        residual = source - operator(x)
+        residual = traceless(source - operator(x))
         return count + 1, x, residual, jnp.linalg.norm(residual), size, eps * (jnp.linalg.norm(x) + whole)
 
     start = jnp.int32(0), jnp.zeros_like(source), source, whole, jnp.full_like(whole, np.inf), eps * whole

@@ -20,13 +20,14 @@ from ..._problems.objectives import Distance, Expectation, Infidelity
 from ..._problems.problem import AbstractProblem, choose_engines
 from ..._problems.transfer import Problem
 from ..._solvers.drivers.optimizers import adaptive_descent, gauss_newton, quasi_newton
+from ..._solvers.limits import check_names
 from ..._transforms.guards import as_solver
 from ..text import LARGEST_PROBLEM_FILE, read_text
 from .control_table import Guesses
 from .ensemble_table import Members, combined
 from .matrices import check_levels
 from .noise_table import read_source
-from .schema import PenaltyTable, parse
+from .schema import PenaltyTable, as_word, parse
 from .sweep_table import Axes
 from .values import Source, numbers
 
@@ -69,10 +70,13 @@ class ProblemFile:
         with self.source.at("problem.engine"):
             check_engine(document.problem.engine, system)
         self._levels = system.dimension
-        self._subspace = self._read_subspace()
+        self._spaces = self._read_spaces()
         self.members = Members(self.source, document, self._levels)
         self.axes = Axes(self.source, document, self._read_state, self._read_target)
         self._states = self._read_states()
+        with self.source.at("sweep.initial"):
+            if isinstance(self._states.get("initial"), str) and "initial" in self.axes.values:
+                raise ValueError('would take the place of problem.initial = "steady". Give only one of them.')
         self.noise = [read_source(self.source, *each, system) for each in enumerate(document.noise)]
         self._penalties = [self._read_penalty(index, table) for index, table in enumerate(document.penalties)]
         if self.noise and all(table.kind != "noise" for table in document.penalties):
@@ -87,8 +91,10 @@ class ProblemFile:
             self.optimizer = self._read_optimizer()
         problem, control = self.build()
         with self.source.at("problem"), as_solver():
-            jax.eval_shape(lambda: problem(control))
+            terms = jax.eval_shape(lambda: problem.terms(control))
             self.axes.check_memory(control())
+        with self.source.at("optimizer"):
+            check_names(document.optimizer.at_most or {}, terms)
 
     def _operators(self, key: str, values: list[Any], size: int) -> list[np.ndarray]:
         operators = []
@@ -114,14 +120,14 @@ class ProblemFile:
         with self.source.at("system.hamiltonian"):
             hamiltonian = self.source.operator(table.hamiltonian, None)
             size = check_levels(len(hamiltonian))
-        lists = {key: self._operators(key, getattr(table, key), size) for key in ("drives", "jumps")}
+        lists = {key: self._operators(key, getattr(table, key), size) for key in ("drives", "jumps", "sinks")}
         baths = [self._operators(f"baths[{index}]", bath, size) for index, bath in enumerate(table.baths)]
         return {"hamiltonian": hamiltonian, "baths": baths, **lists}
 
     def _system(self, lane: dict[str, Any]) -> AbstractSystem:
         arguments = {name: lane.get(name, value) for name, value in self._arguments.items()}
         rate = lane.get("rate_scale", 1.0)
-        factors = {"einstein": rate, "gamma": rate, "jumps": rate**0.5, "baths": rate**0.5}
+        factors = {"einstein": rate, "gamma": rate} | dict.fromkeys(("jumps", "baths", "sinks"), rate**0.5)
         factors |= dict.fromkeys(("omega", "energies", "hamiltonian"), lane.get("hamiltonian_scale", 1.0))
         factors |= dict.fromkeys(("mu", "drives"), lane.get("drive_scale", 1.0))
         scaled = {
@@ -135,27 +141,43 @@ class ProblemFile:
             ]
         return {"qubit": Qubit, "nlevel": NLevel, "general": System}[self.document.system.kind](**scaled)
 
-    def _read_state(self, value: Any) -> np.ndarray:
-        return self.source.state(value, "initial", self._levels)
+    def _read_state(self, value: Any, name: str = "initial") -> np.ndarray:
+        return self.source.state(value, name, self._levels, self.document.problem.objective != "infidelity")
+
+    def _read_initial(self, value: Any) -> np.ndarray | str:
+        if isinstance(value, str) and as_word(value) != "steady":
+            raise ValueError(f'must be "steady" or a table such as {{ level = 0 }}, but is {value!r:.40}.')
+        return "steady" if isinstance(value, str) else self._read_state(value)
 
     def _read_target(self, value: Any) -> np.ndarray:
-        table = self.document.problem
-        if table.objective != "gate":
-            return self.source.state(value, "target", self._levels)
-        gate = self.source.operator(value, self._levels if self._subspace is None else len(self._subspace))
-        return np.asarray(GateProblem(self._system({}), gate, subspace=self._subspace).target)
+        if self.document.problem.objective != "gate":
+            return self._read_state(value, "target")
+        size = Subspace(self._spaces["subspace"], self._levels, spectator=self._spaces["spectator"]).size
+        gate = self.source.operator(value, size)
+        return np.asarray(GateProblem(self._system({}), gate, **self._spaces).target)
 
-    def _read_subspace(self) -> Any:
-        if (value := self.document.problem.subspace) is None:
-            return None
-        with self.source.at("problem.subspace"):
-            subspace = Subspace(self.source.subspace(value, self._levels), self._levels)
-        return subspace.levels or np.asarray(subspace.kets())
+    def _read_spaces(self) -> dict[str, Any]:
+        """A gate's `spectator`, `subspace` and `into`."""
+        table, register = self.document.problem, self._levels
+        found: dict[str, Any] = dict.fromkeys(("spectator", "subspace", "into"))
+        if table.spectator is not None:
+            with self.source.at("problem.spectator"):
+                found["spectator"] = self.source.state(table.spectator, "spectator", None)
+                register = Subspace(None, self._levels, spectator=found["spectator"]).size
+        for key in ("subspace", "into"):
+            if (value := getattr(table, key)) is not None:
+                with self.source.at(f"problem.{key}", called="subspace"):
+                    span = Subspace(self.source.subspace(value, register), register)
+                    found[key] = span.levels or np.asarray(span.kets())
+        with self.source.at("problem.into"):
+            if table.into is not None:
+                Subspace(found["subspace"], register, into=found["into"])
+        return found
 
     def _read_states(self) -> dict[str, Any]:
         table, states = self.document.problem, {}
         readers: dict[str, Callable[[Any], Any]] = {
-            "initial": self._read_state,
+            "initial": self._read_initial,
             "target": self._read_target,
             "observable": lambda value: self.source.operator(value, self._levels),
         }
@@ -187,6 +209,8 @@ class ProblemFile:
                 if not self.noise:
                     raise ValueError("a penalty on noise needs a [[noise]] table for each source.")
                 return penalties.Noise(weight, self.noise)
+            if table.kind == "leakage":
+                return penalties.Leakage(weight)
             if table.kind == "forbidden_levels":
                 return penalties.ForbiddenLevels(weight, table.levels)
             if self.document.control.duration_bounds is None and "duration" not in self.axes.values:
@@ -203,6 +227,8 @@ class ProblemFile:
             "quasi_newton": lambda: quasi_newton(**table.model_dump(include={"memory"}, exclude_unset=True)),
             "adaptive_descent": lambda: adaptive_descent(table.h0, table.grow, table.shrink),
         }
+        if table.at_most is not None and table.method not in ("default", "quasi_newton"):
+            raise ValueError(f'at_most needs method = "default" or "quasi_newton", and not "{table.method}".')
         if table.method in makers:
             return makers[table.method]()
         import optax  # noqa: PLC0415 - slow to load, and the default optimiser does without it
@@ -221,11 +247,7 @@ class ProblemFile:
         }
         with self.source.at("problem"):
             if table.objective == "gate":
-                options |= {
-                    "subspace": self._subspace,
-                    "free_phases": table.free_phases,
-                    "measure": table.measure,
-                }
+                options |= {"free_phases": table.free_phases, "measure": table.measure, **self._spaces}
                 problem = GateProblem(system, states["target"], **options)
             elif table.objective == "expectation":
                 objective = Expectation(states["observable"], maximize=table.maximize)

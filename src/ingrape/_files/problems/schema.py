@@ -66,9 +66,10 @@ class SystemTable(Table):
     drives: list[Any] = []
     jumps: list[Any] = []
     baths: list[list[Any]] = []
+    sinks: list[Any] = []
 
     needs = {"qubit": ("omega", "mu", "gamma"), "nlevel": ("energies",), "general": ("hamiltonian",)}
-    takes = {"nlevel": ("drives", "einstein"), "general": ("drives", "jumps", "baths")}
+    takes = {"nlevel": ("drives", "einstein"), "general": ("drives", "jumps", "baths", "sinks")}
 
 
 def _as_line_table(value: Any) -> Any:
@@ -139,8 +140,10 @@ class ProblemTable(Table):
     observable: Any = None
     maximize: bool = True
     subspace: Any = None
+    into: Any = None
+    spectator: Any = None
     free_phases: Annotated[list[Annotated[Whole, Field(ge=1)]], Field(min_length=1)] | None = None
-    measure: Annotated[Literal["infidelity", "distance"], Word] = "infidelity"
+    measure: Annotated[Literal["infidelity", "distance", "phase", "local"], Word] = "infidelity"
     engine: Annotated[str, Word] = "auto"
     substeps: Annotated[Whole, Field(ge=1, le=MOST_SEGMENTS)] | None = None
 
@@ -150,13 +153,14 @@ class ProblemTable(Table):
         "distance": ("initial", "target"),
         "infidelity": ("initial", "target"),
         "expectation": ("initial", "maximize"),
-        "gate": ("subspace", "free_phases", "measure"),
+        "gate": ("subspace", "into", "spectator", "free_phases", "measure"),
     }
 
 
 class PenaltyTable(Table):
     kind: Annotated[
-        Literal["energy", "roughness", "duration", "forbidden_levels", "running_cost", "noise"], Word
+        Literal["energy", "roughness", "duration", "forbidden_levels", "running_cost", "leakage", "noise"],
+        Word,
     ]
     weight: Any
     on: Annotated[Literal["u", "n"], Word] = "u"
@@ -198,6 +202,7 @@ class OptimizerTable(Table):
     tol: NonNegative | None = None
     gtol: NonNegative | None = None
     accuracy: Positive | None = None
+    at_most: Annotated[dict[str, Number], Field(min_length=1)] | None = None
     max_steps: Whole = 1000
     time_limit: Positive | None = None
     h0: Positive = 1
@@ -262,7 +267,11 @@ def explain(error: ValidationError) -> tuple[str, str]:
         return key, fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
         return key, "is missing."
-    cause = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
+    cause = (
+        "should be a table"
+        if fault["type"] in ("model_type", "dict_type")
+        else fault["msg"].removeprefix("Input ")
+    )
     if fault["type"] == "float_type" and isinstance(fault["input"], str):
         cause = "should be a number with no quotes and no unit"
     if fault["type"] == "less_than_equal":

@@ -87,6 +87,14 @@ def _level(number: Any, size: int) -> np.ndarray:
     return np.eye(1, size, int(number))[0]
 
 
+def _thermal(occupation: Any, size: int) -> np.ndarray:
+    """An oscillator's populations, scaled so that those of the levels that are kept add up to 1."""
+    if type(occupation) not in (int, float) or not 0 <= occupation < np.inf:
+        raise ValueError(f"'thermal' must be a mean occupation of at least 0, but is {occupation!r:.40}.")
+    populations = (occupation / (1 + occupation)) ** np.arange(size)
+    return populations / populations.sum()
+
+
 class Source:
     """A problem file, and the other files that it names."""
 
@@ -209,22 +217,36 @@ class Source:
             raise ValueError(f"each ket must have {size} entries, but one has shape {ket.shape}.")
         return ket.ravel()
 
-    def state(self, value: Any, name: str, size: int) -> np.ndarray:
-        """A density matrix, or a stack of them for a list of states. Kets of many levels are columns."""
+    def state(self, value: Any, name: str, size: int | None, operators: bool = False) -> np.ndarray:
+        """A density matrix, or a stack of them for a list of states. Kets of many levels are columns.
+
+        Without a `size`, the state's own table gives it. With `operators`, it may be a traceless one.
+        """
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
-            states = alike([self.state(entry, name, size) for entry in value])
+            states = alike([self.state(entry, name, size, operators) for entry in value])
             return np.concatenate([state.reshape(-1, *state.shape[-2:]) for state in states])
-        form = _one_of(value, ("bloch", "ket", "matrix", "populations", "level", "file"))
-        content = cast(dict[str, Any], value)[form]
+        forms = "bloch", "ket", "matrix", "populations", "level", "thermal", "file", *["operator"] * operators
+        form, table = _one_of(value, forms, ("levels",) * (size is None)), cast(dict[str, Any], value)
+        content, size = table[form], check_levels(table["levels"]) if "levels" in table else size
+
+        def levels() -> int:
+            if size is None:
+                raise ValueError(
+                    f"its size is not known here; write {{ {form} = {content!r:.20}, levels = 10 }}."
+                )
+            return size
+
         readers = {
             "bloch": lambda: from_bloch(numbers(content, 1)),
             "ket": lambda: numbers(content, 1),
             "matrix": lambda: numbers(content, 2),
             "populations": lambda: self.operator({"diagonal": content}, size),
-            "level": lambda: _level(content, size),
+            "level": lambda: _level(content, levels()),
+            "thermal": lambda: as_own(on_diagonal(_thermal(content, levels()))),
             "file": lambda: self._array(content),
+            "operator": lambda: self.operator(content, size),
         }
-        states = as_states(readers[form](), name, size, kets_above=LARGEST_ALWAYS_DENSE)
+        states = as_states(readers[form](), name, size, operators=operators, kets_above=LARGEST_ALWAYS_DENSE)
         return np.asarray(states.kets)[..., None] if isinstance(states, States) else np.asarray(states)
 
 

@@ -19,6 +19,7 @@ from ..._transforms.undefined_derivatives import without_derivative
 from ..methods.space import Box, Vector
 from . import loop
 from .minimization import Minimization, Outcome
+from .state import Run
 from .static_task import StaticTask
 
 _ONLY_VALUE = (
@@ -58,7 +59,7 @@ def _solve(static: StaticTask, arrays: list[Array], max_steps: int, estimates: b
 
 def solve_traced(
     static: StaticTask, arrays: list[Array], max_steps: int, estimates: bool
-) -> tuple[loop.Run, Float[Array, " max_steps+1"], Outcome, Opinions | None]:
+) -> tuple[Run, Float[Array, " max_steps+1"], Outcome, Opinions | None]:
     """If it `estimates`, the last is the loss in finer steps."""
     run, history, outcome, finer = _solve(static, arrays, max_steps, estimates)
     rest = history, outcome.parameters, outcome.pulse, outcome.terms

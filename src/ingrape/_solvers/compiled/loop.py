@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._problems.loss import Evaluation, Terms
-from ..._support.arrays import as_number
 from ..._transforms.lanes import any_lane, fill_where, select
 from ..limits import are_met, is_better
 from ..methods.method import Method, Point, rounding
@@ -24,74 +22,12 @@ from ..methods.space import Box, Vector, length, unit
 from ..result import Status
 from .minimization import Minimization, Outcome
 from .saddles import Neighbourhood, SaddleTest
+from .state import RUNNING, Log, Run, Search, blank_log, blanks
 from .stochastic import WINDOW, running_mean
-from .subproblems import Subproblem
 from .units import COHERENT_GROUPS, Units
 
-RUNNING = 0
 _TINY_SLOPE = 0.03  # of the whole gradient
 _PRODUCTS, _FEWEST_PRODUCTS, _TURNS_A_PRODUCT = 24, 2, 16  # with the Hessian, in a saddle test
-
-
-class Run(NamedTuple):
-    """The state that outlives a stage. All zeros is a run that has not begun."""
-
-    x: Vector
-    """The best point seen."""
-    value: Float[Array, ""]
-    steepest: Float[Array, ""]
-    """The length of the largest gradient seen, in natural units."""
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    stage: Int[Array, ""]
-    begun: Bool[Array, ""]
-    evaluations: Int[Array, ""]
-    terms: Terms
-    """Those of the loss at `x`."""
-    tier: Int[Array, ""]
-    """The last tier of the engines' methods that a trial has needed. Code without it leaves the run alone."""
-    factor: Int[Array, ""]
-    """That of the steps to which the host has refined the loss, or 0. The loop does not read it."""
-    pause_at: Int[Array, ""]
-    """The length of the history at which the run waits for the host to review it, or 0."""
-    is_stale: Bool[Array, ""]
-    """Whether the loss has been refined since the last turn, so that the next only evaluates `x` again."""
-    running_mean: Float[Array, ""] | None = None
-    """Of a stochastic loss. Then `x` is the last point, and `value` is the draw there."""
-
-    @property
-    def is_paused(self) -> Bool[Array, ""]:
-        return (self.pause_at > 0) & self.begun & (self.steps + 1 >= self.pause_at) & ~self.is_stale
-
-
-def is_paused(run: Run) -> bool:
-    """For one run, on the host."""
-    return bool(as_number(run.pause_at)) and bool(jax.tree.map(np.asarray, run).is_paused)
-
-
-class Search(NamedTuple):
-    """The state of one stage. All zeros is a stage that has not begun."""
-
-    point: Point
-    memory: Any
-    turns: Int[Array, ""]
-    rejected: Int[Array, ""]
-    """The number of trials since the last accepted one."""
-    units: Units
-    saddle_test: SaddleTest
-    subproblem: Subproblem | None = None
-
-    @property
-    def starts_afresh(self) -> Bool[Array, ""]:
-        """Whether the next turn only evaluates the point from which a stage or a subproblem starts."""
-        return self.turns == 0 if self.subproblem is None else self.subproblem.turns == 0
-
-
-class Log(NamedTuple):
-    """The history's new entries, of which the first `filled` count."""
-
-    values: Float[Array, " window"]
-    filled: Int[Array, ""]
 
 
 class Trial(NamedTuple):
@@ -114,39 +50,6 @@ class Judged(NamedTuple):
     tested: Bool[Array, ""]
     """Whether the turn was the saddle test's."""
     is_saddle: Bool[Array, ""]
-
-
-def blanks(work: Minimization, shapes: Evaluation) -> tuple[Run, tuple[Search, ...]]:
-    """The shapes of a run and of its searches. It traces no engine."""
-
-    def build() -> tuple[Run, tuple[Search, ...]]:
-        landscape, rows = work.landscape(), getattr(shapes.residuals, "size", 0)
-        x, count, flag = landscape.box.scale, jnp.int32(0), jnp.array(False)
-
-        def search(method: Method) -> Search:
-            point = Point(x, x[0], x)
-            if method.least_squares:
-                jacobian = jnp.zeros((rows, len(x)), x.dtype)
-                point = point._replace(residuals=jacobian[:, 0], jacobian=jacobian)
-            if method.takes_limits:
-                slopes = jnp.zeros((1 + len(landscape.limits), len(x)), x.dtype)
-                point = point._replace(terms=slopes[:, 0], slopes=slopes)
-            units = Units(x, landscape.box.groups, flag)
-            subproblem = None if work.restarts is None else Subproblem(x[0], count, count, count, x[0])
-            return Search(
-                point, method.start(x, landscape), count, count, units, SaddleTest.blank(x), subproblem
-            )
-
-        run = Run(x, x[0], x[0], count, count, count, flag, count, {}, count, count, count, flag)
-        run = run if work.task.key is None else run._replace(running_mean=x[0])
-        return run, tuple(map(search, work.stages(shapes)))
-
-    run, searches = jax.eval_shape(build)
-    return run._replace(terms=shapes.terms), searches
-
-
-def blank_log(run: Run, window: int) -> Log:
-    return Log(jnp.zeros(window + 1, run.value.dtype), jnp.int32(0))
 
 
 def _off_saddle(point: Point, box: Box, proposal: Vector) -> Vector:
@@ -177,17 +80,13 @@ class Stage:
         return active if tier is None else active & (run.tier <= tier)
 
     def _is_step(self, run: Run, search: Search) -> Bool[Array, ""]:
-        return self.is_active(run) & ~search.starts_afresh & ~run.is_stale & ~search.saddle_test.is_running
+        return self.is_active(run) & ~search.starts_afresh & ~run.is_stale & ~search.is_testing
 
     def _is_test(self, run: Run, search: Search) -> Bool[Array, ""]:
-        return self.is_active(run) & search.saddle_test.is_running & ~run.is_stale
+        return self.is_active(run) & search.is_testing & ~run.is_stale
 
     def _lagrangian(self, point: Point, search: Search) -> Point:
         return self._method.lagrangian(point, search.memory, self._landscape)[0]
-
-    def _neighbourhood(self, run: Run, search: Search) -> Neighbourhood:
-        point, normals = self._method.lagrangian(search.point, search.memory, self._landscape)
-        return Neighbourhood(point, self._landscape.box, normals, run.steepest)
 
     def started(self, search: Search) -> Search:
         """With the method's first memory, if the stage has not begun."""
@@ -209,11 +108,10 @@ class Stage:
         if search.subproblem is not None:  # Under limits, the best point may be far behind the search.
             last = run.x if self._at_most is None else jnp.where(run.is_stale, run.x, point.x)
             start = jnp.where(search.turns == 0, self._origin, last)
-        x = fill_where(
-            self._is_test(run, search),
-            lambda: self._neighbourhood(run, search).proposal(search.saddle_test),
-            jnp.where(is_step, x, start),
-        )
+        if search.saddle_test is not None:
+            nearby = self._landscape.box.move(point.x, search.saddle_test.offset)
+            start = jnp.where(self._is_test(run, search), nearby, start)
+        x = jnp.where(is_step, x, start)
         return self._work.projected(x), memory
 
     def with_tier_for(self, run: Run, x: Vector) -> Run:
@@ -249,9 +147,10 @@ class Stage:
         evaluations = 1 + jnp.where(
             is_step, method.own_evaluations(search.point, trial.memory, self._landscape), 0
         )
-        test, is_saddle = fill_where(
-            is_test, partial(self._tested, run, search, trial.point), (search.saddle_test, jnp.array(False))
-        )
+        is_saddle = is_test & trial.point.finite
+        if search.saddle_test is not None:
+            compared = (self._lagrangian(point, search) for point in (search.point, trial.point))
+            is_saddle &= search.saddle_test.shows_saddle(*compared)
         leaves = is_saddle & (run.steps < self._work.task.stopping.max_steps)
         memory = select(is_step, verdict.memory, search.memory)
         search = search._replace(
@@ -259,18 +158,28 @@ class Stage:
             memory=select(leaves, method.start(trial.point.x, self._landscape), memory),
             turns=search.turns + active.astype(jnp.int32),
             rejected=jnp.where(leaves, 0, rejected),
-            saddle_test=test,
         )
         converged = None if verdict.converged is None else is_step & verdict.converged
+        if search.saddle_test is not None:  # A loss that has been refined is tested anew.
+            search = search._replace(saddle_test=search.saddle_test.only_if(is_test | ~active))
         return Judged(search, stepped | leaves, stuck, evaluations, converged, is_test, is_saddle)
 
-    def _tested(self, run: Run, search: Search, trial: Point) -> tuple[SaddleTest, Bool[Array, ""]]:
-        """The test may add a small share to a run's evaluations. One that meets its limits has had few."""
-        is_brief = self._at_most is not None and are_met(run.terms, self._at_most) & (run.steps > 0)
-        most = jnp.where(is_brief, _FEWEST_PRODUCTS, _PRODUCTS) + run.evaluations // _TURNS_A_PRODUCT
-        return self._neighbourhood(run, search).after(
-            search.saddle_test, self._lagrangian(trial, search), most, run.steps > 0
-        )
+    def _with_saddle_test(
+        self, run: Run, search: Search, trial: Trial, goes_on: Bool[Array, ""], is_active: Bool[Array, ""]
+    ) -> Search:
+        """The search with its test a turn further if that goes on or begins, and otherwise ended."""
+        if (test := search.saddle_test) is None:
+            return search
+
+        def further() -> SaddleTest:
+            # The test may add a small share to a run's evaluations. One that meets its limits has had few.
+            is_brief = self._at_most is not None and are_met(run.terms, self._at_most) & (run.steps > 0)
+            most = jnp.where(is_brief, _FEWEST_PRODUCTS, _PRODUCTS) + run.evaluations // _TURNS_A_PRODUCT
+            point, normals = self._method.lagrangian(search.point, search.memory, self._landscape)
+            around = Neighbourhood(point, self._landscape.box, normals, run.steepest, most, run.steps > 0)
+            return around.after(test, self._lagrangian(trial.point, search))
+
+        return search._replace(saddle_test=fill_where(goes_on, further, test.only_if(~is_active)))
 
     def _record(self, run: Run, log: Log, trial: Trial, judged: Judged) -> tuple[Run, Log, Float[Array, ""]]:
         """The run with its counts and its best point updated, the history, and the present loss."""
@@ -370,24 +279,28 @@ class Stage:
         if run.running_mean is not None:  # One draw shows neither a small loss nor a small gradient.
             meets_tolerance = self._work.meets_tolerance(run.running_mean) & (run.steps + 1 >= WINDOW)
             stationary = jnp.array(False)
-        tested = judged.tested & ~judged.stepped
-        begins = self.is_active(before) & stationary & ~has_next & ~tested
-        test = search.saddle_test.begun_if(begins, tested | ~self.is_active(before))
+        is_active, is_nonfinite = (
+            self.is_active(before),
+            ~search.point.finite | (gives_up & ~trial.point.finite),
+        )
+        stationary &= ~has_next & ~judged.tested & ~is_nonfinite & ~meets_tolerance
+        # Such a point is a minimum if the test, which begins at it or goes on, has nothing more to try.
+        is_candidate = is_active & self._is_last & (stationary | (judged.tested & ~judged.is_saddle))
+        search = self._with_saddle_test(run, search, trial, is_candidate, is_active)
         endings = {
-            Status.nonfinite: ~search.point.finite | (gives_up & ~trial.point.finite),
+            Status.nonfinite: is_nonfinite,
             Status.reached_tol: meets_tolerance,
-            RUNNING: test.is_running,
-            Status.stationary: tested & ~judged.is_saddle,
+            RUNNING: search.is_testing,
+            Status.stationary: is_candidate,
             Status.stalled: gives_up & ~has_next,
             Status.max_steps: run.steps >= self._work.task.stopping.max_steps,
         }
         status = jnp.int32(RUNNING)
         for ending, holds in reversed(endings.items()):  # so that the first of those that hold is kept
             status = jnp.where(holds, int(ending), status)
-        hands_over = judged.stuck & ~begins & (not self._is_last)
-        search = search._replace(saddle_test=test.begun_if(begins & (status == RUNNING), status == RUNNING))
+        hands_over = (judged.stuck | stationary) & (not self._is_last)
         run = run._replace(status=status, stage=run.stage + hands_over.astype(jnp.int32))
-        return select(self.is_active(before), run, before), search, log
+        return select(is_active, run, before), search, log
 
     def turn(self, run: Run, search: Search, log: Log) -> tuple[Run, Search, Log]:
         x, memory = self.propose(run, search)

@@ -26,10 +26,10 @@ from ..._transforms.effort import Effort, Options, on_one_thread
 from ..._transforms.guards import as_solver
 from ..._transforms.platforms import count_cores
 from . import loop
-from .loop import Run, Search
 from .minimization import Minimization, Outcome
 from .shared_turns import SharedTurns
 from .signature import measured_rounding, signature_of
+from .state import Log, Run, Search, blank_log
 from .static_task import StaticTask
 from .task_info import TaskInfo, task_info
 
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
 def _advance(
     shapes: Evaluation, stage: int, work: Minimization, run: Run, search: Search, turns: Array
 ) -> Any:
-    return loop.advance(work, work.stages(shapes), stage, run, search, loop.blank_log(run, WINDOW), turns)
+    return loop.advance(work, work.stages(shapes), stage, run, search, blank_log(run, WINDOW), turns)
 
 
 class Code(NamedTuple):
@@ -158,7 +158,7 @@ class Program:
             self._lowered[name, code.tier] = lowered
         return lowered
 
-    def advance(self, stage: int, code: Code) -> Callable[..., tuple[Run, Search, loop.Log]]:
+    def advance(self, stage: int, code: Code) -> Callable[..., tuple[Run, Search, Log]]:
         return self._compiled[stage, code]
 
     def first_tier(self, arrays: list[Any], run: Run) -> int:

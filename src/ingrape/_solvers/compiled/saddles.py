@@ -5,8 +5,8 @@ has an eigenvalue below −δ, and otherwise converge (Royer, O'Neill and Wright
 Each product with the Hessian H is a difference of two gradients, and so one evaluation. The test therefore
 compiles no engine of its own, and works wherever the loop does.
 
-A direction that is found is tried in both senses and at ever shorter lengths. If none is found, z lies mostly
-where H vanishes, and one step is tried along it: a ladder of levels at rest is a saddle of fourth order or more.
+A direction that is found is tried in both senses and at ever shorter lengths. So is one on which H vanishes,
+since a ladder of levels at rest is a saddle of fourth order or more.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._transforms.lanes import select
 from ..._transforms.linalg import inv
 from ..methods.method import Point, rounding
-from ..methods.space import Box, Vector, length, unit
+from ..methods.space import Box, Vector, length, positive
 
 _IDLE, _CENTRE, _PRODUCTS, _STEPS = range(4)
-_LONGEST, _FLAT, _SHORTENING, _MOST_TRIES = 1.0, 0.25, 4, 10
-_CONVERGED = 0.01  # for the residual of a b whose entries are about 1, and so its part along each eigenvector
+_LONGEST, _MOST_TRIES, _SHORTENING = 1.0, 10, 4
+# After a descent, a flat direction is most often a valley of minima, and gets one short try each way.
+_IN_A_VALLEY, _TRIES_IN_A_VALLEY = 0.25, 2
+_CONVERGED = 0.1  # for the residual of a b whose entries are about 1, and so its part along each eigenvector
 
 
 class SaddleTest(NamedTuple):
@@ -31,11 +32,11 @@ class SaddleTest(NamedTuple):
     phase: Int[Array, ""]
     turns: Int[Array, ""]
     """The products so far, or the steps that are left to try."""
+    offset: Vector
+    """From the stationary point to the next that is to be evaluated."""
     centre_grad: Vector
-    solution: Vector
     residual: Vector
     direction: Vector
-    """The next along which to take a product, or the next step to try."""
     size: Float[Array, ""]
     """‖Hb‖/‖b‖, which is the unit of H."""
 
@@ -48,96 +49,79 @@ class SaddleTest(NamedTuple):
     def is_running(self) -> Bool[Array, ""]:
         return self.phase != _IDLE
 
-    def begun_if(self, begins: Bool[Array, ""], goes_on: Bool[Array, ""]) -> "SaddleTest":
-        return self._replace(phase=jnp.where(begins, _CENTRE, jnp.where(goes_on, self.phase, _IDLE)))
+    def only_if(self, goes_on: Bool[Array, ""]) -> "SaddleTest":
+        return self._replace(phase=jnp.where(goes_on, self.phase, _IDLE))
+
+    def shows_saddle(self, point: Point, trial: Point) -> Bool[Array, ""]:
+        """Whether the trial is a step that is lower by more than rounding."""
+        noise = rounding(point.x) ** 0.75 * jnp.maximum(abs(point.value), self.size)
+        return (self.phase == _STEPS) & (trial.value < point.value - noise)
 
 
 class Neighbourhood(NamedTuple):
-    """A stationary point, and the directions in which it is free to move."""
+    """A stationary point of a run."""
 
     point: Point
     box: Box
     normals: Float[Array, "m P"] | None
     """Those of the limits that bind, or else rows of zeros."""
     steepest: Float[Array, ""]
+    most_products: Int[Array, ""]
+    has_descended: Bool[Array, ""]
 
-    @property
-    def _reach(self) -> float:
-        """The length of a difference."""
-        return rounding(self.point.x) ** 0.4
-
-    def _free(self) -> Bool[Array, " P"]:
-        """An entry at its bound is free too, if nothing pushes it there."""
-        (down, up), near, point = self.box.room(self.point.x), 2 * self._reach, self.point
-        push = abs(point.grad * self.box.scale) > self._reach * jnp.maximum(self.steepest, abs(point.value))
-        return (up - down > 2 * near) & ~(push & ((down > -near) | (up < near)))
-
-    def _tangent(self, vector: Vector) -> Vector:
-        vector = jnp.where(free := self._free(), vector, 0)
+    def _tangent(self, vector: Vector, free: Bool[Array, " P"]) -> Vector:
+        vector = jnp.where(free, vector, 0)
         if self.normals is None:
             return vector
-        rows = jnp.stack([unit(jnp.where(free, row, 0)) for row in self.normals])
+        rows = jnp.stack([own / positive(length(own)) for own in jnp.where(free[None], self.normals, 0)])
         gram = rows @ rows.T + rounding(vector) ** 0.75 * jnp.eye(len(rows), dtype=rows.dtype)
         return vector - inv(gram) @ (rows @ vector) @ rows
 
-    def _inwards(self) -> Vector:
-        """Differences are taken about a centre just inside the bounds."""
-        (down, up), reach = self.box.room(self.point.x), self._reach
-        return jnp.where(self._free(), jnp.clip(0, down + reach, up - reach), 0)
+    def after(self, test: SaddleTest, trial: Point) -> SaddleTest:
+        """The test after a turn in which it found nothing lower. One that is not running begins."""
+        point, box, eps = self.point, self.box, rounding(trial.x)
+        reach, shift, (down, up) = eps**0.4, eps**0.25, box.room(point.x)
+        begins, centres, multiplies, steps = (test.phase == each for each in range(4))
+        # An entry at its bound is free too if nothing pushes it there, so differences are taken just inside.
+        is_pushed = abs(point.grad * box.scale) > reach * jnp.maximum(self.steepest, abs(point.value))
+        free = (up - down > 2 * reach) & ~(is_pushed & ((down > -reach) | (up < reach)))
+        inwards = jnp.where(free, jnp.clip(0, down + reach, up - reach), 0)
 
-    def _centred(self, test: SaddleTest) -> SaddleTest:
-        """If the centre is the point itself, its gradient is known."""
-        is_known = (test.phase == _CENTRE) & jnp.all(self._inwards() == 0)
-        return select(is_known, self._first_product(test, self.point), test)
-
-    def proposal(self, test: SaddleTest) -> Vector:
-        test = self._centred(test)
-        near = self._inwards() + jnp.where(test.phase == _PRODUCTS, self._reach * unit(test.direction), 0)
-        return self.box.move(self.point.x, jnp.where(test.phase == _STEPS, test.direction, near))
-
-    def _first_product(self, test: SaddleTest, trial: Point) -> SaddleTest:
-        # Its mean is not 0, since a pulse's area matters more than its roughness.
-        noise = 0.5 + np.random.default_rng(0).normal(size=len(trial.x))
-        source = self._tangent(jnp.asarray(noise, trial.x.dtype))
-        return SaddleTest(
-            jnp.int32(_PRODUCTS), 0 * test.turns, trial.grad, 0 * source, source, source, 0 * test.size
-        )
-
-    def _after_product(
-        self, test: SaddleTest, trial: Point, most: Int[Array, ""], has_moved: Array
-    ) -> SaddleTest:
-        direction, eps = test.direction, rounding(trial.x)
-        image = self._tangent((trial.grad - test.centre_grad) * self.box.scale) / self._reach
-        size = jnp.where(test.turns == 0, length(image), test.size)
-        is_flat = size <= eps**0.25 * abs(self.point.value)
-        image = image * length(direction) / jnp.where(size > 0, size, 1) + eps**0.25 * direction
-        curvature, squares = direction @ image, test.residual @ test.residual
-        solution = test.solution + squares / curvature * direction
+        # The mean of b is not 0, since a pulse's area matters more than its roughness.
+        source = jnp.asarray(0.5 + np.random.default_rng(0).normal(size=len(free)), trial.x.dtype)
+        change = (trial.grad - test.centre_grad) * box.scale / reach
+        found = self._tangent(jnp.where(begins, source, change), free)
+        own = length(found)
+        size = jnp.where(multiplies & (test.turns == 0), own, jnp.where(begins, 0, test.size))
+        span = jnp.linalg.norm(test.direction)
+        image = found / positive(size) * span + shift * test.direction
+        curvature, squares = test.direction @ image, test.residual @ test.residual
         residual = test.residual - squares / curvature * image
-        following = residual + (residual @ residual) / squares * direction
-        going = SaddleTest(test.phase, test.turns + 1, test.centre_grad, solution, residual, following, size)
+        left = residual @ residual
 
-        is_negative = curvature < 0
-        ends = is_negative | ~(length(residual) > _CONVERGED) | (going.turns >= most) | (is_flat & ~has_moved)
-        has_null_space = (length(solution) > 0.1 * eps**-0.25) & (going.turns < most)
-        step = jnp.where(is_negative | is_flat, unit(direction), unit(solution))
-        step *= jnp.where(is_negative | ~has_moved, _LONGEST, _FLAT)
-        tries = jnp.where(is_negative | ~has_moved, _MOST_TRIES, 2).astype(jnp.int32)
-        has_step = (length(direction) > _CONVERGED**2) & (is_negative | is_flat | has_null_space)
-        phase = jnp.where(trial.finite & has_step, _STEPS, _IDLE)
-        return select(ends, going._replace(phase=phase.astype(jnp.int32), turns=tries, direction=step), going)
-
-    def after(
-        self, test: SaddleTest, trial: Point, most: Int[Array, ""], has_moved: Bool[Array, ""]
-    ) -> tuple[SaddleTest, Bool[Array, ""]]:
-        """The test after its trial, and whether that is lower. It takes at `most` so many products."""
-        test = self._centred(test)
-        noise = rounding(trial.x) ** 0.75 * jnp.maximum(abs(self.point.value), test.size)
-        is_lower = (test.phase == _STEPS) & trial.finite & (trial.value < self.point.value - noise)
-        stepped = test._replace(
-            phase=jnp.where(is_lower | (test.turns <= 1), _IDLE, test.phase),
-            turns=test.turns - 1,
-            direction=-test.direction / jnp.where(test.turns % 2 == 0, 1, _SHORTENING).astype(trial.x.dtype),
+        is_flat = own <= shift * jnp.maximum(size, jnp.where(self.has_descended, 0, abs(point.value)))
+        is_valley = self.has_descended & is_flat
+        tries = multiplies & ((curvature < 0) | is_flat)
+        goes_on = multiplies & ~tries & (left > _CONVERGED**2) & (test.turns + 1 < self.most_products)
+        direction = jnp.where(
+            begins, found, jnp.where(goes_on, residual + left / squares * test.direction, test.direction)
         )
-        later = select(test.phase == _STEPS, stepped, self._after_product(test, trial, most, has_moved))
-        return select(test.phase == _CENTRE, self._first_product(test, trial), later), is_lower
+        first = jnp.where(jnp.any(inwards != 0), _CENTRE, _PRODUCTS)
+        phase = jnp.select(
+            [begins, centres | goes_on, tries | (steps & (test.turns > 1))], [first, _PRODUCTS, _STEPS], _IDLE
+        )
+        unit = direction / positive(jnp.linalg.norm(direction))
+        turned = -test.offset / jnp.where(test.turns % 2 == 0, 1, _SHORTENING).astype(unit.dtype)
+        step = jnp.where(steps, turned, jnp.where(is_valley, _IN_A_VALLEY, _LONGEST) * unit)
+        count = jnp.where(is_valley, _TRIES_IN_A_VALLEY, _MOST_TRIES)
+        return SaddleTest(
+            phase=jnp.where(jnp.any(direction != 0), phase, _IDLE).astype(jnp.int32),
+            turns=jnp.select([tries, steps, goes_on], [count, test.turns - 1, test.turns + 1], 0).astype(
+                jnp.int32
+            ),
+            offset=jnp.where(phase == _STEPS, step, inwards + jnp.where(phase == _PRODUCTS, reach * unit, 0)),
+            centre_grad=jnp.where(begins, point.grad, jnp.where(centres, trial.grad, test.centre_grad)),
+            residual=jnp.where(begins, found, jnp.where(goes_on, residual, test.residual)),
+            direction=direction,
+            size=size,
+        )

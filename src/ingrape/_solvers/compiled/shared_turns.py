@@ -31,9 +31,9 @@ from ..._transforms.guards import as_solver
 from ..._transforms.operations import have_derivatives
 from ..._transforms.platforms import count_cores
 from . import loop
-from .loop import RUNNING, Log, Run, Search, is_paused
 from .minimization import Minimization
 from .shares import from_results, work_of
+from .state import RUNNING, Log, Run, Search, blank_log, is_paused
 from .static_task import StaticTask
 from .task_info import TaskInfo
 
@@ -142,7 +142,7 @@ class _Turn(NamedTuple):
         )
         point = point.plus((jax.vmap(pull_back) if self.has_rows else pull_back)(slopes)[0])
         trial = stage.trial(run, search, point, terms, memory)
-        return stage.conclude(run, loop.blank_log(run, 1), trial, stage.judge(run, search, trial))
+        return stage.conclude(run, blank_log(run, 1), trial, stage.judge(run, search, trial))
 
 
 class SharedTurns:

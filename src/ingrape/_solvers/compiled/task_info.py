@@ -17,9 +17,9 @@ from ..._problems.problem import check_engines, systems_of
 from ..._support.memory import TooLargeError, require_device_memory
 from ..._support.placement import compiling_for
 from ..._transforms.guards import as_solver
-from . import loop
 from .minimization import Minimization
 from .shares import is_worth_sharing
+from .state import Run, Search, blanks
 from .static_task import StaticTask
 
 # Cheap code runs until it has cost about as much as compiling again would. A turn is more than its engine.
@@ -30,8 +30,8 @@ _FEWEST_CHEAP_TURNS = 1000  # or most runs would compile twice
 
 class TaskInfo(NamedTuple):
     names: tuple[str, ...]
-    run: loop.Run
-    searches: tuple[loop.Search, ...]
+    run: Run
+    searches: tuple[Search, ...]
     """One for each stage. They are all zeros, and so is `run`."""
     shapes: Evaluation
     cost: Cost
@@ -97,7 +97,7 @@ def _info(static: StaticTask, _context: Any) -> TaskInfo:
         costs = [cost for batch in work.batches() for cost in [batch.cost_of_one(pulse)] * (batch.size or 1)]
         cost = total_cost(costs) if task.engines else _UNKNOWN_COST
         is_shared = is_worth_sharing(work, pulse, cost)
-        run, searches = loop.blanks(work, shapes)
+        run, searches = blanks(work, shapes)
         if (jacobian := searches[0].point.rows) is not None:
             cost = _with_jacobian(cost, jacobian)
         info = TaskInfo(

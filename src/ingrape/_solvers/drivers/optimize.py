@@ -23,10 +23,10 @@ from ..._support.wrong_arguments import check_function, explains_order
 from ..._transforms.compiled_calls import is_staging
 from ..._transforms.guards import LaneError, check_warnings
 from ..compiled.envelope import solve_traced
-from ..compiled.loop import Run
 from ..compiled.minimization import Outcome
 from ..compiled.program import none_compiled, program_of
 from ..compiled.recorded_task import recorded
+from ..compiled.state import Run
 from ..compiled.static_task import StaticTask, unpack
 from ..compiled.stochastic import key_of_step
 from ..compiled.task import LossArgument, Task

@@ -13,7 +13,7 @@ from ..._model.systems.resolution import check_known_terms, check_samples
 from ..._model.systems.system import check_systems
 from ..._problems.problem import AbstractProblem, is_plain_problem, is_problem, sampling_of, systems_of
 from ..._support.arrays import is_traced
-from ..._support.text import python_or_cli, warn
+from ..._support.text import warn
 from ..._support.wrong_arguments import check_function, is_function, wrong_kind
 from ..compiled.task import LossFunction, RoutedLoss, Stopping, Task
 from ..compiled.task_info import TaskInfo
@@ -90,9 +90,8 @@ def under_limits(task: Task, at_most: dict[str, Any] | None) -> Task:
         return task
     if (method := task.method) is not None and not isinstance(method, QuasiNewton):
         raise ValueError(
-            python_or_cli(f"`at_most` cannot work with {method.name}", "at_most cannot work with this method")
-            + ", which knows nothing of limits. Use the default optimiser or quasi_newton, which then take "
-            "the steps of sequential quadratic programming."
+            f"`at_most` cannot work with {method.name}, which knows nothing of limits. Use the default "
+            "optimiser or quasi_newton, which then take the steps of sequential quadratic programming."
         )
     return task._replace(method=method and Sqp(method.pairs), at_most=at_most)
 

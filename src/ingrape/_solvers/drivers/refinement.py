@@ -21,7 +21,7 @@ from ..._support.arrays import AnyArray
 from ..._support.memory import device_memory
 from ..._support.text import python_or_cli, warn
 from ..._transforms.guards import guard
-from ..compiled.loop import RUNNING, Run
+from ..compiled.state import RUNNING, Run
 from ..compiled.task import Task
 from ..compiled.task_info import TaskInfo
 from ..result import Status

@@ -11,8 +11,8 @@ from ..._problems.sampling_error import Opinions
 from ..._support.arrays import as_number
 from ..._support.signals import Signals
 from ..._transforms.effort import Effort
-from ..compiled.loop import RUNNING, Run, is_paused
 from ..compiled.program import WINDOW, Code, Program
+from ..compiled.state import RUNNING, Run, is_paused
 from ..compiled.static_task import StaticTask
 from ..compiled.task import Task
 from ..result import Status

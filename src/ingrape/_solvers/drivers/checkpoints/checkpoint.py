@@ -20,8 +20,8 @@ import numpy as np
 from ...._support.archive import as_path, read_archive, remove_scratch, require_writable, write_archive
 from ...._support.locks import locked
 from ...._support.text import warn
-from ...compiled.loop import RUNNING, Run
 from ...compiled.signature import allowed_changes
+from ...compiled.state import RUNNING, Run
 from ...compiled.task import Stopping
 from ...compiled.task_info import TaskInfo
 from ...methods.method import Method

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ...._support.stored_names import FieldNames, named_leaves, stored_as
-from ...compiled.loop import Run, Search
 from ...compiled.saddles import SaddleTest
+from ...compiled.state import Run, Search
 from ...compiled.subproblems import Subproblem
 from ...compiled.task import Stopping
 from ...compiled.units import Units
@@ -26,7 +26,7 @@ FIELD_NAMES: FieldNames = {
     ),
     Search: stored_as("point memory turns rejected units saddle_test", subproblem="leg"),
     Point: stored_as("x value grad residuals jacobian terms slopes"),
-    SaddleTest: stored_as("phase turns centre_grad solution residual direction size"),
+    SaddleTest: stored_as("phase turns offset centre_grad residual direction size"),
     Units: stored_as("scale groups", weak_guess="faint"),
     Subproblem: stored_as("first_value turns number level", checked_value="mark"),
     TrustRegion: stored_as("radius milestone waited"),

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...._support.threads import map_on_threads
 from ...._transforms.effort import Effort
-from ...compiled.loop import RUNNING, Log
 from ...compiled.program import WINDOW, Code, Program
+from ...compiled.state import RUNNING, Log
 from ...compiled.task import Stopping
 from ...compiled.task_info import TaskInfo
 from ..checkpoints.checkpoint import Stored, restore, resumed_run

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...._problems.sampling_error import Opinions, merged
 from ...._support.threads import map_on_threads
-from ...compiled.loop import Run
 from ...compiled.minimization import Outcome
 from ...compiled.program import Code, Program, program_of
+from ...compiled.state import Run
 from ...compiled.task_info import task_info
 from ..supervision import Supervisor
 from .chunk import Chunk

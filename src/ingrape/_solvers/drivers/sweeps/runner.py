@@ -14,9 +14,9 @@ from ...._model.pulses.fixed import is_fixed
 from ...._support.recording import Recording
 from ...._support.signals import Signals
 from ...._transforms.effort import Effort
-from ...compiled.loop import RUNNING, Run
 from ...compiled.minimization import Outcome
 from ...compiled.program import Code, Program
+from ...compiled.state import RUNNING, Run
 from ...compiled.task import Task
 from ...result import Status
 from ..checkpoints.checkpoint import Checkpoint, Probe
