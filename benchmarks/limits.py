@@ -52,7 +52,7 @@ def _flat(control: ig.Control) -> np.ndarray:
 
 
 def _slsqp(case: Limited) -> list[Solver]:
-    """As the terms stand, with ftol = 1e-9; and over the first objective and the limits, with SciPy's 1e-6."""
+    """Unscaled, with ftol = 1e-9; and in units of the first objective and the limits, with SciPy's 1e-6."""
     problem, example = case.pose(np.random.default_rng(0))
     parameters, rest = eqx.partition(example, eqx.is_inexact_array)
     unravel, limits = ravel_pytree(parameters)[1], np.array(list(case.at_most.values()))
@@ -100,7 +100,7 @@ def _slsqp(case: Limited) -> list[Solver]:
 
 
 def compare(case: Limited, seeds: int) -> tuple[Outcome, Outcome]:
-    """The medians of ours, and of SLSQP's better try: that with fewer evaluations, if its optimum is as good."""
+    """The medians of ours, and of SLSQP's try with fewer evaluations, if its optimum is as good."""
     solvers = [_ours(case), *_slsqp(case)]
     posed = [case.pose(np.random.default_rng(seed)) for seed in (0, *range(seeds))]
     rows = [[solve(*pair) for solve in solvers] for pair in posed][1:]  # The first has compiled.

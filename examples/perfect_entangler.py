@@ -1,9 +1,9 @@
 """The shortest gate of any kind that can turn some product state into a Bell state.
 
 Such a perfect entangler is known by its spectrum in the magic basis: 0 lies in the convex hull of the four
-eigenvalues of UᵀU (Zhang, Vala, Sastry and Whaley, Phys. Rev. A 67, 042313, 2003). Watts and others wrote that
-as a polynomial in Makhlin's invariants (Phys. Rev. A 91, 062306, 2015), which is 0 on the edge of the set.
-Under an exchange J(XX + YY)/2 no gate gets there sooner than √iSWAP, at JT = π/4.
+eigenvalues of UᵀU (Zhang, Vala, Sastry and Whaley, Phys. Rev. A 67, 042313, 2003). Watts and others wrote
+that as a polynomial in Makhlin's invariants (Phys. Rev. A 91, 062306, 2015), which is 0 on the edge of the
+set. Under an exchange J(XX + YY)/2 no gate gets there sooner than √iSWAP, at JT = π/4.
 """
 
 import jax

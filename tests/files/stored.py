@@ -93,7 +93,7 @@ def half_filtered(z=0.5):
 
 
 def under_limits(limit=1e-3, **options):
-    """The least energy. `format-8/checkpoint-limited.npz` and `format-4/infeasible.npz` stopped at 3 steps."""
+    """`format-8/checkpoint-limited.npz` and `format-4/infeasible.npz` stopped at 3 steps."""
     return ig.optimize(*penalised(), at_most={"objective": limit}, **options)
 
 

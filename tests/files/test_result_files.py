@@ -105,6 +105,23 @@ def test_a_stored_run_with_a_key_goes_on_with_the_same_draws(tmp_path):
     assert_close(solve(max_steps=6, checkpoint=checkpoint).history, solve(max_steps=6).history, 1e-9)
 
 
+@pytest.mark.slow
+def test_a_stored_run_under_limits_goes_on_until_it_meets_them(tmp_path):
+    checkpoint = shutil.copy(FORMAT_1.with_name("format-8") / "checkpoint-limited.npz", tmp_path)
+    cut_short = ig.load(FORMAT_1.with_name("format-4") / "infeasible.npz")
+    resumed = stored.under_limits(checkpoint=checkpoint)
+    assert_close(resumed.history[:3], cut_short.history[:3], 0)
+    assert resumed.status == ig.Status.stationary
+    assert 0.99e-3 < stored.penalised()[0].terms(resumed.control)["objective"] <= 1e-3
+
+
+def test_a_stored_infeasible_result_still_says_what_it_misses():
+    result = ig.load(FORMAT_1.with_name("format-4") / "infeasible.npz")
+    assert (result.status, result.at_most) == (ig.Status.infeasible, {"objective": 1e-3})
+    assert "'objective' is 0.228307, which misses its limit of 0.001 by 0.227" in result.message
+    assert "step limit" in result.message
+
+
 def test_stored_bounds_and_frozen_arrays_still_hold():
     control = ig.load(FORMAT_1 / "frozen.npz").control
     result = ig.optimize(lambda control: -control().u.sum() - control().n.sum(), control)
@@ -112,7 +129,7 @@ def test_stored_bounds_and_frozen_arrays_still_hold():
     assert_close(result.pulse.n, 3, 1e-12)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7, 8])
 @pytest.mark.parametrize("name", ["default", "adam", "sweep"])
 def test_a_stored_checkpoint_resumes(name, version, tmp_path):
     solve, checkpoint = stored.checkpointed_runs()[name], tmp_path / "checkpoint.npz"

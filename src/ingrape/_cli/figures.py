@@ -45,6 +45,7 @@ def save_figure(path: Path, figure: Figure) -> None:
 def _bloch_panel(problem: Problem, best: Result) -> Panel:
     target = getattr(problem.objective, "target", None)
     targets = None if target is None else target.reshape(-1, 2, 2)[:_MOST_PATHS]
+    assert problem.initial is not None  # A steady state is drawn from where it is.
     initial = problem.initial.reshape(-1, 2, 2)[:_MOST_PATHS]
     return lambda new: plot.bloch(
         problem.system, best.pulse, initial, target=targets, ax=new(projection="3d")

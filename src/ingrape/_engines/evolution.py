@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._model.inputs import ArrayInput, as_choice
+from .._model.inputs import ArrayInput, as_choice, require
 from .._model.pulses.control import check_controls
 from .._model.pulses.pulse import Pulse
 from .._model.states.inputs import as_states
@@ -40,6 +40,15 @@ from .engine import Engine, Kept, Propagate, propagate
 from .steady_state import NEEDS_DECAY, fixed_point
 
 _SAMPLED, _MOST_SLOWDOWN = 4, 1.5
+_WORST_ERROR = 3e-3
+_NOT_UNIQUE = (
+    "the steady state must be unique, so that rounding hardly moves it. The bound on that error should be "
+    f"below {_WORST_ERROR}"
+)
+_CURE = (
+    "Look for a conserved quantity or for levels that nothing empties, and use `evolve` from a given state. "
+    "If the slowest decay is only very weak, set jax_enable_x64."
+)
 
 
 class Evolved(NamedTuple):
@@ -287,7 +296,9 @@ def _carried(evolution: Evolution, engine: Engine, pulse: Pulse, propagate: Prop
         if propagate is idle:
             steady = States.from_matrices(jnp.zeros(shape, complex_type(pulse.dt.dtype)))
         else:
-            steady = States.from_matrices(fixed_point(engine, evolution.system, pulse).reshape(shape))
+            state, error = fixed_point(engine, evolution.system, pulse)
+            state = require(state, error > _WORST_ERROR, _NOT_UNIQUE, error, _CURE)
+            steady = States.from_matrices(state.reshape(shape))
         return Evolved(steady, carried(steady, keep_edges)[1] if keep_edges else None, steady)
     if isinstance(initial, States):
         initial = as_stack(as_kets(initial) if engine.takes_kets else initial)

@@ -162,9 +162,9 @@ def evolve(
         initial: A ket (N,) or (N, 1), a density matrix (N, N), or a stack (S, N, N) or (S, N, 1). A ket is
             normalised. Any Hermitian matrix is evolved linearly, such as one branch of a measurement.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.
-        kets: Return kets, with their true global phase. The states must be pure, and only sinks may decay. The
-            ket of a density matrix starts with its largest entry positive. `initial` may then also be kets
-            as rows, (S, N), unless S = N, which is read as one matrix.
+        kets: Return kets, with their true global phase. The states must be pure, and only sinks may decay.
+            The ket of a density matrix starts with its largest entry positive. `initial` may then also be
+            kets as rows, (S, N), unless S = N, which is read as one matrix.
         substeps: Integrate the control's true shape and the known terms in continuous time, in so many steps
             of fourth order to a segment. `None` plays the staircase of midpoints.
 

@@ -77,7 +77,7 @@ def _bounds(spectra: Spectra, sink: int | None) -> tuple[Norms, Float[Array, " C
 
 
 def _shared_decay(losses: Any, pulse: Pulse) -> Float[Array, " M+1"]:
-    """At each edge, what is left of an amplitude after the loss that all levels share, and the series lacks."""
+    """What the loss that all levels share leaves of an amplitude at each edge. The series omits it."""
     rate = energy_offsets((losses, losses))[0].astype(pulse.dt.dtype)
     return jnp.exp(-rate / 2 * pulse.times)
 

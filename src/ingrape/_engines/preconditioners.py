@@ -1,8 +1,8 @@
 """Approximate inverses that make GMRES find a large steady state quickly. They cannot change its result.
 
-A sparse generator is factorised on the host, by SciPy's SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl. 20,
-720, 1999), after which GMRES only refines. Any other map is inverted without its jumps. That leaves
-ρ ↦ WρW†, for the N × N propagator W of the effective Hamiltonian, whose geometric series is summed by doubling
+A sparse generator is factorised on the host, by SciPy's SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl.
+20, 720, 1999), after which GMRES only refines. Any other map is inverted without its jumps. That leaves ρ ↦
+WρW†, for the N × N propagator W of the effective Hamiltonian, whose geometric series is summed by doubling
 (Smith, SIAM J. Appl. Math. 16, 198, 1968). GMRES then works on the chain of jumps alone.
 """
 

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._model.inputs import require
 from .._model.pulses.pulse import Pulse
 from .._model.states.coordinates import from_coordinates, to_coordinates
 from .._model.states.states import States
@@ -42,15 +41,6 @@ NEEDS_DECAY = "a closed system has no unique steady state: it needs jumps or bat
 _MOST_INVERTED = 16  # levels
 _RESTART, _MOST_KEPT = 400, 5e7  # GMRES's directions, and the numbers in all of them
 _REFINEMENTS = 16  # Exact factors leave GMRES only their rounding, and any rate below their shift.
-_WORST_ERROR = 3e-3
-_NOT_UNIQUE = (
-    "the steady state must be unique, so that rounding hardly moves it. The bound on that error should be "
-    f"below {_WORST_ERROR}"
-)
-_CURE = (
-    "Look for a conserved quantity or for levels that nothing empties, and use `evolve` from a given state. "
-    "If the slowest decay is only very weak, set jax_enable_x64."
-)
 
 
 class _Change(eqx.Module):
@@ -90,7 +80,7 @@ class _Change(eqx.Module):
 
 
 def _inverse_matrix(change: _Change) -> Float[Array, "D D"]:
-    """It is right on traceless matrices. The identity gets a rate like the populations', to keep their digits."""
+    """Right on traceless matrices. The identity gets a rate like the populations', to keep their digits."""
     size, dtype = change.system.dimension, change.pulse.dt.dtype
     basis = traceless(jnp.eye(size**2, dtype=dtype).reshape(size, size, -1))
     matrix, identity = traceless(change(basis)).reshape(size**2, -1), np.eye(size, dtype=dtype).ravel()
@@ -157,17 +147,17 @@ def _solved(engine: Engine | None, system: AbstractSystem, pulse: Pulse) -> tupl
     return from_coordinates((mixed + x).ravel()), jnp.nan_to_num(error, nan=np.inf, posinf=np.inf)
 
 
-def fixed_point(engine: Engine, system: AbstractSystem, pulse: Pulse) -> Complex[Array, "N N"]:
-    """The steady state, or an error if it is not unique. The engine serves only for several segments."""
+def fixed_point(
+    engine: Engine, system: AbstractSystem, pulse: Pulse
+) -> tuple[Complex[Array, "N N"], Float[Array, ""]]:
+    """The steady state, and a bound on its error. The engine serves only for several segments."""
     refuse_if_forked()
     system, pulse = system._sampled(pulse)
     if len(pulse.dt) == 1:
-        state, error = call_compiled(_solved, (None,), system, pulse, effort=Effort.light)
-    elif is_self_contained(engine):
-        state, error = call_compiled(_solved, (fitted(engine, system, pulse),), system, pulse)
-    else:
-        state, error = _solved(engine, system, pulse)
-    return require(state, error > _WORST_ERROR, _NOT_UNIQUE, error, _CURE)
+        return call_compiled(_solved, (None,), system, pulse, effort=Effort.light)
+    if is_self_contained(engine):
+        return call_compiled(_solved, (fitted(engine, system, pulse),), system, pulse)
+    return _solved(engine, system, pulse)
 
 
 def steady_cost(levels: int, segments: int, dtype: np.dtype) -> Cost:

@@ -161,7 +161,8 @@ class AbstractProblem(Module):
         """The vector whose squared length is the loss.
 
         A `Distance` and a gate's `"distance"` have one, and in a closed system so have the `Infidelity` of
-        pure states and the `"infidelity"`, `"phase"` and `"local"` of a unitary. Of the built-in penalties, only `Noise` keeps it.
+        pure states and the `"infidelity"`, `"phase"` and `"local"` of a unitary. Of the built-in penalties,
+        only `Noise` keeps it.
 
         Args:
             control: A `Control` or a `Pulse`.

@@ -60,8 +60,8 @@ class Problem(AbstractProblem):
     Args:
         system: A `System`, `Qubit` or `NLevel`.
         initial: A ket (N,), a density matrix (N, N), or a stack (S, N, N) that shares one control. A
-            traceless Hermitian matrix stands for an operator, as in NMR. With `"steady"`, the objective scores
-            the pulse's `steady_state`, and the attribute is `None`.
+            traceless Hermitian matrix stands for an operator, as in NMR. With `"steady"`, the objective
+            scores the pulse's `steady_state`, and the attribute is `None`.
         objective: `Distance`, `Infidelity`, `Expectation`, or any function from ρ (N, N) to a real number.
         penalties: Costs from `ingrape.penalties`, or functions from a `Pulse` to a real number.
         engine: `"auto"`, an engine's name (see `explain`), or an `extend.Engine`.

@@ -1,7 +1,7 @@
 """The extreme eigenvalues of a loss's Hessian, from its exact products with vectors.
 
-Each product is forward mode over reverse mode. A small Hessian is formed and diagonalised. A large one goes to
-Lanczos's method, with every vector kept orthogonal to those before it (Parlett, The Symmetric Eigenvalue
+Each product is forward mode over reverse mode. A small Hessian is formed and diagonalised. A large one goes
+to Lanczos's method, with every vector kept orthogonal to those before it (Parlett, The Symmetric Eigenvalue
 Problem, chapter 13). ARPACK's restarts would not do: it tests each eigenvalue against its own size, and at an
 optimum the lowest is 0 many times over.
 """
@@ -91,9 +91,10 @@ def curvature(problem: Callable[[Any], Array], control: Control | Pulse) -> Curv
 
     Examples:
         >>> import ingrape as ig
-        >>> flip = ig.Problem(ig.System([[0, 0], [0, 0]], [[[0, 0.5], [0.5, 0]]]), [1, 0], ig.Infidelity([0, 1]))
+        >>> spin = ig.System([[0, 0], [0, 0]], [[[0, 0.5], [0.5, 0]]])
+        >>> flip = ig.Problem(spin, [1, 0], ig.Infidelity([0, 1]))
         >>> found = ig.gradients.curvature(flip, ig.PiecewiseConstant([0.0, 0.0], duration=2.0))
-        >>> print(f"{found.lowest:.4f}", abs(found.lowest_vector.u[:, 0]).round(4))  # the loss is cos²(area/2)
+        >>> print(f"{found.lowest:.4f}", abs(found.lowest_vector.u[:, 0]).round(4))  # of cos²(area/2)
         -1.0000 [0.7071 0.7071]
     """
     with on_device_of(control, problem):

@@ -15,7 +15,7 @@ from .._problems.problem import AbstractProblem, evolutions_of, is_problem, puls
 from .._support.placement import on_device_of
 from .._support.wrong_arguments import explains_order, wrong_kind
 from . import _sources
-from ._response import Response, checked_cost, noiseless_evolutions
+from ._response import Response, checked_cost, noiseless_evolutions, start_of
 from ._sources import Source
 
 
@@ -84,10 +84,10 @@ def _filter_function(
     system, pulse = evolutions[0].system, pulse_of(problem, control)
     _sources.check_fit([source], system, "source")
     noiseless = [(each, engine_for(each)) for each in noiseless_evolutions(evolutions[0])]
-    checked_cost(evolutions[0].initial, len(pulse.dt), [len(frequencies)], pulse.dt.dtype)
+    checked_cost(initial := start_of(evolutions[0]), len(pulse.dt), [len(frequencies)], pulse.dt.dtype)
     for evolution, choice in noiseless:
         check_fit(evolution, choice, pulse)
     pulse = check_values([system], pulse)
     own = [run(evolution, choice.for_mixed or choice.engine, pulse) for evolution, choice in noiseless]
-    response = Response.of(system, pulse, evolutions[0].initial, own, [source])
+    response = Response.of(system, pulse, initial, own, [source])
     return jnp.sum(response.amplitudes(frequencies) ** 2, (0, 1, 2))

@@ -18,7 +18,7 @@ from .._problems.penalty import Penalty
 from .._support.arrays import is_traced, safe_root, to_device
 from .._support.module import replaced
 from .._support.recording import self_contained
-from ._response import Response, checked_cost, noiseless_evolutions
+from ._response import Response, checked_cost, noiseless_evolutions, start_of
 from ._sources import Source, Spectrum, as_sources, check_fit, trapezoid_weights
 
 _LARGEST = 0.1
@@ -100,7 +100,7 @@ class Noise(Penalty):
         return noiseless_evolutions(evolution)
 
     def gradient_cost(self, evolution: Evolution, segments: int, dtype: np.dtype) -> Cost:
-        return checked_cost(evolution.initial, segments, self._counts(), dtype)
+        return checked_cost(start_of(evolution), segments, self._counts(), dtype)
 
     def _counts(self) -> list[int]:
         return [source._frequencies().shape[-1] for source in self.sources]

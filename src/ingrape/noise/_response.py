@@ -55,20 +55,22 @@ def checked_cost(initial: Initial, segments: int, frequencies: Iterable[int], dt
     return cost
 
 
-def check_start(evolution: Evolution) -> None:
-    """Refuse what has no infidelity to expand."""
-    if evolution.is_steady:
+def start_of(evolution: Evolution) -> Initial:
+    """Its initial states. A steady state has none, and so no infidelity to expand."""
+    if evolution.initial is None:
         raise ValueError(
             "the noise term is taken without decay, so it says nothing of a steady state. Use noise.simulate "
             "with Static sources, or an Ensemble."
         )
+    return evolution.initial
 
 
 def noiseless_evolutions(evolution: Evolution) -> list[Evolution]:
     """The propagator without decay, and any states by themselves, whose engine shows if they are pure."""
-    check_start(evolution)
-    checked_cost(evolution.initial, 1, [1], np.dtype(np.float32))  # before N kets are even set up
-    closed, initial = evolution.system._closed(), evolution.initial
+    checked_cost(
+        initial := start_of(evolution), 1, [1], np.dtype(np.float32)
+    )  # before N kets are even set up
+    closed = evolution.system._closed()
     levels = Subspace(None, closed.dimension)
     propagator = Evolution(closed, levels, trajectory="middles", kets=True, purpose=PURPOSE)
     return (

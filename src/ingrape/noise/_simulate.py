@@ -64,7 +64,8 @@ def simulate(
 
     It holds to all orders in the noise. A `penalties.Noise` in the problem is left out, since the histories
     take its place. Free phases are corrected as they would be without noise, by the same angles in every
-    history, but `measure="local"` finds its gates anew for each. The members of an ensemble all get the same histories. It works under `jit`, `vmap` and `grad`.
+    history, but `measure="local"` finds its gates anew for each. The members of an ensemble all get the same
+    histories. It works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: A `Problem`, `GateProblem` or `Ensemble`.
@@ -187,8 +188,8 @@ def _losses_of_one(
         check_controls(evolution.system, pulse)
         if evolution.is_steady and any(isinstance(source, Spectrum) for source in sources):
             raise ValueError(
-                "a Spectrum does not repeat with the pulse, so no state is steady under it. Use Static sources, "
-                "or start a long pulse from `steady_state`."
+                "a Spectrum does not repeat with the pulse, so no state is steady under it. Use Static "
+                "sources, or start a long pulse from `steady_state`."
             )
     pulse = check_values(systems_of(problem), pulse)
     if any(isinstance(source, Spectrum) for source in sources):

@@ -109,8 +109,9 @@ def gate(
     """The target, the achieved gate, and each state's error, leakage and phase error.
 
     An entry's hue is its phase, and its depth of colour its size. Whatever the `measure` leaves free is taken
-    out, such as the global phase. In an open system or beside a spectator, the achieved gate is the channel's largest Kraus operator, and if the target
-    is a channel, both are superoperators. The fidelity and the errors are always those of the whole channel.
+    out, such as the global phase. In an open system or beside a spectator, the achieved gate is the channel's
+    largest Kraus operator, and if the target is a channel, both are superoperators. The fidelity and the
+    errors are always those of the whole channel.
 
     Args:
         problem: A `GateProblem`.

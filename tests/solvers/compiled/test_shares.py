@@ -88,6 +88,22 @@ def test_shares_take_the_steps_of_the_whole(posed, optimizer, monkeypatch):
     assert (shared.steps, shared.evaluations) == (4, whole.evaluations)
 
 
+@pytest.mark.exhaustive
+def test_shares_take_the_steps_of_the_whole_under_limits(monkeypatch):
+    costs, results = [ig.penalties.Energy(1.0), ig.penalties.Leakage(1.0)], []
+    problem = ig.GateProblem(ig.System(*MODEL), GATE, subspace=SUBSPACE, penalties=costs)
+    limits = {name: 0.9 * float(problem.terms(CONTROL)[name]) for name in ("objective", "leakage")}
+    for is_shared in (False, True):
+        with monkeypatch.context() as patch:
+            counts = share_anything(patch.setattr, is_shared)
+            results.append(ig.optimize(problem, CONTROL, at_most=limits, max_steps=6))
+        assert set(counts) == ({2} if is_shared else set())
+    whole, shared = results
+    assert_close(shared.terms["objective"], gate()[1](shared.pulse), 1e-13)
+    assert_close(shared.history, whole.history, 1e-8)
+    assert shared.evaluations == whole.evaluations
+
+
 def test_a_run_resumes_to_the_same_point_on_any_number_of_cores(monkeypatch, tmp_path):
     share_anything(monkeypatch.setattr)
     problem, _ = gate()

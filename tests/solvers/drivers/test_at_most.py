@@ -169,6 +169,19 @@ def test_a_slew_limit():
 
 
 @exhaustive
+def test_a_slew_limit_on_a_polar_pulse():
+    """The phase is free, but the best pulse keeps it constant, and so is the same trapezoid."""
+    ends, system = np.r_[0, np.ones(10), 0], ig.System(0 * SX, [SX / 2, oracles.SY / 2])
+    polar = controls.Polar(0.3 * ends, np.linspace(0, 1, 12), duration=8.0, amplitude_bounds=(0, ends))
+    problem = ig.Problem(system, [1, 0], ig.Infidelity([0, 1]), penalties=[penalties.Duration(1.0)])
+    result = ig.optimize(problem, controls.FreeDuration(controls.SlewLimited(polar, rate=0.8)), at_most=LIMIT)
+    from_an_end = np.minimum(np.arange(12), np.arange(12)[::-1])
+    least = brentq(lambda t: np.minimum(1, 0.8 * from_an_end * t / 12).sum() * t / 12 - area(1e-3), 1, 9)
+    assert problem.terms(result.control)["objective"] <= 1e-3
+    assert_close(result.pulse.duration, least, 0.01 * least)
+
+
+@exhaustive
 @pytest.mark.parametrize("power", [1, np.inf])
 def test_an_ensemble_against_slsqp(power):
     detunings, dt = np.array([-0.1, 0.0, 0.15]), np.full(8, 1.0)

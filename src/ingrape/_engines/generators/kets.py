@@ -56,9 +56,11 @@ def with_sink_factor(entries: Complex[Array, "..."], operators: np.ndarray, sink
 
 def _negated(form: "BandedKets | ScatteredKets", weights: Any) -> Any:
     """Its adjoint. The table's first axes belong to these weights."""
+    if form.sink is None:
+        return replaced(form, table=-form.table)
     signs = np.where(np.equal(weights, form.sink), 1, -1).astype(form.table.dtype)
     table = form.table * signs.reshape(signs.shape + (1,) * (form.table.ndim - signs.ndim))
-    return replaced(form, table=-form.table if form.sink is None else table)
+    return replaced(form, table=table)
 
 
 def diagonals_of(bands: Bands) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -132,7 +132,7 @@ class States(Compact):
         return (factors.conj() * images).real.sum((-2, -1))
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        """`jax.vmap` of `function` over the first axis, such as a trajectory's edges, and over any `arrays`."""
+        """`jax.vmap` of `function` over the first axis, such as a trajectory's, and over any `arrays`."""
         copies = self._copies * len(self)
         return jax.vmap(lambda states, *own: function(replaced(states, _copies=copies), *own))(self, *arrays)
 

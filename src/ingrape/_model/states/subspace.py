@@ -69,8 +69,8 @@ def _as_spectator(state: ArrayInput, dimension: int) -> Complex[Array, "r S"]:
     given = as_states(state, "spectator", kets_above=0)
     if given.ndim != 2 or dimension % (size := given.shape[-1]) or size == dimension:
         raise ValueError(
-            f"`spectator` must be one state of the last factor of the system's {dimension} levels, so its own "
-            f"number of levels must divide that and leave a register, but it has shape {given.shape}."
+            f"`spectator` must be one state of the last factor of the system's {dimension} levels, so its "
+            f"own number of levels must divide that and leave a register, but it has shape {given.shape}."
         )
     if isinstance(given, States):
         return jnp.reshape(given.kets_up_to_phase, (1, size))  # pyright: ignore[reportArgumentType]

@@ -128,7 +128,8 @@ class System(AbstractSystem):
 
     With ħ = 1 and `D[L]ρ = LρL† − ½{L†L, ρ}`, its state obeys
 
-        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ − ½Σ_{L in sinks} {L†L, ρ}
+        dρ/dt = −i[H₀ + Σ_k u_k V_k, ρ] + Σ_j D[J_j]ρ + Σ_b n_b Σ_{L in bath b} D[L]ρ
+                − ½ Σ_{L in sinks} {L†L, ρ}
 
     An operator may be a nested list, an array, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs `QArray`.
     Above 256 levels a sparse one stays sparse: its attribute reads like an array, but holds only its entries.

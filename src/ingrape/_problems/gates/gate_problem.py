@@ -172,6 +172,7 @@ class GateProblem(AbstractProblem):
         mean = require_finite(found.fidelity(), "the fidelity")
         leakage, column = jnp.maximum(self._subspace.leakage(final), 0), found.overlaps().column()
         if self.measure == "phase":
+            assert found.block is not None
             column = jnp.sum(found.block * self.target.conj().astype(column.dtype), 1)
         if self.free_phases is not None:
             column *= phase_factors(found.angles, self.free_phases).conj()

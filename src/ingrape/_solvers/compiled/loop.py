@@ -3,8 +3,8 @@
 A turn has four steps. The method proposes a point, the loss is evaluated there, the method judges that
 trial, and the run decides whether to stop. A rejected trial is just another turn, so in a batch no lane waits
 for another's line search. Each step is a pure function of the state, which a finished lane no longer changes.
-At a stationary point, the turns go to `saddles.py` in place of the method, until that has left it or let it be.
-`advance` repeats them in a `lax.while_loop`, and `shared_turns.py` calls them one by one from the host.
+At a stationary point, the turns go to `saddles.py` in place of the method, until that has left it or let it
+be. `advance` repeats them in a `lax.while_loop`, and `shared_turns.py` calls them one by one from the host.
 """
 
 from functools import partial
@@ -185,18 +185,17 @@ class Stage:
         """The run with its counts and its best point updated, the history, and the present loss."""
         point, is_first = judged.search.point, (judged.search.turns == 1) | run.is_stale
         is_new, loss = judged.stepped | (self.is_active(run) & ~run.begun), point.value
+        # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
         if self._at_most is not None:  # Any trial may be the best, even a rejected one.
             is_best = is_first | (trial.point.finite & is_better(trial.terms, run.terms, self._at_most))
             loss = jnp.where(is_best, Evaluation(trial.terms).total.astype(loss.dtype), run.value)
-        elif self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
-            found = Evaluation(trial.terms).total.astype(loss.dtype)
-            loss = jnp.where(
-                is_first, found, jnp.where(judged.stepped, jnp.minimum(found, run.value), run.value)
-            )
-        log = Log(log.values.at[log.filled].set(loss), log.filled + is_new.astype(jnp.int32))
-        # A stage's first turn evaluates the best point, which is how the host asks for the loss there.
-        if self._at_most is None:
+        else:
+            if self._work.has_surrogate:  # The true loss may then rise, so the history shows the best so far.
+                found = Evaluation(trial.terms).total.astype(loss.dtype)
+                lowest = jnp.where(judged.stepped, jnp.minimum(found, run.value), run.value)
+                loss = jnp.where(is_first, found, lowest)
             is_best = is_first | (is_new & (~run.begun | (loss < run.value) | self._is_stochastic))
+        log = Log(log.values.at[log.filled].set(loss), log.filled + is_new.astype(jnp.int32))
         x, value, terms = select(is_best, (trial.point.x, loss, trial.terms), (run.x, run.value, run.terms))
         box, steps = self._landscape.box, run.steps + judged.stepped.astype(jnp.int32)
         if run.running_mean is not None:

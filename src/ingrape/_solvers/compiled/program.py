@@ -93,7 +93,7 @@ class Program:
         if only is not None:  # a signature is made of the first stage's losses
             stages = [stage for stage in stages if stage == only or (signed and stage == 0)]
         return [
-            *((stage, code) for stage in stages),
+            *((stage, code) for stage in reversed(stages)),  # The last takes longest to compile.
             *[self.finer_part(code.tier)]
             * bool(self.info.rows and not self._has_stage()),  # beside them, for speed
             *map(self._side, ("units", "finish", "signature")[: 2 + signed]),

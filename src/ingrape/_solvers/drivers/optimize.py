@@ -101,10 +101,10 @@ def optimize(
         key: A JAX key or an integer, for a stochastic loss and an optax optimiser. `problem(control, key)`
             then gets a fresh key at each step. The result is the last point, and not the luckiest. Its
             `value` is the mean over 64 further keys, and `tol` is held against a running mean of the steps.
-        at_most: Limits on some of `problem.terms`, by their names and with their weights. The sum of the other
-            terms is then minimised, by the default optimiser or `quasi_newton`, and `tol` is for that sum.
-            The result meets every limit exactly, or else its status is `Status.infeasible`. Its `value` is
-            still the whole loss, and has no derivative.
+        at_most: Limits on some of `problem.terms`, by their names and with their weights. The sum of the
+            other terms is then minimised, by the default optimiser or `quasi_newton`, and `tol` is for that
+            sum. The result meets every limit exactly, or else its status is `Status.infeasible`. Its `value`
+            is still the whole loss, and has no derivative.
 
     Returns:
         The best point seen, with the reason for stopping. A warning says if its loss in continuous time is

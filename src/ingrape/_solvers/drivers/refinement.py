@@ -215,8 +215,8 @@ def warn_of_sampling(
     if breaks.any():
         cure = python_or_cli("an `accuracy`", "an optimizer.accuracy")
         warn(
-            f"{worst(breaks)[1]}the limits hold for the pulse's samples, but in continuous time a term is over "
-            f"twice its limit. Give {cure} well below that limit, or hold the samples."
+            f"{worst(breaks)[1]}the limits hold for the pulse's samples, but in continuous time a term is "
+            f"over twice its limit. Give {cure} well below that limit, or hold the samples."
         )
     if (is_nan := misses & np.isnan(error)).any():
         warn(

@@ -25,7 +25,7 @@ def _members(groups: Int[Array, " P"]) -> Bool[Array, "groups P"]:
 
 
 def _ratios(squares: Float[Array, "2 groups"], groups: Int[Array, " P"]) -> Vector:
-    """Each group's inverse curvature, as its steps over its changes of gradient, beside that of all groups."""
+    """Each group's inverse curvature, as its steps over its changes of gradient, beside that of all."""
     steps, changes = squares
     ratios = jnp.sqrt(steps / steps.sum() * (changes.sum() / changes))
     ratios = jnp.where((steps > 0) & (changes > 0), jnp.clip(ratios, 1 / _WIDEST_RATIO, _WIDEST_RATIO), 1)

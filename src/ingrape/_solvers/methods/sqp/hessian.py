@@ -1,8 +1,8 @@
 """BFGS's model of the Lagrangian's Hessian, as a diagonal with two corrections for each remembered step.
 
 The gradient's changes are kept term by term, and the model is built afresh in each turn. So it is always that
-of the present multipliers, which change by orders of magnitude on the way. A Lagrangian need not be convex, so
-the updates are damped (Powell, Lecture Notes in Mathematics 630, 144, 1978).
+of the present multipliers, which change by orders of magnitude on the way. A Lagrangian need not be convex,
+so the updates are damped (Powell, Lecture Notes in Mathematics 630, 144, 1978).
 """
 
 from typing import NamedTuple
@@ -78,7 +78,7 @@ class Hessian(NamedTuple):
         return self.diagonal[None] * vectors + (vectors @ self.rows.T * self._signs()[None]) @ self.rows
 
     def solve(self, sources: Float[Array, "count P"], free: Bool[Array, " P"]) -> Float[Array, "count P"]:
-        """With the other entries held at 0, by Woodbury's identity. That loses digits, so it is refined once."""
+        """With the other entries held at 0, by Woodbury's identity. That loses digits, so it is refined."""
         inverse = jnp.where(free, 1 / self.diagonal, 0)[None]
         scaled = self.rows * inverse
         middle = inv(jnp.diag(self._signs()) + scaled @ self.rows.T)

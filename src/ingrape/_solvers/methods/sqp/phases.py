@@ -1,13 +1,13 @@
 """What the method is doing: descending, restoring feasibility, or bisecting on a linear objective.
 
 It descends until nothing is left to gain. If the limits are missed and the penalties can do no more, it goes
-back to the closest point so far and lowers the misses alone. That restores feasibility, or ends as close as it
-can come.
+back to the closest point so far and lowers the misses alone. That restores feasibility, or ends as close as
+it can come.
 
 If the objective is linear, as a duration is, and falls steadily but slowly, the method bisects on it, as
 level-set methods do (Aravkin et al., Math. Program. 174, 359, 2019). It leaps to a lower value, seeks
-feasibility at that value, and returns if it finds none. Under a carrier, the feasible set winds round with the
-carrier's phase at the end of the pulse, and a descent would have to follow every turn.
+feasibility at that value, and returns if it finds none. Under a carrier, the feasible set winds round with
+the carrier's phase at the end of the pulse, and a descent would have to follow every turn.
 """
 
 from typing import NamedTuple

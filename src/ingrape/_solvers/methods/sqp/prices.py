@@ -1,8 +1,8 @@
 """What a miss of each limit costs: its multiplier, and the penalty that bounds it.
 
-A limit on an infidelity is a thin, curved tube, along which any local model crawls. So the penalties start low,
-and rise only when little is left to gain. The far part of the way is then made in a wide tube, as on the path
-of a penalty method (Nocedal and Wright, Numerical Optimization, §17.2). Every figure is a ratio of like
+A limit on an infidelity is a thin, curved tube, along which any local model crawls. So the penalties start
+low, and rise only when little is left to gain. The far part of the way is then made in a wide tube, as on the
+path of a penalty method (Nocedal and Wright, Numerical Optimization, §17.2). Every figure is a ratio of like
 quantities, so that neither the terms' weights nor their units matter.
 """
 
@@ -68,7 +68,7 @@ class Prices(NamedTuple):
         return jnp.where(at.limits != 0, abs(at.limits), positive(self.sizes[1:]))
 
     def margins(self, at: Standing) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        """How far inside the limits to aim, so as to land there; and the part of that which is for rounding."""
+        """How far inside the limits to aim, so as to land there; and how much of that is for rounding."""
         eps, most = rounding(at.terms), self.units(at) / 20
         least = jnp.minimum(eps**0.8 * self.sizes[1:], most) + eps**0.6 * self.units(at)
         return least + jnp.minimum(2 * self.errors, most), least
@@ -97,7 +97,7 @@ class Prices(NamedTuple):
         return self._replace(sizes=sizes, penalties=jnp.maximum(kept, least))
 
     def raised(self, at: Standing, gain: Float[Array, ""]) -> tuple["Prices", Bool[Array, ""]]:
-        """With higher penalties where those bind, and whether a step that promises this `gain` calls for it."""
+        """With higher penalties where those bind, and whether a step of this `gain` calls for them."""
         binds = (self.multipliers[1:] >= self.penalties) & ~self._are_highest(at)
         price = jnp.where(binds, self.penalties * at.misses, 0).sum()
         is_idle = gain < _NO_GAIN * price

@@ -3,9 +3,9 @@
     minimise  g·s + s·B·s/2 + Σ_i penalty_i·max(0, excess_i + a_i·s),  within bounds on s
 
 The penalties keep it solvable where the linearised limits are not (Fletcher's Sℓ₁QP), and are upper bounds on
-the multipliers. The conditions for an optimum are a linear complementarity problem, whose active set is found by block
-principal pivoting (Júdice and Pires, Comput. Oper. Res. 21, 587, 1994). That takes about two passes, and does
-not cycle as a plain exchange does where most entries are at their bounds.
+the multipliers. The conditions for an optimum are a linear complementarity problem, whose active set is found
+by block principal pivoting (Júdice and Pires, Comput. Oper. Res. 21, 587, 1994). That takes about two passes,
+and does not cycle as a plain exchange does where most entries are at their bounds.
 """
 
 from typing import NamedTuple
