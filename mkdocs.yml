@@ -47,6 +47,7 @@ nav:
   - Tutorial: tutorial.md
   - Usage:
       - controls.md
+      - goals.md
       - continuous-time.md
       - noise.md
       - optimisers.md
