@@ -169,6 +169,23 @@ def test_a_slew_limit():
 
 
 @exhaustive
+def test_a_duration_that_falls_into_a_trap_starts_over():
+    """Over both detunings a plain π pulse is a local optimum, but only a composite one meets the limit."""
+    drives, cost = [SX / 2, oracles.SY / 2], [penalties.Duration(1.0)]
+    gates = [ig.GateProblem(ig.System(x * SZ, drives), SX, penalties=cost) for x in (-0.05, 0.05)]
+    for seed in (3, 4, 8):
+        u = 0.3 * np.random.default_rng(seed).normal(size=(16, 2))
+        guess = controls.FreeDuration(
+            ig.PiecewiseConstant(u, duration=15.0, u_bounds=(-1, 1)), bounds=(1, 30)
+        )
+        result = ig.optimize(ig.Ensemble(gates), guess, at_most=LIMIT)
+        found = [oracles.unitary(x * SZ, drives, result.pulse.u, result.pulse.dt) for x in (-0.05, 0.05)]
+        assert result.status == ig.Status.stationary
+        assert_close(np.mean([(4 - abs(np.vdot(SX, each)) ** 2) / 6 for each in found]), 1e-3, 1e-6)
+        assert result.pulse.duration < 7 * np.pi / 3  # that of the short CORPSE pulse
+
+
+@exhaustive
 def test_a_slew_limit_on_a_polar_pulse():
     """The phase is free, but the best pulse keeps it constant, and so is the same trapezoid."""
     ends, system = np.r_[0, np.ones(10), 0], ig.System(0 * SX, [SX / 2, oracles.SY / 2])

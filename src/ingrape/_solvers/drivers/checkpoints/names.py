@@ -36,7 +36,9 @@ FIELD_NAMES: FieldNames = {
     SqpMemory: stored_as("pairs prices course radius gain restarted"),
     Pairs: stored_as("steps changes"),
     Prices: stored_as("multipliers remembered penalties sizes errors since_growth"),
-    Course: stored_as("phase turns calm_turns recent closest least_excess restorations pause bisection"),
+    Course: stored_as(
+        "phase turns calm_turns recent closest least_excess restorations pause bisection guess dead_ends"
+    ),
     Bisection: stored_as("anchor objective share has_failed has_succeeded pairs"),
     OptaxMemory: stored_as("leaves failures"),
 }

@@ -27,6 +27,7 @@ from .phases import (
     RESTORING,
     RETREATING,
     RETURNING,
+    STARTING_OVER,
     Course,
     Turn,
 )
@@ -154,9 +155,12 @@ class Sqp(Method):
         leap, downhill = memory.course.bisection, -box.project(point.x, at.slopes[0])
         jump = unit(downhill) * (leap.share * abs(at.terms[0]) / positive(length(downhill)))
         x = box.move(point.x, jnp.where(phase == LEAPING, jump, step))
-        return jnp.select(
-            [phase == RETURNING, phase == RETREATING], [leap.anchor, memory.course.closest], x
-        ), memory
+        places = {
+            RETURNING: leap.anchor,
+            RETREATING: memory.course.closest,
+            STARTING_OVER: memory.course.guess,
+        }
+        return jnp.select([phase == each for each in places], list(places.values()), x), memory
 
     def judge(self, point: Point, trial: Point, memory: SqpMemory, landscape: Landscape) -> Verdict:
         (at, there), prices, phase = (

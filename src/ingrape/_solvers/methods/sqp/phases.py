@@ -1,8 +1,9 @@
 """What the method is doing: descending, restoring feasibility, or bisecting on a linear objective.
 
 It descends until nothing is left to gain. If the limits are missed and the penalties can do no more, it goes
-back to the closest point so far and lowers the misses alone. That restores feasibility, or ends as close as
-it can come.
+back to the closest point so far and lowers the misses alone. That restores feasibility, or comes as close
+as it can. The objective may have led it into a trap, as a duration does that falls too far. So before it
+gives up, it starts over once from the guess, and lowers the misses alone from there.
 
 If the objective is linear, as a duration is, and falls steadily but slowly, the method bisects on it, as
 level-set methods do (Aravkin et al., Math. Program. 174, 359, 2019). It leaps to a lower value, seeks
@@ -20,8 +21,8 @@ from ...._transforms.lanes import select
 from ..space import Vector
 from .hessian import Pairs
 
-DESCENDING, RETREATING, RESTORING, LEAPING, AFTER_LEAP, RETURNING = range(6)
-JUMPS = np.array([RETREATING, LEAPING, RETURNING], np.int32)
+DESCENDING, RETREATING, RESTORING, LEAPING, AFTER_LEAP, RETURNING, STARTING_OVER = range(7)
+JUMPS = np.array([RETREATING, LEAPING, RETURNING, STARTING_OVER], np.int32)
 """Each takes one turn, whose trial is accepted as it is."""
 FIRST_LEAP, _LEAST_LEAP = 0.25, 0.02  # shares of the objective
 _WINDOW, _MOST_TURNS_AFTER_LEAP = 8, 40
@@ -86,6 +87,9 @@ class Course(NamedTuple):
     pause: Int[Array, ""]
     """The turns of descent before it may bisect, which grow with each attempt that gains nothing."""
     bisection: Bisection
+    guess: Vector
+    dead_ends: Int[Array, ""]
+    """The restorations that have failed."""
 
     @staticmethod
     def beginning(x: Vector, pairs: Pairs) -> "Course":
@@ -100,6 +104,8 @@ class Course(NamedTuple):
             none,
             none,
             Bisection.beginning(x, recent[0], pairs),
+            x,
+            none,
         )
 
     def _crawls(self) -> Bool[Array, ""]:
@@ -129,8 +135,11 @@ class Course(NamedTuple):
             recent=jnp.append(self.recent[1:], jnp.where(descends, turn.objective, turn.excess)),
         )
         is_calm = now.calm_turns >= _CALM_TURNS
+        is_dead_end = restores & ~feasible & (is_calm | turn.is_exhausted)
+        starts_over = is_dead_end & (self.dead_ends == 0)
+        goes_back = is_dead_end & (self.dead_ends == 1) & (turn.excess > now.least_excess)
         converged = (descends & feasible & is_calm & turn.has_landed) | (
-            restores & ~feasible & (is_calm | turn.is_exhausted)
+            is_dead_end & ~starts_over & ~goes_back
         )
         stuck = feasible & (
             (descends & turn.is_exhausted) | (restores & (self.restorations >= _MOST_RESTORATIONS))
@@ -147,8 +156,9 @@ class Course(NamedTuple):
             is_over & ~leap.has_succeeded,
         )
         changes = {
-            RETREATING: must_restore,
-            RESTORING: self.phase == RETREATING,
+            STARTING_OVER: starts_over,
+            RETREATING: must_restore | goes_back,
+            RESTORING: (self.phase == RETREATING) | (self.phase == STARTING_OVER),
             LEAPING: begins | goes_on,
             RETURNING: fails,
             DESCENDING: is_over | (restores & feasible),
@@ -162,10 +172,15 @@ class Course(NamedTuple):
             restorations=self.restorations + must_restore.astype(jnp.int32),
             pause=jnp.where(in_vain, 2 * self.pause + len(self.recent), self.pause),
             bisection=select(begins, Bisection.beginning(turn.x, turn.objective, pairs), leap),
+            dead_ends=self.dead_ends + is_dead_end.astype(jnp.int32),
         )
         return (
             course,
-            select(begins | must_restore, pairs.cleared(), select(in_vain, leap.pairs, pairs)),
+            select(
+                begins | must_restore | starts_over | goes_back,
+                pairs.cleared(),
+                select(in_vain, leap.pairs, pairs),
+            ),
             converged,
             stuck,
         )
