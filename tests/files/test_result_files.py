@@ -231,7 +231,7 @@ def test_a_batch_round_trips_and_numpy_alone_reads_it(tmp_path):
     )
     with np.load(tmp_path / "batch", allow_pickle=False) as file:
         arrays = dict(file)
-    assert arrays["format_version"] == 3
+    assert arrays["format_version"] == 4
     assert_close(arrays["evaluations"], result.evaluations, 0)
     assert json.loads(str(arrays["header"]))["versions"]["jax"] == jax.__version__
     assert_close(arrays["u"], result.pulse.u, 0)

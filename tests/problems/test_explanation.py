@@ -28,7 +28,7 @@ CLOSED = oracles.Model(*LADDER[:2])
     [
         (first_example(), "analytic", "the paper's qubit"),
         (posed(oracles.qubit()), "bloch", "two levels"),
-        (posed(CLOSED), "kets", "nothing dissipates.*1 ket of 9 levels.*3 diagonals"),
+        (posed(CLOSED), "kets", "no jumps or baths.*1 ket of 9 levels.*3 diagonals"),
         (posed(CLOSED, np.eye(9) / 9), "wilcox", "'kets' needs a pure state"),
         (posed(LADDER), "wilcox", "'kets' needs a closed system.*8 diagonals"),
         (posed(CLOSED, engine="expm"), "expm", "the problem names it"),

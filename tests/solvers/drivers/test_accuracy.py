@@ -26,8 +26,8 @@ def wave(t, p, xp=jnp):
     return p[0] * xp.cos(t + p[1]) + p[2] * xp.sin(2.5 * t)
 
 
-def coarse(start=START):
-    return controls.Parametric(wave, start, duration=10.0, segments=8)
+def coarse(start=START, **options):
+    return controls.Parametric(wave, start, duration=10.0, segments=8, **options)
 
 
 def true_loss(control, function=wave, stops=(0, 10)):
@@ -163,14 +163,14 @@ def test_a_switch_that_keeps_it_from_the_accuracy_is_named():
 def test_each_lane_of_a_sweep_gets_its_own_steps_and_resumes(tmp_path):
     def sweep(**options):
         def build(scale):
-            return PRICED, coarse(scale * START)
+            return PRICED, coarse(scale * START, bounds=(-9 * scale, 9 * scale))
 
         return quietly(ig.sweep, build, np.array([1.0, 0.0, 1.2]), accuracy=1e-8, **options)
 
     whole, file = sweep(), tmp_path / "checkpoint.npz"
     for lane in map(whole.lane, range(3)):
         assert max(abs(lane.value - true_priced(lane.control)), lane.sampling_error) < 1e-8
-    assert whole.substeps[1] == 1 < whole.substeps[0]  # A pulse of 0 is a saddle, and has no error.
+    assert whole.substeps[1] == 1 < whole.substeps[0]  # A pulse that is held at 0 has no error.
     for steps in (2, int(whole.steps.max()) - 1):
         sweep(max_steps=steps, checkpoint=file)
     resumed = sweep(checkpoint=file)

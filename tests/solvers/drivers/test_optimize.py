@@ -63,12 +63,13 @@ def test_w_equal_to_zero_is_not_a_trap():
     assert replayed(ig.optimize(first_example(), control).pulse) < 1e-10
 
 
-def test_a_stationary_guess_says_so():
-    problem = ig.Problem(ig.Qubit(1.0, 0.1, 0.0), [1, 0], ig.Distance(START))
-    result = ig.optimize(problem, flat(0.0, 0.0))
+def test_a_guess_at_a_saddle_or_near_it_is_left_and_one_that_nothing_improves_says_so():
+    problem, uncoupled = (ig.Problem(ig.Qubit(1.0, mu, 0.0), [1, 0], ig.Distance(START)) for mu in (0.1, 0.0))
+    for u in (0.0, 1e-12):
+        assert ig.optimize(problem, flat(u, 0.0)).status is Status.reached_tol
+    result = ig.optimize(uncoupled, flat(0.0, 0.0))
     assert (result.status, result.steps) == (Status.stationary, 0)
     assert "random guess" in result.status.message
-    assert ig.optimize(problem, flat(1e-12, 0.0)).status is Status.reached_tol
 
 
 @pytest.mark.parametrize(("omega", "u_unit"), [(3e10, 1.0), (3e10, 3e9), (1e-6, 1e-4)])

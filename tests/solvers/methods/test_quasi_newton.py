@@ -96,6 +96,7 @@ def test_a_gate_takes_fewer_evaluations_than_with_scipy(costs, tol):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_cat_state_is_reached_from_every_seed():
     """The loss is that of feedback-grape's tutorial. A coherent state has 0.4998, on a long plateau."""
     a, s = np.kron(np.eye(2), oracles.lowering(20)), np.kron(oracles.LOWER, np.eye(20))

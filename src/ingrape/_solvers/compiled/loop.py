@@ -149,8 +149,8 @@ class Stage:
         )
         is_saddle = is_test & trial.point.finite
         if search.saddle_test is not None:
-            compared = (self._lagrangian(point, search) for point in (search.point, trial.point))
-            is_saddle &= search.saddle_test.shows_saddle(*compared)
+            here, there = (self._lagrangian(point, search) for point in (search.point, trial.point))
+            is_saddle &= search.saddle_test.shows_saddle(here, there, self._landscape.box)
         leaves = is_saddle & (run.steps < self._work.task.stopping.max_steps)
         memory = select(is_step, verdict.memory, search.memory)
         search = search._replace(

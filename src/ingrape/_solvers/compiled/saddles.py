@@ -52,10 +52,11 @@ class SaddleTest(NamedTuple):
     def only_if(self, goes_on: Bool[Array, ""]) -> "SaddleTest":
         return self._replace(phase=jnp.where(goes_on, self.phase, _IDLE))
 
-    def shows_saddle(self, point: Point, trial: Point) -> Bool[Array, ""]:
-        """Whether the trial is a step that is lower by more than rounding."""
+    def shows_saddle(self, point: Point, trial: Point, box: Box) -> Bool[Array, ""]:
+        """Whether the trial is a step that gains more than rounding and the remaining slope explain."""
+        by_slope = length(box.project(point.x, point.grad) * box.scale) * length(self.offset)
         noise = rounding(point.x) ** 0.75 * jnp.maximum(abs(point.value), self.size)
-        return (self.phase == _STEPS) & (trial.value < point.value - noise)
+        return (self.phase == _STEPS) & (trial.value < point.value - by_slope - noise)
 
 
 class Neighbourhood(NamedTuple):
