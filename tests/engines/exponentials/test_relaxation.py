@@ -12,9 +12,9 @@ from ingrape._engines.generators.operators import Operators
 
 @pytest.mark.parametrize(("decay", "solves"), [(0.0, False), pytest.param(1.0, True, marks=pytest.mark.slow)])
 def test_a_large_closed_system_compiles_no_solve(decay, solves, monkeypatch):
-    traced, solve = [], steady._solve
+    traced, solve = [], steady.solve
     monkeypatch.setattr(
-        steady, "_solve", lambda *given, **named: traced.append(True) or solve(*given, **named)
+        steady, "solve", lambda *given, **named: traced.append(True) or solve(*given, **named)
     )
     hamiltonian, drives, (jump,), _ = oracles.ladder(33)
     system = ig.System(hamiltonian, drives, [decay * jump])
