@@ -28,7 +28,7 @@ def methods(monkeypatch):
 
     def watch(module, name):
         original = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *arguments: seen.add(name) or original(*arguments))
+        monkeypatch.setattr(module, name, lambda *given, **named: seen.add(name) or original(*given, **named))
 
     for name in ("BySubsteps", "BySquaring", "BySteadyState"):
         watch(passes, name)

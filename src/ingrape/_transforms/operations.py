@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._support.arrays import in_full_precision
 from .._support.jax_internals import Primitive, ad, batching, mlir
 
 T = TypeVar("T")
@@ -76,8 +77,9 @@ ad.primitive_transposes[_primitive] = lambda cotangents, *operands, operation: l
 
 
 def lowered(function: Callable[[Arrays], Arrays], context: Any, operands: Sequence[Any]) -> Sequence[Any]:
-    """The code of `function(operands)`."""
-    return mlir.lower_fun(lambda *arrays: list(function(arrays)), multiple_results=True)(context, *operands)
+    """The code of `function(operands)`. It is traced only now, when its caller's precision holds no more."""
+    traced = in_full_precision(lambda *arrays: list(function(arrays)))
+    return mlir.lower_fun(traced, multiple_results=True)(context, *operands)
 
 
 def on_floats(function: Callable[[Arrays], Arrays], tree: T) -> T:

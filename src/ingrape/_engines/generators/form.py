@@ -150,7 +150,8 @@ class Segment(NamedTuple):
 
 
 def _product(weights: Float[Array, " C"], table: Inexact[Array, "C ..."]) -> Inexact[Array, "..."]:
-    return (weights.astype(table.dtype) @ table.reshape(len(table), -1)).reshape(table.shape[1:])
+    rows = table.reshape(len(table), -1)
+    return jnp.matmul(weights.astype(table.dtype), rows, precision="highest").reshape(table.shape[1:])
 
 
 @jax.custom_jvp
