@@ -78,7 +78,11 @@ ad.primitive_transposes[_primitive] = lambda cotangents, *operands, operation: l
 
 def lowered(function: Callable[[Arrays], Arrays], context: Any, operands: Sequence[Any]) -> Sequence[Any]:
     """The code of `function(operands)`. It is traced only now, when its caller's precision holds no more."""
-    traced = in_full_precision(lambda *arrays: list(function(arrays)))
+
+    @in_full_precision
+    def traced(*arrays: Array) -> list[Array]:
+        return list(function(arrays))
+
     return mlir.lower_fun(traced, multiple_results=True)(context, *operands)
 
 
