@@ -77,7 +77,10 @@ ad.primitive_transposes[_primitive] = lambda cotangents, *operands, operation: l
 
 
 def lowered(function: Callable[[Arrays], Arrays], context: Any, operands: Sequence[Any]) -> Sequence[Any]:
-    """The code of `function(operands)`. It is traced only now, when its caller's precision holds no more."""
+    """The code of `function(operands)`, with no product rounded to TF32.
+
+    JAX traces it during compilation, outside any `default_matmul_precision` that the operation's caller set.
+    """
 
     @in_full_precision
     def traced(*arrays: Array) -> list[Array]:
