@@ -29,7 +29,17 @@ _HOMES = {
     "._files.pulses.pulse_file": ("load_pulse", "save_pulse"),
     ".gradients": ("check_gradients",),
 }
-_SUBPACKAGES = ("controls", "environment", "extend", "gradients", "noise", "penalties", "plot", "qubit")
+_SUBPACKAGES = (
+    "controls",
+    "environment",
+    "extend",
+    "gradients",
+    "lab",
+    "noise",
+    "penalties",
+    "plot",
+    "qubit",
+)
 __all__ = sorted(name for names in _HOMES.values() for name in names)  # pyright: ignore[reportUnsupportedDunderAll]
 
 

@@ -2,6 +2,7 @@ from . import controls as controls
 from . import environment as environment
 from . import extend as extend
 from . import gradients as gradients
+from . import lab as lab
 from . import noise as noise
 from . import penalties as penalties
 from . import plot as plot

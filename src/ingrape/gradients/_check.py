@@ -21,6 +21,7 @@ from .._model.pulses.control import Control, as_pulse
 from .._model.pulses.fixed import is_fixed
 from .._model.pulses.pulse import Pulse
 from .._problems.problem import Choices, check_engines, evolutions_of, pulse_of
+from .._solvers.compiled.functions import guess_and_box, ready
 from .._solvers.compiled.minimization import Minimization
 from .._solvers.compiled.task import Task
 from .._solvers.methods.space import Box, Space, Vector, parameters_of
@@ -31,7 +32,7 @@ from .._support.wrong_arguments import check_function, explains_order, wrong_kin
 from ._approximations import on_engine
 from ._oracle import MOST_LEVELS, mpmath_expm
 from ._report import Comparison, Report
-from ._tasks import guess_and_box, ready, task_of
+from ._tasks import task_of
 
 # What one method may cost before it is thinned out or left out, by the engines' own estimate.
 _MICROSECONDS = 3e7

@@ -16,12 +16,13 @@ from jaxtyping import Array
 
 from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
+from .._solvers.compiled.functions import guess_and_box, ready
 from .._solvers.compiled.minimization import Minimization
 from .._solvers.methods.space import Space, Vector
 from .._support.placement import on_device_of, uncommitted
 from .._support.text import warn
 from .._support.wrong_arguments import explains_order
-from ._tasks import guess_and_box, ready, task_of
+from ._tasks import task_of
 
 _MOST_FORMED, _MOST_PRODUCTS, _PRODUCTS_A_CHECK = 128, 2000, 16
 

@@ -1,23 +1,15 @@
-"""A loss as compiled functions of one vector, in the control's own parameters."""
+"""A loss as a task in the control's own parameters."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
-
-import jax
 
 from .._model.pulses.control import Control
 from .._model.pulses.pulse import Pulse
 from .._problems.problem import is_problem
-from .._solvers.compiled.minimization import Minimization
-from .._solvers.compiled.recorded_task import recorded
-from .._solvers.compiled.static_task import StaticTask, unpack
 from .._solvers.compiled.task import Task
 from .._solvers.drivers.options import as_stopping, as_task
 from .._solvers.methods.descent import AdaptiveDescent
-from .._solvers.methods.space import Box, Vector
 from .._support.wrong_arguments import check_function, is_function
-from .._transforms.guards import as_solver
 from ..controls._piecewise import PiecewiseConstant
 
 
@@ -35,19 +27,3 @@ def task_of(problem: Any, control: Control | Pulse) -> tuple[Any, Control, Task]
         .with_engines()
     )
     return problem, control, task  # pyright: ignore[reportReturnType]
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], static: StaticTask, arrays: list[Any], *others: Any) -> Any:
-    with as_solver():
-        return function(Minimization(static.fill(arrays)), *others)
-
-
-def ready(task: Task) -> Callable[..., Any]:
-    """It runs `function(minimization, *others)`, as code that is kept for any task of the same shapes."""
-    static, arrays = unpack(recorded(task))
-    return lambda function, *others: jax.device_get(_compiled(function, static, arrays, *others))
-
-
-def guess_and_box(work: Minimization) -> tuple[Vector, Box]:
-    return work.guess(), work.landscape(work.units()).box

@@ -4,6 +4,7 @@ from ._bloch import bloch
 from ._curves import controls, convergence, populations, rates, spectrum
 from ._errors import error_map
 from ._filter_function import filter_function
+from ._fit import fit
 from ._gate import gate
 from ._maps import sweep_distribution, sweep_map
 from ._pulse import pulse
@@ -16,6 +17,7 @@ __all__ = [
     "convergence",
     "error_map",
     "filter_function",
+    "fit",
     "gate",
     "populations",
     "pulse",

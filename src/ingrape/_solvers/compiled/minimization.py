@@ -102,7 +102,7 @@ class Minimization:
     def guess(self) -> Vector:
         return self.box.clip(self.space.ravel(self.variables.start))
 
-    def _original(self, arrays: list[Array]) -> list[Array]:
+    def original(self, arrays: list[Array]) -> list[Array]:
         return arrays if self.variables.original is None else self.variables.original(arrays)
 
     def pulse(self, x: Vector) -> Pulse:
@@ -114,7 +114,7 @@ class Minimization:
         if not self.task.reads_parameters:
             return self.pulse(x)
         refinement = refinement or Refinement(self.task.factor)
-        return LossArgument(self._original(self.space.unravel(x)), refinement, self._key)
+        return LossArgument(self.original(self.space.unravel(x)), refinement, self._key)
 
     def batches(self) -> list[Batch]:
         return batches_of(self.task.problem, tuple(choice.up_to(self.tier) for choice in self.task.engines))
@@ -315,7 +315,7 @@ class Minimization:
         If the problem `warns`, it is evaluated for that too, and XLA drops whatever the warnings do not need.
         """
         task, variables, arrays = self.task, self.variables, self.space.unravel(x)
-        parameters = self._original(arrays)
+        parameters = self.original(arrays)
         pulse = (variables.original_pulse or variables.pulse)(parameters)
 
         def evidence(problem: AbstractProblem, _: Choices) -> tuple[Array, Array | None]:

@@ -1,0 +1,1 @@
+"""Closed-loop optimisation of a measured loss."""

@@ -1,0 +1,1 @@
+"""Estimates of the parameters of a model, with their errors."""
