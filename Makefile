@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench bench-shapes bench-optimisers bench-goals notebooks picture oldest install-check
+.PHONY: demo test test-all lint docs bench bench-shapes bench-optimisers bench-goals bench-calibration notebooks picture oldest install-check
 
 demo: $(VENV)/.core
 	$(BIN)/ingrape paper --out out/paper --force
@@ -12,7 +12,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.test $(VENV)/.torch
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
@@ -39,6 +39,9 @@ bench-goals: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.limits $(ARGS)
 	$(BIN)/python -m benchmarks.goals
 
+bench-calibration: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.calibration $(ARGS)
+
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
@@ -55,7 +58,7 @@ picture: $(VENV)/.core
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test,torch]'
 	.venv-oldest/bin/python $(PYTEST) $(ARGS)
 
 install-check:

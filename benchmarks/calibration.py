@@ -94,7 +94,7 @@ def cobyqa(trial: Trial, step: float, _seed: int) -> None:
 def peer(search: Callable[..., None], device: Device, seed: int, most: int) -> np.ndarray:
     needed = np.full(len(FACTORS), np.inf)
     for step in _STEPS:
-        trial = Trial(device, seed, min(most, needed.max()))  # type: ignore[arg-type]
+        trial = Trial(device, seed, int(min(most, needed.max())))
         with suppress(_Over):
             search(trial, step, seed)
         needed = np.minimum(needed, trial.needed)
@@ -124,6 +124,15 @@ def ours(device: Device, seed: int, most: int) -> np.ndarray:
     return needed
 
 
+def _lead(counts: np.ndarray, most: int) -> str:
+    """The better peer's count over ours, for each seed. One that never got there counts as its last."""
+    better, own = counts[:2].min(0), counts[2]
+    if np.isinf(np.median(own)):
+        return "unknown"
+    leads = np.minimum(better, most) / own
+    return f"{'over ' * bool(np.isinf(np.median(better)))}{np.median(leads):.1f}×, {leads.min():.0f} to {leads.max():.0f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=DEVICES, metavar="DEVICE", help="; ".join(DEVICES))
@@ -133,7 +142,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     threadpool_limits(1)
     warnings.filterwarnings("ignore", module="cma")
-    limits = (options.most, options.most // 5, options.most // 20)
+    limits = (options.most, options.most // 5, options.most // 10)
 
     def cell(count: float, most: int) -> str:
         return f"{count:,.0f}" if np.isfinite(count) else f"over {most:,}"
@@ -145,13 +154,10 @@ def main() -> None:
             methods = partial(peer, cma_es), partial(peer, cobyqa), ours
             counts.append([method(device, seed, most) for method, most in zip(methods, limits, strict=True)])
         for factor, each in zip(FACTORS, np.transpose(counts, (2, 1, 0)), strict=True):
-            better = each[:2].min(0)
-            leads = np.minimum(better, options.most) / each[2]
-            lead = (
-                f"{'over ' * bool(np.isinf(np.median(better)))}{np.median(leads):.0f}× ({leads.min():.0f}×)"
+            rows.append(
+                [name, f"1/{factor:,}", *map(cell, np.median(each, 1), limits), _lead(each, options.most)]
             )
-            rows.append([name, f"1/{factor:,}", *map(cell, np.median(each, 1), limits), lead])
-    print(as_table(["Device", "Loss", "CMA-ES", "COBYQA", "`calibrate`", "Lead (least)"], rows))
+    print(as_table(["Device", "Loss", "CMA-ES", "COBYQA", "`calibrate`", "Lead, and its range"], rows))
 
 
 if __name__ == "__main__":

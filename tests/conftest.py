@@ -14,7 +14,7 @@ jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
-_WITH_SOLVERS = {"cli", "controls", "files", "gradients", "manual", "plot", "solvers"}
+_WITH_SOLVERS = {"cli", "controls", "files", "gradients", "lab", "manual", "plot", "solvers"}
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
 
 

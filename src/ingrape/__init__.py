@@ -12,8 +12,10 @@ _HOMES = {
     "._model.systems.system": ("System",),
     "._model.systems.levels": ("NLevel", "Qubit"),
     "._model.states.inputs": ("from_bloch", "to_bloch"),
+    "._model.states.measurement": ("measure",),
     "._engines.evolve": ("channel", "evolve", "propagator", "steady_state", "trajectory"),
     "._files.export.to_qutip": ("to_qutip",),
+    "._files.export.to_torch": ("to_torch",),
     "._problems.objectives": ("Distance", "Expectation", "Infidelity"),
     "._problems.transfer": ("Problem",),
     "._problems.ensemble": ("Ensemble",),
@@ -55,7 +57,7 @@ def __getattr__(name: str) -> _Any:
 
 def _where_it_is(name: str) -> str:
     """Tools probe for names with an underscore, which must not load anything."""
-    for package in () if name.startswith("_") else ("controls", "penalties", "environment", "noise"):
+    for package in () if name.startswith("_") else ("controls", "penalties", "environment", "noise", "lab"):
         if name in _import_module(f".{package}", __name__).__dict__.get("__all__", ()):
             return f". It is ingrape.{package}.{name}"
     return ""

@@ -13,12 +13,14 @@ from ._engines.evolve import propagator as propagator
 from ._engines.evolve import steady_state as steady_state
 from ._engines.evolve import trajectory as trajectory
 from ._files.export.to_qutip import to_qutip as to_qutip
+from ._files.export.to_torch import to_torch as to_torch
 from ._files.pulses.pulse_file import load_pulse as load_pulse
 from ._files.pulses.pulse_file import save_pulse as save_pulse
 from ._files.results.result_file import load as load
 from ._files.results.result_file import save as save
 from ._model.states.inputs import from_bloch as from_bloch
 from ._model.states.inputs import to_bloch as to_bloch
+from ._model.states.measurement import measure as measure
 from ._model.systems.levels import NLevel as NLevel
 from ._model.systems.levels import Qubit as Qubit
 from ._model.systems.system import System as System

@@ -142,6 +142,7 @@ def engines(scale, pulse):
         ig.channel(ladder, pulse, engine="expm"),
         ig.Infidelity(MIXED)(scale * MIXED) + ig.Distance(MIXED)(scale * KETS[0]),
         ig.Expectation(DRIVES[0])(scale * MIXED),
+        [ig.measure(scale * state, scale * np.eye(4)[None], 0)[1:] for state in (MIXED, KETS[0])],
     ]
 
 

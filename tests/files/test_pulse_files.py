@@ -78,7 +78,7 @@ def test_a_variant_reads_as_the_clean_file_does(name, tmp_path):
         ("n1", "u1", "line 1: .*'u1' appears twice"),
         ("n1", "nn1", "line 1: unknown column 'nn1'.*'n1'"),
         ("t_start,t_end,u1,n1\n", "", "line 1: expected a header"),
-        ("t_start,t_end,u1,n1\n", "", r'columns=\["t", "u1", "u2", "u3"\]'),
+        ("t_start,t_end,u1,n1\n", "", r'columns=\["t_start", "t_end", "u1", "u2"\]'),
         ("n1", "n2", "line 1: unknown column 'n2'.*without gaps"),
         ("u1", "amplitude", "line 1: unknown column 'amplitude'.*columns="),
         ("n1", "index", "line 1: unknown column 'index'"),
@@ -179,7 +179,7 @@ def test_a_word_that_the_file_belies_is_refused(text, columns, duration, message
 
 
 def test_a_drive_in_hertz_is_taken_as_it_stands_with_a_warning(tmp_path):
-    (tmp_path / "pulse.csv").write_text("t [us],u1 [MHz]\n0,3\n1,4")
+    (tmp_path / "pulse.csv").write_text("t_start [us],u1 [MHz]\n0,3\n1,4")
     with pytest.warns(UserWarning, match="2π"):
         assert_close(ig.load_pulse(tmp_path / "pulse.csv").u[:, 0], [3, 4], 0)
 

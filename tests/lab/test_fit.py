@@ -105,8 +105,14 @@ def test_single_shots_do_not_make_a_right_model_look_wrong():
 def test_the_units_do_not_matter(unit, x64):
     plain = ig.lab.fit(ramsey, {"omega": 1.9, "rate": 0.0}, counts=counts_of(2))
     with jax.enable_x64(x64):
-        found = ig.lab.fit(lambda p: ramsey(p, TIMES / unit), {"omega": 1.9 * unit, "rate": 0.0}, counts=counts_of(2))
-    assert_close((flat(found.parameters) / unit - flat(plain.parameters)) / flat(plain.errors), [0, 0], 1e-4 if x64 else 0.02)
+        found = ig.lab.fit(
+            lambda p: ramsey(p, TIMES / unit), {"omega": 1.9 * unit, "rate": 0.0}, counts=counts_of(2)
+        )
+    assert_close(
+        (flat(found.parameters) / unit - flat(plain.parameters)) / flat(plain.errors),
+        [0, 0],
+        1e-4 if x64 else 0.02,
+    )
     assert_close(flat(found.errors) / unit / flat(plain.errors), [1, 1], 1e-3)
     assert found.status == ig.Status.stationary
 
@@ -127,17 +133,22 @@ def test_a_combination_that_the_data_cannot_fix_is_named():
     def model(p):
         return ramsey({"omega": p["gain"] * p["dipole"] ** 2, "rate": p["rate"]})
 
-    with pytest.warns(UserWarning, match="cannot fix dipole, gain: raising dipole by 0.5% and lowering gain by 1% "):
+    with pytest.warns(
+        UserWarning, match="cannot fix dipole, gain: raising dipole by 0.5% and lowering gain by 1% "
+    ):
         found = ig.lab.fit(model, {"gain": 2e9, "dipole": 3.1e-5, "rate": 0.2}, counts=counts_of(3))
     plain = ig.lab.fit(ramsey, {"omega": 1.9, "rate": 0.2}, counts=counts_of(3))
     assert (found.errors["gain"], found.errors["dipole"], found.dof) == (np.inf, np.inf, plain.dof)
     assert_close([found.errors["rate"], found.chi2], [plain.errors["rate"], plain.chi2], 1e-7)
-    assert "gain" in found.message and not np.isnan(found.covariance).any()
+    assert "gain" in found.message
+    assert not np.isnan(found.covariance).any()
 
 
 def test_a_combination_that_they_barely_fix_is_named():
     with pytest.warns(UserWarning, match=r"barely fix .*parameters\[0\].*parameters\[1\]"):
-        ig.lab.fit(lambda p: p[0] + p[1] * (1 + 1e-4 * (TIMES - 5) ** 2), [1, 1], data=2 + 0 * TIMES, sigma=0.1)
+        ig.lab.fit(
+            lambda p: p[0] + p[1] * (1 + 1e-4 * (TIMES - 5) ** 2), [1, 1], data=2 + 0 * TIMES, sigma=0.1
+        )
 
 
 def test_a_slope_that_is_only_rounding_is_no_slope():
@@ -161,7 +172,9 @@ def test_a_guess_on_a_point_of_symmetry_leaves_it(unit):
 
 
 def test_a_parameter_that_matters_only_later_is_fitted():
-    found = ig.lab.fit(lambda p: p[0] * jnp.exp(-p[1] * TIMES), [0, 1], data=3 * np.exp(-0.4 * TIMES), sigma=0.1)
+    found = ig.lab.fit(
+        lambda p: p[0] * jnp.exp(-p[1] * TIMES), [0, 1], data=3 * np.exp(-0.4 * TIMES), sigma=0.1
+    )
     assert_close(flat(found.parameters), [3, 0.4], 1e-8)
 
 
@@ -173,7 +186,12 @@ def test_a_wrong_model_is_called_wrong():
 
 @pytest.mark.parametrize(
     "bounds",
-    [{"slope": (-0.2, None)}, ({"slope": -0.2}, None), ({"slope": -0.2, "offset": None}, 9), {"slope": (-0.2, -0.2)}],
+    [
+        {"slope": (-0.2, None)},
+        ({"slope": -0.2}, None),
+        ({"slope": -0.2, "offset": None}, 9),
+        {"slope": (-0.2, -0.2)},
+    ],
 )
 def test_a_bound_holds(bounds):
     with pytest.warns(UserWarning, match="the model is wrong"):
@@ -181,7 +199,11 @@ def test_a_bound_holds(bounds):
     assert_close(flat(found.parameters), [np.average(LINE + 0.2 * TIMES, weights=SIGMA**-2), -0.2], 1e-7)
     is_fixed = bounds == {"slope": (-0.2, -0.2)}
     assert found.status == ig.Status.stationary
-    assert (found.errors["slope"] == 0, found.dof, "holds slope" in found.message) == (is_fixed, 39 + is_fixed, not is_fixed)
+    assert (found.errors["slope"] == 0, found.dof, "holds slope" in found.message) == (
+        is_fixed,
+        39 + is_fixed,
+        not is_fixed,
+    )
 
 
 def test_the_edge_of_a_model_is_not_taken_for_a_minimum():
@@ -199,7 +221,9 @@ def test_any_pytrees_and_complex_numbers():
         return {"iq": p[0].gain * jnp.ones(p[0].size), "level": p[1]["x"]}
 
     data = {"iq": [1 + 2j, 3 + 4j], "level": [[5.0, 6.0]]}
-    found = ig.lab.fit(model, (Mixer(1j, 2), {"x": np.zeros((1, 2), int)}), data=data, sigma={"iq": 2, "level": [1, 3]})
+    found = ig.lab.fit(
+        model, (Mixer(1j, 2), {"x": np.zeros((1, 2), int)}), data=data, sigma={"iq": 2, "level": [1, 3]}
+    )
     assert_close(np.r_[found.parameters[0].gain, found.parameters[1]["x"][0]], [2 + 3j, 5, 6], 1e-7)
     assert_close(np.r_[found.errors[0].gain, found.errors[1]["x"][0]], [2**0.5 * (1 + 1j), 1, 3], 1e-12)
     assert found.names[1:3] == ["parameters[0].gain.imag", "parameters[1]['x'][0, 0]"]
@@ -230,7 +254,7 @@ GOOD = {"model": ramsey, "parameters": {"omega": 2.0, "rate": 0.1}, "counts": co
         ({"model": lambda p: ramsey(p)[:, 1:], "counts": counts_of(0)[:, 1:]}, "stack k and N − k"),
         ({"model": lambda p: ramsey(p) + 0j}, "real probabilities"),
         ({"model": lambda p: None}, "`model` must return an array"),
-        ({"model": lambda p: ramsey(p, xp=np)}, "must use jax.numpy"),
+        ({"model": lambda p: ramsey(p, xp=np)}, "`model` cannot be traced"),
         ({"model": lambda p: ramsey(p) * ig.Qubit(1, 1, -p["rate"]).gamma}, "`gamma` must not be negative"),
         ({"model": lambda p: ramsey(p | {"rate": jnp.sqrt(p["rate"] - 0.1)})}, "no finite derivative"),
         ({"parameters": {"omega": np.nan, "rate": 0.1}}, "`parameters` must be finite"),

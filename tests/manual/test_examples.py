@@ -1,13 +1,16 @@
 """The scripts in `examples/`, with their pulses replayed by SciPy."""
 
 import runpy
+from itertools import product
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from cases import TARGET, assert_close, replayed
+from jax.flatten_util import ravel_pytree
 from oracles import LOWER, SX, SZ
 from scipy.linalg import expm
 
@@ -93,8 +96,40 @@ def test_a_network_steers_unseen_states(example):
 
 def test_fitted_parameters_lie_within_their_error_bars(example):
     run = example("fit_parameters")
-    assert np.all(abs(run.fitted - [1, 0.1, 0.01]) < 3 * run.errors)
-    assert np.all(run.errors < 0.02 * run.fitted)
+    fitted, errors = (np.array(jax.tree.leaves(tree)) for tree in (run.found.parameters, run.found.errors))
+    assert np.all(abs(fitted - [1, 0.1, 0.01]) < 3 * errors)
+    assert np.all(errors < 0.02 * fitted)
+
+
+def test_feedback_learns_to_purify_with_an_unbiased_gradient(example):
+    run = example("feedback")
+
+    def branch(policy, record):
+        """The impurity and the probability of one record of outcomes, with no sampling and no ingrape."""
+        rho, memory = jnp.eye(2) / 2, jnp.zeros(run.MEMORY)
+        for outcome in record:
+            rho = run.KRAUS[outcome] @ rho @ run.KRAUS[outcome]
+            memory, angle = policy(memory, outcome)
+            turn = jnp.cos(angle[0] / 2) * np.eye(2) - 1j * jnp.sin(angle[0] / 2) * SX
+            rho = turn @ rho @ turn.conj().T
+        chance = jnp.trace(rho).real
+        return 1 - jnp.trace(rho @ rho).real / chance**2, chance
+
+    records = np.array(list(product([0, 1], repeat=run.ROUNDS)))
+    branches = jax.jit(lambda policy: jax.vmap(branch, (None, 0))(policy, records))
+    exact = ravel_pytree(jax.jit(jax.grad(lambda policy: jnp.dot(*branches(policy))))(run.untrained))[0]
+    # Every record turns up among these. Weighted by their probabilities, the estimates must add up exactly.
+    keys = jax.random.split(jax.random.key(1), 4000)
+    estimate = jax.jit(jax.vmap(jax.grad(run.surrogate, has_aux=True), (None, None, 0)))
+    estimates, (_, outcomes) = estimate(run.untrained, 0.2, keys)
+    estimates = np.asarray(jax.vmap(lambda tree: ravel_pytree(tree)[0])(estimates))
+    seen, first = np.unique(outcomes, axis=0, return_index=True)
+    assert np.array_equal(seen, records)
+    assert_close(branches(run.untrained)[1] @ estimates[first], exact, 1e-12)
+    assert np.all(abs(estimates.mean(0) - exact) <= 5 * estimates.std(0) / 4000**0.5 + 1e-12)
+    assert abs(exact).max() > 1e-3
+    before, after = (jnp.dot(*branches(policy)) for policy in (run.untrained, run.policy))
+    assert after < 1.02 * (1 - run.STRENGTH**2) ** run.ROUNDS / 2 < 0.75 * before
 
 
 def test_a_device_is_designed_with_its_pulse(example):

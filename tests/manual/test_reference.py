@@ -12,7 +12,18 @@ import pytest
 import ingrape as ig
 
 PAGES = [path.read_text("utf-8") for path in sorted(Path(__file__).parents[2].glob("docs/reference/*.md"))]
-MODULES = ig, ig.controls, ig.penalties, ig.noise, ig.environment, ig.qubit, ig.gradients, ig.plot, ig.extend
+MODULES = (
+    ig,
+    ig.controls,
+    ig.penalties,
+    ig.noise,
+    ig.environment,
+    ig.qubit,
+    ig.gradients,
+    ig.lab,
+    ig.plot,
+    ig.extend,
+)
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

@@ -72,6 +72,7 @@ def run(**arguments: Any) -> None:
 @click.argument("pulse", type=_PATH, metavar="PULSE.csv")
 @click.option("--columns", metavar="t,u1,n1", help="Which column is which, if the file does not say.")
 @click.option("--duration", type=float, help="Where the pulse ends, if the file does not say.")
+@click.option("--scale", type=float, help="The drive at full scale, if the file holds fractions of it.")
 @click.option(
     "--waveform", is_flag=True, help="The file is what the generator plays: send it through the line."
 )
@@ -79,6 +80,32 @@ def run(**arguments: Any) -> None:
 def simulate(**arguments: Any) -> None:
     """Replay a pulse on its own time grid."""
     _perform("simulate", **arguments)
+
+
+@main.command()
+@click.argument("result", type=_PATH, metavar="RESULT.npz")
+@click.argument("file", type=_PATH, metavar="[FILE]", required=False)
+@click.option(
+    "--out", type=_PATH, metavar="FILE", help="The file to write, if it is not the second argument."
+)
+@click.option(
+    "--format",
+    type=click.Choice(["openpulse", "bruker", "csv"], case_sensitive=False),
+    help="The default follows a name that ends in .qasm, .shape or .csv.",
+)
+@click.option("--scale", type=float, multiple=True, help="The drive at full scale. Repeat it for each pair.")
+@click.option(
+    "--time-unit",
+    type=click.Choice(["s", "ms", "us", "ns", "ps", "fs"]),
+    help="The problem's unit of time, from which the file's seconds follow.",
+)
+@click.option("--drives", metavar="1,2", help="Only these drives, in this order, and no n.")
+@click.option("--lane", type=click.IntRange(0), metavar="I", help="This lane of a sweep, and not the best.")
+@_force
+@_json
+def export(**arguments: Any) -> None:
+    """Write a result's waveform for a generator or a spectrometer."""
+    _perform("export", **arguments)
 
 
 @main.command()

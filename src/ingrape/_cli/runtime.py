@@ -76,6 +76,11 @@ def refuse_to_overwrite(paths: Iterable[Path], advice: str = "Use --force to ove
             raise ValueError(f"{path} already exists. {advice}")
 
 
+def require_positive(value: float | None, flag: str) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise ValueError(f"{flag} must be a positive number, but is {value:g}.")
+
+
 def as_json_text(content: Any) -> str:
     """Strict JSON, in which a number that is not finite is null."""
 

@@ -23,7 +23,7 @@ from .._solvers.drivers.optimize import optimize
 from .._support.text import counted
 from ..controls import PiecewiseConstant
 from .reports import echo_gate, echo_sampling_error, gate_entries
-from .runtime import DONE, as_json_text, configure_jax
+from .runtime import DONE, as_json_text, configure_jax, require_positive
 
 _LARGEST_MATRIX, _LARGEST_CHANNEL = 512, 100  # levels
 
@@ -42,15 +42,17 @@ def _outcome(posed: Any, pulse: Pulse) -> tuple[str, np.ndarray]:
     return "final_state", np.asarray(evolve(system, pulse, posed.initial, engine=posed.engine))
 
 
-def _read(file: ProblemFile, path: Path, columns: str | None, duration: float | None) -> Pulse:
+def _read(
+    file: ProblemFile, path: Path, columns: str | None, duration: float | None, scale: float | None
+) -> Pulse:
     """The problem's own duration settles only what the pulse's file leaves open."""
     names, own = None if columns is None else as_names(columns, "--columns"), file.document.control.duration
-    if duration is not None and not 0 < duration < np.inf:
-        raise ValueError(f"--duration must be a positive number, but is {duration:g}.")
+    require_positive(duration, "--duration")
+    require_positive(scale, "--scale")
     stated = Duration(duration, is_binding=True) if duration is not None else None
     if stated is None and own is not None and file.document.control.duration_bounds is None:
         stated = Duration(own, is_binding=False)
-    return read_pulse(path, names, stated, AS_FLAGS)
+    return read_pulse(path, names, stated, scale, AS_FLAGS)
 
 
 def _as_control(pulse: Pulse) -> Control:
@@ -71,11 +73,17 @@ def _to_accuracy(file: ProblemFile, control: Control | Pulse) -> tuple[AbstractP
 
 
 def simulate(
-    problem: Path, pulse: Path, columns: str | None, duration: float | None, waveform: bool, as_json: bool
+    problem: Path,
+    pulse: Path,
+    columns: str | None,
+    duration: float | None,
+    scale: float | None,
+    waveform: bool,
+    as_json: bool,
 ) -> int:
     configure_jax()
     file = ProblemFile(problem)
-    samples = _read(file, pulse, columns, duration)
+    samples = _read(file, pulse, columns, duration, scale)
     has_line = file.document.control.line is not None
     if waveform and not has_line:
         raise ValueError(f"--waveform would have no effect: {problem} has no control.line.")

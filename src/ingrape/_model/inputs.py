@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._support.arrays import AnyArray, is_key, is_traced
 from .._support.memory import require_host_memory
 from .._support.text import python_or_cli, warn
-from .._support.wrong_arguments import kind_of, role_of, wrong_kind
+from .._support.wrong_arguments import kind_of, needs_torch_gradient, role_of, wrong_kind
 from .._transforms.guards import guard
 from .operators.compact import LARGEST_ALWAYS_DENSE, in_full
 from .operators.sparse import Sparse, as_sparse
@@ -90,6 +90,8 @@ def _unwrap(value: ArrayInput, name: str, superoperator: bool) -> Any:
         return [_unwrap(entry, name, superoperator) for entry in value]
     if type(value) in (int, float, complex, np.ndarray) or isinstance(value, jax.Array):
         return value
+    if needs_torch_gradient(value):
+        raise wrong_kind(name, "hold plain numbers", value)
     unit = getattr(value, "units", getattr(value, "unit", None))  # as pint and astropy have
     if unit is not None and not callable(unit) and str(unit) not in ("", "dimensionless"):
         warn(f"`{name}` has the unit {unit!s:.30}, which is dropped and not converted. {_PLAIN_NUMBERS}")

@@ -28,7 +28,7 @@ class Status(IntEnum):
         stationary (int): The gradient is below `gtol`, or by default lost in rounding, and a search for
             a direction of negative curvature has found none.
         stalled (int): No step lowers the loss, although the gradient is not zero.
-        max_steps (int): The limit on steps was reached. This is not convergence.
+        max_steps (int): The limit on steps, or a calibration's budget, was reached. This is not convergence.
         nonfinite (int): The loss or its gradient became NaN or infinite, or the pulse invalid.
         time_limit (int): The time ran out. This is not convergence.
         interrupted (int): Ctrl-C, SIGTERM, the loss of another host, or an error in a function of yours.
@@ -88,8 +88,8 @@ _MESSAGES = {
         "a shape is clipped, or be lost in rounding. Try another guess; `check_gradients` tests the gradient."
     ),
     Status.max_steps: (
-        "The step limit ended the run before it converged. Try a larger `max_steps`, "
-        "or go on from `result.control`."
+        "The step limit ended the run before it converged. Try a larger `max_steps`, or `budget` for a "
+        "calibration, or go on from `result.control`."
     ),
     Status.nonfinite: (
         "The loss or its gradient became NaN or infinite; the result is the best point before that. "
@@ -150,7 +150,7 @@ class Result(eqx.Module):
         status (Status): Why it stopped.
         history (Array): (steps + 1,), where `history[k]` is the loss after k accepted steps. In a batch or
             under `jit`, rows are padded with their last value. With `accuracy` it may rise where the steps
-            became finer.
+            became finer. That of a calibration has every reading in order, and so counts each as a step.
         terms (dict): `value` in parts: `"objective"`, and each weighted penalty by its name.
         evaluations (int): How often the loss was evaluated, with the guess, rejected trials and those of
             optax's line searches. It is `None` in a result from a file of format 1.
@@ -307,7 +307,7 @@ def check_result(result: Any) -> Result:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended `optimize` or `sweep`. It is a `KeyboardInterrupt`.
+    """Ctrl-C or SIGTERM ended `optimize`, `sweep` or `lab.calibrate`. It is a `KeyboardInterrupt`.
 
     Args:
         result: The best point so far, which is kept as the attribute `result`.

@@ -83,7 +83,7 @@ def kind_of(value: Any) -> str:
     if hasattr(value, "dims") and hasattr(value, "full"):
         return "a Qobj"
     if hasattr(value, "dtype") and isinstance(shape := getattr(value, "shape", None), tuple):
-        return f"an array of shape {shape}"
+        return f"an array of shape {tuple(shape)}"
     name = next(kind.__name__ for kind in type(value).__mro__ if kind.__name__[0] != "_")
     name = "path" if isinstance(value, os.PathLike) else name
     return f"{'an' if name[0] in 'AEIOaeio' or name == 'NLevel' else 'a'} {name}"
@@ -101,7 +101,18 @@ def role_of(value: Any) -> str | None:
     return next((_ROLES[name] for name in ours if name in _ROLES), None)
 
 
+def needs_torch_gradient(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(needs_torch_gradient, value))
+    return getattr(value, "requires_grad", None) is True
+
+
 def _cure(value: Any, name: str) -> str:
+    if needs_torch_gradient(value):
+        return (
+            " It is a PyTorch tensor that needs a gradient. Wrap your function in `ingrape.to_torch`, or "
+            "pass `.detach()` for its numbers alone."
+        )
     if isinstance(value, type):
         return f" Make one first, as in {value.__name__}(...)."
     if inspect.isfunction(value) and str(value.__module__).startswith(("ingrape.", "optax.")):

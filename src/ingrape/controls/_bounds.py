@@ -29,7 +29,7 @@ def _side(value: Any, default: float, name: str, controls: int, segments: int | 
     xp = module_of(value)
     try:
         array = xp.asarray(default if value is None else value, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:  # the last is PyTorch's
         raise wrong_kind(name, "hold numbers", value) from error
     if controls == 1 and array.shape == (segments,):
         array = array[:, None]

@@ -110,6 +110,7 @@ class Guesses:
                 'only guess = "random" uses it; random starts use sweep.seed',
             ),
             "guess_columns": (self._pulse is None, "the guess is not a pulse file"),
+            "guess_scale": (self._pulse is None, "the guess is not a pulse file"),
             "u_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "n_scale": (self._kind not in ("paper", "random"), "this guess is not scaled"),
             "oversample": (
@@ -176,7 +177,7 @@ class Guesses:
         columns, duration = self._table.guess_columns, self._table.duration
         names = None if columns is None else as_names(columns, "control.guess_columns")
         stated = None if duration is None else Duration(duration, is_binding=False)
-        pulse = read_pulse(source.locate(name), names, stated, IN_A_PROBLEM_FILE)
+        pulse = read_pulse(source.locate(name), names, stated, self._table.guess_scale, IN_A_PROBLEM_FILE)
         check_controls(system, pulse)
         return pulse
 

@@ -99,6 +99,7 @@ class ControlTable(Table):
     n_bounds: list[Any] | None = None
     guess: str | None = None
     guess_columns: list[str] | None = None
+    guess_scale: Positive | None = None
     seed: Whole = 0
     u_scale: Positive = 1
     n_scale: Positive = 1

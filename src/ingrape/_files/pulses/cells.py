@@ -52,7 +52,7 @@ def split_header(line: str, delimiter: str | None) -> list[str]:
     """The cells of a header, which may stand behind a #, and whose units may be set off by blanks."""
     line = re.sub(r"^\s*#+", "", line)
     if delimiter is None and '"' not in line:
-        return re.findall(r"\S+(?<![\])])\s+(?:\([^)]*\)|\[[^\]]*\])|\S+", line)
+        return re.findall(r"\S+(?:(?<![\])])|(?<=\(t\)))\s+(?:\([^)]*\)|\[[^\]]*\])|\S+", line)
     return split(line, delimiter)
 
 

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 from ..._support.text import suggestion
 from ..._support.wrong_arguments import kind_of
-from .units import is_known_unit
+from .units import is_degrees, is_known_unit
 
 TIMES = ("t_start", "t_end", "t_mid", "t", "dt")
 SKIP = "skip"
+FULL_SCALE = "maximum_rabi_rate"
 _ALIASES = {"u": "u1", "n": "n1", "time": "t", "times": "t", "tlist": "t"}
 _ALIASES |= {name.replace("_", " "): name for name in TIMES}
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _CONTROL = re.compile(r"[un][0-9]+")
+_POLAR = re.compile(r"(amplitude|phase)([0-9]{1,4})(_deg)?")
+# With those of Q-CTRL's Open Controls, which has written them in the singular and in the plural.
+_POLAR_WORDS = re.compile(r"(?:(amplitude|amp|rabi[_ ]rate)|phase|azimuthal[_ ]angle)s?[_ ]?([0-9]{0,4})")
 _NEARLY_A_CONTROL = re.compile(r"[a-z]{1,2}[\W_]*[0-9]+|[un][lio]")
 _INDEX = re.compile(r"|#|unnamed: ?\d+|index|idx|id|[ijkm]|no\.?|nr\.?|row|segment|slot|step|sample")
 _REMARKS = re.compile(r"(note|comment|remark|label|description|annotation)s?|name")
@@ -28,19 +32,47 @@ class Wording(NamedTuple):
     columns: str
     """With {} for the names."""
     duration: str
+    scale: str
     as_list: bool = True
 
     def naming(self, names: Sequence[str]) -> str:
         return self.columns.format(", ".join(f'"{n}"' for n in names) if self.as_list else ",".join(names))
 
 
-IN_PYTHON = Wording("columns=[{}]", "`duration`")
-IN_A_PROBLEM_FILE = Wording("control.guess_columns = [{}]", "control.duration")
-AS_FLAGS = Wording("--columns {}", "--duration", as_list=False)
+IN_PYTHON = Wording("columns=[{}]", "`duration`", "`scale`")
+IN_A_PROBLEM_FILE = Wording("control.guess_columns = [{}]", "control.duration", "control.guess_scale")
+AS_FLAGS = Wording("--columns {}", "--duration", "--scale", as_list=False)
 
 
 def is_column_name(name: str) -> bool:
-    return name in TIMES or bool(_CONTROL.fullmatch(name))
+    return name in (*TIMES, FULL_SCALE) or bool(_CONTROL.fullmatch(name) or _POLAR.fullmatch(name))
+
+
+def count_drives(names: list[str]) -> int:
+    """A polar pair is two."""
+    return sum(is_column_name(name) and name.startswith(("u", "amplitude", "phase")) for name in names)
+
+
+def phase_of(pair: int, names: list[str]) -> str:
+    return f"phase{pair}_deg" if f"phase{pair}_deg" in names else f"phase{pair}"
+
+
+def _polar_name(name: str) -> str:
+    match = _POLAR_WORDS.fullmatch(name)
+    return name if match is None else f"{'amplitude' if match[1] else 'phase'}{match[2] or 1}"
+
+
+def translated(names: list[str]) -> list[str]:
+    """Other tools' names as ours. They are common words, so they count only beside a whole pair of drives."""
+    polar = list(map(_polar_name, names))
+    if any(name.startswith("amplitude") and name.replace("amplitude", "phase") in polar for name in polar):
+        names = polar
+    elif {"amplitude_x", "amplitude_y"} <= set(names):
+        names = [{"amplitude_x": "u1", "amplitude_y": "u2"}.get(name, name) for name in names]
+    else:
+        return names
+    others = {"detuning": f"u{count_drives(names) + 1}", "maximum rabi rate": FULL_SCALE, "duration": "dt"}
+    return [others.get(name.removesuffix("s"), name) for name in names]
 
 
 def name_and_unit(cell: str) -> tuple[str, str]:
@@ -54,10 +86,6 @@ def name_and_unit(cell: str) -> tuple[str, str]:
     return _ALIASES.get(name, name), unit.strip()
 
 
-def example_names(count: int) -> list[str]:
-    return ["t", *(f"u{k}" for k in range(1, min(count, 9)))] if count > 1 else ["u1"]
-
-
 def as_names(columns: Any, label: str) -> list[str]:
     """The user's word on which column is which."""
     if isinstance(columns, str):
@@ -69,6 +97,12 @@ def as_names(columns: Any, label: str) -> list[str]:
         )
     words = [(name or "").strip().lower() for name in columns]
     names = [SKIP if word in ("", "-", "_") else _ALIASES.get(word, word) for word in words]
+    for index, (name, unit) in enumerate(map(name_and_unit, words)):
+        if _POLAR.fullmatch(name := _polar_name(name)) and (
+            not unit or (is_degrees(unit) and name[0] == "p")
+        ):
+            names[index] = f"{name}_deg" if unit else name
+    names = [f"u{count_drives(names) + 1}" if name == "detuning" else name for name in names]
     try:
         check_names(names, "")
     except ValueError as error:
@@ -77,12 +111,25 @@ def as_names(columns: Any, label: str) -> list[str]:
 
 
 def check_names(names: list[str], cure: str) -> None:
-    drives, baths = (sum(is_column_name(name) and name[0] == letter for name in names) for letter in "un")
+    drives, baths = count_drives(names), sum(is_column_name(name) and name[0] == "n" for name in names)
     expected = [*(f"u{k + 1}" for k in range(drives)), *(f"n{b + 1}" for b in range(baths))]
+    pairs = sorted({int(match[2]) for match in map(_POLAR.fullmatch, names) if match})
+    for k in pairs:
+        pair, places = [f"amplitude{k}", phase_of(k, names)], [f"u{2 * k - 1}", f"u{2 * k}"]
+        if lacking := [name for name in pair if name not in names]:
+            raise ValueError(
+                f"a polar pair lacks its '{lacking[0]}'. Name a lone amplitude as a drive, such as u1.{cure}"
+            )
+        if not set(places) <= set(expected) or set(places) & set(names):
+            raise ValueError(
+                f"{' and '.join(pair)} become {' and '.join(places)}, so other drives must be numbered "
+                f"around those, without gaps.{cure}"
+            )
+        expected = [name for name in expected if name not in places] + pair
     for name in names:
         if name != SKIP and names.count(name) > 1:
             raise ValueError(f"the column '{name}' appears twice.")
-        if name not in (*TIMES, *expected, SKIP):
+        if name not in (*TIMES, *expected, SKIP, FULL_SCALE):
             choices = [*expected, f"u{drives + 1}", f"n{baths + 1}", *TIMES]
             missing = [other for other in choices if other not in names]
             rule = "; controls are numbered from 1 without gaps" if is_column_name(name) else ""

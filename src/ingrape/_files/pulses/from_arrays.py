@@ -1,12 +1,25 @@
-"""The columns of a pulse, from NumPy's arrays."""
+"""The columns of a pulse, from the arrays of NumPy's files or of JSON."""
 
+import json
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ..numpy_files import the_one_array
-from ..text import MOST_SEGMENTS, FileError
-from .columns import SKIP, TIMES, Wording, check_names, example_names, is_column_name, is_spare, name_and_unit
+from ..text import MOST_SEGMENTS, FileError, LineError
+from .advice import naming
+from .columns import (
+    FULL_SCALE,
+    SKIP,
+    TIMES,
+    Wording,
+    check_names,
+    is_column_name,
+    is_spare,
+    name_and_unit,
+    translated,
+)
 from .times import Table, rounding_of
 
 Columns = list[tuple[str, str, np.ndarray]]
@@ -17,8 +30,10 @@ def _by_position(array: np.ndarray, names: list[str] | None, wording: Wording) -
     if array.ndim != 2:
         raise ValueError(f"must have a row for each segment, but has shape {array.shape}.")
     if names is None:
-        example = wording.naming(example_names(array.shape[1]))
-        raise ValueError(f"its columns have no names. Say which is which, as in {example}.")
+        if array.dtype.kind not in "biuf":
+            raise ValueError("must hold real numbers. Give I and Q a column each.")
+        example = naming(list(array[:1000].T.astype(float)), [], wording)
+        raise ValueError(f"its columns have no names. Say which is which, {example}")
     if len(names) != array.shape[1]:
         cure = f"Name each, with '{SKIP}' for one not needed"
         cure = f"Transpose it if its rows are the controls. {cure}" if len(names) == len(array) else cure
@@ -29,8 +44,11 @@ def _by_position(array: np.ndarray, names: list[str] | None, wording: Wording) -
 def _by_name(arrays: dict[str, np.ndarray]) -> Columns:
     """`u` and `n` may have a column for each control. Single numbers other than `dt` are left aside."""
     columns: Columns = []
-    for key, array in arrays.items():
-        name, unit = name_and_unit(key)
+    pairs = list(map(name_and_unit, arrays))
+    # A single duration is that of the whole pulse, and a single phase is no column.
+    names = iter(translated([name for (name, _), x in zip(pairs, arrays.values(), strict=True) if x.ndim]))
+    for (name, unit), array in zip(pairs, arrays.values(), strict=True):
+        name = next(names) if array.ndim else name
         if name in ("u1", "n1") and array.ndim == 2:
             columns += [(f"{name[0]}{k + 1}", unit, column) for k, column in enumerate(array.T)]
         elif is_column_name(name) or (array.ndim and not is_spare(name, array.ravel().astype(str).tolist())):
@@ -57,6 +75,20 @@ def _columns(path: Path, arrays: dict[str, np.ndarray], names: list[str] | None,
     return _by_name(arrays)
 
 
+def arrays_in_json(text: str) -> dict[str, np.ndarray] | None:
+    """The lists and numbers of an object, as Q-CTRL saves a pulse, or None if the text is no such thing."""
+    if not re.match(r'\s*\{\s*"', text):
+        return None
+    try:
+        return {key: np.array(value) for key, value in json.loads(text).items()}
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data":  # a title over a table
+            return None
+        raise LineError(error.lineno, f"is not valid JSON: {error.msg}.") from None
+    except (ValueError, RecursionError):
+        raise LineError(0, "each list in it must be a column of numbers.") from None
+
+
 def table_of(path: Path, arrays: dict[str, np.ndarray], names: list[str] | None, wording: Wording) -> Table:
     try:
         columns = [column for column in _columns(path, arrays, names, wording) if column[0] != SKIP]
@@ -68,7 +100,7 @@ def table_of(path: Path, arrays: dict[str, np.ndarray], names: list[str] | None,
             if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
                 cure = ". Give I and Q a column each" if array.dtype.kind == "c" else ""
                 raise ValueError(f"'{name}' must hold finite real numbers{cure}.")
-            array = np.full(rows, array) if name == "dt" and not array.ndim else array
+            array = np.full(rows, array) if name in ("dt", FULL_SCALE) and not array.ndim else array
             if array.shape != (rows,) and not (name == "t" and is_lone and array.shape == (rows + 1,)):
                 raise ValueError(
                     f"'{name}' must have one entry a segment, ({rows},), but has shape {array.shape}."

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..text import MOST_SEGMENTS, FileError, LineError
+from .advice import columns_of, last_rows, naming
 from .cells import COMMENT, NUMBER, Line, count_numbers, filled, read_lines, split
 from .columns import SKIP, TIMES, Wording, check_names, is_column_name, is_spare
 from .headers import Header, named_header, read_header
@@ -53,25 +54,31 @@ def _with_unnamed_index(header: Header, rows: list[Row]) -> Header:
     return header
 
 
-def _sorted_out(header: Header, rows: list[Row], wording: Wording) -> list[str]:
+def _sorted_out(header: Header, rows: list[Row], lines: list[Line], wording: Wording) -> list[str]:
     """The columns' names, with those of indices and remarks marked to be skipped."""
     names = [
         name if is_column_name(name) or not is_spare(name, _column(rows, index)) else SKIP
         for index, name in enumerate(header.names)
     ]
-    is_timed = any(name in TIMES for name in names)
-    unnamed = [name if is_column_name(name) else SKIP if name or is_timed else "t" for name in names]
-    example = wording.naming(unnamed[:12])
+
+    def example() -> str:
+        """For the rows as they are, which a header that was split wrongly may not match."""
+        own = [cells for _, cells in rows[:1000]]
+        fits = any(map(count_numbers, own)) and len(filled(own[0])) <= len(names)
+        return naming(
+            columns_of(list(map(filled, own)) if fits else last_rows(lines)), filled(header.names), wording
+        )
+
     if "" in names:
         raise LineError(
             header.line,
             f"column {names.index('') + 1} has numbers but no name, and does not count the rows. "
-            f"Name it, or say which is which, as in {example}.",
+            f"Name it, or say which is which, {example()}",
         )
     try:
-        check_names(names, f" To rename or skip columns, name each, as in {example}.")
+        check_names(names, "")
     except ValueError as error:
-        raise LineError(header.line, str(error)) from None
+        raise LineError(header.line, f"{error} To rename the columns, name each, {example()}") from None
     return names
 
 
@@ -128,7 +135,7 @@ def read_table(
     except csv.Error as error:
         raise FileError(f"{path}: is not a table: {error}.") from error
     header = _with_unnamed_index(header, rows) if given is None else header
-    names = given or _sorted_out(header, rows, wording)
+    names = given or _sorted_out(header, rows, lines, wording)
     _check_widths(names, rows, given is not None)
     columns = {name: _column(rows, index) for index, name in enumerate(names) if name != SKIP}
     numbers = [number for number, _ in rows]

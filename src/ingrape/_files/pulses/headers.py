@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..text import LineError
+from .advice import columns_of, last_rows, naming
 from .cells import COMMENT, DELIMITERS, NUMBER, Line, all_numbers, count_numbers, filled, split, split_header
-from .columns import SKIP, Wording, example_names, is_column_name, name_and_unit
+from .columns import SKIP, Wording, is_column_name, name_and_unit, translated
 from .units import is_known_unit
 
 _MOST_TITLES = 10_000
@@ -31,9 +32,21 @@ def _numbers_under(names: list[str], cells: list[str]) -> int:
     return count_numbers([cell for name, cell in zip(names, cells, strict=False) if is_column_name(name)])
 
 
+def _names_and_units(cells: list[str]) -> list[tuple[str, str]]:
+    pairs = list(map(name_and_unit, cells))
+    return list(zip(translated([name for name, _ in pairs]), [unit for _, unit in pairs], strict=True))
+
+
+def _foreign_names(lines: list[Line], number: int, width: int) -> list[str]:
+    """Those of the last line above this one that has so many cells, if there is one."""
+    above = (line for own, line in reversed(lines[:_MOST_TITLES]) if own < number)
+    ways = (filled(split_header(line, each)) for line in above for each in DELIMITERS)
+    return next(([name_and_unit(cell)[0] for cell in cells] for cells in ways if len(cells) == width), [])
+
+
 def _readings(line: str) -> list[tuple[str | None, list[tuple[str, str]]]]:
     """The ways to split a header that give the most known names."""
-    ways = [(each, list(map(name_and_unit, split_header(line, each)))) for each in DELIMITERS]
+    ways = [(each, _names_and_units(split_header(line, each))) for each in DELIMITERS]
     known = [sum(is_column_name(name) for name, _ in cells) for _, cells in ways]
     return [way for way, count in zip(ways, known, strict=True) if count == max(known)]
 
@@ -48,22 +61,23 @@ def _rank(names: list[str]) -> tuple[float, float]:
 
 def _find(lines: list[Line], wording: Wording) -> int:
     """The index of the header among the lines."""
-    found, best, names, cells, number, has_rows = None, (1, 0.0), [], None, 1, False
+    found, best, names, number, has_rows = None, (1, 0.0), [], 1, False
     for index, (number, line) in enumerate(lines[:_MOST_TITLES]):  # noqa: B007 - the message needs `number`
         if not COMMENT.match(line):
             known = sum(map(is_column_name, names))
             has_rows |= known > 0 and any(_numbers_under(names, split(line, d)) == known for d in DELIMITERS)
             # One name over a number may be chance, as in the titles "Optimised u" and "Run 7".
-            if (has_rows and known > 1) or len(cells := all_numbers(line) or []) > 1:
+            if (has_rows and known > 1) or len(all_numbers(line) or []) > 1:
                 break
         own = [name for name, _ in _readings(line)[0][1]]
         if _rank(own) > best or (_rank(own) == best and not has_rows):
             found, best, names, has_rows = index, _rank(own), own, False
     if found is None:
+        columns = columns_of(last_rows(lines))
         raise LineError(
             number,
             "expected a header that names the columns, such as t_start,t_end,u1,n1. Without one, say which "
-            f"is which, as in {wording.naming(example_names(len(cells or 'tun')))}.",
+            f"is which, {naming(columns, _foreign_names(lines, number, len(columns)), wording)}",
         )
     return found
 

@@ -1,4 +1,4 @@
-"""Rows of a pulse file that give no segment, although they may have been meant to."""
+"""Rows of a pulse file that may not be the segments that they were meant to be."""
 
 from pathlib import Path
 
@@ -7,8 +7,8 @@ import numpy as np
 from ..._support.text import warn
 from ..text import LineError
 from .cells import Line
-from .columns import TIMES
-from .times import Table
+from .columns import FULL_SCALE, TIMES, Wording
+from .times import Duration, Table
 
 
 def _could_hide_a_segment(values: dict[str, np.ndarray]) -> bool:
@@ -64,9 +64,39 @@ def check_instants(path: Path, columns: dict[str, list[str]], rows: list[int]) -
         )
 
 
-def check_last_row(path: Path, table: Table, segments: int) -> None:
-    """Warn if a last row at the stated end is not played, unless it is zeros or repeats the row before."""
-    if table.segments > segments:
-        before, last = np.array([column[-2:] for name, column in table.values.items() if name not in TIMES]).T
-        if last.any() and not np.array_equal(before, last):
+def _is_only_an_end(table: Table) -> bool:
+    """Whether the last row is zeros or repeats the one before, as samples on both ends are often closed."""
+    controls = [x[-2:] for name, x in table.values.items() if name not in (*TIMES, FULL_SCALE)]
+    before, last = np.reshape(controls, (-1, 2)).T
+    return not last.any() or np.array_equal(before, last)
+
+
+def _digits(time: float, doubt: float) -> int:
+    """The fewest that give it to within the doubt."""
+    return next(count for count in range(1, 18) if abs(float(f"{time:.{count}g}") - time) <= doubt)
+
+
+def check_last_row(
+    path: Path, table: Table, lengths: np.ndarray, duration: Duration | None, wording: Wording
+) -> None:
+    """Warn if a last row at the stated end is lost, or if one that may be at the end is played.
+
+    A lone column `t` may be the starts, or samples on both ends. It passes as starts without a word only if
+    the end is then a rounder time than the last row's, and nothing else about that row suggests an end.
+    """
+    if table.segments > len(lengths):
+        if not _is_only_an_end(table):
             warn(f"{path}: the last row is at the end of the pulse, so its values are not played.")
+        return
+    times, end = table.values.get("t", ()), float(lengths.sum())
+    is_stated = duration is not None and abs(duration.value - end) <= 1e-9 * end
+    if is_stated or len(times) != len(lengths) or len(set(TIMES) & set(table.values)) > 1:
+        return
+    last, doubt = float(times[-1]), float(table.rounding["t"][-1])
+    is_end_rounder = _digits(end, doubt) < _digits(last, doubt / 2)
+    if not is_end_rounder or len(times) % 10 == 1 or _is_only_an_end(table):
+        warn(
+            f"{path}: the last row, at time {last:.15g}, is taken to start one more segment, so the pulse "
+            f"lasts {end:.10g}. If the file has samples on both ends, give {wording.duration} as "
+            f"{last:.15g}. If not, give the longer one, or name the column t_start."
+        )

@@ -101,7 +101,9 @@ def _from_starts(table: Table, name: str, duration: Duration | None, wording: Wo
     step, doubt = times[-1] / max(steps, 1), rounding[-1] / 2 / max(steps, 1)
     is_even = steps > 0 and _is_even(times, rounding, step, doubt)
     if len(times) > table.segments or (
-        duration is not None and steps > 0 and abs(duration.value - times[-1]) <= rounding[-1] / 2
+        duration is not None
+        and steps > 0
+        and abs(duration.value - times[-1]) <= max(rounding[-1] / 2, 1e-9 * step)
     ):
         return np.full(steps, step) if is_even else np.diff(times)
     if is_even:

@@ -33,9 +33,19 @@ def _read(unit: str) -> _Unit | None:
     return None
 
 
+def is_degrees(unit: str) -> bool:
+    return unit.lower().rstrip(".") in ("deg", "degree", "degrees", "°", "º")
+
+
+def is_radians(unit: str) -> bool:
+    return unit.lower() in ("rad", "rads", "radian", "radians")
+
+
 def is_known_unit(unit: str) -> bool:
     """Whether it is a unit that could not be taken for the end of a name."""
-    return (found := _read(unit)) is not None and found.kind == "time"
+    return (
+        is_degrees(unit) or is_radians(unit) or ((found := _read(unit)) is not None and found.kind == "time")
+    )
 
 
 def check_units(times: dict[str, str], controls: dict[str, str]) -> str | None:
@@ -54,7 +64,11 @@ def check_units(times: dict[str, str], controls: dict[str, str]) -> str | None:
                 "converted, so rescale the columns to the units of the system."
             )
     for name, unit in controls.items():
-        if name[0] == "u" and (found := _read(unit)) is not None and found.in_turns:
+        if (
+            name.startswith(("u", "amplitude", "maximum"))
+            and (found := _read(unit)) is not None
+            and found.in_turns
+        ):
             return (
                 f"'{name}' is in {unit}, and is taken as it stands. The Hamiltonian is in radians per unit "
                 "of time, so either the column or its drive must hold the factor 2π."

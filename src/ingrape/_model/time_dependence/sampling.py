@@ -30,11 +30,11 @@ def as_function(function: Any, *arguments: str) -> Callable[..., Any]:
 
 
 @contextmanager
-def tracing_function(subject: str = "`function`") -> Iterator[None]:
+def tracing_function(subject: str = "`function`", cure: str = "") -> Iterator[None]:
     try:
         yield
     except UNTRACEABLE as error:
         raise TypeError(
             f"{subject} cannot be traced by JAX. Write it with jax.numpy in place of NumPy, math or float(), "
-            "and jnp.where in place of `if`."
+            f"and jnp.where in place of `if`. {cure}".rstrip()
         ) from error

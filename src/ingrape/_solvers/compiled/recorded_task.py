@@ -138,7 +138,7 @@ def _recorded_problem(
 
     def evaluate(squares: bool, pulse: Any, evolved: list[Evolved], level: Int[Array, ""]) -> Evaluation:
         smoothed = problem if info.smoothing_levels is None else problem.smoothed(level)
-        with tracing_function("`problem`"):
+        with tracing_function("`problem`", "For a loss that a device measures, use `lab.calibrate`."):
             return resolved(smoothed.evaluate_states(pulse, evolved), squares, problem)
 
     recordings = {

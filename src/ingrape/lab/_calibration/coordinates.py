@@ -4,6 +4,7 @@ A point is the displacement from the guess, in a solver's own variables and natu
 control is then a bound, a slew limit too, and a step of length 1 changes the loss by order 1.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -108,6 +109,16 @@ class Coordinates:
 
     def control_with(self, parameters: np.ndarray) -> Control:
         return with_parameters(self._control, self._space.arrays(jnp.asarray(parameters, self._space.dtype)))
+
+    def allows(self, parameters: np.ndarray) -> bool:
+        low, high = self._own_bounds
+        slack = 1e-5 * abs(parameters)
+        return bool(np.all((low - slack <= parameters) & (parameters <= high + slack)))
+
+    @cached_property
+    def _own_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        box = self._space.box()
+        return np.asarray(box.low), np.asarray(box.high)
 
     def point_of(self, control: Control) -> Point:
         start = self._task._replace(control=control).parametrization().start

@@ -55,13 +55,16 @@ def cobyqa(space: Coordinates, log: Log, radius: float) -> Search[None]:
         except Exception as error:
             requests.put(error)
 
+    known = {point.tobytes(): reading for point, reading in zip(log.points, log.readings, strict=True)}
     threading.Thread(target=run, args=(log.best.copy(),), daemon=True).start()
     try:
         while (request := requests.get()) is not None:
             if isinstance(request, Exception):
                 raise request
             point = space.clipped(request)
-            reading = log.value if np.array_equal(point, log.best) else (yield from read(point))
+            # It may ask for a point again, and begins with one that is known.
+            reading = known[key] if (key := point.tobytes()) in known else (yield from read(point))
+            known[key] = reading
             # The library's own stand-in for NaN is so large that it would ruin the quadratic.
             replies.put(reading if np.isfinite(reading) else float(np.nanmax(log.readings)))
     finally:

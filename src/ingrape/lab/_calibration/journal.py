@@ -8,7 +8,7 @@ loss if they have become the best. Nothing in it depends on the search, so any l
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,22 +29,23 @@ def _rows_of(pulse: Pulse) -> np.ndarray:
     return np.column_stack([np.asarray(part, float) for part in (pulse.dt, pulse.u, pulse.n)])
 
 
-def are_alike(one: Pulse | np.ndarray, other: Pulse) -> bool:
-    """To within what another processor, or float32, would change."""
-    left, right = one if isinstance(one, np.ndarray) else _rows_of(one), _rows_of(other)
-    return left.shape == right.shape and bool(np.all(abs(left - right) <= 1e-5 * abs(right).max(0)))
+def _line_of(entry: Entry) -> str:
+    kind, value = (
+        "reading" if entry.is_reading else "estimate",
+        entry.value if np.isfinite(entry.value) else None,
+    )
+    return json.dumps({kind: value, "parameters": entry.parameters.astype(float).tolist()})
 
 
 class Journal:
-    """Attributes:
-    entries: Those that the file held when it was opened.
-    """
+    """Its `entries` are those that the file held when it was opened."""
 
     def __init__(self, path: Path, guess: Pulse, size: int) -> None:
         require_writable(path)
-        self.path, self._guess, self._size = path, guess, size
+        self.path, self._guess, self._size = path, _rows_of(guess), size
+        self._unwritten: list[Entry] = []
         data = path.read_bytes() if path.exists() else b""
-        header = json.dumps({"kind": _KIND, "format": FORMAT, "guess": _rows_of(guess).tolist()})
+        header = json.dumps({"kind": _KIND, "format": FORMAT, "guess": self._guess.tolist()})
         *lines, last = data.split(b"\n")
         # A crash while a line was written leaves it unfinished, and the next line takes its place.
         self._length, self._seen, self._prefix = len(data) - len(last), len(data), ""
@@ -72,10 +73,11 @@ class Journal:
                 f"{self.path} has format version {version}, which is newer than this ingrape reads "
                 f"({FORMAT}). Upgrade ingrape."
             )
-        if not are_alike(guess, self._guess):
+        own = self._guess  # Another processor, or float32, may change its last digits.
+        if guess.shape != own.shape or np.any(abs(guess - own) > 1e-5 * abs(own).max(0)):
             raise ValueError(
-                f"{self.path} holds a calibration that began with another pulse. To resume it, pass the first "
-                "guess as `control`. To start anew, give another `checkpoint`."
+                f"{self.path} holds a calibration that began with another pulse. To resume it, pass the "
+                "first guess as `control`. To start anew, give another `checkpoint`."
             )
 
     def _entry(self, number: int, line: bytes) -> Entry:
@@ -111,7 +113,9 @@ class Journal:
                 self._seen = os.fstat(file.fileno()).st_size
         self._length, self._prefix = self._length + len(data), ""
 
-    def add(self, entry: Entry) -> None:
-        value: Any = entry.value if np.isfinite(entry.value) else None
-        kind = "reading" if entry.is_reading else "estimate"
-        self._append(json.dumps({kind: value, "parameters": entry.parameters.astype(float).tolist()}))
+    def add(self, entries: list[Entry]) -> None:
+        """Any that a full disk has refused are written first."""
+        self._unwritten += entries
+        if self._unwritten:
+            self._append("\n".join(map(_line_of, self._unwritten)))
+        self._unwritten = []

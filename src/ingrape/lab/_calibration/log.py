@@ -62,7 +62,7 @@ class Log:
 
 
 def read(point: Point) -> Search[float]:
-    """One reading. One that fails is taken again, since the fault is more often the day's than the pulse's."""
+    """One reading. It is taken again if it fails, since the fault is seldom the pulse's."""
     for _ in range(_TRIES):
         if np.isfinite(reading := (yield point[None])[0]):
             return float(reading)

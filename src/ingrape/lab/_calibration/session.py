@@ -22,9 +22,9 @@ from ..._support.signals import holding_signals
 from ..._support.text import counted, warn
 from ..._support.wrong_arguments import check_function, explains_order, kind_of
 from .coordinates import Coordinates, Point
-from .journal import Entry, Journal, are_alike
+from .journal import Entry, Journal
 from .log import Log
-from .strategy import MOST_FINAL_READINGS, calibration
+from .strategy import calibration
 
 
 def _as_readings(values: Any, subject: str) -> np.ndarray:
@@ -120,24 +120,22 @@ class Calibration:
         self._answers.append(reading)
 
     def _point_of(self, entry: Entry) -> Point:
-        space = self._space
-        point = space.point_of(control := space.control_with(entry.parameters))
-        if not are_alike(as_pulse(space.control_with(space.parameters_at(point))), as_pulse(control)):
+        if not self._space.allows(entry.parameters):
             raise ValueError(
                 "`checkpoint` holds a pulse that is outside the limits of `control`. Pass the control with "
                 "which it began, or give another `checkpoint`."
             )
-        return point
+        return self._space.point_of(self._space.control_with(entry.parameters))
 
     def _replay(self) -> None:
-        """Readings that the search does not ask for are kept too.
+        """Answer a new search from the entries. Readings that it does not ask for go into its log too.
 
-        A few of them are the final ones of a smaller budget. If they matter, this is another search than the
-        one that wrote them, on another machine or with other options, and it starts over from the best.
+        Those at one or two points are the final ones of a smaller budget. More of them, or a better one, mean
+        that this is another search than the one that wrote them, which then starts over from the best point.
         """
         self._log = log = Log(self._start, self._noise, self._budget)
         self._begin()
-        strays, has_strayed = 0, False
+        strays, has_strayed = set[bytes](), False
         try:
             for entry in (entry for entry in self._entries if entry.is_reading):
                 if not has_strayed:
@@ -146,33 +144,33 @@ class Calibration:
                     if np.allclose(wanted, entry.parameters, 0, 1e-9 * abs(entry.parameters).max()):
                         self._take(entry.value)
                         continue
-                best, strays = log.best, strays + 1
+                best = log.best
                 log.add(self._point_of(entry), entry.value)
-                has_strayed |= log.best is not best or strays > 3 * MOST_FINAL_READINGS
+                strays.add(entry.parameters.tobytes())
+                has_strayed |= log.best is not best or len(strays) > 2
         except BaseException:
             self._search = None
             raise
         if has_strayed or (strays and log.left <= 0):
-            estimates = [entry for entry in self._entries if not entry.is_reading]
-            if estimates and self._noise:
-                log.estimate(self._point_of(estimates[-1]), estimates[-1].value)
+            if (estimate := self._last_estimate()) and self._noise:
+                log.estimate(self._point_of(estimate), estimate.value)
             self._begin()
 
-    def _record(self, entry: Entry) -> None:
-        self._entries.append(entry)
+    def _last_estimate(self) -> Entry | None:
+        return next((entry for entry in reversed(self._entries) if not entry.is_reading), None)
+
+    def _record(self, entries: list[Entry]) -> None:
+        """All are safe in memory before a full disk can raise."""
+        self._entries += entries
         if self._journal is not None:
-            self._journal.add(entry)
+            self._journal.add(entries)
 
     def _update(self) -> None:
         """Advance, and note a new estimate, from which another search could go on."""
-        before = self._log.best, self._log.value
         self._advance()
-        log = self._log
-        if self._noise and np.isfinite(log.value) and (log.best is not before[0] or log.value != before[1]):
-            entry = Entry(self._space.parameters_at(log.best), log.value, is_reading=False)
-            last = next((entry for entry in reversed(self._entries) if not entry.is_reading), None)
-            if last is None or last.value != entry.value:
-                self._record(entry)
+        log, last = self._log, self._last_estimate()
+        if self._noise and np.isfinite(log.value) and (last is None or last.value != log.value):
+            self._record([Entry(self._space.parameters_at(log.best), log.value, is_reading=False)])
 
     def _next_control(self, index: int = 0) -> Control:
         self._asked = max(self._asked, index + 1)
@@ -200,13 +198,10 @@ class Calibration:
             Entry(self._space.parameters_at(point), reading)
             for point, reading in zip(self._pending, readings.tolist(), strict=False)
         ]
-        # All are safe in memory before a full disk can raise.
         for entry in entries:
             self._take(entry.value)
         self._asked -= len(entries)
-        self._entries += entries
-        for entry in entries if self._journal is not None else ():
-            self._journal.add(entry)  # pyright: ignore[reportOptionalMemberAccess]
+        self._record(entries)
 
     @property
     def done(self) -> bool:
@@ -231,7 +226,7 @@ def _measure_all(measure: Callable[[Any], Any], session: Calibration) -> bool:
     """It returns False if a signal has ended it."""
     with holding_signals() as signals:
         signals.hold_ctrl_c()
-        while not (signals.received or session.done or signals.received):
+        while not (signals.received or session.done or signals.received):  # One may come as it thinks.
             reading = _as_readings(
                 value := measure(session._next_control()), "`measure` must return one real number"
             )
@@ -311,6 +306,7 @@ def calibrate(
     result = session.result
     if failed := int(np.isnan(result.history).sum()):
         warn(
-            f"{failed:,} of {counted(len(result.history), 'measurement')} failed, and told the search nothing."
+            f"{failed:,} of {counted(len(result.history), 'measurement')} failed, and told the search "
+            "nothing."
         )
     return result

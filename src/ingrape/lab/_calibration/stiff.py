@@ -108,7 +108,7 @@ class StiffSearch:
         return _Plan(point, surrogate.value - gain * self._unit, gain, errors[best], covariance / (4 * ratio))
 
     def _probe(self, doubts: np.ndarray, doubt: float) -> Search[None]:
-        """One short step along the greatest doubt. Of equal ones, that along a stiffer direction goes first."""
+        """One short step along the greatest doubt. Of equal ones, the stiffer direction's goes first."""
         roots = self._roots[: self._count]
         axis = np.linalg.eigh(roots[:, None] * doubts * roots)[1][:, -1]
         axis *= np.sign(axis[abs(axis).argmax()])

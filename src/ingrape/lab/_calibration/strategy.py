@@ -12,7 +12,7 @@ from .derivative_free import can_interpolate, cma_es, cobyqa
 from .log import Log, Search, mean_of, read
 from .stiff import StiffSearch
 
-MOST_FINAL_READINGS = 32
+_MOST_FINAL_READINGS = 32
 _FIRST_RADIUS = 0.1
 # In readings for each parameter, what a search in all directions needs before it gains anything.
 _EXACT_OUTLAY, _NOISY_OUTLAY = 1.5, 20
@@ -64,14 +64,19 @@ def _exact(space: Coordinates, log: Log, seed: int) -> Search[None]:
     yield from _within(search, lambda: 0 if abs(log.value) < space.tolerance else log.budget)
 
 
-def _confirm(log: Log) -> Search[None]:
-    """A search that has stalled may have met noise that was not stated. One more reading shows that."""
-    first, scale = log.value, float(np.nanmax(np.abs(log.readings)))
-    if abs((again := float((yield log.best[None])[0])) - first) > 1e-6 * scale:
-        log.estimate(log.best, again)
+def _confirm(space: Coordinates, log: Log) -> Search[None]:
+    """A search that has stalled may have met noise that was not stated. One more reading shows that.
+
+    It is taken a hair from the best point, since a laboratory's software may remember a pulse's reading.
+    """
+    first, scale, hair = log.value, float(np.nanmax(np.abs(log.readings))), max(1e-12, space.resolution)
+    point = space.clipped(log.best + np.where(log.best < space.high, hair, -hair))
+    if abs((again := float((yield point[None])[0])) - first) > max(1e-6, 1000 * hair) * scale:
+        log.estimate(point, again)
         warn(
-            f"the best pulse read {first:.6g} at first and {again:.6g} now, although `noise` is 0. The result "
-            "has the second reading. Give the standard error of a reading as `noise`, or the search is misled."
+            f"the best pulse read {first:.6g} at first and {again:.6g} now, although `noise` is 0. The "
+            "result has the second reading. Give the standard error of a reading as `noise`, or the search "
+            "is misled."
         )
 
 
@@ -104,7 +109,7 @@ def _noisy(space: Coordinates, log: Log, seed: int, reserve: int) -> Search[None
 def calibration(space: Coordinates, log: Log, seed: int) -> Search[Status]:
     """It goes on from whatever the log already holds."""
     if log.noise:
-        reserve = int(np.clip(log.budget // 10, 1, MOST_FINAL_READINGS))
+        reserve = int(np.clip(log.budget // 10, 1, _MOST_FINAL_READINGS))
         yield from _within(_noisy(space, log, seed, reserve), lambda: log.left - reserve)
         # No choice rests on these readings, so their mean has no bias.
         if log.left > 0 and np.isfinite(mean := mean_of((yield np.tile(log.best, (log.left, 1))))):
@@ -118,7 +123,7 @@ def calibration(space: Coordinates, log: Log, seed: int) -> Search[Status]:
     if np.isnan(log.value):
         return Status.nonfinite
     if log.left > 0 and not 0 < abs(log.value) < space.tolerance:  # A count of 0 can be luck.
-        yield from _confirm(log)
+        yield from _confirm(space, log)
     if abs(log.value) < space.tolerance:
         return Status.reached_tol
     return Status.stationary if has_ended else Status.max_steps

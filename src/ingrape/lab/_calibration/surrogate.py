@@ -35,7 +35,7 @@ class Mismatch(NamedTuple):
     nonlinear: float
     """That of K."""
     soft: float
-    """The curvature below which entries of r shrink: what barely feels a control feels little of its error."""
+    """Entries of r shrink below this curvature: what barely feels a control feels little of its error."""
     noise: float
     """The readings' error over the stated one. Shot noise grows with the loss."""
 

@@ -67,7 +67,8 @@ def in_words(direction: Values, values: Values, names: list[str]) -> str:
     is_relative = values[involved].all()
     changes = direction[involved] / (abs(values[involved]) if is_relative else 1)
     parts = [
-        f"{'raising' if change > 0 else 'lowering'} {names[index]} by {abs(change):.3g}{'%' * int(is_relative)}"
+        f"{'raising' if change > 0 else 'lowering'} {names[index]} by "
+        f"{abs(change):.3g}{'%' * int(is_relative)}"
         for index, change in zip(involved, changes / abs(changes).max() * np.sign(changes[0]), strict=True)
     ]
     parts = parts if len(parts) <= 8 else [*parts[:7], f"changing {len(parts) - 7} more"]

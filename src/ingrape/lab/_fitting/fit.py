@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.inputs import ArrayInput
+from ..._model.time_dependence.sampling import tracing_function
 from ..._solvers.result import Status
 from ..._support.arrays import is_traced
 from ..._support.text import aligned, warn
@@ -22,8 +23,8 @@ from .parameters import Parameters, Values
 _WRONG_BELOW = 1e-3  # A right model is called wrong this often.
 _NOT_CONVERGED = {
     Status.stalled: (
-        "the fit has not converged: no step lowers χ², although its gradient is not zero. If a parameter is at "
-        "the edge of what the model allows, as a rate is at 0, state that in `bounds`."
+        "the fit has not converged: no step lowers χ², although its gradient is not zero. If a parameter is "
+        "at the edge of what the model allows, as a rate is at 0, state that in `bounds`."
     ),
     Status.max_steps: "the fit has not converged in the steps allowed. Fit again from its `parameters`.",
 }
@@ -84,13 +85,8 @@ def _compiled(model: Callable[[Any], Any], parameters: Parameters) -> Prediction
             )
         return returned
 
-    try:
+    with tracing_function("`model`"):
         return Predictions(checked, parameters)
-    except jax.errors.JAXTypeError as error:
-        error.add_note(
-            "`fit` differentiates `model`, so it must use jax.numpy on its parameters, and not NumPy."
-        )
-        raise
 
 
 def _check_guess(
@@ -101,8 +97,8 @@ def _check_guess(
         raise ValueError("`model` is not finite at `parameters`. Start from another guess.")
     for index in np.flatnonzero(~np.isfinite(jacobian).all(0))[:1]:
         raise ValueError(
-            f"`model` has no finite derivative in {names[index]} at `parameters`, as a square root has none at 0. "
-            "Start from another guess."
+            f"`model` has no finite derivative in {names[index]} at `parameters`, as a square root has none "
+            "at 0. Start from another guess."
         )
 
 
@@ -170,7 +166,7 @@ def fit(
         >>> print(f"{found.parameters['gamma']:.4f} ± {found.errors['gamma']:.4f}")  # ln 2 / 10
         0.0693 ± 0.0032
     """
-    check_function(model, "model", "the parameters", role="problem")
+    check_function(model, "model", "the parameters")
     if (data is None) == (counts is None):
         raise ValueError("give exactly one of `data` and `counts`.")
     if counts is not None and sigma is not None:
@@ -209,8 +205,8 @@ def fit(
             counts is None
         )
         doubts.append(
-            f"χ² is {chi2:.4g} for {dof:,} degrees of freedom, which chance does not explain (p = {p_value:.1g}): "
-            f"{causes}. Do not trust its errors. `plot.fit` shows where it misses."
+            f"χ² is {chi2:.4g} for {dof:,} degrees of freedom, which chance does not explain (p = "
+            f"{p_value:.1g}): {causes}. Do not trust its errors. `plot.fit` shows where it misses."
         )
     for doubt in doubts:
         warn(doubt)

@@ -1,9 +1,9 @@
 """Likelihoods as sums of squares, so that one solver serves both kinds of data.
 
-For normal errors the residuals are the usual ones. For counts they are the signed roots of the deviance, whose
-sum is minus twice the logarithm of the multinomial likelihood ratio (Baker and Cousins, Nuclear Instruments
-and Methods 221, 437). Either way that sum is called χ², and the covariance is the inverse of Fisher's
-information. All arrays here are the data's entries in one row, in float64.
+For normal errors the residuals are the usual ones. For counts they are the signed roots of the deviance,
+whose sum is minus twice the logarithm of the multinomial likelihood ratio (Baker and Cousins, Nuclear
+Instruments and Methods 221, 437). Either way that sum is called χ², and the covariance is the inverse of
+Fisher's information. All arrays here are the data's entries in one row, in float64.
 """
 
 from abc import ABC, abstractmethod
@@ -121,8 +121,8 @@ class Multinomial(Likelihood):
         for table in tables:
             if table.shape[-1:] < (2,):
                 raise ValueError(
-                    f"`counts` must have two or more outcomes on its last axis, but has shape {table.shape}. For "
-                    "k hits in N shots, stack k and N − k, and have `model` stack p and 1 − p."
+                    f"`counts` must have two or more outcomes on its last axis, but has shape {table.shape}. "
+                    "For k hits in N shots, stack k and N − k, and have `model` stack p and 1 − p."
                 )
             cure = "Give frequencies as `data`, with their `sigma`."
             reject(
@@ -177,7 +177,7 @@ class Multinomial(Likelihood):
         return np.where(self._shots > 0, np.sqrt(share * (1 - share) / shots), np.nan)
 
     def p_value(self, predicted: Row, chi2: float, dof: int) -> float:
-        """With few counts the deviance is not χ². So a scaled χ² gets the mean and variance of drawn counts."""
+        """With few counts the deviance is not χ², so a scaled χ² is matched to that of drawn counts."""
         rng, totals = np.random.default_rng(0), 0
         draws = int(np.clip(_MOST_DRAWN // len(predicted), 20, _DRAWS))
         for table, chances in zip(

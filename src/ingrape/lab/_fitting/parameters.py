@@ -40,9 +40,7 @@ def _is_plain(node: Any) -> bool:
 
 
 class Parameters:
-    """Attributes:
-    names: Of each entry of the vector, as one would write it in Python.
-    """
+    """Its `names` are those of the vector's entries, as one would write them in Python."""
 
     def __init__(self, tree: Any) -> None:
         self._tree = tree = _as_floats(tree)
@@ -105,8 +103,8 @@ class Parameters:
         low, high = map(self._side, bounds or (None, None), (-np.inf, np.inf))
         for index in np.flatnonzero(~(low <= high))[:1]:
             raise ValueError(
-                f"`bounds` must be (low, high) with low ≤ high, but are {low[index]:g} and {high[index]:g} for "
-                f"{self.names[index]}."
+                f"`bounds` must be (low, high) with low ≤ high, but are {low[index]:g} and {high[index]:g} "
+                f"for {self.names[index]}."
             )
         return low, high
 
