@@ -50,6 +50,8 @@ nav:
       - goals.md
       - continuous-time.md
       - noise.md
+      - laboratory.md
+      - pipelines.md
       - optimisers.md
       - long-runs.md
       - transforms.md
@@ -74,6 +76,7 @@ nav:
       - reference/penalties.md
       - reference/noise.md
       - reference/solvers.md
+      - reference/lab.md
       - reference/files.md
       - reference/environment.md
       - reference/qubit.md

@@ -130,7 +130,8 @@ def _lead(counts: np.ndarray, most: int) -> str:
     if np.isinf(np.median(own)):
         return "unknown"
     leads = np.minimum(better, most) / own
-    return f"{'over ' * bool(np.isinf(np.median(better)))}{np.median(leads):.1f}×, {leads.min():.0f} to {leads.max():.0f}"
+    over = "over " * bool(np.isinf(np.median(better)))
+    return f"{over}{np.median(leads):.1f}×, {leads.min():.0f} to {leads.max():.0f}"
 
 
 def main() -> None:

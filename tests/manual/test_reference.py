@@ -70,6 +70,21 @@ def test_every_argument_is_described(name):
     assert names <= set(described)
 
 
+@pytest.mark.parametrize("name", [name for name in ig.extend.__all__ if name[0].isupper()])
+def test_an_interface_for_extension_has_just_the_members_that_are_described(name):
+    """They are all kept for good, so none may become public by accident."""
+    kind = getattr(ig.extend, name)
+    listed = re.search(
+        rf"^::: ingrape.extend.{name}\n(?: +options:\n +members: (.*))?", "\n".join(PAGES), re.M
+    )[1]
+    listed = set(re.findall(r"\w+", listed or ""))
+    own = {*vars(kind), *inspect.get_annotations(kind)} - {*dir(ig.Control), "tree_flatten", "tree_unflatten"}
+    mentioned = re.findall(r"^    (\w+)(?: \(.*?\))?: |`(\w+)`", inspect.getdoc(kind), re.MULTILINE)
+    for_users = {"terms", "residuals", "sampling_error", "closed"} if name == "AbstractProblem" else set()
+    assert {member for member in own if member[0] != "_"} <= listed | {*map("".join, mentioned)} | for_users
+    assert listed <= set(dir(kind))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_the_example_prints_what_it_says(name, tmp_path, monkeypatch):

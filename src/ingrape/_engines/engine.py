@@ -48,10 +48,10 @@ class Cost(NamedTuple):
     closed_form: bool = False
     advice: str = "Use fewer levels, segments or states."
 
-    @property
-    def least_effort(self) -> Effort:
-        """The cheapest way to compile the code that leaves it nearly as fast."""
-        return Effort.least if self.closed_form else Effort.light
+
+def least_effort(cost: Cost) -> Effort:
+    """The cheapest way to compile the code that leaves it nearly as fast."""
+    return Effort.least if cost.closed_form else Effort.light
 
 
 NO_COST = Cost(0, 0, closed_form=True)
@@ -220,6 +220,6 @@ def propagate_once(
     engine: Engine, system: AbstractSystem, pulse: Pulse, states: States, keep_edges: Kept = False
 ) -> States:
     """`propagate` for concrete arrays, where compiling it well would take longer than running it."""
-    effort = engine.cost(1, np.dtype(float)).least_effort
+    effort = least_effort(engine.cost(1, np.dtype(float)))
     system, pulse, states = jax.device_get((system, pulse, states))
     return propagate(engine, system, pulse, states, keep_edges, effort)

@@ -94,6 +94,9 @@ class Evolution:
         purpose: What it serves, such as "the noise term", if that is not the objective. It then keeps its
             own engine where gradients are compared.
 
+    Attributes:
+        is_steady (bool): Whether it asks for the steady state. Its `initial` is then `None`.
+
     Examples:
         >>> import ingrape as ig
         >>> ig.extend.Evolution(ig.Qubit(1.0, 0.1, 0.01), [0, 1]).initial.shape

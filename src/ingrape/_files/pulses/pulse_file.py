@@ -138,7 +138,7 @@ def load_pulse(
         >>> print(pulse.u[:, 0], pulse.dt)
         [ 1.5 -2. ] [0.5 1.5]
         >>> _ = Path("amplitudes.txt").write_text("0 1.5\n0.5 -2")
-        >>> print(ig.load_pulse("amplitudes.txt", columns=["t", "u1"]).times)
+        >>> print(ig.load_pulse("amplitudes.txt", columns=["t", "u1"], duration=1.0).times)
         [0.  0.5 1. ]
     """
     names = None if columns is None else as_names(columns, "`columns`")

@@ -88,7 +88,7 @@ def check_last_row(
         if not _is_only_an_end(table):
             warn(f"{path}: the last row is at the end of the pulse, so its values are not played.")
         return
-    times, end = table.values.get("t", ()), float(lengths.sum())
+    times, end = table.values.get("t", np.zeros(0)), float(lengths.sum())
     is_stated = duration is not None and abs(duration.value - end) <= 1e-9 * end
     if is_stated or len(times) != len(lengths) or len(set(TIMES) & set(table.values)) > 1:
         return

@@ -62,7 +62,7 @@ def measure(
     if is_key(key := as_key(key, "key")) and key.ndim:
         raise ValueError(f"`key` must be one key, but has shape {key.shape}. For a batch, use `jax.vmap`.")
     is_ket = isinstance(checked, States)
-    before = jnp.ravel(checked.kets) if is_ket else checked
+    before = jnp.asarray(checked.kets).ravel() if is_ket else checked
     kraus = jnp.asarray(_as_kraus(operators, len(before))).astype(before.dtype)
     images = kraus @ before
     weights = squared_modulus(images).sum(1) if is_ket else (images * kraus.conj()).real.sum((1, 2))

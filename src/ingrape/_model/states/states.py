@@ -50,6 +50,8 @@ class States(Compact):
         kets_up_to_phase (Array | None): The same without their global phase, which is free of the rounding
             of a large phase. Use these wherever the phase does not matter.
         is_lossy (bool): Whether sinks may have taken some of their population.
+        shape (tuple): That of `matrices()`, (..., N, N), without forming them. So are `ndim`, `size` and
+            `dtype`.
 
     Examples:
         >>> import numpy as np

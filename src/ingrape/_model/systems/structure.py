@@ -60,7 +60,8 @@ class Structure(NamedTuple):
         num_states (int): How many density matrices are carried, or for an engine that takes kets, kets.
         has_sinks (bool): Whether population can leave the model.
         closed (bool): Whether it is proved that no jump or bath acts, so that kets stay kets.
-        bands (tuple | None): The diagonals on which each operator can be non-zero, if they are proved.
+        bands (object | None): The diagonals on which each operator can be non-zero, if they are proved. Its
+            form, and that of the next, is private: an engine of yours may only ask whether there is one.
         couplings (object | None): For a closed system with many diagonals, the entries that can be.
         num_kets (int): How many kets can stand for the states, or 0 if they are mixed.
         maybe_mixed (bool): Whether only the run will show that they can.

@@ -19,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..._engines.engine import least_effort
 from ..._problems.loss import Evaluation, Terms
 from ..._problems.sampling_error import Opinions
 from ..._support.placement import compiling_for
@@ -107,7 +108,7 @@ class Program:
         return any(isinstance(name, int) for name, _ in list(self._compiled))
 
     def finer_part(self, tier: int) -> Part:
-        return "finer", Code(self.info.cost.least_effort if self.layout is None else Effort.light, tier)
+        return "finer", Code(least_effort(self.info.cost) if self.layout is None else Effort.light, tier)
 
     def is_new(self) -> bool:
         return not self._compiled

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._engines.engine import least_effort
 from ..._problems.sampling_error import Opinions
 from ..._support.arrays import as_number
 from ..._support.signals import Signals
@@ -97,7 +98,7 @@ class SingleRun:
             self._supervisor.compile(program, self._static, program.parts(None, signed))
             self._run = self._run._replace(tier=np.int32(program.first_tier(self._arrays, self._run)))
         self._lacks_tier = False
-        effort = info.cost.least_effort if self._turns < info.cheap_turns else Effort.full
+        effort = least_effort(info.cost) if self._turns < info.cheap_turns else Effort.full
         code, only = (
             Code(effort, as_number(self._run.tier)),
             as_number(self._run.stage) if self._lazily else None,

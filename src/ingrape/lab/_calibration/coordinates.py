@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._model.pulses.control import Control
 from ..._problems.loss import LossInfo
-from ..._problems.problem import is_problem
+from ..._problems.problem import check_engines, is_plain_problem, is_problem, pulse_of
 from ..._solvers.compiled.functions import guess_and_box, ready
 from ..._solvers.compiled.minimization import Minimization
 from ..._solvers.drivers.optimize import optimize
@@ -77,6 +77,8 @@ class Coordinates:
         self._task = (
             as_task(loss, self._control, None, as_stopping(None, None, 0))._replace(finer=0).with_engines()
         )
+        if is_plain_problem(problem):  # A model that does not fit must not cost a measurement.
+            check_engines(self._problem, self._task.engines, pulse_of(self._problem, self._control))
         self._run, self._space = ready(self._task), Space(self._control)
         self._origin, self._box = self._run(guess_and_box)
         self._free = np.flatnonzero(self._box.low < self._box.high)

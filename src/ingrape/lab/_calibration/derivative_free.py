@@ -10,7 +10,6 @@ from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
 from .coordinates import Coordinates, Point
 from .log import Log, Search, mean_of, read
@@ -50,7 +49,7 @@ def cobyqa(space: Coordinates, log: Log, radius: float) -> Search[None]:
 
     def run(start: Point) -> None:
         try:
-            minimize(loss, start, bounds=Bounds(space.low, space.high), options=options)
+            minimize(loss, start, bounds=np.c_[space.low, space.high], options=options)
             requests.put(None)
         except Exception as error:
             requests.put(error)

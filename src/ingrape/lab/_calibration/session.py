@@ -57,7 +57,7 @@ class Calibration:
         >>> import numpy as np
         >>> import ingrape as ig
         >>> model, device = (ig.Problem(ig.Qubit(0, mu, 0), [1, 0], ig.Infidelity([0, 1])) for mu in (1, 1.1))
-        >>> guess = ig.PiecewiseConstant([np.pi / 2] * 4, duration=1.0)
+        >>> guess = ig.PiecewiseConstant([np.pi / 2] * 4, [0] * 4, duration=1.0)
         >>> calibration = ig.lab.Calibration(guess, problem=model, budget=10)
         >>> while controls := calibration.ask():
         ...     calibration.tell([device(control) for control in controls])
@@ -274,7 +274,7 @@ def calibrate(
         >>> import numpy as np
         >>> import ingrape as ig
         >>> model, device = (ig.Problem(ig.Qubit(0, mu, 0), [1, 0], ig.Infidelity([0, 1])) for mu in (1, 1.1))
-        >>> guess = ig.PiecewiseConstant([np.pi / 2] * 4, duration=1.0)
+        >>> guess = ig.PiecewiseConstant([np.pi / 2] * 4, [0] * 4, duration=1.0)
         >>> result = ig.lab.calibrate(lambda control: float(device(control)), guess, problem=model, budget=10)
         >>> print(f"{result.history[0]:.4f} {result.pulse.u.mean() * 1.1:.4f}")  # π/2 is right
         0.0245 1.5708

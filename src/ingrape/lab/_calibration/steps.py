@@ -24,7 +24,7 @@ def bounded_least_squares(
     def cost(dual: np.ndarray) -> tuple[float, np.ndarray]:
         step = np.clip(unclipped := dual @ matrix, low, high)
         value = dual @ (damping * dual / 2 - target) + step @ (unclipped - step / 2)
-        return value, damping * dual - target + matrix @ step
+        return float(value), damping * dual - target + matrix @ step
 
     def hessian(dual: np.ndarray) -> np.ndarray:
         inside = matrix[:, (low < dual @ matrix) & (dual @ matrix < high)]

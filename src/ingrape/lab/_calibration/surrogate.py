@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import minimize
 
 from .coordinates import Points
 from .log import Log, Readings
@@ -95,7 +95,7 @@ class Surrogate:
             surprise = 4 * np.log1p(deviations**2 / 7).sum()
             return surprise + self._condition(Mismatch(*(_USUAL * np.exp(deviations * _SPREAD))))
 
-        bounds = Bounds(*(np.log(np.divide(side, _USUAL)) / _SPREAD for side in (_LEAST, _MOST)))
+        bounds = (np.log(np.divide([_LEAST, _MOST], _USUAL)) / _SPREAD).T
         options = {"eps": 1e-3, "ftol": 1e-4, "maxiter": 20}
         cost(minimize(cost, np.zeros(len(_USUAL)), method="L-BFGS-B", bounds=bounds, options=options).x)
 

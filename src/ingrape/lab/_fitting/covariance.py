@@ -30,7 +30,7 @@ def _simplest(basis: np.ndarray) -> np.ndarray:
     """Another basis of the same space, in which unrelated combinations stand apart."""
     if not len(basis):
         return basis
-    pivots = qr(basis, mode="r", pivoting=True)[1][: len(basis)]  # pyright: ignore[reportIndexIssue]
+    pivots = qr(basis, mode="r", pivoting=True)[-1][: len(basis)]
     return np.linalg.solve(basis[:, pivots], basis)
 
 

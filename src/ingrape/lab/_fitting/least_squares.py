@@ -46,10 +46,10 @@ class Predictions:
     """The model and its Jacobian, as compiled code that later fits of the same form share.
 
     A value that the library would refuse, such as a negative rate, gives NaN, which only shortens a step.
-
-    Attributes:
-        outputs: Arrays of the shapes and types that the model returns.
     """
+
+    outputs: Any
+    """Arrays of the shapes and types that the model returns."""
 
     def __init__(self, model: Callable[[Any], Any], parameters: Parameters) -> None:
         def predict(x: Array) -> tuple[Array, Array]:
