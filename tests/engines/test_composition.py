@@ -56,13 +56,13 @@ TRANSFORMS = {
     "checkpoint": lambda f, _: jax.checkpoint(f),
     "shard_map": lambda f, axis: lambda x: over_devices(f, axis)(x[None]),
 }
-# CI runs these, in which each transformation is once outside and once inside. `make test-all` runs all pairs.
+# CI runs these, in which each transformation takes part, most of them once outside and once inside.
+# `make test-all` runs all pairs.
 SAMPLED = {
     "jit": "lax.map",
     "vmap": "hessian",
     "grad": "jacfwd",
     "jacfwd": "jit",
-    "hessian": "scan",
     "scan": "checkpoint",
     "lax.map": "grad",
     "checkpoint": "shard_map",

@@ -9,7 +9,7 @@ from matplotlib.figure import FigureBase
 
 from .._model.inputs import ArrayInput, as_real
 from .._support.wrong_arguments import wrong_kind
-from ..lab._fitting.fit import Fit
+from ..lab._fitting.result import Fit
 from ._style import figure_or_new, finish, next_style
 
 

@@ -96,15 +96,16 @@ class _Function(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
         call, chosen = ctx.call, list(ctx.needs_input_grad[1:])
-        pull: Any = call.pull
         tensors, count = ctx.saved_tensors[: len(chosen)], len(chosen)
         gradients = [each for each, is_inexact in zip(grad_outputs, ctx.inexact, strict=True) if is_inexact]
 
         def pulled(*arrays: Array) -> Sequence[Array]:
             return _linearized(call.function, arrays[:count], chosen)[1](*arrays[count:])
 
-        is_kept = pull is not None and call.chosen == chosen and not torch.is_grad_enabled()
-        found = iter(_apply(pull, gradients) if is_kept else _apply(pulled, [*tensors, *gradients]))
+        if call.pull is not None and call.chosen == chosen and not torch.is_grad_enabled():
+            found = iter(_apply(call.pull, gradients))
+        else:
+            found = iter(_apply(pulled, [*tensors, *gradients]))
         return None, *(next(found) if own else None for own in chosen)
 
     @staticmethod

@@ -168,8 +168,10 @@ class Calibration:
     def _update(self) -> None:
         """Advance, and note a new estimate, from which another search could go on."""
         self._advance()
-        log, last = self._log, self._last_estimate()
-        if self._noise and np.isfinite(log.value) and (last is None or last.value != log.value):
+        log = self._log
+        if not self._noise or np.isnan(log.value):
+            return
+        if (last := self._last_estimate()) is None or last.value != log.value:
             self._record([Entry(self._space.parameters_at(log.best), log.value, is_reading=False)])
 
     def _next_control(self, index: int = 0) -> Control:
@@ -227,11 +229,9 @@ def _measure_all(measure: Callable[[Any], Any], session: Calibration) -> bool:
     with holding_signals() as signals:
         signals.hold_ctrl_c()
         while not (signals.received or session.done or signals.received):  # One may come as it thinks.
-            reading = _as_readings(
-                value := measure(session._next_control()), "`measure` must return one real number"
-            )
-            if len(reading) != 1:
-                raise TypeError(f"`measure` must return one real number, but got {kind_of(value)}.")
+            value, expected = measure(session._next_control()), "`measure` must return one real number"
+            if len(reading := _as_readings(value, expected)) != 1:
+                raise TypeError(f"{expected}, but got {kind_of(value)}.")
             session.tell(reading)
     return not signals.received
 
@@ -264,7 +264,7 @@ def calibrate(
 
     Returns:
         A `Result`, whose `history` has every reading in order. With noise, its `value` is the mean of fresh
-            readings of its `control`: a tenth of the budget, and from 1 to 32.
+            readings of its `control`: at least a tenth of the budget, or 32 if that is fewer.
 
     Raises:
         Interrupted: After Ctrl-C or SIGTERM, once the measurement in hand is done. Like any error from

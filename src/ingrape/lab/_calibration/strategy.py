@@ -20,6 +20,8 @@ _EXACT_OUTLAY, _NOISY_OUTLAY = 1.5, 20
 
 def _within(search: Search[None], room: Callable[[], int]) -> Search[bool]:
     """The search, cut off where there is no more room. It returns whether the search came to its own end."""
+    if room() <= 0:
+        return False
     with closing(search):
         try:
             points = next(search)

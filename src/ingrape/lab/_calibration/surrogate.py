@@ -95,7 +95,7 @@ class Surrogate:
             surprise = 4 * np.log1p(deviations**2 / 7).sum()
             return surprise + self._condition(Mismatch(*(_USUAL * np.exp(deviations * _SPREAD))))
 
-        bounds = (np.log(np.divide([_LEAST, _MOST], _USUAL)) / _SPREAD).T
+        bounds = (np.log(np.array([_LEAST, _MOST]) / _USUAL) / _SPREAD).T
         options = {"eps": 1e-3, "ftol": 1e-4, "maxiter": 20}
         cost(minimize(cost, np.zeros(len(_USUAL)), method="L-BFGS-B", bounds=bounds, options=options).x)
 
