@@ -125,11 +125,11 @@ def ours(device: Device, seed: int, most: int) -> np.ndarray:
 
 
 def _lead(counts: np.ndarray, most: int) -> str:
-    """The better peer's count over ours, for each seed. One that never got there counts as its last."""
+    """The better peer's count over ours, for each seed. A peer that never got there counts as `most`."""
     better, own = counts[:2].min(0), counts[2]
     if np.isinf(np.median(own)):
         return "unknown"
-    leads = np.minimum(better, most) / own
+    leads = (np.minimum(better, most) / own)[np.isfinite(better) | np.isfinite(own)]
     over = "over " * bool(np.isinf(np.median(better)))
     return f"{over}{np.median(leads):.1f}×, {leads.min():.0f} to {leads.max():.0f}"
 

@@ -45,6 +45,7 @@ _SPREAD = Mismatch(gain=0.5, linear=0.7, nonlinear=0.7, soft=1.5, noise=0.3)  # 
 _LEAST = Mismatch(gain=1e-4, linear=0.012, nonlinear=0.018, soft=1e-4, noise=0.5)
 _MOST = Mismatch(gain=1e4, linear=1.0, nonlinear=2.5, soft=100.0, noise=3.0)
 _GAIN_VARIANCE = 0.01  # what is left of it once the most probable gain is taken
+_OWN_VARIANCE = 0.04  # of each direction's own gain, as when a line weakens some frequencies
 _JITTER = 1e-11
 _MOST_POINTS = 500
 
@@ -74,7 +75,8 @@ class _Pairs:
     def __init__(self, left: Points, right: Points, factor: Matrix) -> None:
         self.left, self.right = left @ factor.T, right @ factor.T
         self.zz, self.steps = self.left @ self.right.T, left @ right.T
-        self.squares = np.outer((self.left**2).sum(1), (self.right**2).sum(1))
+        left, right = self.left**2, self.right**2
+        self.gains = _GAIN_VARIANCE * np.outer(left.sum(1), right.sum(1)) + _OWN_VARIANCE * left @ right.T
 
 
 class Surrogate:
@@ -114,7 +116,7 @@ class Surrogate:
 
     def _kernel(self, pairs: _Pairs) -> Matrix:
         nonlinear, bends = self.mismatch.nonlinear, pairs.steps**2
-        quadratic = self._curvature_weights(pairs) * pairs.steps + _GAIN_VARIANCE * pairs.squares
+        quadratic = self._curvature_weights(pairs) * pairs.steps + pairs.gains
         higher = (4 * nonlinear**2 * pairs.zz + nonlinear**4 * bends) * bends
         return self._linear_kernel(pairs) + self.mismatch.gain**2 * (quadratic + higher)
 
@@ -153,7 +155,9 @@ class Surrogate:
     def along(self, directions: Points) -> Quadratic:
         own, pairs = self._pairs_of(directions)
         across, weights = self._linear_kernel(pairs), self._weights * self.mismatch.gain**2
-        gain = self.mismatch.gain + _GAIN_VARIANCE * weights @ np.diag(self._pairs.zz)
+        squares = weights @ self._pairs.right**2
+        gains = self.mismatch.gain + _GAIN_VARIANCE * squares.sum() + _OWN_VARIANCE * squares
         learned = self._curvature_weights(pairs) * weights @ pairs.steps.T
         covariance = self._posterior(self._linear_kernel(own), across)
-        return Quadratic(across @ self._weights, gain * own.zz + (learned + learned.T) / 2, covariance)
+        curvature = own.left * gains @ own.left.T + (learned + learned.T) / 2
+        return Quadratic(across @ self._weights, curvature, covariance)
