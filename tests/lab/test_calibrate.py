@@ -224,6 +224,14 @@ def test_a_larger_budget_goes_further_with_all_of_the_history(has_model, noise, 
         assert len(np.unique(device.drives, axis=0)) == len(device.readings)
 
 
+def test_a_search_that_starts_over_wastes_no_reading_on_the_models_optimum(tmp_path):
+    for budget in (6, 7, 30, 30):
+        device = Device()
+        result = ig.lab.calibrate(device, GUESS, problem=MODEL, budget=budget, checkpoint=tmp_path / "run")
+    assert (result.status, device.readings) == (ig.Status.reached_tol, [])
+    assert result.history[7:].max() < 0.1 * result.history[0]
+
+
 def test_without_a_checkpoint_the_error_can_go_on():
     with pytest.raises(ZeroDivisionError) as caught:
         ig.lab.calibrate(device := Device(faults={5: ZeroDivisionError()}), GUESS, **options(True, 0))

@@ -44,18 +44,27 @@ def _first_reading(space: Coordinates, log: Log, seed: int) -> Search[None]:
 
 
 def _on_the_model(space: Coordinates, log: Log) -> Search[StiffSearch | None]:
-    """If the model itself can still improve the pulse, that is tried first, since it costs one reading."""
-    curvatures = space.curvatures(log.best, log.budget)
-    if curvatures.gain > 0.1 * abs(log.value - curvatures.loss) and curvatures.gain > log.noise:
-        before, optimum = log.value, space.model_optimum(log.best)
-        if not np.array_equal(optimum, log.best) and (reading := (yield from read(optimum))) < before:
-            log.estimate(optimum, reading)
-            curvatures = space.curvatures(optimum, log.budget)
+    """If the model itself can still improve the guess, that is tried first, since it costs one reading.
+
+    The curvatures are never taken at a point that a search has found, for there the model is off its optimum.
+    """
+    guess, is_resumed = np.zeros_like(log.best), np.isfinite(log.readings).sum() > 1
+    curvatures = space.curvatures(guess, log.budget)
+    first = next(filter(np.isfinite, log.readings))
+    if curvatures.gain > max(0.1 * abs(first - curvatures.loss), log.noise):
+        optimum = space.model_optimum(guess)
+        if is_resumed:
+            is_better = np.linalg.norm(log.best - optimum) < np.linalg.norm(log.best)
+        elif is_better := optimum.any() and (yield from read(optimum)) < first:
+            log.estimate(optimum, log.readings[-1])
+        curvatures = space.curvatures(optimum, log.budget) if is_better else curvatures
     return StiffSearch(space, log, curvatures) if len(curvatures.values) else None
 
 
 def _exact(space: Coordinates, log: Log, seed: int) -> Search[None]:
     yield from _first_reading(space, log, seed)
+    if abs(log.value) < space.tolerance:
+        return
     radius, outlay = _FIRST_RADIUS, _EXACT_OUTLAY * len(log.best) + 5
     if space.has_model and (stiff := (yield from _on_the_model(space, log))):
         yield from stiff.exact(1e-3)
