@@ -68,7 +68,6 @@ class Coordinates:
     Attributes:
         low: The bounds on a point, with `high`.
         floor: The least loss that the model admits, or NaN.
-        tolerance: A loss this close to 0 is at its floor, as for `optimize`. It is 0 if that is not known.
     """
 
     def __init__(self, control: Control, problem: Any) -> None:
@@ -89,7 +88,7 @@ class Coordinates:
         self.has_model, self.resolution = problem is not None, float(np.finfo(self._origin.dtype).eps)
         info = problem.loss_info() if is_problem(problem) else LossInfo()
         self.floor = float(info.floor)
-        self.tolerance = float((1e-10 if self.resolution < 1e-10 else 1e-6) * info.unit * (info.floor == 0))
+        self._tolerance = float((1e-10 if self.resolution < 1e-10 else 1e-6) * info.unit * (info.floor == 0))
 
     def _point(self, x: np.ndarray) -> Point:
         return (x.astype(float) - self._origin)[self._free] / self._scale
@@ -101,6 +100,10 @@ class Coordinates:
     def _variables(self, point: Point) -> np.ndarray:
         x = (self._origin + self._widened(point)).astype(self._origin.dtype)
         return np.clip(x, self._box.low, self._box.high)
+
+    def is_at_floor(self, loss: float) -> bool:
+        """Whether it is within `optimize`'s tolerance of 0, and the model says that 0 is the least."""
+        return abs(loss) < self._tolerance
 
     def clipped(self, points: Points) -> Points:
         return np.clip(points, self.low, self.high)

@@ -120,7 +120,7 @@ class StiffSearch:
         """One reading at a time, until the loss is at its floor, or less than this `share` of it can go."""
         log, probes, steps = self._log, 0, 0
         marked, marked_at = self.excess, len(log.readings)
-        while not abs(log.value) < self._space.tolerance:
+        while not self._space.is_at_floor(log.value):
             plan, excess, count = self._plan(), self.excess, self._count
             doubt = np.clip(np.linalg.eigvalsh(plan.doubts), 1e-12 * excess, excess).sum()
             if abs(excess - marked) > share * marked:

@@ -63,7 +63,7 @@ def _on_the_model(space: Coordinates, log: Log) -> Search[StiffSearch | None]:
 
 def _exact(space: Coordinates, log: Log, seed: int) -> Search[None]:
     yield from _first_reading(space, log, seed)
-    if abs(log.value) < space.tolerance:
+    if space.is_at_floor(log.value):
         return
     radius, outlay = _FIRST_RADIUS, _EXACT_OUTLAY * len(log.best) + 5
     if space.has_model and (stiff := (yield from _on_the_model(space, log))):
@@ -72,7 +72,7 @@ def _exact(space: Coordinates, log: Log, seed: int) -> Search[None]:
             return (yield from stiff.exact(1e-6))
         radius = min(radius, stiff.excess**0.5)
     search = cobyqa(space, log, radius) if can_interpolate(log) else cma_es(space, log, radius, seed)
-    yield from _within(search, lambda: 0 if abs(log.value) < space.tolerance else log.budget)
+    yield from _within(search, lambda: 0 if space.is_at_floor(log.value) else log.budget)
 
 
 def _confirm(space: Coordinates, log: Log) -> Search[None]:
@@ -133,8 +133,8 @@ def calibration(space: Coordinates, log: Log, seed: int) -> Search[Status]:
     has_ended = yield from _within(_exact(space, log, seed), lambda: log.left - is_stale())
     if np.isnan(log.value):
         return Status.nonfinite
-    if log.left > 0 and not 0 < abs(log.value) < space.tolerance:  # A count of 0 can be luck.
+    if log.left > 0 and (log.value == 0 or not space.is_at_floor(log.value)):  # A count of 0 can be luck.
         yield from _confirm(space, log)
-    if abs(log.value) < space.tolerance:
+    if space.is_at_floor(log.value):
         return Status.reached_tol
     return Status.stationary if has_ended else Status.max_steps
