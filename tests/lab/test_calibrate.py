@@ -232,6 +232,17 @@ def test_a_search_that_starts_over_wastes_no_reading_on_the_models_optimum(tmp_p
     assert result.history[7:].max() < 0.1 * result.history[0]
 
 
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_model_that_joins_later_has_its_optimum_read_once(noise, tmp_path):
+    poor = ig.PiecewiseConstant(0.4 * FLIP, duration=3.0, u_bounds=(-1.3, 1.3))
+    optimum, device = ig.optimize(MODEL, poor).pulse.u, Device(noise)
+    for problem, budget in [(None, 10), (MODEL, 14), (MODEL, 40)]:
+        ig.lab.calibrate(
+            device, poor, problem=problem, noise=noise, budget=budget, checkpoint=tmp_path / "run"
+        )
+    assert np.flatnonzero(abs(device.drives - optimum).max((1, 2)) < 1e-9).tolist() == [10]
+
+
 def test_without_a_checkpoint_the_error_can_go_on():
     with pytest.raises(ZeroDivisionError) as caught:
         ig.lab.calibrate(device := Device(faults={5: ZeroDivisionError()}), GUESS, **options(True, 0))

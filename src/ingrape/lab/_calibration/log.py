@@ -52,6 +52,10 @@ class Log:
     def estimate(self, point: Point, value: float) -> None:
         self.best, self.value = point, float(value)
 
+    def has(self, point: Point, rounding: float) -> bool:
+        """Whether it was measured. One that comes back from a checkpoint differs by its `rounding`."""
+        return any(np.allclose(each, point, rounding, rounding) for each in self.points)
+
     def pooled(self) -> tuple[Points, Readings, Int[np.ndarray, " count"]]:
         """Each point that has a good reading, once, with the mean of its readings and their number."""
         good = np.isfinite(self.readings)

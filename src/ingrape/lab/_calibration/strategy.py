@@ -48,16 +48,16 @@ def _on_the_model(space: Coordinates, log: Log) -> Search[StiffSearch | None]:
 
     The curvatures are never taken at a point that a search has found, for there the model is off its optimum.
     """
-    guess, is_resumed = np.zeros_like(log.best), np.isfinite(log.readings).sum() > 1
+    guess, first = np.zeros_like(log.best), next(filter(np.isfinite, log.readings))
     curvatures = space.curvatures(guess, log.budget)
-    first = next(filter(np.isfinite, log.readings))
     if curvatures.gain > max(0.1 * abs(first - curvatures.loss), log.noise):
-        optimum = space.model_optimum(guess)
-        if is_resumed:
-            is_better = np.linalg.norm(log.best - optimum) < np.linalg.norm(log.best)
-        elif is_better := optimum.any() and (yield from read(optimum)) < first:
-            log.estimate(optimum, log.readings[-1])
-        curvatures = space.curvatures(optimum, log.budget) if is_better else curvatures
+        before, optimum = log.value, space.model_optimum(guess)
+        if not log.has(optimum, 1000 * space.resolution):
+            reading = yield from read(optimum)
+            if reading < before:
+                log.estimate(optimum, reading)
+        if np.linalg.norm(log.best - optimum) < np.linalg.norm(log.best - guess):
+            curvatures = space.curvatures(optimum, log.budget)
     return StiffSearch(space, log, curvatures) if len(curvatures.values) else None
 
 
